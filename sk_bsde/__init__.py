@@ -1,0 +1,10 @@
+"""Scikit-learn-style solvers for high-dimensional semilinear PDEs and BSDEs."""
+
+from . import equations
+from ._version import __version__
+from .equations import Equation, FunctionEquation, check_equation
+from .evaluation._results import Estimate, Paths
+from .persistence._load import load
+from .solvers._deep_bsde import DeepBSDERegressor
+from .solvers._fixed_point import FixedPointSolver
+from .solvers._forward_backward import ForwardBackwardRegressor

@@ -1,0 +1,73 @@
+"""Small TensorFlow helpers."""
+
+from collections.abc import Callable
+from typing import Any
+
+import tensorflow as tf
+
+from ._typing import Tensor
+
+
+class Graph:
+    """A function of tensors, traced once, at its first call, for any number of rows.
+
+    Calling the concrete function rules out retracing. Autograph stays off, so that a
+    Python `if` on a tensor in a user's function is an error and not a silent branch.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self._concrete: Any = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._concrete is None:
+            specs = tf.nest.map_structure(_any_number_of_rows, arguments)
+            traced = tf.function(lambda *inputs: self._function(*inputs), autograph=False)
+            self._concrete = traced.get_concrete_function(*specs)
+        return self._concrete(*arguments)
+
+
+def _any_number_of_rows(tensor: Tensor) -> tf.TensorSpec:
+    is_batch = tensor.dtype.is_floating and tensor.shape.rank > 0
+    return tf.TensorSpec([None, *tensor.shape[1:]] if is_batch else tensor.shape, tensor.dtype)
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Row-wise inner product."""
+    return tf.reduce_sum(a * b, axis=-1)
+
+
+def finite_or_zero(values: Tensor) -> Tensor:
+    return tf.where(tf.math.is_finite(values), values, tf.zeros((), values.dtype))
+
+
+def value_and_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    """Evaluate a row-wise scalar function and its gradient, which is zero if there is none."""
+    with tf.GradientTape(watch_accessed_variables=False) as tape:
+        tape.watch(x)
+        value = function(x)
+    gradient = tape.gradient(value, x, unconnected_gradients="zero")
+    return value, tf.ensure_shape(tf.convert_to_tensor(gradient), x.shape)
+
+
+def loop(count: Any, body: Callable[[Tensor, Any], Any], state: Any) -> Any:
+    """Apply `state = body(i, state)` for i < count, inside the graph."""
+    shapes = tf.nest.map_structure(_loop_invariant, state)
+    return tf.while_loop(
+        lambda i, _: i < count,
+        lambda i, current: (i + 1, body(i, current)),
+        (tf.constant(0), state),
+        shape_invariants=(tf.TensorShape([]), shapes),
+        parallel_iterations=1,
+    )[1]
+
+
+def _loop_invariant(tensor: Tensor) -> tf.TensorShape:
+    return _any_number_of_rows(tensor).shape
+
+
+def draw_rows(key: Tensor, table: dict[str, Tensor], n: int) -> dict[str, Tensor]:
+    """The same n random rows of each column."""
+    size = tf.shape(next(iter(table.values())))[0]
+    rows = tf.random.stateless_uniform([n], key, 0, size, tf.int32)
+    return {name: tf.gather(column, rows) for name, column in table.items()}

@@ -1,0 +1,12 @@
+"""Type aliases shared by the package."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = np.ndarray
+# TensorFlow ships no type information.
+Tensor: TypeAlias = Any
+# (t, x) -> (u, Du) on tensors.
+Field: TypeAlias = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]

@@ -1,0 +1,89 @@
+"""Checks of parameters and of evaluation points."""
+
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ._typing import Array
+
+
+def check_choice(name: str, value: Any, allowed: Iterable[Any]) -> None:
+    allowed = list(allowed)
+    if not any(isinstance(value, type(choice)) and value == choice for choice in allowed):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}.")
+
+
+def check_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
+
+
+def check_integer(name: str, value: Any, minimum: int = 1, *, optional: bool = False) -> None:
+    if optional and value is None:
+        return
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        or_none = " or None" if optional else ""
+        raise ValueError(f"{name} must be an integer >= {minimum}{or_none}; got {value!r}.")
+
+
+def check_real(name: str, value: Any, *, positive: bool = False, optional: bool = False) -> None:
+    if optional and value is None:
+        return
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_real or not math.isfinite(value) or (positive and value <= 0):
+        kind = "a finite number" + (" > 0" if positive else "") + (" or None" if optional else "")
+        raise ValueError(f"{name} must be {kind}; got {value!r}.")
+
+
+def as_finite_array(name: str, values: Any) -> Array:
+    """Convert any array-like to a float array, without copying one that already is."""
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind in "cUSmM":
+            raise TypeError(f"got dtype {array.dtype}")
+        if array.dtype not in (np.float32, np.float64):
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of real numbers: {error}.") from None
+    # min and max carry NaN and infinity without a temporary as large as the array.
+    if array.size and not (np.isfinite(array.min()) and np.isfinite(array.max())):
+        raise ValueError(f"{name} contains NaN or infinity.")
+    return array
+
+
+class Points(NamedTuple):
+    """Validated points: `t` is (n,), `x` is (n, d); `single` if the caller gave one point."""
+
+    t: Array
+    x: Array
+    single: bool
+
+    def shaped(self, result: Array) -> Any:
+        return result[0] if self.single else result
+
+
+def as_points(t: Any, x: Any, d: int, maturity: float) -> Points:
+    """Broadcast `t` and `x` against each other by the rules of `predict`."""
+    t, x = as_finite_array("t", t), as_finite_array("x", x)
+    if t.ndim > 1:
+        raise ValueError(f"t must be a scalar or have shape (n,); got shape {t.shape}.")
+    # A float32 copy of T may exceed T by a rounding error.
+    outside = (t < 0) | (t > maturity * (1 + 2e-7))
+    if outside.any():
+        raise ValueError(f"t must lie in [0, T] = [0, {maturity:g}]; got {t[outside].flat[0]:g}.")
+    one_x = x.shape == (d,) or (d == 1 and x.ndim == 0)
+    if one_x or (d == 1 and x.ndim == 1):
+        x = x.reshape(-1, d)
+    if x.ndim != 2 or x.shape[1] != d:
+        raise ValueError(
+            f"x must have shape ({d},) or (n, {d}), as the equation has dimension d = {d}; "
+            f"got shape {x.shape}."
+        )
+    n = t.size if one_x else len(x)
+    if t.ndim == 1 and len(t) != n:
+        raise ValueError(f"t has {len(t)} entries but x has {n} rows; give one t, or one per row.")
+    times = np.broadcast_to(np.minimum(t.astype(np.float64), maturity), (n,))
+    return Points(times, np.broadcast_to(x, (n, d)), one_x and t.ndim == 0)

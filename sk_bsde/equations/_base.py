@@ -1,0 +1,277 @@
+"""The equation interface."""
+
+import copy
+import inspect
+from collections.abc import Callable
+from typing import Any, Self
+
+import cloudpickle
+import numpy as np
+
+from .._typing import Array, Tensor
+from .._validation import as_finite_array, as_points, check_integer, check_real
+
+
+class Equation:
+    r"""Base class of semilinear parabolic equations on :math:`[0, T] \times \mathbb{R}^d`.
+
+    .. math::
+        \partial_t u + \mu \cdot Du + \tfrac12 \mathrm{Tr}(\sigma \sigma^\top D^2 u)
+        + f(t, x, u, Du) = 0, \qquad u(T, \cdot) = g.
+
+    A subclass defines `mu`, `sigma`, `f` and `g` with TensorFlow operations, and stores each
+    argument of its constructor under the argument's name. It may add ``reference(t, x)`` and
+    ``reference_gradient(t, x)`` in NumPy; solvers use those for scoring only.
+
+    Parameters
+    ----------
+    d : int, optional
+        Dimension. By default the length of `x0`.
+    T : float, default=1.0
+        Maturity.
+    x0 : float or array-like of shape (d,), optional
+        Starting point. By default the origin.
+
+    Attributes
+    ----------
+    process : {None, "brownian", "geometric", "ornstein_uhlenbeck"}
+        Names the forward process if it can be simulated exactly; its constants are read from
+        `mu` and `sigma`, and a wrong name is refused. None means Euler steps.
+    domain : pair of floats or of arrays of shape (d,)
+        Bounds of the state. Euler steps are clipped to them, and a region must lie within them.
+    """
+
+    process: str | None = None
+    domain: tuple[Any, Any] = (-np.inf, np.inf)
+    reference: Any = None
+    reference_gradient: Any = None
+    T: float = 1.0
+    _d: int | None = None
+    _x0: Any = None
+
+    def __init__(self, d: int | None = None, T: float = 1.0, x0: Any = None) -> None:
+        self._d, self.T, self._x0 = d, T, x0
+        check_geometry(self)
+
+    @property
+    def d(self) -> int:
+        """Dimension of the state."""
+        return int(np.size(self._x0)) if self._d is None else self._d
+
+    @d.setter
+    def d(self, value: int) -> None:
+        self._d = value
+
+    @property
+    def x0(self) -> Array:
+        """Starting point, of shape (d,)."""
+        x0 = as_finite_array("x0", self._default_x0() if self._x0 is None else self._x0)
+        return np.full(self.d, x0, np.float64) if x0.ndim == 0 else x0.astype(np.float64)
+
+    @x0.setter
+    def x0(self, value: Any) -> None:
+        self._x0 = value
+
+    def _default_x0(self) -> Any:
+        return 0.0
+
+    @property
+    def reference_y0(self) -> float | None:
+        """u(0, x0) where it is known, else None."""
+        if "_reference_y0" in vars(self):
+            return self._reference_y0
+        if self.reference is None:
+            return None
+        return float(np.ravel(self.reference(np.zeros(1), self.x0[None]))[0])
+
+    @reference_y0.setter
+    def reference_y0(self, value: float | None) -> None:
+        self._reference_y0 = value
+
+    def mu(self, t: Tensor, x: Tensor) -> Tensor:
+        """Drift at `t` (n,) and `x` (n, d): a scalar, (d,) or (n, d)."""
+        raise NotImplementedError("define mu(t, x) in the subclass")
+
+    def sigma(self, t: Tensor, x: Tensor) -> Tensor:
+        """Diffusion. Diagonal: a scalar, (d,) or (n, d). Full: (d, m) or (n, d, m)."""
+        raise NotImplementedError("define sigma(t, x) in the subclass")
+
+    def f(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> Tensor:
+        """Driver, of shape (n,), at `u` (n,) and `du` (n, d).
+
+        **`du` is Du, not z = sigma^T Du.** For a driver written in z, use ``z = sigma * du``
+        with a diagonal sigma and ``z = du @ sigma`` with a (d, m) matrix.
+        """
+        raise NotImplementedError("define f(t, x, u, du) in the subclass")
+
+    def g(self, x: Tensor) -> Tensor:
+        """Terminal condition, of shape (n,)."""
+        raise NotImplementedError("define g(x) in the subclass")
+
+    @classmethod
+    def _signature(cls) -> dict[str, inspect.Parameter]:
+        parameters = list(inspect.signature(cls.__init__).parameters.values())[1:]
+        return {p.name: p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the constructor's arguments, as they were given."""
+        params = {}
+        for name in self._signature():
+            as_given = f"_{name}" if f"_{name}" in vars(self) else name
+            if hasattr(self, as_given):
+                params[name] = getattr(self, as_given)
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Change some of the constructor's arguments, and return self."""
+        allowed = self._signature()
+        for name in params.keys() - allowed.keys():
+            raise ValueError(
+                f"{type(self).__name__} has no parameter {name!r}; it has {', '.join(allowed)}."
+            )
+        # Going through the constructor validates, and refreshes whatever it derives.
+        vars(self).update(vars(type(self)(**{**self.get_params(), **params})))
+        return self
+
+    def __repr__(self) -> str:
+        defaults = self._signature()
+        shown = (
+            f"{name}={_brief(value)}"
+            for name, value in self.get_params().items()
+            if (name == "d" and value is not None) or not _same(value, defaults[name].default)
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def __sklearn_clone__(self) -> Self:
+        return copy.deepcopy(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = object.__new__(type(self))
+        for name, value in vars(self).items():
+            vars(twin)[name] = value if callable(value) else copy.deepcopy(value, memo)
+        return twin
+
+
+def check_geometry(equation: Equation) -> None:
+    """Check that d, T and x0 agree with each other and with the domain."""
+    check_integer("d", equation.d)
+    check_real("T", equation.T, positive=True)
+    x0 = as_finite_array("x0", equation.x0)
+    if x0.shape != (equation.d,):
+        raise ValueError(f"x0 must be a scalar or have shape ({equation.d},); got {x0.shape}.")
+    low, high = equation.domain
+    if np.any(x0 < low) or np.any(x0 > high):
+        raise ValueError(f"x0 = {_brief(x0)} lies outside the equation's domain [{low}, {high}].")
+
+
+def _same(value: Any, default: Any) -> bool:
+    return value is default or (np.isscalar(value) and value == default)
+
+
+def _brief(value: Any) -> str:
+    if callable(value):
+        return str(getattr(value, "__name__", type(value).__name__))
+    if np.ndim(value) == 0:
+        return repr(value.item() if isinstance(value, np.generic) else value)
+    array = np.asarray(value)
+    if array.ndim == 1 and array.size <= 4:
+        return repr(array.tolist())
+    return f"<array of shape {array.shape}>"
+
+
+def on_points(equation: Equation, function: Callable[..., Any], t: Any, x: Any, *tail: int) -> Any:
+    """Call a NumPy function of (n,) and (n, d) arrays under the shape rules of `predict`."""
+    points = as_points(t, x, equation.d, equation.T)
+    result = np.asarray(function(points.t, points.x.astype(np.float64)), np.float64)
+    expected = (len(points.t), *tail)
+    if result.size != np.prod(expected) or result.shape[:1] not in (expected[:1], ()):
+        raise ValueError(f"The reference returned shape {result.shape}; expected {expected}.")
+    return points.shaped(result.reshape(expected))
+
+
+class FunctionEquation(Equation):
+    """An equation built from callables.
+
+    Parameters
+    ----------
+    x0 : array-like of shape (d,)
+        Starting point; its length sets the dimension.
+    T : float
+        Maturity.
+    mu : callable ``(t, x)`` or constant
+        Drift: a scalar, (d,) or (n, d).
+    sigma : callable ``(t, x)`` or constant
+        Diagonal diffusion (a scalar, (d,) or (n, d)) or full ((d, m) or (n, d, m)).
+    f : callable ``(t, x, u, du)``
+        Driver, of shape (n,). **`du` is Du, not z = sigma^T Du**: for a driver written in z,
+        use ``z = sigma * du`` (diagonal sigma) or ``z = du @ sigma`` (matrix).
+    g : callable ``(x)``
+        Terminal condition, of shape (n,).
+    reference, reference_gradient : callable ``(t, x)``, optional
+        The known u and Du, in NumPy, for `t` (n,) and `x` (n, d). Used for scoring only.
+    process : {None, "brownian", "geometric", "ornstein_uhlenbeck"}, optional
+        Names a forward process that can be simulated exactly. Constant `mu` and `sigma` are
+        recognised as Brownian.
+
+    Notes
+    -----
+    `mu`, `sigma`, `f` and `g` receive TensorFlow tensors: `t` (n,), `x` (n, d), `u` (n,) and
+    `du` (n, d).
+    """
+
+    def __init__(
+        self,
+        x0: Any,
+        T: float,
+        mu: Any,
+        sigma: Any,
+        f: Callable[..., Tensor],
+        g: Callable[..., Tensor],
+        reference: Callable[..., Any] | None = None,
+        *,
+        reference_gradient: Callable[..., Any] | None = None,
+        process: str | None = None,
+    ) -> None:
+        for name, function in (("f", f), ("g", g)):
+            if not callable(function):
+                raise TypeError(f"{name} must be callable; got {function!r}.")
+        for name, known in (("reference", reference), ("reference_gradient", reference_gradient)):
+            if known is not None and not callable(known):
+                raise TypeError(f"{name} must be a callable (t, x) or None; got {known!r}.")
+        self._mu, self._sigma, self._f, self._g = mu, sigma, f, g
+        self._reference, self._reference_gradient = reference, reference_gradient
+        self._process = process
+        constant = not callable(mu) and not callable(sigma)
+        self.process = "brownian" if constant and process is None else process
+        super().__init__(None, T, x0)
+
+    def mu(self, t: Tensor, x: Tensor) -> Tensor:
+        return self._mu(t, x) if callable(self._mu) else self._mu
+
+    def sigma(self, t: Tensor, x: Tensor) -> Tensor:
+        return self._sigma(t, x) if callable(self._sigma) else self._sigma
+
+    def f(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> Tensor:
+        return self._f(t, x, u, du)
+
+    def g(self, x: Tensor) -> Tensor:
+        return self._g(x)
+
+    @property
+    def reference(self) -> Any:
+        """The known u as a function of (t, x), or None."""
+        known = self._reference
+        return known and (lambda t, x: on_points(self, known, t, x))
+
+    @property
+    def reference_gradient(self) -> Any:
+        """The known Du as a function of (t, x), or None."""
+        known = self._reference_gradient
+        return known and (lambda t, x: on_points(self, known, t, x, self.d))
+
+    # Plain pickle cannot store lambdas.
+    def __getstate__(self) -> dict[str, bytes]:
+        return {"cloudpickle": cloudpickle.dumps(vars(self))}
+
+    def __setstate__(self, state: dict[str, bytes]) -> None:
+        vars(self).update(cloudpickle.loads(state["cloudpickle"]))

@@ -1,0 +1,115 @@
+"""check_equation: the checks that fit runs, and a test of the reference against the PDE."""
+
+from typing import Any
+
+import numpy as np
+
+from .._random import Stream, stream
+from .._typing import Array
+from .._validation import check_choice
+from ._base import Equation, on_points
+from ._pilot import run_pilot
+from ._problem import Problem, as_equation
+
+_N_POINTS = 24
+_TOLERANCE = 1e-4
+
+
+def check_equation(equation: Equation, dtype: str = "float32") -> None:
+    """Check an equation before solving it; return None if all is well.
+
+    Traces `mu`, `sigma`, `f` and `g` on a few points and along pilot paths, as `fit` does. If the
+    equation has a `reference`, also checks by finite differences that it solves the PDE, meets
+    `g` at T, and agrees with `reference_gradient`.
+
+    Parameters
+    ----------
+    equation : Equation
+    dtype : {"float32", "float64"}, default="float32"
+        The dtype of the tensors that the coefficients receive.
+
+    Raises
+    ------
+    TypeError
+        If a coefficient cannot be traced, or returns a wrong dtype.
+    ValueError
+        For a wrong shape, mixed rows, a non-finite value, or a reference that does not fit.
+    """
+    check_choice("dtype", dtype, ["float32", "float64"])
+    equation = as_equation(equation)
+    problem = Problem(equation, dtype)
+    pilot = run_pilot(problem, stream(0, Stream.PILOT))
+    if equation.reference is None:
+        return
+    _check_terminal(equation, pilot.x[-1, :64].astype(np.float64), pilot.g[-1, :64])
+    nodes = np.resize(np.arange(1, len(pilot.t) - 2), _N_POINTS)
+    t = pilot.t[nodes].astype(np.float64)
+    x = pilot.x[nodes, np.arange(_N_POINTS)].astype(np.float64)
+    spread = pilot.x[-1].std(axis=0, dtype=np.float64)
+    du = difference_gradient(equation, t, x, np.where(spread > 0, spread, 1.0))
+    if equation.reference_gradient is not None:
+        stated = on_points(equation, equation.reference_gradient, t, x, equation.d)
+        if not np.abs(stated - du).max() <= 1e-3 * np.abs(du).max() + 1e-9:
+            raise ValueError(
+                f"reference_gradient is not the gradient of reference: they differ by up to "
+                f"{np.abs(stated - du).max():.3g}. It must be Du, not sigma^T Du."
+            )
+    _check_residual(problem, t, x, du)
+
+
+def _u(equation: Equation, t: Array, x: Array) -> Array:
+    return on_points(equation, equation.reference, t, x)
+
+
+def _shifted(equation: Equation, t: Array, x: Array, shifts: Array) -> Array:
+    """The reference at x + shifts[k], for shifts of shape (k, n, d)."""
+    return np.stack([_u(equation, t, np.clip(x + s, *equation.domain)) for s in shifts])
+
+
+def difference_gradient(equation: Equation, t: Array, x: Array, spread: Any) -> Array:
+    """Du of the reference, by central differences."""
+    steps = 1e-5 * np.broadcast_to(spread, (equation.d,))
+    shifts = np.diag(steps)[:, None, :]
+    change = _shifted(equation, t, x, shifts) - _shifted(equation, t, x, -shifts)
+    return change.T / (2 * steps)
+
+
+def _check_terminal(equation: Equation, x: Array, g: Array) -> None:
+    # Just short of T, where formulas such as Black-Scholes divide by zero.
+    gap = np.abs(_u(equation, np.full(len(x), equation.T * (1 - 1e-12)), x) - g).max()
+    if not gap <= 1e-3 * g.std() + 1e-5 * np.abs(g).max() + 1e-10:
+        raise ValueError(
+            f"The reference does not meet the terminal condition: |reference(T, x) - g(x)| "
+            f"reaches {gap:.3g}, where |g| reaches {np.abs(g).max():.3g}."
+        )
+
+
+def _check_residual(problem: Problem, t: Array, x: Array, du: Array) -> None:
+    equation, maturity = problem.equation, problem.T
+    u, tensors = _u(equation, t, x), (problem.tensor(t), problem.tensor(x))
+    drift = np.sum(np.asarray(problem.mu(*tensors)) * du, axis=1)
+    driver = np.asarray(problem.f(*tensors, problem.tensor(u), problem.tensor(du)))
+    sigma = problem.sigma(*tensors)
+    columns = np.stack(
+        [problem.diffuse(sigma, problem.tensor(np.tile(e, (len(t), 1)))) for e in np.eye(problem.m)]
+    ).astype(np.float64)
+
+    def terms(step: float) -> Array:
+        dt, shifts = 0.1 * step * maturity, step * np.sqrt(maturity) * columns
+        in_time = (_u(equation, t + dt, x) - _u(equation, t - dt, x)) / (2 * dt)
+        bends = _shifted(equation, t, x, shifts) + _shifted(equation, t, x, -shifts) - 2 * u
+        return np.stack([in_time, drift, bends.sum(axis=0) / (2 * step**2 * maturity), driver])
+
+    fine, coarse = terms(2e-3), terms(4e-3)
+    residual, size = np.abs(fine.sum(axis=0)), np.abs(fine).sum(axis=0).mean()
+    # Two step sizes tell the error of the differences from that of the reference.
+    allowed = _TOLERANCE * size + 2 * np.abs((fine - coarse).sum(axis=0))
+    allowed += 1e-6 * np.abs(u).max() / maturity
+    if not np.all(residual <= allowed):
+        worst = int(np.argmax(residual))
+        raise ValueError(
+            f"The reference does not solve the equation as written: the PDE residual reaches "
+            f"{residual[worst]:.3g} at t = {t[worst]:.3g}, where f = {driver[worst]:.3g}. Check "
+            "the sign of f (du/dt + Lu + f = 0, so a discount is -r * u), and that f is written "
+            "in du = Du, not in z = sigma^T Du."
+        )

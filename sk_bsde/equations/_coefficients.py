@@ -1,0 +1,98 @@
+"""An equation's coefficients in one dtype and in canonical shapes."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from .._tensors import finite_or_zero
+from .._typing import Tensor
+from ._base import Equation
+from ._probe import as_tensor, probe_equation
+
+
+class Coefficients:
+    """Probes an equation once, then evaluates it without further checks.
+
+    Whether sigma is diagonal or full is settled by the probe, so a batch of exactly d rows
+    cannot be mistaken for a matrix.
+    """
+
+    def __init__(self, equation: Equation, dtype: Any) -> None:
+        self.equation = equation
+        self.dtype = tf.as_dtype(dtype)
+        self._sigma_rank, noise_dimension = probe_equation(equation, self.dtype)
+        self.d, self.T = int(equation.d), float(equation.T)
+        self.x0 = np.asarray(equation.x0, np.float64)
+        self.full = noise_dimension is not None
+        self.m = noise_dimension or self.d
+        # What sigma adds to the memory of each row.
+        self.sigma_numbers = self.d * self.m if self._sigma_rank == 3 else 0
+
+    def tensor(self, values: Any) -> Tensor:
+        return as_tensor(values, self.dtype)
+
+    def times(self, t: Any, x: Tensor) -> Tensor:
+        """One time for each row of x."""
+        return tf.broadcast_to(self.tensor(t), tf.shape(x)[:1])
+
+    def mu(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.tensor(self.equation.mu(t, x))
+
+    def sigma(self, t: Tensor, x: Tensor) -> Tensor:
+        sigma = self.tensor(self.equation.sigma(t, x))
+        if self.full:
+            return tf.ensure_shape(sigma, [None, self.d, self.m][3 - self._sigma_rank :])
+        return sigma
+
+    def f(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> Tensor:
+        return self.per_row(self.equation.f(t, x, u, du), x)
+
+    def g(self, x: Tensor) -> Tensor:
+        return self.per_row(self.equation.g(x), x)
+
+    def per_row(self, result: Any, x: Tensor) -> Tensor:
+        """Bring a constant, an (n, 1) or an (n,) result to shape (n,)."""
+        result = self.tensor(result)
+        if result.shape.rank == 1:
+            return result
+        return tf.broadcast_to(tf.reshape(result, [-1]), tf.shape(x)[:1])
+
+    def diffuse(self, sigma: Tensor, dw: Tensor) -> Tensor:
+        """sigma dW, of shape (n, d)."""
+        if not self.full:
+            return tf.ensure_shape(sigma * dw, dw.shape)
+        if sigma.shape.rank == 2:
+            return tf.matmul(dw, sigma, transpose_b=True)
+        return tf.reduce_sum(sigma * dw[:, None, :], axis=2)
+
+    def project(self, t: Tensor, x: Tensor, du: Tensor) -> Tensor:
+        """z = sigma^T Du, of shape (n, m)."""
+        sigma = self.sigma(t, x)
+        if not self.full:
+            return tf.ensure_shape(sigma * du, du.shape)
+        if sigma.shape.rank == 2:
+            return tf.matmul(du, sigma)
+        return tf.reduce_sum(sigma * du[:, :, None], axis=1)
+
+    def unproject(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor:
+        """The shortest Du with sigma^T Du = z; sigma may be singular or rectangular."""
+        sigma = self.sigma(t, x)
+        if not self.full:
+            return tf.math.divide_no_nan(z, sigma)
+        return tf.linalg.matvec(tf.linalg.pinv(sigma), z, transpose_a=True)
+
+    def linearise(
+        self, t: Tensor, x: Tensor, u: Tensor, du: Tensor
+    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """f, df/du and df/d(Du); a derivative is None if f ignores that argument."""
+        # Fresh tensors, so that the tape cannot see how du was computed from u.
+        u, du = tf.identity(u), tf.identity(du)
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch([u, du])
+            value = self.f(t, x, u, du)
+        rate, drift = (
+            None if slope is None else finite_or_zero(tf.ensure_shape(slope, argument.shape))
+            for slope, argument in zip(tape.gradient(value, [u, du]), [u, du], strict=True)
+        )
+        return value, rate, drift

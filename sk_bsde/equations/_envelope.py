@@ -1,0 +1,51 @@
+"""Where the training paths go, to tell when a point is far from them."""
+
+import dataclasses
+from typing import Self
+
+import numpy as np
+
+from .._typing import Array
+from ._pilot import Pilot
+
+
+@dataclasses.dataclass
+class Envelope:
+    """One row for each node of a uniform time grid."""
+
+    centre: Array
+    width: Array
+    low: Array
+    high: Array
+    # In high dimension paths keep to a shell: the range of their mean squared distance.
+    shell: Array
+
+    @classmethod
+    def around(cls, pilot: Pilot, x_std: Array) -> Self:
+        centre, width = pilot.x.mean(axis=1), pilot.x.std(axis=1) + 0.15 * x_std
+        shell = []
+        for x, mean, scale in zip(pilot.x, centre, width, strict=True):
+            distance = np.mean(((x - mean) / scale) ** 2, axis=1)
+            shell.append([0.7 * distance.min() - 0.1, 2 * distance.max() + 2])
+        lowest, highest = pilot.x.min(axis=1), pilot.x.max(axis=1)
+        # Paths that have spread reach further than a sample shows; those at the start do not.
+        tail = np.where(pilot.t > 0, 0.8, 0.0)[:, None]
+        low = lowest - tail * (centre - lowest) - 0.3 * x_std
+        high = highest + tail * (highest - centre) + 0.3 * x_std
+        return cls(centre, width, low, high, np.array(shell))
+
+    def is_far(self, s: Array, x: Array) -> Array:
+        """For times s = t / T of shape (n,) and points (n, d)."""
+        position = s * (len(self.centre) - 1)
+        node = np.minimum(position.astype(int), len(self.centre) - 2)
+        share = (position - node)[:, None]
+
+        def between(table: Array, weight: Array) -> Array:
+            return table[node] + weight * np.diff(table, axis=0)[node]
+
+        # Paths leave their start like the root of time.
+        reach = np.where(node[:, None] == 0, np.sqrt(share), share)
+        outside = (x < between(self.low, reach)) | (x > between(self.high, reach))
+        scaled = (x - between(self.centre, share)) / between(self.width, reach)
+        distance, shell = np.mean(scaled**2, axis=1), between(self.shell, share)
+        return outside.any(axis=1) | (distance < shell[:, 0]) | (distance > shell[:, 1])

@@ -1,0 +1,85 @@
+"""Pilot paths: a first simulation that checks every value it computes."""
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from .._random import fold
+from .._tensors import finite_or_zero, value_and_gradient
+from .._typing import Array, Tensor
+from ._probe import probe_payoff_and_driver
+from ._problem import Problem
+from ._processes import check_process
+from ._region import Start
+
+_STATE_ADVICE = (
+    "If it takes a root or a logarithm of a state that a step or the region made negative, "
+    "guard it, as in tf.sqrt(tf.maximum(x, 0.0))."
+)
+
+
+class Pilot(NamedTuple):
+    """Paths on a uniform grid: `t` is (k,), `x` (k, n, d) and `g` (k, n)."""
+
+    t: Array
+    x: Array
+    g: Array
+
+
+def run_pilot(problem: Problem, key: Tensor, n_steps: int = 16, start: Start | None = None) -> Pilot:
+    """Simulate eagerly; raise a ValueError that names any non-finite coefficient and its point."""
+    n = int(np.clip(4_000_000 // ((n_steps + 1) * problem.d), 512, 4096))
+    if problem.full:
+        n = int(np.clip(20_000_000 // (problem.d * problem.m), 64, n))
+    dt, grid = problem.tensor(problem.T / n_steps), problem.grid(n_steps)
+    x = (start or problem.start).draw(fold(key, 0), n)
+    states, payoffs = [], []
+    for i, now in enumerate(grid):
+        t = problem.times(now, x)
+        require_finite("mu", problem.mu(t, x), t, x)
+        require_finite("sigma", problem.sigma(t, x), t, x)
+        if problem.process.exact:
+            check_process(problem.process, t[:256], x[:256])
+        if problem.has_prior:
+            require_finite("prior", problem.prior(t, x), t, x)
+        states.append(x.numpy())
+        payoffs.append(problem.g(x).numpy())
+        if i < n_steps:
+            x = problem.process.step(t, x, dt, problem.normal(fold(key, i + 1), n) * tf.sqrt(dt))
+            require_finite("The forward process", x, t, states[-1], "Raise n_steps, or rescale x.")
+    require_finite("g", payoffs[-1], t, x)
+    pilot = Pilot(grid.numpy(), np.stack(states), np.stack(payoffs))
+    _check_driver(problem, pilot)
+    # The extremes of g reveal mixed rows that points near x0 hide, as out of the money.
+    rows = np.argsort(payoffs[-1])[np.linspace(0, n - 1, 7 if problem.d != 7 else 6).astype(int)]
+    probe_payoff_and_driver(problem.equation, t.numpy()[rows] / 2, states[-1][rows])
+    return pilot
+
+
+def _check_driver(problem: Problem, pilot: Pilot) -> None:
+    """f may be singular at some (u, Du); it is at fault only where two guesses both fail."""
+    for now, states in zip(pilot.t, pilot.x, strict=True):
+        x = problem.tensor(states)
+        t = problem.times(now, x)
+        level = problem.times(np.abs(pilot.g[-1]).mean() or 1.0, x)
+        value = problem.f(t, x, level, tf.ones_like(x) / problem.d)
+        if not np.isfinite(value).all():
+            u, du = map(finite_or_zero, value_and_gradient(problem.g, x))
+            value = tf.where(tf.math.is_finite(value), value, problem.f(t, x, u, du))
+            require_finite("f", value, t, x)
+
+
+def require_finite(
+    name: str, values: Tensor, t: Tensor, x: Tensor, advice: str = _STATE_ADVICE
+) -> None:
+    values, x = np.asarray(values), np.asarray(x)
+    if np.isfinite(values).all():
+        return
+    index = tuple(np.argwhere(~np.isfinite(np.atleast_1d(values)))[0])
+    row = index[0] if values.shape[:1] == x.shape[:1] else 0
+    point = np.array2string(x[row], precision=4, threshold=6, edgeitems=2, separator=", ")
+    raise ValueError(
+        f"{name} returned a non-finite value ({np.atleast_1d(values)[index]}) at "
+        f"t = {float(t[row]):.4g}, x = {point} (smallest coordinate {x[row].min():.4g}). {advice}"
+    )

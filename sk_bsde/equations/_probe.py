@@ -1,0 +1,182 @@
+"""Traces the user's functions on a few points, and turns what goes wrong into short errors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from .._typing import Array, Tensor
+from ._base import Equation, check_geometry
+
+_ROW_ADVICE = (
+    "Give every reduction an axis (tf.reduce_sum(..., axis=1)), and do not mix (n,) with "
+    "(n, 1): t and u have shape (n,), x and du (n, d); use x[:, 0], or t[:, None] next to x."
+)
+# Fragments of TensorFlow's messages, each with the error type, the cause and the remedy.
+_DIAGNOSES = (
+    (
+        ("as a Python `bool`", "Iterating over a symbolic"),
+        TypeError,
+        "uses Python's if, max(), min(), sum() or a loop on a tensor. Use tf.where, tf.maximum, "
+        "tf.minimum or tf.reduce_sum(..., axis=1).",
+    ),
+    (
+        ("numpy", "NumPy", "ufunc", "must be real number", "float() argument"),
+        TypeError,
+        "calls NumPy or math on a tensor. Use TensorFlow's functions: tf.exp for np.exp, "
+        "tf.maximum for np.maximum, tf.reduce_sum(x, axis=1) for x.sum(1).",
+    ),
+    (
+        ("does not match type", "same dtype", "requested dtype", "same type", "don't all match"),
+        TypeError,
+        "mixes dtypes. Use Python numbers or NumPy arrays for constants, or "
+        "tf.cast(..., x.dtype).",
+    ),
+    (
+        ("None", "partially known"),
+        TypeError,
+        "met a None. The number of rows is unknown while tracing: use tf.shape(x)[0] or "
+        "tf.ones_like for x.shape[0].",
+    ),
+    (("shape", "Dimensions", "size-incompatible"), ValueError, f"mixes shapes. {_ROW_ADVICE}"),
+)
+
+
+def as_tensor(values: Any, dtype: tf.DType) -> Tensor:
+    """Convert a constant to `dtype`, and leave a computed tensor as it is."""
+    if tf.is_symbolic_tensor(values):
+        return tf.cast(values, dtype)
+    if isinstance(values, list | tuple) and any(map(tf.is_symbolic_tensor, values)):
+        return tf.convert_to_tensor(values, dtype)
+    if tf.is_tensor(values):
+        return tf.cast(values, dtype)
+    return tf.constant(np.asarray(values, dtype.as_numpy_dtype))
+
+
+def _explain(name: str, error: Exception) -> Exception:
+    message = getattr(error, "message", str(error))
+    lines = [line.strip() for line in message.splitlines() if line.strip()] or [""]
+    # A failure at run time ends with its cause; one while tracing starts with it.
+    causes = [line for line in lines if "ncompatible" in line] or lines
+    detail = f"({type(error).__name__}: {causes[0][:140]})"
+    for fragments, kind, advice in _DIAGNOSES:
+        if any(fragment in message for fragment in fragments):
+            return kind(f"{name} {advice} {detail}")
+    return TypeError(
+        f"{name} failed on tensors. Check its arguments, and write it with TensorFlow "
+        f"operations. {detail}"
+    )
+
+
+class _Traced:
+    """One user function, traced for any number of rows."""
+
+    def __init__(self, name: str, function: Callable[..., Any], arguments: list[Array]) -> None:
+        self.name, self.arguments = name, arguments
+        self.dtype = tf.as_dtype(arguments[0].dtype)
+        specs = [tf.TensorSpec([None, *a.shape[1:]], self.dtype) for a in arguments]
+        returned: list[Any] = []
+
+        def record(*inputs: Tensor) -> Tensor:
+            returned.append(function(*inputs))
+            return as_tensor(0 if returned[0] is None else returned[0], self.dtype)
+
+        try:
+            self._graph = tf.function(record, autograph=False).get_concrete_function(*specs)
+        except Exception as error:
+            raise _explain(name, error) from None
+        if returned[0] is None:
+            raise TypeError(f"{name} returned None; it must return a tensor.")
+        self.constant = tf.get_static_value(self._graph.outputs[0]) is not None
+        if tf.is_symbolic_tensor(returned[0]) and not self.constant:
+            self._check_dtype(returned[0].dtype)
+
+    def _check_dtype(self, dtype: tf.DType) -> None:
+        if dtype != self.dtype:
+            raise TypeError(
+                f"{self.name} returned dtype {dtype.name} for {self.dtype.name} inputs. "
+                "Return tf.cast(..., x.dtype)."
+            )
+
+    def __call__(self, rows: slice = slice(None)) -> Array:
+        try:
+            return np.asarray(self._graph(*(tf.constant(a[rows]) for a in self.arguments)))
+        except tf.errors.OpError as error:
+            raise _explain(self.name, error) from None
+
+    def refuse_shape(self, shape: tuple[int, ...], expected: str) -> ValueError:
+        n = len(self.arguments[0])
+        d = next(a.shape[1] for a in self.arguments if a.ndim == 2)
+        return ValueError(
+            f"{self.name} returned shape {shape} for n = {n} points in dimension d = {d}; "
+            f"expected {expected}. {_ROW_ADVICE}"
+        )
+
+    def check_rows_are_independent(self, per_row: bool) -> None:
+        """A result must not change when other rows are taken away."""
+        whole = self()
+        finite = np.abs(whole[np.isfinite(whole)])
+        slack = 1e-5 * finite.max(initial=0.0)
+        for rows in (slice(0, 1), slice(2, 4), slice(-1, None)):
+            part, expected = self(rows), whole[rows] if per_row else whole
+            if part.size != expected.size or not np.allclose(
+                part.ravel(), expected.ravel(), rtol=1e-4, atol=slack, equal_nan=True
+            ):
+                raise ValueError(
+                    f"{self.name} mixes rows: its result for one point (shape {whole.shape} "
+                    f"for all) depends on the other points. {_ROW_ADVICE}"
+                )
+
+
+def probe_scalar_function(name: str, function: Callable[..., Any], arguments: list[Array]) -> Array:
+    """Check a function that owes one number for each row, and return those numbers."""
+    traced, n = _Traced(name, function, arguments), len(arguments[0])
+    result = traced()
+    if result.shape not in [(n,), (n, 1)] and not (result.ndim == 0 and traced.constant):
+        raise traced.refuse_shape(result.shape, f"({n},)")
+    traced.check_rows_are_independent(per_row=result.ndim > 0)
+    return np.broadcast_to(result.ravel(), (n,))
+
+
+def probe_points(equation: Equation, dtype: tf.DType) -> tuple[Array, Array]:
+    """A few distinct points near x0, whose number is not d."""
+    n = 7 if equation.d != 7 else 6
+    rng, x0 = np.random.default_rng(0), np.asarray(equation.x0, np.float64)
+    x = x0 + np.where(x0 == 0, 1.0, x0) * rng.uniform(-0.4, 0.6, (n, equation.d))
+    t = rng.uniform(0, equation.T, n)
+    return t.astype(dtype.as_numpy_dtype), np.clip(x, *equation.domain).astype(dtype.as_numpy_dtype)
+
+
+def probe_payoff_and_driver(equation: Equation, t: Array, x: Array) -> None:
+    u = probe_scalar_function("g", equation.g, [x])
+    rng = np.random.default_rng(1)
+    u = (np.nan_to_num(u) + rng.uniform(0.1, 1, len(x))).astype(x.dtype)
+    du = rng.uniform(0.1, 1, x.shape).astype(x.dtype)
+    probe_scalar_function("f", equation.f, [t, x, u, du])
+
+
+def probe_equation(equation: Equation, dtype: tf.DType) -> tuple[int, int | None]:
+    """Check all four coefficients; return sigma's rank, and m if sigma is a full matrix."""
+    check_geometry(equation)
+    t, x = probe_points(equation, dtype)
+    n, d = x.shape
+    diagonal = [(), (1,), (d,), (n, 1), (n, d)]
+
+    mu = _Traced("mu", equation.mu, [t, x])
+    shape = mu().shape
+    if shape not in diagonal:
+        raise mu.refuse_shape(shape, f"a scalar, ({d},) or ({n}, {d})")
+    mu.check_rows_are_independent(per_row=len(shape) == 2)
+
+    sigma = _Traced("sigma", equation.sigma, [t, x])
+    shape = sigma().shape
+    full = shape[:-1] in [(d,), (n, d)] and shape[-1] > 0
+    if not full and shape not in diagonal:
+        raise sigma.refuse_shape(
+            shape, f"a diagonal (scalar, ({d},), ({n}, {d})) or a matrix (({d}, m), ({n}, {d}, m))"
+        )
+    sigma.check_rows_are_independent(per_row=len(shape) == 2 + full)
+
+    probe_payoff_and_driver(equation, t, x)
+    return len(shape), shape[-1] if full else None

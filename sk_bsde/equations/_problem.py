@@ -1,0 +1,76 @@
+"""An equation made ready to simulate."""
+
+from collections.abc import Callable
+from typing import Any
+
+import tensorflow as tf
+
+from .._random import fold
+from .._typing import Tensor
+from ._base import Equation
+from ._coefficients import Coefficients
+from ._probe import probe_points, probe_scalar_function
+from ._processes import make_process
+from ._region import Point, Start, make_start
+
+
+class Problem(Coefficients):
+    """The coefficients, with a forward process, a law of starting points and the user's prior."""
+
+    def __init__(
+        self,
+        equation: Equation,
+        dtype: Any = "float32",
+        region: Any = None,
+        prior: Callable[..., Any] | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(equation, dtype)
+        self.process = make_process(self)
+        self.start = make_start(region, self, seed)
+        self.has_region = not isinstance(self.start, Point)
+        self._prior = prior
+        self.has_prior = prior is not None
+        if prior is not None:
+            probe_scalar_function("prior", prior, list(probe_points(equation, self.dtype)))
+
+    def prior(self, t: Tensor, x: Tensor) -> Tensor:
+        assert self._prior is not None
+        # Formulas such as Black-Scholes divide by the time left.
+        return self.per_row(self._prior(tf.minimum(t, self.T * (1 - 1e-5)), x), x)
+
+    def normal(self, key: Tensor, *rows: Any) -> Tensor:
+        """Standard normals of shape (*rows, m)."""
+        return tf.random.stateless_normal([*rows, self.m], key, dtype=self.dtype)
+
+    def uniform(self, key: Tensor, *shape: Any) -> Tensor:
+        return tf.random.stateless_uniform(shape, key, dtype=self.dtype)
+
+    def grid(self, n_steps: int) -> Tensor:
+        return tf.linspace(self.tensor(0.0), self.tensor(self.T), n_steps + 1)
+
+    def paths(
+        self, key: Tensor, n: Any, n_steps: int, start: Start | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """X of shape (n_steps + 1, n, d) on the uniform grid, and dW of shape (n_steps, n, m)."""
+        dt = self.tensor(self.T / n_steps)
+        first = (start or self.start).draw(fold(key, 0), n)
+        dw = self.normal(fold(key, 1), n_steps, n) * tf.sqrt(dt)
+        later = tf.scan(
+            lambda x, now: self.process.step(self.times(now[0], x), x, dt, now[1]),
+            (self.grid(n_steps)[:-1], dw),
+            first,
+        )
+        return tf.concat([first[None], later], axis=0), dw
+
+
+def as_equation(equation: Any) -> Equation:
+    """Accept an equation, or the list of one that scikit-learn's search tools pass."""
+    if not isinstance(equation, str | type) and hasattr(equation, "__len__"):
+        items = list(equation)
+        equation = items[0] if len(items) == 1 else equation
+    if not isinstance(equation, Equation):
+        is_class = isinstance(equation, type)
+        found = f"the class {equation.__name__}; call it" if is_class else type(equation).__name__
+        raise TypeError(f"Expected an Equation, or a list of one Equation; got {found}.")
+    return equation

@@ -1,0 +1,142 @@
+"""Forward processes: one step of X, exact where the equation names its process."""
+
+import numpy as np
+import tensorflow as tf
+
+from .._typing import Tensor
+from .._validation import check_choice
+from ._coefficients import Coefficients
+
+
+class Euler:
+    """The Euler step, clipped to the equation's domain.
+
+    In every process `dt` is a scalar or a column (n, 1), `dw` is an increment of variance `dt`,
+    and `drift` is an optional (n, d) drift added to mu for the length of the step.
+    """
+
+    exact = False
+    form = "any mu and sigma"
+
+    def __init__(self, coefficients: Coefficients) -> None:
+        self.coefficients = coefficients
+
+    def step(self, t: Tensor, x: Tensor, dt: Tensor, dw: Tensor, drift: Tensor = None) -> Tensor:
+        c = self.coefficients
+        mu = c.mu(t, x) if drift is None else c.mu(t, x) + drift
+        moved = tf.ensure_shape(x + mu * dt + c.diffuse(c.sigma(t, x), dw), x.shape)
+        low, high = c.equation.domain
+        if self.exact or np.all(np.isinf(low) & np.isinf(high)):
+            return moved
+        return tf.minimum(tf.maximum(moved, c.tensor(low)), c.tensor(high))
+
+    def carry(self, drift: Tensor, x: Tensor, x_next: Tensor) -> Tensor:
+        """What the added drift has become at the end of the step."""
+        return drift
+
+    def malliavin_weight(self, dt: Tensor) -> Tensor:
+        """k such that sigma^T D E[phi(X)] = k E[phi(X) xi], for one step on the normal xi."""
+        return tf.math.rsqrt(dt)
+
+    def assumed(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The mu and sigma that the step stands for."""
+        return self.coefficients.mu(t, x), self.coefficients.sigma(t, x)
+
+    def _coefficients_at(self, level: float) -> tuple[Tensor, Tensor]:
+        """mu as (d,), and sigma as (d,) or (d, m), where all coordinates equal `level`."""
+        c = self.coefficients
+        t, x = c.tensor([0.0]), c.tensor(np.full((1, c.d), level))
+        shape = (1, c.d, c.m) if c.full else (1, c.d)
+        return tf.broadcast_to(c.mu(t, x), (1, c.d))[0], tf.broadcast_to(c.sigma(t, x), shape)[0]
+
+
+class Brownian(Euler):
+    """Constant mu and sigma, for which the Euler step is exact."""
+
+    exact = True
+    form = "constant mu and sigma"
+
+    def assumed(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self._coefficients_at(1.0)
+
+
+class Geometric(Euler):
+    """Geometric Brownian motions, correlated or not."""
+
+    exact = True
+    form = "mu = rate * x and sigma = diag(x) @ volatility, with constant rate and volatility"
+
+    def __init__(self, coefficients: Coefficients) -> None:
+        super().__init__(coefficients)
+        self.rate, self.volatility = self._coefficients_at(1.0)
+        variance = tf.reduce_sum(tf.reshape(self.volatility, [coefficients.d, -1]) ** 2, axis=1)
+        self.log_drift = self.rate - variance / 2
+
+    def step(self, t: Tensor, x: Tensor, dt: Tensor, dw: Tensor, drift: Tensor = None) -> Tensor:
+        rate = self.log_drift if drift is None else self.log_drift + tf.math.divide_no_nan(drift, x)
+        return x * tf.exp(rate * dt + self.coefficients.diffuse(self.volatility, dw))
+
+    def carry(self, drift: Tensor, x: Tensor, x_next: Tensor) -> Tensor:
+        return drift * tf.math.divide_no_nan(x_next, x)
+
+    def assumed(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self.rate * x, self.volatility * (x[:, :, None] if self.coefficients.full else x)
+
+
+class OrnsteinUhlenbeck(Euler):
+    """Linear mean reversion under constant noise."""
+
+    exact = True
+    form = (
+        "mu = rate * (mean - x) and a constant sigma, with a rate that is the same in "
+        "all coordinates unless sigma is diagonal"
+    )
+
+    def __init__(self, coefficients: Coefficients) -> None:
+        super().__init__(coefficients)
+        self.pull, self.noise = self._coefficients_at(0.0)
+        # A long baseline keeps the difference accurate when the mean is large.
+        level = max(1.0, float(np.abs(coefficients.x0).max()))
+        rate = (self.pull - self._coefficients_at(level)[0]) / level
+        self.rate = rate[:1] if coefficients.full else rate
+
+    def _mean_decay(self, dt: Tensor) -> Tensor:
+        """The average of exp(-rate s) over 0 < s < dt."""
+        exponent = self.rate * dt
+        return tf.where(tf.equal(exponent, 0), tf.ones_like(dt), -tf.math.expm1(-exponent) / exponent)
+
+    def step(self, t: Tensor, x: Tensor, dt: Tensor, dw: Tensor, drift: Tensor = None) -> Tensor:
+        mu = self.pull - self.rate * x if drift is None else self.pull - self.rate * x + drift
+        noise = self.coefficients.diffuse(self.noise, dw)
+        return x + mu * dt * self._mean_decay(dt) + noise * tf.sqrt(self._mean_decay(2 * dt))
+
+    def malliavin_weight(self, dt: Tensor) -> Tensor:
+        return tf.exp(-self.rate * dt) * tf.math.rsqrt(dt * self._mean_decay(2 * dt))
+
+    def assumed(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self.pull - self.rate * x, self.noise
+
+
+_PROCESSES: dict[str | None, type[Euler]] = {
+    None: Euler,
+    "brownian": Brownian,
+    "geometric": Geometric,
+    "ornstein_uhlenbeck": OrnsteinUhlenbeck,
+}
+
+
+def make_process(coefficients: Coefficients) -> Euler:
+    check_choice("process", coefficients.equation.process, _PROCESSES)
+    return _PROCESSES[coefficients.equation.process](coefficients)
+
+
+def check_process(process: Euler, t: Tensor, x: Tensor) -> None:
+    """Refuse a named process that is not the one mu and sigma describe at these points."""
+    c = process.coefficients
+    actual = c.mu(t, x), c.sigma(t, x)
+    for name, found, assumed in zip(("mu", "sigma"), actual, process.assumed(t, x), strict=True):
+        if not np.allclose(found, assumed, rtol=1e-4, atol=1e-4 * np.abs(found).max()):
+            raise ValueError(
+                f"process={c.equation.process!r} needs {process.form}, but {name} "
+                "has another form. Leave process=None for Euler steps."
+            )

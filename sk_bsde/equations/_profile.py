@@ -1,0 +1,166 @@
+"""What the pilot paths say about a problem: its scales, and a first guess of u."""
+
+import dataclasses
+from typing import Self
+
+import numpy as np
+import tensorflow as tf
+from numpy.polynomial.polynomial import polyfit, polyvander
+
+from .._random import Stream, fold, generator, stream
+from .._tensors import finite_or_zero, value_and_gradient
+from .._typing import Array, Tensor
+from ._envelope import Envelope
+from ._pilot import Pilot, run_pilot
+from ._problem import Problem
+from ._region import Box, Start
+
+
+@dataclasses.dataclass
+class Profile:
+    """Polynomials are in s = t / T, lowest degree first."""
+
+    x_mean: Array
+    x_std: Array
+    # Mean of g(X_T), and the spread of the solution.
+    y_mean: float
+    y_scale: float
+    # Mean and spread of g(X_t) over all times, as the paper scales by.
+    path_mean: float
+    path_scale: float
+    # "smooth", "kinked", or "rough": g jumps, or Dg is unbounded or zero.
+    payoff: str
+    # The guess is level(s) + slope(s) * g(x), with g and the guess in scaled units.
+    level: Array
+    slope: Array
+    # Mean square of the scaled coordinates.
+    square_trend: Array
+    prior_mean: float
+    prior_scale: float
+    trust_prior: bool
+    # sigma lacks full rank, so noise alone does not reveal Du in every direction.
+    degenerate: bool
+    # Corners of the box around x0 that training then starts from, or empty.
+    jitter: Array
+    envelope: Envelope
+
+    @classmethod
+    def measure(cls, problem: Problem, seed: int, n_steps: int = 16) -> tuple[Self, Pilot]:
+        key = stream(seed, Stream.PILOT)
+        pilot = run_pilot(problem, key, n_steps)
+        degenerate, jitter = _is_degenerate(problem, pilot), np.zeros(0)
+        if degenerate and not problem.has_region:
+            below, above = np.quantile(pilot.x[-1] - problem.x0, [0.1, 0.9], axis=0)
+            jitter = problem.x0 + 0.3 * np.stack([np.minimum(below, 0), np.maximum(above, 0)])
+            pilot = run_pilot(problem, fold(key, 1), n_steps, Box(*map(problem.tensor, jitter)))
+
+        x_mean = pilot.x.mean(axis=(0, 1), dtype=np.float64)
+        squares = np.stack([np.mean((x - x_mean) ** 2, axis=0) for x in pilot.x])
+        x_std = _spread_or_size(np.sqrt(squares.mean(axis=0)), x_mean)
+        g, s = pilot.g.astype(np.float64), pilot.t.astype(np.float64) / problem.T
+        finite_g = g[np.isfinite(g)]
+        payoff = _classify_payoff(problem, pilot, generator(seed, Stream.PILOT))
+        y_mean, y_scale = float(g[-1].mean()), _solution_scale(problem, pilot)
+        level, slope = _first_guess(s, (g - y_mean) / y_scale, payoff)
+        prior_mean, prior_scale, trust_prior = _judge_prior(problem, pilot, y_scale)
+        return cls(
+            x_mean=x_mean,
+            x_std=x_std,
+            y_mean=y_mean,
+            y_scale=y_scale,
+            path_mean=float(finite_g.mean()),
+            path_scale=float(_spread_or_size(finite_g.std(), y_scale)),
+            payoff=payoff,
+            level=level,
+            slope=slope,
+            square_trend=polyfit(s, np.mean(squares / x_std**2, axis=1), 2),
+            prior_mean=prior_mean,
+            prior_scale=prior_scale,
+            trust_prior=trust_prior,
+            degenerate=degenerate,
+            jitter=jitter,
+            envelope=Envelope.around(pilot, x_std),
+        ), pilot
+
+    def training_start(self, problem: Problem) -> Start:
+        return Box(*map(problem.tensor, self.jitter)) if self.jitter.size else problem.start
+
+
+def _spread_or_size(spread: Array, size: Array | float) -> Array:
+    """A quantity that never moves is scaled by its size, or by 1 if that is zero too."""
+    size = np.abs(size)
+    return np.where(spread > 1e-6 * size, spread, np.where(size > 0, size, 1.0))
+
+
+def _is_degenerate(problem: Problem, pilot: Pilot) -> bool:
+    x = problem.tensor(pilot.x[-1, :8])
+    sigma = np.asarray(problem.sigma(problem.times(problem.T / 2, x), x))
+    if not problem.full:
+        return bool(np.all(np.broadcast_to(sigma, x.shape) == 0, axis=0).any())
+    lengths = np.linalg.norm(sigma, axis=-1, keepdims=True)
+    rows = sigma / np.where(lengths > 0, lengths, 1)
+    return bool(np.max(np.linalg.matrix_rank(rows, rtol=1e-4)) < problem.d)
+
+
+def _classify_payoff(problem: Problem, pilot: Pilot, rng: np.random.Generator) -> str:
+    """Compare small changes of g with its linearisation.
+
+    For a relative step h the unexplained share of their energy is about h^2 if g is smooth, h
+    at a kink, and of order one at a jump or a root.
+    """
+    ends = pilot.x[len(pilot.t) // 2 :].reshape(-1, problem.d)[-2_000_000 // problem.d :]
+    # Steps towards other visited points stay inside the domain.
+    x, toward = problem.tensor(ends), problem.tensor(rng.permutation(ends))
+    moved = x + 0.004 * (toward - x)
+    try:
+        value, gradient = value_and_gradient(problem.g, x)
+    except LookupError:  # g uses an operation that has no gradient
+        return "rough"
+    change = np.asarray(problem.g(moved) - value, np.float64)
+    miss = np.abs(change - np.sum(gradient * (moved - x), axis=1))
+    rounding = 8 * np.finfo(pilot.x.dtype).eps * np.abs(value)
+    energy, unexplained = np.sum(change**2), np.maximum(miss - rounding, 0) ** 2
+    if not (np.isfinite(pilot.g).all() and unexplained.sum() < 0.05 * energy):
+        return "rough"
+    # At a kink a few points carry all that is unexplained.
+    few = np.sort(unexplained)[-max(1, len(unexplained) // 50) :].sum()
+    kinked = unexplained.sum() > 1e-4 * energy and few > 0.7 * unexplained.sum()
+    return "kinked" if kinked else "smooth"
+
+
+def _solution_scale(problem: Problem, pilot: Pilot) -> float:
+    """The spread of g(X_T), widened by the source term so that a constant g has a scale too."""
+    terminal, sources = pilot.g[-1].astype(np.float64), []
+    for now, states in zip(pilot.t, pilot.x[:, :256], strict=True):
+        x = problem.tensor(states)
+        t, u = problem.times(now, x), problem.times(terminal.mean(), x)
+        sources.append(finite_or_zero(problem.f(t, x, u, tf.zeros_like(x))))
+    integral = problem.T * np.mean(sources, axis=0, dtype=np.float64)
+    spread = max(terminal.std(), 0.5 * integral.std(), 0.25 * abs(integral.mean()))
+    return float(_spread_or_size(np.asarray(spread), terminal.mean()))
+
+
+def _first_guess(s: Array, g: Array, payoff: str) -> tuple[Array, Array]:
+    """Regress g(X_T) on g(X_t), with coefficients polynomial in time."""
+    if payoff == "rough":
+        return np.zeros(4), np.zeros(3)
+    # u is smooth before T, so a kinked g must have left the guess by t = 0.
+    lowest = int(payoff == "kinked")
+    powers = np.repeat(polyvander(s, 3), g.shape[1], axis=0)
+    design = np.hstack([powers, powers[:, lowest:3] * g.reshape(-1, 1)])
+    solution = np.linalg.lstsq(design, np.tile(g[-1], len(s)), rcond=1e-6)[0]
+    return solution[:4], np.concatenate([np.zeros(lowest), solution[4:]])
+
+
+def _judge_prior(problem: Problem, pilot: Pilot, y_scale: float) -> tuple[float, float, bool]:
+    """The prior's mean and spread, and whether it predicts g(X_T) well enough to start from."""
+    if not problem.has_prior:
+        return 0.0, 1.0, False
+
+    def along(now: float, x: Tensor) -> Array:
+        return np.asarray(problem.prior(problem.times(now, x), x), np.float64)
+
+    values = np.stack([along(t, problem.tensor(x)) for t, x in zip(pilot.t, pilot.x, strict=True)])
+    trusted = np.mean((values - pilot.g[-1]) ** 2) < 2 * y_scale**2
+    scale = _spread_or_size(values.std(), values.mean())
+    return float(values.mean()), float(scale), bool(trusted)

@@ -1,0 +1,98 @@
+"""Where paths start: x0, a box, or a distribution."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from .._random import Stream, generator
+from .._typing import Array, Tensor
+from .._validation import as_finite_array
+from ._coefficients import Coefficients
+
+
+class Point:
+    """Every path starts at x0."""
+
+    def __init__(self, x0: Tensor) -> None:
+        self.x0 = x0
+
+    def draw(self, key: Tensor, n: Any) -> Tensor:
+        return tf.tile(self.x0[None], [n, 1])
+
+
+class Box:
+    """Uniform starts between two corners."""
+
+    def __init__(self, low: Tensor, high: Tensor) -> None:
+        self.low, self.high = low, high
+
+    def draw(self, key: Tensor, n: Any) -> Tensor:
+        shares = tf.random.stateless_uniform([n, self.low.shape[0]], key, dtype=self.low.dtype)
+        return self.low + shares * (self.high - self.low)
+
+
+class Pool:
+    """Starts resampled from a large sample, since SciPy cannot draw inside a graph."""
+
+    def __init__(self, points: Tensor) -> None:
+        self.points = points
+
+    def draw(self, key: Tensor, n: Any) -> Tensor:
+        rows = tf.random.stateless_uniform([n], key, 0, self.points.shape[0], tf.int32)
+        return tf.gather(self.points, rows)
+
+
+Start = Point | Box | Pool
+
+
+def make_start(region: Any, coefficients: Coefficients, seed: int) -> Start:
+    if region is None:
+        return Point(coefficients.tensor(coefficients.x0))
+    if hasattr(region, "rvs"):
+        points = _sample(region, coefficients.d, generator(seed, Stream.REGION))
+        support = region.support() if hasattr(region, "support") else (points, points)
+        _check_domain(*support, coefficients)
+        return Pool(coefficients.tensor(points))
+    low, high = _corners(region, coefficients.d)
+    _check_domain(low, high, coefficients)
+    return Box(coefficients.tensor(low), coefficients.tensor(high))
+
+
+def _corners(region: Any, d: int) -> tuple[Array, Array]:
+    if not isinstance(region, tuple | list | np.ndarray) or len(region) != 2:
+        raise ValueError(
+            f"region must be None, a pair (low, high) or a frozen SciPy distribution; "
+            f"got {region!r}."
+        )
+    low, high = (as_finite_array("region", corner) for corner in region)
+    if not {low.shape, high.shape} <= {(), (d,)}:
+        raise ValueError(
+            f"region's low and high must be scalars or have shape ({d},); "
+            f"got shapes {low.shape} and {high.shape}."
+        )
+    if np.any(low > high) or np.all(low == high):
+        raise ValueError(f"region needs low < high; got low={low} and high={high}.")
+    return np.broadcast_to(low, (d,)), np.broadcast_to(high, (d,))
+
+
+def _sample(distribution: Any, d: int, rng: np.random.Generator) -> Array:
+    """A univariate law is drawn independently in each coordinate."""
+    n = int(np.clip(4_000_000 // d, 4096, 65_536))
+    try:
+        univariate = hasattr(distribution, "support")
+        points = np.asarray(distribution.rvs(size=(n, d) if univariate else n, random_state=rng))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"region cannot be sampled in dimension d = {d}: {error}") from None
+    if points.size != n * d:
+        raise ValueError(f"region draws points of dimension {points.size // n}; expected d = {d}.")
+    return as_finite_array("region", points).reshape(n, d)
+
+
+def _check_domain(low: Any, high: Any, coefficients: Coefficients) -> None:
+    floor, ceiling = coefficients.equation.domain
+    if np.any(low < np.asarray(floor)) or np.any(high > np.asarray(ceiling)):
+        raise ValueError(
+            f"region reaches from {np.min(low):g} to {np.max(high):g}, outside the equation's "
+            f"domain [{floor}, {ceiling}]."
+        )

@@ -1,0 +1,1 @@
+"""Monte Carlo estimates, error bounds and scores of a fitted solution. Private."""

@@ -1,0 +1,159 @@
+r"""Paths of the equation linearised around a fitted solution: one Newton step, by Monte Carlo.
+
+For any adapted rate a and drift b, with X moved by mu + b and D = exp(int a),
+
+    u = E[ D_T g(X_T) + int D (f - a u - b . Du) dt ].
+
+With a = df/du and b = df/d(Du) the integrand is stationary in (u, Du), so using the fitted
+solution there leaves an error quadratic in its own. Holding a and b fixed within each step keeps
+the identity exact, and only the trapezoid rule, of second order, depends on the step.
+"""
+
+import tensorflow as tf
+
+from .._random import fold
+from .._tensors import dot, finite_or_zero, loop
+from .._typing import Field, Tensor
+from ..equations._problem import Problem
+from ..equations._profile import Profile
+
+N_CONTROLS = 3
+# Share of the past that the running estimates of curvature keep at each step.
+_MEMORY = 0.7
+
+State = dict[str, Tensor]
+
+
+class LinearisedPaths:
+    def __init__(self, problem: Problem, profile: Profile, field: Field) -> None:
+        self.problem, self.profile, self.field = problem, profile, field
+        # Where g is not smooth, u varies fastest near T, and the steps crowd there.
+        self.grading = 1.0 if profile.payoff == "smooth" else 1.5
+
+    def _node(self, t: Tensor, x: Tensor) -> State:
+        u, du = self.field(t, x)
+        f, rate, drift = self.problem.linearise(t, x, u, du)
+        node = {"t": t, "x": x, "u": u, "du": du, "f": f, "z": self.problem.project(t, x, du)}
+        node["rate"] = tf.zeros_like(u) if rate is None else rate
+        return node if drift is None else node | {"drift": drift}
+
+    def _learn_curvature(self, state: State, dz: Tensor, dw: Tensor, dt: Tensor) -> State:
+        """Secant estimates of dz/dW from past steps: its diagonal, and its part along z."""
+        direction = tf.math.l2_normalize(state["z"] / self.profile.y_scale, axis=1)
+        along = dot(direction, dw)
+        seen = {
+            "diagonal_sum": dz * dw,
+            "diagonal_norm": tf.square(dw),
+            "along_sum": dot(direction, dz) * along,
+            "along_norm": tf.square(along) + 0.03 * dt,
+        }
+        seen["diagonal_norm"] += 0.03 * dt[:, None]
+        return {k: v + _MEMORY * state[k] if k in state else v for k, v in seen.items()}
+
+    def _controls(self, state: State, dw: Tensor, dt: Tensor) -> Tensor:
+        """Zero-mean guesses of the second-order noise, which z . dW leaves behind."""
+        excess = tf.square(dw) - dt[:, None]
+        sums, norms = state["diagonal_sum"], state["diagonal_norm"]
+        isotropic = tf.math.divide_no_nan(tf.reduce_sum(sums, 1), tf.reduce_sum(norms, 1))
+        direction = tf.math.l2_normalize(state["z"] / self.profile.y_scale, axis=1)
+        along = tf.square(dot(direction, dw)) - dt * dot(direction, direction)
+        controls = [
+            isotropic * tf.reduce_sum(excess, axis=1),
+            dot(tf.math.divide_no_nan(sums, norms), excess),
+            tf.math.divide_no_nan(state["along_sum"], state["along_norm"]) * along,
+        ]
+        return 0.5 * tf.stack(controls, axis=1)
+
+    def _advance(self, state: State, t: Tensor, dw: Tensor) -> State:
+        process, dt, drift = self.problem.process, tf.nn.relu(t - state["t"]), state.get("drift")
+        node = self._node(t, process.step(state["t"], state["x"], dt[:, None], dw, drift))
+        before = state["f"] - state["rate"] * state["u"]
+        after = node["f"] - state["rate"] * node["u"]
+        if drift is not None:
+            before -= dot(drift, state["du"])
+            after -= dot(process.carry(drift, state["x"], node["x"]), node["du"])
+        half_growth = tf.exp(0.5 * state["rate"] * dt)
+        midway = state["discount"] * half_growth
+        discount = midway * half_growth
+        gain = 0.5 * dt * (state["discount"] * before + discount * after)
+        return node | self._learn_curvature(state, node["z"] - state["z"], dw, dt) | {
+            "discount": discount,
+            "total": state["total"] + gain - midway * dot(state["z"], dw),
+            "controls": state["controls"] + midway[:, None] * self._controls(state, dw, dt),
+        }
+
+    def simulate(self, t: Tensor, x: Tensor, n_steps: Tensor, key: Tensor) -> State:
+        """One path from each row, on a grid of `n_steps` (even) and on every other node of it.
+
+        "fine" and "coarse" hold the sample minus the fitted u, then the control variates;
+        "fine_slope" and "coarse_slope" the first step's Malliavin weight; "visit_t", "visit_x"
+        and "visit_discount" one node of each path.
+        """
+        problem, n = self.problem, tf.shape(x)[0]
+
+        def time(i: Tensor) -> Tensor:
+            left = 1 - tf.cast(i, x.dtype) / tf.cast(n_steps, x.dtype)
+            return problem.T - (problem.T - t) * left**self.grading
+
+        def increment(i: Tensor) -> Tensor:
+            dt = tf.nn.relu(time(i + 1) - time(i))
+            return tf.sqrt(dt[:, None]) * problem.normal(fold(key, i + 1), n)
+
+        # A step thrown away gives the first one an estimate of curvature.
+        first, dt = self._node(t, x), time(1) - t
+        trial_dw = tf.sqrt(tf.nn.relu(dt[:, None])) * problem.normal(fold(key, 0), n)
+        trial_x = problem.process.step(t, x, dt[:, None], trial_dw)
+        trial_z = problem.project(t, trial_x, self.field(t + dt, trial_x)[1])
+        first |= self._learn_curvature(first, trial_z - first["z"], trial_dw, dt) | {
+            "discount": tf.ones_like(t),
+            "total": tf.zeros_like(t),
+            "controls": tf.zeros([n, N_CONTROLS], x.dtype),
+        }
+
+        def two_steps(i: Tensor, states: tuple[State, State, State]) -> tuple[State, State, State]:
+            fine, coarse, visit = states
+            early, late = increment(2 * i), increment(2 * i + 1)
+            fine = self._advance(fine, time(2 * i + 1), early)
+            chosen = tf.equal(tf.range(n) % (n_steps // 2), i)
+            visit = {
+                name: tf.where(chosen[:, None] if name == "x" else chosen, fine[name], old)
+                for name, old in visit.items()
+            }
+            fine = self._advance(fine, time(2 * i + 2), late)
+            return fine, self._advance(coarse, time(2 * i + 2), early + late), visit
+
+        visit = {name: first[name] for name in ("t", "x", "discount")}
+        fine, coarse, visit = loop(n_steps // 2, two_steps, (first, first, visit))
+
+        def outcome(state: State) -> Tensor:
+            sample = state["discount"] * problem.g(state["x"]) - first["u"] + state["total"]
+            return tf.concat([sample[:, None], state["controls"]], axis=1)
+
+        early = increment(tf.constant(0))
+        return {f"visit_{name}": value for name, value in visit.items()} | {
+            "u": first["u"],
+            "fine": outcome(fine),
+            "coarse": outcome(coarse),
+            "fine_slope": early / dt[:, None],
+            "coarse_slope": (early + increment(tf.constant(1))) / (time(2) - t)[:, None],
+        }
+
+    def curvature(
+        self, t: Tensor, x: Tensor, discount: Tensor, u_error: Tensor, z_error: Tensor
+    ) -> Tensor:
+        """The mean of what linearising f misses, if u and z are off by the given amounts.
+
+        The direction of the error in Du is unknown: the worst of a few is taken.
+        """
+        problem = self.problem
+        u, du = self.field(t, x)
+        centre, misses = problem.f(t, x, u, du), []
+        random = tf.random.stateless_normal(tf.shape(x), [0, 0], dtype=x.dtype) / self.profile.x_std
+        for direction in (du, -du, random):
+            length = tf.norm(problem.project(t, x, direction), axis=1, keepdims=True)
+            shift = z_error * tf.math.divide_no_nan(direction, length)
+            above = problem.f(t, x, u + u_error, du + shift)
+            below = problem.f(t, x, u - u_error, du - shift)
+            miss = finite_or_zero(tf.abs(0.5 * (above + below) - centre))
+            misses.append(tf.reduce_mean(discount * miss))
+        return tf.reduce_max(misses)

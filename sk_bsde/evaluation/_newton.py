@@ -1,0 +1,211 @@
+"""The second-order estimate at a point, with its error split by source."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
+import tensorflow as tf
+from sklearn.utils import gen_batches
+
+from .._random import fold
+from .._tensors import Graph
+from .._typing import Array, Field, Tensor
+from ..equations._problem import Problem
+from ..equations._profile import Profile
+from ._linearised import N_CONTROLS, LinearisedPaths
+from ._results import Estimate
+
+_FEWEST_STEPS, _MOST_STEPS = 16, 256
+_FEWEST_PATHS = 256
+_WIDTH = 1 + N_CONTROLS
+
+
+@dataclasses.dataclass(frozen=True)
+class NewtonEstimate(Estimate):
+    """`error` is two standard errors, these two parts, and rounding."""
+
+    step_error: float
+    network_error: float
+
+
+class _Moments:
+    """Running moments of the fine and coarse samples and their control variates."""
+
+    def __init__(self, m: int, n_steps: int) -> None:
+        self.n, self.n_steps = 0, n_steps
+        self._gram = np.zeros((2 * _WIDTH + 1,) * 2)
+        # With the extrapolated first-step weights: products, sums, and a sum of squares.
+        self._slopes = np.zeros((2, m, 2 * _WIDTH + 1))
+        self._slope_gram = np.zeros((2, 2))
+
+    def add(self, run: dict[str, Tensor]) -> None:
+        columns = np.hstack([run["fine"], run["coarse"], np.ones((len(run["u"]), 1))])
+        slopes = np.array([run["fine_slope"], run["coarse_slope"]], np.float64)
+        self.n += len(columns)
+        self._gram += np.einsum("ni,nj->ij", columns, columns)
+        self._slopes += np.einsum("knm,ni->kmi", slopes, columns)
+        self._slope_gram += np.einsum("knm,lnm->kl", slopes, slopes) / slopes.shape[2]
+        self.last_run = run
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self._gram).all())
+
+    def _means(self) -> Array:
+        return self._gram[-1, :-1] / self.n
+
+    def _covariance(self) -> Array:
+        centred = self._gram[:-1, :-1] - self.n * np.outer(self._means(), self._means())
+        return centred / max(self.n - 1, 1)
+
+    def _controlled(self) -> Array:
+        """The two samples less their best multiples of the controls, as rows of weights."""
+        covariance, rows = self._covariance(), np.zeros((2, 2 * _WIDTH))
+        for level, first in enumerate((0, _WIDTH)):
+            controls = slice(first + 1, first + _WIDTH)
+            rows[level, first] = 1
+            if self.n >= 64:
+                block, target = covariance[controls, controls], covariance[controls, first]
+                rows[level, controls] = -np.linalg.lstsq(block, target, rcond=1e-6)[0]
+        return rows
+
+    def combine(self, fine: float, coarse: float) -> tuple[float, float]:
+        """Mean and variance of a combination of the two levels."""
+        weights = np.array([fine, coarse]) @ self._controlled()
+        return float(weights @ self._means()), max(float(weights @ self._covariance() @ weights), 0)
+
+    def z_correction(self) -> tuple[Array, float]:
+        """The error of the fitted z, extrapolated to a zero first step, and its standard error."""
+        rows, levels = self._controlled(), np.array([2.0, -1.0])
+        centred = self._slopes[..., :-1] - self._slopes[..., -1:] * self._means()
+        correction = np.einsum("k,kmi,ki->m", levels, centred, rows) / self.n
+        products = (rows @ self._covariance() @ rows.T) * self._slope_gram / self.n
+        return correction, math.sqrt(max(levels @ products @ levels, 0) / self.n)
+
+
+class Newton:
+    """Estimates u and Du from `LinearisedPaths`, extrapolating over its two grids."""
+
+    def __init__(self, problem: Problem, profile: Profile, field: Field) -> None:
+        self.problem, self.profile = problem, profile
+        paths = LinearisedPaths(problem, profile, field)
+        self.simulate, self._curvature = Graph(paths.simulate), Graph(paths.curvature)
+        self._field = Graph(field)
+        self.dbg = ""
+        self.order = 2 if problem.process.exact else 1
+        self.chunk = int(np.clip(100_000 // (problem.d * (problem.m if problem.full else 1) ** 0.5), 128, 4096))
+
+    def extrapolation(self) -> tuple[float, float]:
+        """Richardson's weights for the fine and the coarse grid."""
+        excess = 1 / (2**self.order - 1)
+        return 1 + excess, -excess
+
+    def _step_error(self, gap: float) -> float:
+        # Generous for a smooth problem, and enough where a kink lowers the order.
+        return abs(gap) / 2
+
+    def _sample(
+        self, moments: _Moments, t: float, x: Array, n_paths: int, key: Tensor, deadline: float
+    ) -> _Moments:
+        problem, steps = self.problem, tf.constant(moments.n_steps)
+        while moments.n < n_paths and moments.finite:
+            n = min(self.chunk, n_paths - moments.n)
+            rows = problem.tensor(np.full(n, t)), problem.tensor(np.tile(x, (n, 1)))
+            moments.add(self.simulate(*rows, steps, fold(fold(key, steps), moments.n)))
+            if time.perf_counter() > deadline:
+                break
+        return moments
+
+    def _choose_steps(self, trial: _Moments, n_paths: Callable[[int], int], most: int) -> int:
+        """The coarsest grid on which the step's error falls below the sampling error."""
+        gap, gap_variance = trial.combine(1, -1)
+        bias = self._step_error(max(abs(gap) - math.sqrt(gap_variance / trial.n), 0))
+        variance, n_steps = trial.combine(*self.extrapolation())[1], trial.n_steps
+        while 2 * n_steps <= most and bias > math.sqrt(variance / n_paths(n_steps)):
+            n_steps, bias = 2 * n_steps, bias / 2**self.order
+        return n_steps
+
+    def _network_error(self, moments: _Moments, variance: float, t: float) -> float:
+        """The second-order remainder, if `variance` is all due to the fitted solution's error."""
+        left, run = self.problem.T - t, moments.last_run
+        u_error = math.sqrt(moments.combine(1, 0)[0] ** 2 + variance / 2)
+        errors = map(self.problem.tensor, (u_error, math.sqrt(variance / left)))
+        visits = run["visit_t"], run["visit_x"], run["visit_discount"]
+        return left * float(self._curvature(*visits, *errors))
+
+    def estimate(
+        self,
+        t: float,
+        x: Array,
+        key: Tensor,
+        *,
+        n_paths: int | None = None,
+        effort: float = 0.0,
+        deadline: float = math.inf,
+    ) -> NewtonEstimate:
+        """Use `n_paths` paths, or as many as `effort` network evaluations pay for."""
+        problem = self.problem
+        point = problem.tensor([t]), problem.tensor(x[None])
+        u, du = (np.asarray(v[0], np.float64) for v in self._field(*point))
+        failed = NewtonEstimate(float(u), du, math.inf, math.inf, du + math.inf, math.inf, math.inf)
+
+        def paths_for(n_steps: int) -> int:
+            return n_paths or max(_FEWEST_PATHS, int(effort / (1.5 * n_steps + 2)))
+
+        most_steps = 128 if n_paths else int(np.clip(effort / 1000, 32, _MOST_STEPS))
+        n_trial = min(paths_for(_FEWEST_STEPS), max(_FEWEST_PATHS, paths_for(_FEWEST_STEPS) // 12))
+        moments = self._sample(_Moments(problem.m, _FEWEST_STEPS), t, x, n_trial, key, deadline)
+        n_steps = self._choose_steps(moments, paths_for, most_steps) if moments.finite else most_steps
+        if n_steps != moments.n_steps:
+            moments = _Moments(problem.m, n_steps)
+        if not self._sample(moments, t, x, paths_for(n_steps), key, deadline).finite:
+            return failed
+
+        correction, variance = moments.combine(*self.extrapolation())
+        std_error = math.sqrt(variance / moments.n)
+        network_error = self._network_error(moments, moments.combine(1, 0)[1], t)
+        fine_grid = min(8 * n_steps, most_steps)
+        if network_error > 2 * std_error and fine_grid > n_steps and time.perf_counter() < deadline:
+            # Much of the variance may come from the time step: a finer grid tells how much.
+            gauge = self._sample(_Moments(problem.m, fine_grid), t, x, 512, key, deadline)
+            if gauge.finite:
+                fine, coarse = gauge.combine(1, 0)[1], gauge.combine(0, 1)[1]
+                own = float(np.clip(2 * fine - coarse, fine / 3, fine))
+                network_error = self._network_error(moments, own, t)
+        step_error = self._step_error(moments.combine(1, -1)[0])
+        rounding = 8 * float(np.finfo(problem.dtype.as_numpy_dtype).eps) * abs(float(u))
+
+        self.dbg = f"N {n_steps} n {moments.n} se {std_error:.1e} step {step_error:.1e} net {network_error:.1e}"
+        z_correction, z_std_error = moments.z_correction()
+        du_correction, du_std_error = from_z(problem, t, x, z_correction, z_std_error)
+        return NewtonEstimate(
+            value=float(u) + correction,
+            gradient=du + du_correction,
+            std_error=std_error,
+            error=2 * std_error + step_error + network_error + rounding,
+            gradient_std_error=du_std_error,
+            step_error=step_error,
+            network_error=network_error,
+        )
+
+    def survey(self, t: Array, x: Array, n_paths: int, key: Tensor) -> tuple[Array, Array, Array]:
+        """Rough estimates at many points at once: values, the fitted u, and standard errors."""
+        owners, steps, runs = np.repeat(np.arange(len(t)), n_paths), tf.constant(32), []
+        for rows in gen_batches(len(owners), self.chunk):
+            starts = (self.problem.tensor(v[owners[rows]]) for v in (t, x))
+            run = self.simulate(*starts, steps, fold(key, rows.start))
+            runs.append(np.column_stack([run["u"], run["fine"][:, 0], run["coarse"][:, 0]]))
+        table = np.concatenate(runs, dtype=np.float64).reshape(len(t), n_paths, 3)
+        fitted, samples = table[:, 0, 0], table[..., 1:] @ self.extrapolation()
+        return fitted + samples.mean(axis=1), fitted, samples.std(axis=1, ddof=1) / n_paths**0.5
+
+
+def from_z(
+    problem: Problem, t: float, x: Array, z: Array, std_error: Array | float
+) -> tuple[Array, Array]:
+    """Convert z at one point, and the standard errors of its entries, to the shortest Du."""
+    point = problem.tensor([t]), problem.tensor(x[None])
+    inverse = np.asarray(problem.unproject(*point, problem.tensor(np.eye(problem.m))), np.float64)
+    return z @ inverse, np.sqrt(np.broadcast_to(std_error, z.shape) ** 2 @ inverse**2)

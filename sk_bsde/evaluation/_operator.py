@@ -1,0 +1,170 @@
+"""The fixed-point operator of the paper's section 4, one antithetic pair for each row.
+
+Each form returns samples whose means are u(t, x) and z = sigma^T Du(t, x) if it is given the
+true solution. Working in z needs no inverse of sigma.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from .._random import fold
+from .._tensors import dot, loop
+from .._typing import Field, Tensor
+from ..equations._problem import Problem
+
+# The standard normals of one step, (rows, m), by the number of the step.
+Normals = Callable[[Tensor], Tensor]
+
+
+class Pair(NamedTuple):
+    """Antithetic ends stacked as (2 * rows, d), and the Malliavin weight of the first."""
+
+    x: Tensor
+    weight: Tensor
+    # Sum of the Brownian increments that both paths share.
+    shared_noise: Tensor
+
+
+def _twice(values: Tensor) -> Tensor:
+    return tf.concat([values, values], axis=0)
+
+
+def _even_and_odd(values: Tensor) -> tuple[Tensor, Tensor]:
+    plus, minus = tf.split(values, 2)
+    return 0.5 * (plus + minus), 0.5 * (plus - minus)
+
+
+def _first_step(problem: Problem, t: Tensor, x: Tensor, dt: Tensor, xi: Tensor) -> Pair:
+    dt, step = dt[:, None], problem.process.step
+    dw = tf.sqrt(dt) * xi
+    ends = tf.concat([step(t, x, dt, dw), step(t, x, dt, -dw)], axis=0)
+    return Pair(ends, problem.process.malliavin_weight(dt), tf.zeros_like(xi))
+
+
+def _go_on(
+    problem: Problem, pair: Pair, t: Tensor, span: Tensor, dt: Tensor, n: int, normals: Normals
+) -> Pair:
+    """Up to n steps of size `dt` over `span`, on the same noise for both paths."""
+
+    def step(i: Tensor, state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        done = tf.minimum(tf.cast(i, dt.dtype) * dt, span)
+        size = tf.minimum(span - done, dt)[:, None]
+        dw = tf.sqrt(size) * normals(i)
+        return problem.process.step(_twice(t + done), state[0], _twice(size), _twice(dw)), state[1] + dw
+
+    x, shared_noise = loop(n, step, (pair.x, pair.shared_noise))
+    return Pair(x, pair.weight, shared_noise)
+
+
+def _time_left(problem: Problem, t: Tensor) -> Tensor:
+    return tf.maximum(problem.T - t, 1e-6 * problem.T)
+
+
+class GammaOperator(NamedTuple):
+    """The paper's: one Gamma time for each sample; f if it falls before T, and g otherwise."""
+
+    problem: Problem
+    rate: float = 0.5
+    shape: float = 1.0
+    n_steps: int = 100
+
+    def __call__(
+        self, field: Field, t: Tensor, x: Tensor, n_inner: int, key: Tensor, shared: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """Samples (n, n_inner) and (n, n_inner, m); `shared` uses the same for all points."""
+        problem, n = self.problem, tf.shape(x)[0]
+        drawn, copies = (n_inner, n) if shared else (n * n_inner, 1)
+
+        def normals(i: Tensor) -> Tensor:
+            return tf.tile(problem.normal(fold(key, i + 1), drawn), [copies, 1])
+
+        tau = tf.random.stateless_gamma([drawn], fold(key, 0), self.shape, dtype=problem.dtype)
+        tau = tf.tile(tf.maximum(tau / self.rate, 1e-9 * problem.T), [copies])
+        t, x = tf.repeat(t, n_inner), tf.repeat(x, n_inner, axis=0)
+        left, xi = _time_left(problem, t), normals(0)
+        span = tf.minimum(tau, left)
+        if problem.process.exact:
+            pair = _first_step(problem, t, x, span, xi)
+        else:
+            dt = tf.minimum(span, problem.T / self.n_steps)
+            pair = _first_step(problem, t, x, dt, xi)
+            later = self.n_steps - 1
+            pair = _go_on(problem, pair, t + dt, span - dt, dt, later, lambda i: normals(i + 1))
+
+        survival = tf.math.igammac(problem.tensor(self.shape), self.rate * left)
+        phi = problem.g(pair.x) / _twice(survival)
+        # Only the samples that stop before T need the network.
+        early = tf.where(_twice(tau < left))
+        s, y, stop = (tf.gather_nd(v, early) for v in (_twice(t + tau), pair.x, _twice(tau)))
+        driver = problem.f(s, y, *field(s, y)) / self._density(stop)
+        even, odd = _even_and_odd(tf.tensor_scatter_nd_update(phi, early, driver))
+        z = odd[:, None] * pair.weight * xi
+        return tf.reshape(even, [n, n_inner]), tf.reshape(z, [n, n_inner, problem.m])
+
+    def _density(self, tau: Tensor) -> Tensor:
+        constant = self.shape * np.log(self.rate) - math.lgamma(self.shape)
+        return tf.exp(float(constant) + (self.shape - 1) * tf.math.log(tau) - self.rate * tau)
+
+
+class StratifiedOperator(NamedTuple):
+    """g on every sample, and f at a stratified time t + (T - t) q^2.
+
+    Times denser near t keep the variance of the Malliavin weight finite. The solution's own
+    linear term is subtracted, and its known mean added back.
+    """
+
+    problem: Problem
+    n_steps: int = 4
+
+    def __call__(
+        self, field: Field, t: Tensor, x: Tensor, n_inner: int, key: Tensor, z: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Samples (n, n_inner) and (n, n_inner, m); `z` (n, m) is any guess of sigma^T Du."""
+        problem, n = self.problem, tf.shape(x)[0]
+        strata = problem.tensor(np.arange(n_inner))
+        q = tf.reshape((strata + problem.uniform(fold(key, 0), n, n_inner)) / n_inner, [-1])
+        q = tf.maximum(q, 1e-3)
+        t, x, z = (tf.repeat(v, n_inner, axis=0) for v in (t, x, tf.stop_gradient(z)))
+
+        def normals(i: Tensor) -> Tensor:
+            return problem.normal(fold(key, i + 1), n * n_inner)
+
+        left, xi = _time_left(problem, t), normals(0)
+        span = left * q**2
+        if problem.process.exact:
+            middle, end = (_first_step(problem, t, x, dt, xi) for dt in (span, left))
+        else:
+            middle, end = self._euler_legs(t, x, span, left, xi, normals)
+
+        s = _twice(t + span)
+        f_even, f_odd = _even_and_odd(problem.f(s, middle.x, *field(s, middle.x)))
+        g_even, g_odd = _even_and_odd(problem.g(end.x))
+        length = 2 * q * left
+        u = g_even + length * f_even
+        if not problem.process.exact:
+            u -= dot(z, end.shared_noise)
+        slope = g_odd[:, None] * end.weight + (length * f_odd)[:, None] * middle.weight
+        z += (slope - dot(z, xi)[:, None]) * xi
+        return tf.reshape(u, [n, n_inner]), tf.reshape(z, [n, n_inner, problem.m])
+
+    def _euler_legs(
+        self, t: Tensor, x: Tensor, span: Tensor, left: Tensor, xi: Tensor, normals: Normals
+    ) -> tuple[Pair, Pair]:
+        """One path through the time of f and on to T.
+
+        The weight ignores how the first step depends on x, so that step is kept short.
+        """
+        problem, first = self.problem, tf.minimum(span, 0.1 * left / self.n_steps)
+        n_early = max(1, self.n_steps // 3)
+        n_late = max(1, self.n_steps - n_early)
+        pair, early, late = _first_step(problem, t, x, first, xi), span - first, left - span
+        middle = _go_on(
+            problem, pair, t + first, early, early / n_early, n_early, lambda i: normals(1 + i)
+        )
+        return middle, _go_on(
+            problem, middle, t + span, late, late / n_late, n_late, lambda i: normals(1 + n_early + i)
+        )

@@ -1,0 +1,52 @@
+"""The results that solvers return."""
+
+import dataclasses
+from typing import Any
+
+from .._typing import Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimate:
+    """Monte Carlo estimates at one point or at n points.
+
+    Attributes
+    ----------
+    value : float or ndarray of shape (n,)
+        u.
+    gradient : ndarray of shape (d,) or (n, d)
+        Du.
+    std_error : float or ndarray of shape (n,)
+        Standard error of `value`, from sampling alone.
+    error : float or ndarray of shape (n,)
+        A 95 % bound on the error of `value`: sampling, the time step, and what remains of the
+        network's error.
+    gradient_std_error : ndarray of shape (d,) or (n, d)
+        Standard error of `gradient`, from sampling alone.
+    """
+
+    value: Any
+    gradient: Array
+    std_error: Any
+    error: Any
+    gradient_std_error: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Paths:
+    """Trajectories on a time grid of k nodes, from 0 to T.
+
+    Attributes
+    ----------
+    t : ndarray of shape (k,)
+    x : ndarray of shape (n_paths, k, d)
+    y : ndarray of shape (n_paths, k)
+        u along the paths.
+    z : ndarray of shape (n_paths, k, d)
+        Du along the paths, not sigma^T Du.
+    """
+
+    t: Array
+    x: Array
+    y: Array
+    z: Array

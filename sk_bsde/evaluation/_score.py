@@ -1,0 +1,38 @@
+"""The relative root-mean-square error of u on fresh paths."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._random import Stream, fold, stream
+from .._typing import Array
+from ..equations._base import Equation, on_points
+from ..equations._problem import Problem
+from ._newton import Newton
+
+_N_NODES = 20
+
+
+def _fresh_points(problem: Problem, n: int) -> tuple[Array, Array]:
+    """One node of each of n paths; the same points for every solver."""
+    x = problem.paths(stream(0, Stream.SCORE), n, _N_NODES)[0].numpy()
+    nodes = np.arange(n) % _N_NODES
+    return nodes * problem.T / _N_NODES, x[nodes, np.arange(n)].astype(np.float64)
+
+
+def score(predict: Callable[[Array, Array], Array], equation: Equation, newton: Newton) -> float:
+    """Minus the error against the equation's reference, or else against Monte Carlo."""
+    problem = newton.problem
+    if equation.reference is not None:
+        t, x = _fresh_points(problem, _N_NODES * int(np.clip(10_000 // problem.d, 10, 100)))
+        truth, noise = on_points(equation, equation.reference, t, x), 0.0
+    else:
+        t, x = _fresh_points(problem, _N_NODES * 6)
+        truth, _, errors = newton.survey(t, x, 96, fold(stream(0, Stream.SCORE), 2))
+        noise = float(np.mean(errors**2))
+    with np.errstate(all="ignore"):
+        squared = np.mean((predict(t, x) - truth) ** 2)
+        # An error below the noise of the estimates cannot be told from a fraction of it.
+        relative = np.sqrt(max(squared - noise, 0.1 * noise) / (np.mean(truth**2) or 1.0))
+    return -float(relative) if np.isfinite(relative) else -math.inf

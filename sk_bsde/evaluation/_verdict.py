@@ -1,0 +1,82 @@
+"""The check that ends a fit: weigh the network against Monte Carlo, and judge the result."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from .._random import Stream, fold, stream
+from .._typing import Array
+from ._newton import Newton
+
+_REGION_POINTS = 16
+
+
+@dataclasses.dataclass
+class Verdict:
+    y0: float
+    z0: Array
+    y0_error: float
+    # What was seen, if the result cannot be trusted.
+    complaint: str | None
+    # The part of the error that more training would lower, as a share of the tolerance.
+    room: float
+
+
+def _trust(gap_squared: float, noise_squared: float) -> float:
+    """James and Stein's weight: the share of a gap that is not the check's own noise."""
+    return 1 - noise_squared / gap_squared if gap_squared > noise_squared else 0.0
+
+
+def judge(
+    newton: Newton,
+    claim: tuple[float, Array],
+    *,
+    refine: bool,
+    tol: float,
+    seed: int,
+    effort: float,
+    deadline: float,
+) -> Verdict:
+    """Check the claimed (Y0, Z0) with about `effort` network evaluations."""
+    problem, (y0, z0), key = newton.problem, claim, stream(seed, Stream.CHECK)
+    effort_at_x0 = effort / 2 if problem.has_region else effort
+    check = newton.estimate(0.0, problem.x0, key, effort=effort_at_x0, deadline=deadline)
+    if not (math.isfinite(check.error) and math.isfinite(y0)):
+        return Verdict(y0, z0, math.inf, "its Monte Carlo check met non-finite values", math.inf)
+
+    gap = check.value - y0
+    # A value near zero is judged against the spread of the solution.
+    allowed = tol * max(abs(check.value), 0.5 * newton.profile.y_scale)
+    seen = f"the network gives u(0, x0) = {y0:.6g} and its check {check.value:.6g} +/- {check.error:.2g}"
+    if refine:
+        y0 += gap * _trust(gap**2, (check.error / 2) ** 2)
+        z_gap, z_noise = ((v * newton.profile.x_std) for v in (check.gradient - z0, check.gradient_std_error))
+        z0 = z0 + (check.gradient - z0) * _trust(z_gap @ z_gap, 2 * z_noise @ z_noise)
+    y0_error = check.error + abs(check.value - y0)
+
+    disagreement, complaint = abs(gap) - check.error, None
+    if disagreement > allowed:
+        complaint = f"{seen}: they disagree by more than tol={tol:g} allows ({allowed:.2g})"
+    elif y0_error > allowed:
+        complaint = f"{seen}: the error bound is wider than tol={tol:g} allows ({allowed:.2g})"
+    room = max(2 * disagreement, 20 * (check.network_error - 2 * check.std_error)) / allowed
+    if problem.has_region:
+        miss, size = _region_miss(newton, fold(key, 1), effort / 2)
+        allowed = tol * max(size, 0.5 * newton.profile.y_scale)
+        room = max(room, 4 * miss / allowed)
+        if not miss <= allowed and complaint is None:
+            complaint = (
+                f"over the region the network and its check differ by {miss:.2g} (root mean "
+                f"square), more than tol={tol:g} allows ({allowed:.2g})"
+            )
+    return Verdict(float(y0), z0, float(y0_error), complaint, room)
+
+
+def _region_miss(newton: Newton, key: Array, effort: float) -> tuple[float, float]:
+    """Root mean squares, over starts drawn from the region, of the network's error and of u."""
+    x = newton.problem.start.draw(fold(key, 0), _REGION_POINTS).numpy()
+    n_paths = max(32, int(effort / (_REGION_POINTS * 50)))
+    values, fitted, noise = newton.survey(np.zeros(len(x)), x, n_paths, fold(key, 1))
+    miss = np.sqrt(np.maximum(np.mean((values - fitted) ** 2 - 2 * noise**2), 0))
+    return float(miss), float(np.sqrt(np.mean(values**2)))

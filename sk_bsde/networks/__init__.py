@@ -1,0 +1,1 @@
+"""Function approximators. They know shapes, not equations. Private."""

@@ -1,0 +1,40 @@
+"""A named set of variables that converts to and from plain arrays."""
+
+import numpy as np
+import tensorflow as tf
+
+from .._typing import Array, Tensor
+
+
+class Weights:
+    def __init__(self, dtype: tf.DType, rng: np.random.Generator | None = None) -> None:
+        self.dtype, self.rng = dtype, rng or np.random.default_rng(0)
+        self.variables: dict[str, Tensor] = {}
+
+    def add(self, name: str, initial: Array | float, trainable: bool = True) -> Tensor:
+        assert name not in self.variables, name
+        value = np.asarray(initial, self.dtype.as_numpy_dtype)
+        self.variables[name] = tf.Variable(value, trainable=trainable)
+        return self.variables[name]
+
+    def xavier(self, name: str, shape: tuple[int, ...], gain: float = 1.0) -> Tensor:
+        limit = gain * np.sqrt(6 / (shape[-2] + shape[-1]))
+        return self.add(name, self.rng.uniform(-limit, limit, shape))
+
+    def normal(self, name: str, shape: tuple[int, ...], std: float) -> Tensor:
+        return self.add(name, std * self.rng.standard_normal(shape))
+
+    @property
+    def trainable(self) -> list[Tensor]:
+        return [variable for variable in self.variables.values() if variable.trainable]
+
+    @property
+    def n_parameters(self) -> int:
+        return sum(variable.shape.num_elements() for variable in self.trainable)
+
+    def export(self) -> dict[str, Array]:
+        return {name: np.array(variable) for name, variable in self.variables.items()}
+
+    def restore(self, arrays: dict[str, Array]) -> None:
+        for name, variable in self.variables.items():
+            variable.assign(arrays[name])

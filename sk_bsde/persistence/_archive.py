@@ -1,0 +1,78 @@
+"""A tree of plain data in one zip file: a JSON header, and .npy members for the arrays."""
+
+import io
+import json
+import os
+import secrets
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._version import __version__
+
+FORMAT = "sk_bsde"
+FORMAT_VERSION = 1
+_HEADER = "header.json"
+
+
+def write_archive(path: str | os.PathLike[str], tree: dict[str, Any]) -> None:
+    """Replace `path` only once the new file is complete and on disk."""
+    path, arrays = Path(path), []
+
+    def set_aside(value: Any) -> Any:
+        if isinstance(value, np.generic):
+            return value.item()
+        if not isinstance(value, np.ndarray):
+            raise TypeError(f"Cannot save a value of type {type(value).__name__}.")
+        arrays.append(value)
+        return {"$array": f"arrays/{len(arrays) - 1}.npy"}
+
+    stamp = {"format": FORMAT, "format_version": FORMAT_VERSION, "library_version": __version__}
+    header = json.dumps(stamp | tree, default=set_aside)
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {str(path)!r}: its folder does not exist.")
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            with zipfile.ZipFile(file, "w") as archive:
+                archive.writestr(_HEADER, header, zipfile.ZIP_DEFLATED)
+                for number, array in enumerate(arrays):
+                    with archive.open(f"arrays/{number}.npy", "w", force_zip64=True) as member:
+                        np.lib.format.write_array(member, array, allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def damaged(path: str | os.PathLike[str], cause: object) -> ValueError:
+    return ValueError(f"{str(path)!r} is not an sk_bsde file, or is truncated or damaged ({cause}).")
+
+
+def read_archive(path: str | os.PathLike[str]) -> dict[str, Any]:
+    with open(path, "rb") as file:
+        try:
+            archive = zipfile.ZipFile(file)
+            header = archive.read(_HEADER)
+            stamp = json.loads(header)
+            if stamp["format"] != FORMAT:
+                raise ValueError(f"its format is {stamp['format']!r}")
+            if stamp["format_version"] <= FORMAT_VERSION:
+                return json.loads(header, object_hook=lambda entry: _fetch(archive, entry))
+        # Damaged bytes surface as many kinds of error in zipfile, zlib and NumPy.
+        except Exception as error:
+            raise damaged(path, error) from None
+    raise ValueError(
+        f"{str(path)!r} has format version {stamp['format_version']}, newer than the version "
+        f"{FORMAT_VERSION} that sk_bsde {__version__} reads. Upgrade sk_bsde."
+    )
+
+
+def _fetch(archive: zipfile.ZipFile, entry: dict[str, Any]) -> Any:
+    if "$array" not in entry:
+        return entry
+    # Reading the member whole checks its CRC.
+    return np.lib.format.read_array(io.BytesIO(archive.read(entry["$array"])), allow_pickle=False)

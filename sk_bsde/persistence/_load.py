@@ -1,0 +1,95 @@
+"""Reading a solver back."""
+
+import copy
+import os
+from collections.abc import Callable
+from typing import Any
+
+from ..equations._base import Equation
+from ..equations._problem import as_equation
+from ..solvers._base import BaseSolver, make_problem
+from ..solvers._deep_bsde import DeepBSDERegressor
+from ..solvers._fixed_point import FixedPointSolver
+from ..solvers._forward_backward import ForwardBackwardRegressor
+from ._archive import damaged
+from ._record import Record
+from ._values import EXTERNAL
+
+_SOLVERS: dict[str, type[BaseSolver]] = {
+    solver.__name__: solver
+    for solver in (DeepBSDERegressor, FixedPointSolver, ForwardBackwardRegressor)
+}
+
+
+def load(
+    path: str | os.PathLike[str],
+    equation: Equation | None = None,
+    *,
+    prior: Callable[..., Any] | None = None,
+    region: Any = None,
+) -> BaseSolver:
+    """Read a solver that `save` wrote. No pickle is run, and nothing is imported.
+
+    Parameters
+    ----------
+    path : path
+    equation : Equation, optional
+        Needed unless the equation is from the catalogue. One that differs from the fitted
+        equation is refused.
+    prior : callable, optional
+        Needed, and checked, if the solver was fitted with one.
+    region : distribution, optional
+        Needed only if it was neither a box, a named univariate SciPy law nor a multivariate
+        normal.
+
+    Returns
+    -------
+    solver
+        Fitted. A checkpoint gives an unfitted solver, whose `fit` resumes from the file.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, foreign or of a newer format, or an argument is missing or does
+        not match.
+    """
+    record = Record.read(path)
+    if record.solver not in _SOLVERS:
+        raise damaged(path, f"it names the unknown solver {record.solver!r}")
+    for name, value in {"prior": prior, "region": region}.items():
+        for params in (record.fit_params, record.params):
+            if params.get(name) is EXTERNAL:
+                if value is None and params is record.fit_params:
+                    raise ValueError(f"The solver's {name} holds code, which is never saved. Pass it again: load(path, {name}=...).")
+                params[name] = value
+    try:
+        solver = _SOLVERS[record.solver](**record.params)
+    except TypeError as error:
+        raise damaged(path, error) from None
+    if record.snapshot.outcome is None:
+        return solver.set_params(checkpoint=os.fspath(path))
+
+    if equation is not None:
+        record.equation = copy.deepcopy(as_equation(equation))
+    if record.equation is None:
+        raise ValueError(
+            "The solver's equation is not from the catalogue, and code is never saved. Pass it "
+            "again: load(path, equation=...)."
+        )
+    snapshot = record.snapshot
+    if record.equation.d == len(snapshot.profile.x_mean):
+        problem = make_problem(record.equation, record.fit_params, snapshot.seed)
+        differences = snapshot.fingerprint.differences(problem)
+    else:
+        differences = ["d"]
+    if differences:
+        raise ValueError(
+            f"The equation does not match the one that was saved: {', '.join(differences)} differs."
+        )
+    try:
+        model = solver._build(record.fit_params, problem, snapshot.profile, snapshot.seed)
+        model.restore(snapshot)
+    except (KeyError, ValueError) as error:
+        raise damaged(path, f"its weights do not fit its parameters: {error}") from None
+    solver._adopt(record, model)
+    return solver

@@ -1,0 +1,61 @@
+"""What a file holds: a solver's name, its parameters, its equation and its snapshot."""
+
+import dataclasses
+import os
+from typing import Any, Self
+
+from .. import equations
+from ..equations._base import Equation
+from ..equations._catalogue import CatalogueEquation
+from ..solvers._snapshot import Snapshot
+from ._archive import damaged, read_archive, write_archive
+from ._values import decode, encode
+
+_CATALOGUE = {
+    name: member
+    for name, member in vars(equations).items()
+    if isinstance(member, type) and issubclass(member, CatalogueEquation)
+}
+
+
+@dataclasses.dataclass
+class Record:
+    solver: str
+    params: dict[str, Any]
+    # The parameters when fit ran; `params` may have been set since.
+    fit_params: dict[str, Any]
+    # None in a record read from a file, if the equation was the user's own.
+    equation: Equation | None
+    snapshot: Snapshot
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        name, equation = type(self.equation).__name__, None
+        if self.equation is not None and _CATALOGUE.get(name) is type(self.equation):
+            equation = {"name": name, "params": _each(encode, self.equation.get_params())}
+        tree = {
+            "solver": self.solver,
+            "params": _each(encode, self.params),
+            "fit_params": _each(encode, self.fit_params),
+            "equation": equation,
+            "snapshot": self.snapshot.to_tree(),
+        }
+        write_archive(path, tree)
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> Self:
+        tree = read_archive(path)
+        try:
+            equation = tree["equation"]
+            return cls(
+                solver=tree["solver"],
+                params=_each(decode, tree["params"]),
+                fit_params=_each(decode, tree["fit_params"]),
+                equation=equation and _CATALOGUE[equation["name"]](**_each(decode, equation["params"])),
+                snapshot=Snapshot.from_tree(tree["snapshot"]),
+            )
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            raise damaged(path, f"{type(error).__name__}: {error}") from None
+
+
+def _each(convert: Any, values: dict[str, Any]) -> dict[str, Any]:
+    return {name: convert(value) for name, value in values.items()}

@@ -1,0 +1,335 @@
+"""The estimator interface of every solver."""
+
+import copy
+import os
+import time
+import warnings
+from pathlib import Path
+from typing import Any, Self
+
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
+
+from .._estimator import EquationEstimator
+from .._random import resolve_seed
+from .._typing import Array
+from .._validation import Points, as_points, check_choice, check_integer
+from ..equations._base import Equation
+from ..equations._fingerprint import Fingerprint
+from ..equations._problem import Problem, as_equation
+from ..equations._profile import Profile
+from ..evaluation._operator import GammaOperator
+from ..evaluation._results import Estimate, Paths
+from ..evaluation._score import score
+from ..persistence._record import Record
+from ..persistence._values import same_value
+from ._fitting import Fitting
+from ._model import Model
+from ._objective import Objective
+from ._parameters import check_memory, check_shared, dtype_name
+from ._snapshot import Snapshot
+from ._training import Trainer
+
+_DEFAULT_N_EVAL = {"second_order": 10_000, "fixed_point": 100_000}
+# These may change between a checkpoint and the fit that resumes it.
+_FREE_ON_RESUME = {"checkpoint", "max_time", "prior", "refine", "tol", "verbose", "warm_start"}
+# A warm start may change these too: the weights, their scaling and the optimiser stay valid.
+_FREE_ON_WARM_START = _FREE_ON_RESUME | {
+    "batch_size",
+    "chunk_size",
+    "learning_rate",
+    "learning_rate_schedule",
+    "max_iter",
+    "n_inner",
+    "random_state",
+    "validation_size",
+}
+
+
+class BaseSolver(EquationEstimator):
+    """A method supplies its parameters, `_objective` and the few hooks next to it.
+
+    Hooks read a dict of parameters, so that `set_params` after a fit cannot alter its result.
+    """
+
+    _first_round: int
+    _advice: str
+
+    def _objective(self, p: dict[str, Any], problem: Problem, profile: Profile, seed: int) -> Objective:
+        raise NotImplementedError
+
+    def _check_params(self, p: dict[str, Any]) -> None:
+        raise NotImplementedError
+
+    def _numbers_held(self, p: dict[str, Any], problem: Problem) -> float:
+        """Roughly how many numbers a training step keeps in memory."""
+        raise NotImplementedError
+
+    def _operator(self, p: dict[str, Any], problem: Problem) -> GammaOperator:
+        return GammaOperator(problem)
+
+    def fit(self, equation: Any, y: None = None) -> Self:
+        """Solve an equation, and check the result.
+
+        Ctrl-C stops training and leaves the estimator fitted with its best weights. A fit that
+        fails leaves an earlier one in place.
+
+        Parameters
+        ----------
+        equation : Equation, or a list of one
+        y : None
+            Ignored; scikit-learn's tools pass it.
+
+        Returns
+        -------
+        self
+
+        Warns
+        -----
+        sklearn.exceptions.ConvergenceWarning
+            If the result fails its check.
+        """
+        started, params = time.perf_counter(), self.get_params(deep=False)
+        check_shared(params)
+        self._check_params(params)
+        equation = copy.deepcopy(as_equation(equation))
+        seed, earlier = resolve_seed(params["random_state"]), self._earlier_work(params)
+        seed = earlier.snapshot.seed if earlier else seed
+        problem = make_problem(equation, params, seed)
+        check_memory(lambda p: self._numbers_held(p, problem), params, type(self)().get_params())
+        if earlier:
+            self._check_continuation(earlier, params, problem)
+            fingerprint, profile = earlier.snapshot.fingerprint, earlier.snapshot.profile
+        else:
+            profile, pilot = Profile.measure(problem, seed)
+            fingerprint = Fingerprint.take(problem, pilot, profile.y_scale)
+            del pilot
+
+        model = self._build(params, problem, profile, seed)
+        trainer = Trainer(
+            model.objective,
+            batch_size=params["batch_size"],
+            validation_size=params["validation_size"],
+            learning_rate=params["learning_rate"],
+            optimizer=params["optimizer"],
+            schedule=params["learning_rate_schedule"],
+            state=copy.deepcopy(earlier.snapshot.training) if earlier else None,
+        )
+        if earlier is None or earlier.snapshot.outcome is not None:
+            trainer.begin_round(params["max_iter"] or self._first_round)
+
+        def record(snapshot: Snapshot) -> Record:
+            return Record(type(self).__name__, params, params, equation, snapshot)
+
+        path = params["checkpoint"]
+        save = None if path is None else lambda snapshot: record(snapshot).write(path)
+        snapshot = Snapshot(seed, fingerprint, profile, trainer.state)
+        snapshot, verdict = Fitting(model, trainer, snapshot, params, started, save).run()
+        self._adopt(record(snapshot), model)
+        if self._interrupted:
+            warnings.warn("Training was interrupted; its best weights are kept.", stacklevel=2)
+        if verdict.complaint:
+            warnings.warn(
+                f"{type(self).__name__} did not converge: {verdict.complaint}. Try a larger "
+                f"max_iter or max_time, {self._advice}.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return self
+
+    def _earlier_work(self, params: dict[str, Any]) -> Record | None:
+        """The checkpoint or the fit that training goes on from, if any."""
+        held = self._record() if params["warm_start"] and self.__sklearn_is_fitted__() else None
+        path = params["checkpoint"]
+        if path is None or not Path(path).exists():
+            return held
+        stored = Record.read(path)
+        stored.snapshot.outcome = None
+        if stored.solver != type(self).__name__:
+            raise ValueError(f"The checkpoint {str(path)!r} is of a {stored.solver}; name another file.")
+        if held is None:
+            return stored
+        self._check_continuation(stored, self._fit_params, self._live().problem, _FREE_ON_WARM_START)
+        return stored if stored.snapshot.training.progress.step > self.n_iter_ else held
+
+    def _check_continuation(
+        self, earlier: Record, params: dict[str, Any], problem: Problem, free: set[str] | None = None
+    ) -> None:
+        resuming = earlier.snapshot.outcome is None
+        free = free or (_FREE_ON_RESUME if resuming else _FREE_ON_WARM_START)
+        changed = earlier.snapshot.fingerprint.differences(problem) + [
+            name
+            for name, value in params.items()
+            if name not in free and not same_value(value, earlier.fit_params[name])
+        ]
+        if changed:
+            source, remedy = (
+                (f"The checkpoint {str(self.get_params()['checkpoint'])!r} cannot be resumed", "Remove it, or name another file")
+                if resuming
+                else ("warm_start cannot go on from the last fit", "Set warm_start=False")
+            )
+            raise ValueError(f"{source}, as {', '.join(changed)} changed. {remedy} to start afresh.")
+
+    def _build(self, params: dict[str, Any], problem: Problem, profile: Profile, seed: int) -> Model:
+        return Model(self._objective(params, problem, profile, seed), self._operator(params, problem))
+
+    def _adopt(self, record: Record, model: Model | None = None) -> None:
+        snapshot, outcome = record.snapshot, record.snapshot.outcome
+        assert outcome is not None and record.equation is not None
+        self._snapshot, self._fit_params, self._model = snapshot, record.fit_params, model
+        self._interrupted = outcome.interrupted
+        self.equation_: Equation = record.equation
+        self.y0_, self.z0_ = outcome.y0, outcome.z0.copy()
+        self.y0_error_, self.converged_ = outcome.y0_error, outcome.converged
+        self.history_, self.n_iter_ = snapshot.history(), snapshot.training.progress.step
+        self.n_parameters_ = outcome.n_parameters
+
+    def _record(self) -> Record:
+        params = self.get_params(deep=False)
+        return Record(type(self).__name__, params, self._fit_params, self.equation_, self._snapshot)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_snapshot")
+
+    def _live(self) -> Model:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit(equation) first.")
+        if self._model is None:
+            snapshot, params = self._snapshot, self._fit_params
+            problem = make_problem(self.equation_, params, snapshot.seed)
+            model = self._build(params, problem, snapshot.profile, snapshot.seed)
+            model.restore(snapshot)
+            self._model = model
+        return self._model
+
+    def _points(self, t: Any, x: Any) -> Points:
+        problem = self._live().problem
+        return as_points(t, x, problem.d, problem.T)
+
+    def _seed(self, random_state: Any) -> int:
+        return self._snapshot.seed if random_state is None else resolve_seed(random_state)
+
+    def predict(self, t: Any, x: Any) -> Any:
+        """Evaluate u.
+
+        Parameters
+        ----------
+        t : float or array-like of shape (n,)
+            Times in [0, T].
+        x : array-like of shape (d,) or (n, d)
+            For d = 1, a flat array is n points.
+
+        Returns
+        -------
+        float or ndarray of shape (n,)
+
+        Warns
+        -----
+        UserWarning
+            For points far from the paths that the solver was trained on.
+        """
+        points, solution = self._points(t, x), self._live().solution
+        solution.warn_if_far(points.t, points.x)
+        return points.shaped(solution.value(points.t, points.x))
+
+    def predict_gradient(self, t: Any, x: Any) -> Array:
+        """Evaluate Du, of shape (d,) or (n, d). The arguments are those of `predict`."""
+        points, solution = self._points(t, x), self._live().solution
+        solution.warn_if_far(points.t, points.x)
+        return points.shaped(solution.gradient(points.t, points.x))
+
+    def estimate(
+        self,
+        t: Any,
+        x: Any,
+        n_eval: int | None = None,
+        method: str = "second_order",
+        random_state: Any = None,
+    ) -> Estimate:
+        """Refine u and Du at given points by Monte Carlo, with error bars.
+
+        Parameters
+        ----------
+        t, x
+            As for `predict`. The cost is that of a separate simulation for each point.
+        n_eval : int, optional
+            Samples for each point: by default 10,000, or 100,000 for "fixed_point".
+        method : {"second_order", "fixed_point"}, default="second_order"
+            "second_order" takes one Newton step from the fitted solution, and its error is
+            quadratic in the network's. "fixed_point" is the paper's post-processing, whose error
+            is linear in it.
+        random_state : int, optional
+            By default the fit's own, so that a call repeats.
+
+        Returns
+        -------
+        Estimate
+        """
+        points = self._points(t, x)
+        check_choice("method", method, _DEFAULT_N_EVAL)
+        n_eval = _DEFAULT_N_EVAL[method] if n_eval is None else n_eval
+        if isinstance(n_eval, float) and n_eval.is_integer():
+            n_eval = int(n_eval)
+        check_integer("n_eval", n_eval, 2)
+        return self._live().estimate(points, int(n_eval), method, self._seed(random_state))
+
+    def score(self, equation: Any = None, y: None = None) -> float:
+        """Return minus the relative root-mean-square error of u on fresh paths.
+
+        Parameters
+        ----------
+        equation : Equation or a list of one, optional
+            By default the one that was fitted. The error is taken against its reference, or
+            against Monte Carlo estimates if it has none.
+        y : None
+            Ignored; scikit-learn's tools pass it.
+        """
+        return self._score_of(self._live().solution.value, equation)
+
+    def _score_of(self, predict: Any, equation: Any) -> float:
+        model = self._live()
+        equation = self.equation_ if equation is None else as_equation(equation)
+        newton = model.newton
+        if equation is not self.equation_:
+            if (equation.d, equation.T) != (model.problem.d, model.problem.T):
+                raise ValueError(f"The solver was fitted to {self.equation_!r}, and cannot be scored on {equation!r}: d or T differs.")
+            problem = make_problem(equation, self._fit_params, self._snapshot.seed)
+            newton = type(newton)(problem, self._snapshot.profile, model.objective.surface)
+        return score(predict, equation, newton)
+
+    def sample_paths(self, n_paths: int = 100, random_state: Any = None) -> Paths:
+        """Simulate X, with Y and Du along it as the scheme itself computes them.
+
+        Parameters
+        ----------
+        n_paths : int, default=100
+        random_state : int, optional
+            By default the fit's own, so that a call repeats.
+
+        Returns
+        -------
+        Paths
+        """
+        model = self._live()
+        check_integer("n_paths", n_paths)
+        return model.sample_paths(int(n_paths), self._seed(random_state))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fitted solver to one file, atomically. `sk_bsde.load` reads it."""
+        self._live()
+        self._record().write(path)
+
+    def _portable_state(self) -> dict[str, Any]:
+        state = super()._portable_state()
+        if self.__sklearn_is_fitted__():
+            # The tree of the file format, so that a pickle names no private class.
+            state |= {"_model": None, "_snapshot": self._snapshot.to_tree()}
+        return state
+
+    def _adopt_state(self, state: dict[str, Any]) -> None:
+        super()._adopt_state(state)
+        if "_snapshot" in state:
+            self._snapshot = Snapshot.from_tree(state["_snapshot"])
+
+
+def make_problem(equation: Equation, params: dict[str, Any], seed: int) -> Problem:
+    return Problem(equation, dtype_name(params["dtype"]), params["region"], params["prior"], seed)

@@ -1,0 +1,137 @@
+"""The Deep BSDE estimator."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+from .._validation import check_choice, check_flag, check_integer
+from ..equations._problem import Problem
+from ..equations._profile import Profile
+from ..networks._stack import ARCHITECTURES
+from ._base import BaseSolver
+from ._deep_bsde_loss import DeepBSDELoss
+from ._doc import with_shared_doc
+from ._parameters import PAPER_TRAINING, layer_widths, network_size
+
+
+@with_shared_doc
+class DeepBSDERegressor(BaseSolver):
+    """The Deep BSDE method, with the ten networks of Chan-Wai-Nam, Mikael and Warin.
+
+    A network gives Du at each time step, and is trained with Y0 so that Y, stepped forward, ends
+    at g(X_T). A second, small network is then fitted to the values along those paths, and gives
+    u and Du at any (t, x).
+
+    Parameters
+    ----------
+    network : str, default="merged_residual"
+        "fc_dbsde", "fc_elu", "fc_residual" (one network for each time step); "merged",
+        "merged_shortcut", "merged_residual"; "lstm", "augmented_lstm", "hybrid_lstm",
+        "residual_lstm"; or the paper's letters for these, "a" to "j". "han" is the original
+        network, with batch normalisation on its output.
+    hidden_layer_sizes : sequence of int or str, default=(32, 32)
+        Widths; "2d" is twice the dimension. Residual links join layers of equal width only.
+    n_steps : int, default=20
+        Time steps.
+    batch_size : int, default=64
+        Paths for each gradient step.
+    feed_y : bool, default=False
+        Whether networks d to f and h to j see Y, as in the paper. One that does can steer a wrong
+        Y0 to g, and cannot be evaluated for all steps at once.
+    quadrature : {"trapezoid", "euler"}, default="trapezoid"
+        How f is integrated over a step. "euler" is the paper's.
+    {shared}
+
+    Examples
+    --------
+    >>> from sk_bsde import DeepBSDERegressor
+    >>> from sk_bsde.equations import HJB
+    >>> solver = DeepBSDERegressor(random_state=0).fit(HJB(d=10))
+    >>> round(solver.y0_, 2)
+    2.16
+    """
+
+    _first_round = 800
+    _advice = "a larger n_steps, or FixedPointSolver, which copes better with strong drivers"
+
+    def __init__(
+        self,
+        network: str = "merged_residual",
+        *,
+        hidden_layer_sizes: Sequence[int | str] = (32, 32),
+        n_steps: int = 20,
+        batch_size: int = 64,
+        feed_y: bool = False,
+        quadrature: str = "trapezoid",
+        ansatz: str = "guided",
+        max_iter: int | None = None,
+        max_time: float | None = None,
+        learning_rate: float = 0.01,
+        learning_rate_schedule: str = "cosine",
+        optimizer: str = "soap",
+        validation_size: int = 256,
+        region: Any = None,
+        prior: Callable[..., Any] | None = None,
+        refine: bool = True,
+        tol: float = 0.01,
+        dtype: Any = "float32",
+        warm_start: bool = False,
+        checkpoint: Any = None,
+        random_state: Any = None,
+        verbose: bool | int = False,
+    ) -> None:
+        self.network = network
+        self.hidden_layer_sizes = hidden_layer_sizes
+        self.n_steps = n_steps
+        self.batch_size = batch_size
+        self.feed_y = feed_y
+        self.quadrature = quadrature
+        self.ansatz = ansatz
+        self.max_iter = max_iter
+        self.max_time = max_time
+        self.learning_rate = learning_rate
+        self.learning_rate_schedule = learning_rate_schedule
+        self.optimizer = optimizer
+        self.validation_size = validation_size
+        self.region = region
+        self.prior = prior
+        self.refine = refine
+        self.tol = tol
+        self.dtype = dtype
+        self.warm_start = warm_start
+        self.checkpoint = checkpoint
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @classmethod
+    def paper(cls, **overrides: Any) -> Self:
+        """Return a solver with the settings of the paper's section 5.1.2, or `overrides`."""
+        own = {"hidden_layer_sizes": ("2d", "2d"), "feed_y": True, "quadrature": "euler"}
+        return cls(**PAPER_TRAINING | own | overrides)
+
+    def _check_params(self, p: dict[str, Any]) -> None:
+        check_choice("network", p["network"], ARCHITECTURES)
+        check_choice("quadrature", p["quadrature"], ["trapezoid", "euler"])
+        check_integer("n_steps", p["n_steps"])
+        check_flag("feed_y", p["feed_y"])
+
+    def _numbers_held(self, p: dict[str, Any], problem: Problem) -> float:
+        architecture = ARCHITECTURES[p["network"]]
+        widths = layer_widths(p["hidden_layer_sizes"], problem.d)
+        gates = 4 if architecture.n_lstm_layers else 1
+        copies = p["n_steps"] if architecture.per_step else 1
+        row = 10 * problem.d + 3 * gates * sum(widths) + problem.sigma_numbers
+        rows = float(max(p["batch_size"], 64)) * p["n_steps"]
+        return rows * row + 10.0 * copies * gates * network_size(widths, problem.d)
+
+    def _objective(self, p: dict[str, Any], problem: Problem, profile: Profile, seed: int) -> DeepBSDELoss:
+        return DeepBSDELoss(
+            problem,
+            profile,
+            seed,
+            architecture=ARCHITECTURES[p["network"]],
+            hidden=layer_widths(p["hidden_layer_sizes"], problem.d),
+            n_steps=int(p["n_steps"]),
+            ansatz=p["ansatz"],
+            feed_y=bool(p["feed_y"]),
+            trapezoid=p["quadrature"] == "trapezoid",
+        )

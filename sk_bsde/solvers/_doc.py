@@ -1,0 +1,71 @@
+"""The parts of the solvers' docstrings that they share."""
+
+import textwrap
+from typing import TypeVar
+
+_SHARED = """\
+ansatz : {"guided", "plain"}, default="guided"
+    "guided" starts from a guess built on g (or on `prior`), and scales inputs and outputs from
+    pilot paths. "plain" is the paper's network, with scaled inputs only.
+max_iter : int or None, default=None
+    Gradient steps in this call of `fit`. None trains a first round, and up to two longer ones
+    while the check finds that more training helps.
+max_time : float or None, default=None
+    Seconds for the whole of `fit`. The learning rate falls early enough to finish in time, so a
+    fit that meets this limit does not repeat exactly. Tracing takes a few seconds regardless.
+learning_rate : float, default=0.01
+    Peak learning rate.
+learning_rate_schedule : {"cosine", "plateau"}, default="cosine"
+    "plateau" is the paper's: halve the rate when the test loss of 1000 steps fell by less than
+    5 %, and keep the weights of the best test loss.
+optimizer : {"soap", "adam"}, default="soap"
+    SOAP is Adam in the eigenbasis of each layer's gradients, here with gradient clipping.
+validation_size : int
+    Size of the fixed sample on which the test loss is taken every 100 steps.
+region : (low, high), frozen SciPy distribution or None, default=None
+    Where paths start, to solve for many starting points at once: a box with scalar or (d,)
+    corners, a univariate law drawn in each coordinate, or a d-variate law. None means x0.
+prior : callable ``(t, x)`` or None, default=None
+    An approximation of u, of shape (n,), in TensorFlow operations. The solver learns the rest.
+refine : bool, default=True
+    Whether `predict` takes up what the final check found. If False, the check only reports.
+tol : float, default=0.01
+    Largest error at (0, x0) that counts as converged, relative to the value there or to half
+    the spread of the solution, whichever is larger.
+dtype : {"float32", "float64"}, default="float32"
+warm_start : bool, default=False
+    Whether `fit` goes on from the last fit's weights, optimiser state and noise stream.
+checkpoint : path or None, default=None
+    A file to which training is saved as it goes. If it exists, `fit` resumes from it.
+random_state : int, RandomState, Generator or None, default=None
+verbose : bool or int, default=False
+    Whether to show a progress bar with the test loss and the current Y0.
+
+Attributes
+----------
+y0_ : float
+    ``predict(0, x0)``.
+z0_ : ndarray of shape (d,)
+    ``predict_gradient(0, x0)``.
+y0_error_ : float
+    A 95 % bound on the error of `y0_`, found without any reference.
+converged_ : bool
+    Whether the result passed its check. If not, `fit` gave a ``ConvergenceWarning``.
+history_ : dict of ndarray
+    "iteration", "loss" (on the test sample), "y0", "learning_rate" and "time" (seconds of
+    training), every 100 steps and at the end.
+n_iter_ : int
+    Gradient steps so far, warm starts included.
+n_parameters_ : int
+    The method's own trainable weights.
+equation_ : Equation
+    A copy of the equation that was solved."""
+
+_Class = TypeVar("_Class", bound=type)
+
+
+def with_shared_doc(cls: _Class) -> _Class:
+    if cls.__doc__:
+        indent = cls.__doc__.partition("{shared}")[0].rpartition("\n")[2]
+        cls.__doc__ = cls.__doc__.replace("{shared}", textwrap.indent(_SHARED, indent).lstrip())
+    return cls

@@ -1,0 +1,124 @@
+"""One call of fit: rounds of training, each ended by a check of the result."""
+
+import dataclasses
+import math
+import os
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from ..evaluation._verdict import Verdict, judge
+from ._model import Model
+from ._snapshot import Outcome, Snapshot
+from ._solution import Anchor
+from ._training import Trainer, TrainingState
+
+_MAX_ROUNDS = 3
+_SECONDS_BETWEEN_CHECKPOINTS = 2.0
+# Network evaluations of the check for each one of training, and the limits of their number.
+_CHECK_SHARE, _CHECK_LIMITS = float(os.environ.get("CS", 0.3)), (20_000, 4_000_000)
+
+
+class Fitting:
+    """`params` are the solver's; `started` is the clock's reading when fit was called."""
+
+    def __init__(
+        self,
+        model: Model,
+        trainer: Trainer,
+        snapshot: Snapshot,
+        params: dict[str, Any],
+        started: float,
+        save: Callable[[Snapshot], None] | None,
+    ) -> None:
+        self.model, self.trainer, self.snapshot, self.params = model, trainer, snapshot, params
+        self.deadline = started + (params["max_time"] or math.inf)
+        self._save, self._last_save = save, -math.inf
+        self._started = started
+
+    def _share_of_time_left(self, share: float) -> float:
+        now = time.perf_counter()
+        return now + share * (self.deadline - now)
+
+    def run(self) -> tuple[Snapshot, Verdict]:
+        interrupted = False
+        with tqdm(disable=not self.params["verbose"], desc="training", unit="step") as self._bar:
+            try:
+                verdict = self._run_rounds()
+            except KeyboardInterrupt:
+                interrupted = True
+                self.model.objective.weights.restore(self.trainer.state.best)
+                self.deadline = time.perf_counter() + 5
+                verdict = self._conclude()
+        objective, solution = self.model.objective, self.model.solution
+        solution.anchor = Anchor(0.0, np.zeros(self.model.problem.d))
+        y0, z0 = solution.at_start()
+        solution.anchor = Anchor(verdict.y0 - y0, verdict.z0 - z0)
+        y0, z0 = solution.at_start()
+        outcome = Outcome(
+            surface=objective.surface.weights.export(),
+            anchor=solution.anchor,
+            y0=y0,
+            z0=z0,
+            y0_error=verdict.y0_error,
+            converged=verdict.complaint is None,
+            n_parameters=objective.weights.n_parameters,
+            interrupted=interrupted,
+        )
+        return dataclasses.replace(self.snapshot, training=self.trainer.state, outcome=outcome), verdict
+
+    def _run_rounds(self) -> Verdict:
+        while True:
+            began, progress = time.perf_counter(), self.trainer.state.progress
+            self._bar.total, self._bar.n = progress.round_end, progress.step
+            self._bar.refresh()
+            self.trainer.train(self._share_of_time_left(self.model.objective.training_share), self._report)
+            verdict = self._conclude()
+            rooms = [*progress.rooms, verdict.room]
+            has_time = self.deadline - time.perf_counter() > time.perf_counter() - began
+            if self.params["max_iter"] is not None or not has_time or not _worth_going_on(rooms):
+                return verdict
+            self.trainer.begin_round(2 * (progress.round_end - progress.round_start), rooms)
+
+    def _report(self, state: TrainingState) -> None:
+        history = state.progress.history
+        self._bar.set_postfix(loss=f"{history['loss'][-1]:.3g}", y0=f"{history['y0'][-1]:.6g}", refresh=False)
+        self._bar.update(state.progress.step - self._bar.n)
+        if self._save and time.perf_counter() - self._last_save > _SECONDS_BETWEEN_CHECKPOINTS:
+            self._save(dataclasses.replace(self.snapshot, training=state, outcome=None))
+            self._last_save = time.perf_counter()
+
+    def _conclude(self) -> Verdict:
+        """Efforts are counted in network evaluations, not seconds, so that results repeat."""
+        objective, progress = self.model.objective, self.trainer.state.progress
+        per_step = self.params["batch_size"] * objective.rows_per_sample
+        t0 = time.perf_counter()
+        objective.finish(progress.step * per_step, self._share_of_time_left(0.55))
+        t1 = time.perf_counter()
+        self.model.solution.anchor = Anchor(0.0, np.zeros(self.model.problem.d))
+        if self.params["refine"]:
+            claim = self.model.solution.at_start()
+        else:
+            y0, z0 = objective.own_start()
+            claim = float(y0), np.asarray(z0, np.float64)
+        effort = _CHECK_SHARE * (progress.step - progress.round_start) * per_step
+        v = judge(
+            self.model.newton,
+            claim,
+            refine=self.params["refine"],
+            tol=self.params["tol"],
+            seed=self.snapshot.seed,
+            effort=float(np.clip(effort, *_CHECK_LIMITS)),
+            deadline=self.deadline,
+        )
+        if os.environ.get("DBG"): print(f"   step {progress.step} t={t0-self._started:.1f} train {progress.history['time'][-1]:.1f} fin {t1-t0:.1f} chk {time.perf_counter()-t1:.1f} loss {progress.history['loss'][-1]:.3g} own {progress.history['y0'][-1]:.6g} net {claim[0]:.6g} y0 {v.y0:.7g} room {v.room:.2g} {objective.profile.payoff} {self.model.newton.dbg}")
+        return v
+
+
+def _worth_going_on(rooms: list[float]) -> bool:
+    """Train again while the check blames the network, and the last round helped."""
+    helped = len(rooms) == 1 or rooms[-1] < 0.7 * rooms[-2]
+    return rooms[-1] > 1 and helped and len(rooms) < _MAX_ROUNDS

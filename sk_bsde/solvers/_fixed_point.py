@@ -1,0 +1,158 @@
+"""The fixed-point estimator."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from .._validation import check_choice, check_integer, check_real
+from ..equations._problem import Problem
+from ..equations._profile import Profile
+from ..evaluation._operator import GammaOperator
+from ._base import BaseSolver
+from ._doc import with_shared_doc
+from ._fixed_point_loss import SCHEMES, FixedPointLoss, FixedSampleLoss, FreshSampleLoss
+from ._parameters import PAPER_TRAINING, layer_widths, network_size
+
+
+@with_shared_doc
+class FixedPointSolver(BaseSolver):
+    """The fixed-point method of Chan-Wai-Nam, Mikael and Warin.
+
+    A network for (u, Du) is trained to equal its own image under the Feynman-Kac operator. There
+    is no time grid, unless the forward process needs Euler steps.
+
+    Parameters
+    ----------
+    scheme : {"A", "B", "C", "Cbis"}, default="C"
+        "A": separate networks for u and Du. "B": one network for both. "C": Du by automatic
+        differentiation. "Cbis": the same, with u alone in the loss.
+    hidden_layer_sizes : sequence of int or str, default=(48, 48)
+        Widths; "2d" is twice the dimension.
+    n_inner : int, default=4
+        Antithetic pairs for each point. Fresh samples come in two halves, so an odd number of
+        them is rounded up.
+    inner_samples : {"fresh", "fixed"}, default="fresh"
+        "fresh" draws them anew at stratified times, for a loss that is unbiased at any `n_inner`
+        and may be negative. "fixed" is the paper's: drawn once, at Gamma times, with the squared
+        residual as loss.
+    gamma_rate : float, default=0.5
+        Rate of the Gamma time, for fixed samples and for ``estimate(method="fixed_point")``.
+    gamma_shape : float, default=1.0
+        Its shape; 1 is the exponential law.
+    n_steps : int or None, default=None
+        Euler steps to T, if the equation names no exact process. None takes 4 to 12, the more
+        the lower the dimension.
+    batch_size : int, default=128
+        Points (t, x) for each gradient step.
+    chunk_size : int, default=32768
+        Bounds memory: a step works through its points in groups of at most this many inner
+        evaluations, or one point at a time.
+    {shared}
+
+    Examples
+    --------
+    >>> from sk_bsde import FixedPointSolver
+    >>> from sk_bsde.equations import OscillatingSquare
+    >>> solver = FixedPointSolver(random_state=0).fit(OscillatingSquare(d=10))
+    >>> round(solver.y0_, 2)
+    0.57
+    """
+
+    _first_round = 2000
+    _advice = "larger hidden_layer_sizes, or a larger batch_size or n_inner"
+
+    def __init__(
+        self,
+        scheme: str = "C",
+        *,
+        hidden_layer_sizes: Sequence[int | str] = (48, 48),
+        n_inner: int = 4,
+        inner_samples: str = "fresh",
+        gamma_rate: float = 0.5,
+        gamma_shape: float = 1.0,
+        n_steps: int | None = None,
+        batch_size: int = 128,
+        chunk_size: int = 32_768,
+        ansatz: str = "guided",
+        max_iter: int | None = None,
+        max_time: float | None = None,
+        learning_rate: float = 0.01,
+        learning_rate_schedule: str = "cosine",
+        optimizer: str = "soap",
+        validation_size: int = 1024,
+        region: Any = None,
+        prior: Callable[..., Any] | None = None,
+        refine: bool = True,
+        tol: float = 0.01,
+        dtype: Any = "float32",
+        warm_start: bool = False,
+        checkpoint: Any = None,
+        random_state: Any = None,
+        verbose: bool | int = False,
+    ) -> None:
+        self.scheme = scheme
+        self.hidden_layer_sizes = hidden_layer_sizes
+        self.n_inner = n_inner
+        self.inner_samples = inner_samples
+        self.gamma_rate = gamma_rate
+        self.gamma_shape = gamma_shape
+        self.n_steps = n_steps
+        self.batch_size = batch_size
+        self.chunk_size = chunk_size
+        self.ansatz = ansatz
+        self.max_iter = max_iter
+        self.max_time = max_time
+        self.learning_rate = learning_rate
+        self.learning_rate_schedule = learning_rate_schedule
+        self.optimizer = optimizer
+        self.validation_size = validation_size
+        self.region = region
+        self.prior = prior
+        self.refine = refine
+        self.tol = tol
+        self.dtype = dtype
+        self.warm_start = warm_start
+        self.checkpoint = checkpoint
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @classmethod
+    def paper(cls, **overrides: Any) -> Self:
+        """Return a solver with the paper's settings (sections 4 and 5), or `overrides`."""
+        own = {"hidden_layer_sizes": ("2d", "2d", "2d"), "n_inner": 10_000, "inner_samples": "fixed"}
+        return cls(**PAPER_TRAINING | own | overrides)
+
+    def _check_params(self, p: dict[str, Any]) -> None:
+        check_choice("scheme", p["scheme"], SCHEMES)
+        check_choice("inner_samples", p["inner_samples"], ["fresh", "fixed"])
+        check_integer("n_inner", p["n_inner"])
+        check_integer("chunk_size", p["chunk_size"])
+        check_integer("n_steps", p["n_steps"], optional=True)
+        check_real("gamma_rate", p["gamma_rate"], positive=True)
+        check_real("gamma_shape", p["gamma_shape"], positive=True)
+
+    def _numbers_held(self, p: dict[str, Any], problem: Problem) -> float:
+        widths = layer_widths(p["hidden_layer_sizes"], problem.d)
+        per_point = 2.0 * p["n_inner"]
+        rows = max(per_point, min(p["chunk_size"], per_point * p["batch_size"]))
+        row = 12 * problem.d + 6 * sum(widths) + problem.sigma_numbers
+        return rows * row + 3.0 * p["batch_size"] * problem.d + 10.0 * network_size(widths, problem.d)
+
+    def _operator(self, p: dict[str, Any], problem: Problem) -> GammaOperator:
+        rate, shape = float(p["gamma_rate"]), float(p["gamma_shape"])
+        return GammaOperator(problem, rate, shape, int(p["n_steps"] or 100))
+
+    def _objective(self, p: dict[str, Any], problem: Problem, profile: Profile, seed: int) -> FixedPointLoss:
+        settings: dict[str, Any] = {
+            "scheme": p["scheme"],
+            "hidden": layer_widths(p["hidden_layer_sizes"], problem.d),
+            "ansatz": p["ansatz"],
+            "n_inner": int(p["n_inner"]),
+            "n_steps": int(p["n_steps"] or np.clip(120 // problem.d, 4, 12)),
+            "chunk_size": int(p["chunk_size"]),
+        }
+        if p["inner_samples"] == "fresh":
+            return FreshSampleLoss(problem, profile, seed, **settings)
+        gamma = {"gamma_rate": float(p["gamma_rate"]), "gamma_shape": float(p["gamma_shape"])}
+        return FixedSampleLoss(problem, profile, seed, **settings, **gamma)

@@ -1,0 +1,160 @@
+"""The fixed-point loss: the distance between the surface and its image under the operator."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from .._random import Stream, fold, stream
+from .._tensors import dot, draw_rows, loop
+from .._typing import Tensor
+from ..equations._problem import Problem
+from ..equations._profile import Profile
+from ..evaluation._operator import GammaOperator, StratifiedOperator
+from ._objective import Objective
+from ._surface import Surface
+
+# How each scheme gets Du.
+SCHEMES = {"A": "separate", "B": "shared", "C": "autodiff", "Cbis": "autodiff"}
+_GRADIENT_WEIGHT = float(os.environ.get("GW", 0.3))
+_SURVEY_NODES = 12
+
+Batch = dict[str, Tensor]
+
+
+class FixedPointLoss(Objective):
+    """Chooses the outer points, and works through them a few at a time."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        profile: Profile,
+        seed: int,
+        *,
+        scheme: str,
+        hidden: Sequence[int],
+        ansatz: str,
+        n_inner: int,
+        n_steps: int,
+        chunk_size: int,
+    ) -> None:
+        super().__init__(problem, profile, seed)
+        self.scheme, self.n_inner, self.n_steps = scheme, n_inner, n_steps
+        self.surface = Surface(problem, profile, self.weights, hidden, ansatz, SCHEMES[scheme])
+        self.rows_per_sample = 2 * n_inner + 1
+        self.points_per_chunk = max(1, chunk_size // self.rows_per_sample)
+
+    def point_losses(self, t: Tensor, x: Tensor, key: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _sum_over_chunks(self, batch: Batch, evaluate: Callable[..., Any], zero: Any) -> Any:
+        """The loss is a mean over outer points, so its chunks add up exactly."""
+        n, size = batch["x"].shape[0], self.points_per_chunk
+
+        def chunk(i: Any, rows: slice) -> Any:
+            t, x, key = batch["t"][rows], batch["x"][rows], fold(batch["key"], i)
+            return evaluate(lambda: tf.reduce_sum(self.point_losses(t, x, key)) / n)
+
+        def add(i: Tensor, total: Any) -> Any:
+            part = chunk(i, slice(i * size, (i + 1) * size))
+            return tf.nest.map_structure(tf.add, total, part)
+
+        if n <= size:
+            return chunk(0, slice(None))
+        total = loop(-(-n // size), add, zero)
+        return tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), total, zero)
+
+    def loss(self, batch: Batch, training: bool) -> Tensor:
+        return self._sum_over_chunks(batch, lambda loss: loss(), self.problem.tensor(0.0))
+
+    def loss_and_gradients(self, batch: Batch) -> tuple[Tensor, list[Tensor]]:
+        zero = self.problem.tensor(0.0), [tf.zeros_like(v) for v in self.weights.trainable]
+        return self._sum_over_chunks(batch, self.differentiate, zero)
+
+
+class FreshSampleLoss(FixedPointLoss):
+    """The product of the residuals of two independent half-samples.
+
+    Its mean is the squared exact residual, however few the inner samples.
+    """
+
+    def survey(self, key: Tensor) -> Batch:
+        """Outer points along paths, half of which follow the added drift df/d(Du).
+
+        Under a strong driver the solution depends on places that plain paths never visit.
+        """
+        problem, n = self.problem, 512
+        shares = np.arange(_SURVEY_NODES)[:, None] + problem.uniform(fold(key, 0), _SURVEY_NODES, n)
+        times = problem.T * (shares / _SURVEY_NODES) ** float(os.environ.get("TW", 1.2))
+        limit = problem.tensor(5 * self.profile.x_std / problem.T)
+        drifting = problem.tensor(np.arange(n)[:, None] % 2)
+
+        def step(state: tuple[Tensor, Tensor], now: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+            (t, x), (later, xi) = state, now
+            drift = problem.linearise(t, x, *self.surface(t, x))[2]
+            if drift is not None:
+                drift = drifting * tf.clip_by_value(drift, -limit, limit)
+            dt = tf.nn.relu(later - t)[:, None]
+            return later, problem.process.step(t, x, dt, tf.sqrt(dt) * xi, drift)
+
+        first = tf.zeros(n, problem.dtype), self.start.draw(fold(key, 1), n)
+        t, x = tf.scan(step, (times, problem.normal(fold(key, 2), _SURVEY_NODES, n)), first)
+        n_starts = n if problem.has_region else n // 4
+        return {
+            "t": tf.concat([first[0][:n_starts], tf.reshape(t, [-1])], axis=0),
+            "x": tf.concat([first[1][:n_starts], tf.reshape(x, [-1, problem.d])], axis=0),
+        }
+
+    def draw(self, key: Tensor, survey: Batch, n: int) -> Batch:
+        return draw_rows(fold(key, 0), survey, n) | {"key": fold(key, 1)}
+
+    def point_losses(self, t: Tensor, x: Tensor, key: Tensor) -> Tensor:
+        problem = self.problem
+        u, du = self.surface(t, x)
+        z = problem.project(t, x, du)
+        both_t, both_x, both_u, both_z = (tf.concat([v, v], axis=0) for v in (t, x, u, z))
+        operator = StratifiedOperator(problem, self.n_steps)
+        u_bar, z_bar = operator(self.surface, both_t, both_x, -(-self.n_inner // 2), key, both_z)
+        losses = tf.multiply(*tf.split(tf.reduce_mean(u_bar, axis=1) - both_u, 2))
+        if self.scheme != "Cbis":
+            halves = tf.split(tf.reduce_mean(z_bar, axis=1) - both_z, 2)
+            losses += _GRADIENT_WEIGHT * problem.T * dot(*halves)
+        if self.profile.degenerate and self.surface.kind != "autodiff":
+            # z leaves some directions of Du free; there the slope of u decides.
+            gap = (du - tf.stop_gradient(self.surface.differentiate(t, x)[1])) * self.profile.x_std
+            losses += _GRADIENT_WEIGHT * dot(gap, gap)
+        return losses
+
+
+class FixedSampleLoss(FixedPointLoss):
+    """The paper's: the squared residual, with inner samples drawn once and for all."""
+
+    def __init__(self, *args: Any, gamma_rate: float, gamma_shape: float, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.operator = GammaOperator(self.problem, gamma_rate, gamma_shape, self.n_steps)
+
+    def draw(self, key: Tensor, survey: Any, n: int) -> Batch:
+        problem = self.problem
+        t, n_steps = problem.T * problem.uniform(fold(key, 0), n), self.n_steps
+        n_steps = 1 if problem.process.exact else n_steps
+        dt = t / n_steps
+
+        def step(i: Tensor, x: Tensor) -> Tensor:
+            dw = tf.sqrt(dt[:, None]) * problem.normal(fold(key, 2 + i), n)
+            return problem.process.step(tf.cast(i, dt.dtype) * dt, x, dt[:, None], dw)
+
+        x = loop(n_steps, step, self.start.draw(fold(key, 1), n))
+        return {"t": t, "x": tf.ensure_shape(x, [n, problem.d]), "key": key}
+
+    def point_losses(self, t: Tensor, x: Tensor, key: Tensor) -> Tensor:
+        u, du = self.surface(t, x)
+        inner_key = stream(self.seed, Stream.INNER)
+        u_bar, z_bar = self.operator(self.surface, t, x, self.n_inner, inner_key, shared=True)
+        losses = tf.square(tf.reduce_mean(u_bar, axis=1) - u)
+        if self.scheme == "Cbis":
+            return losses
+        z_gap = tf.reduce_mean(z_bar, axis=1) - self.problem.project(t, x, du)
+        gap = self.problem.unproject(t, x, z_gap)
+        return losses + dot(gap, gap)

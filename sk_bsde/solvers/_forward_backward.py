@@ -1,0 +1,103 @@
+"""The forward-backward estimator."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+from .._validation import check_choice, check_integer
+from ..equations._problem import Problem
+from ..equations._profile import Profile
+from ._base import BaseSolver
+from ._doc import with_shared_doc
+from ._forward_backward_loss import OneStepLoss, UnbiasedStepLoss
+from ._parameters import PAPER_TRAINING, layer_widths, network_size
+
+_LOSSES = {"unbiased": UnbiasedStepLoss, "one_step": OneStepLoss}
+
+
+@with_shared_doc
+class ForwardBackwardRegressor(BaseSolver):
+    """Raissi's formulation: one network for u, with the BSDE's steps as soft constraints.
+
+    Parameters
+    ----------
+    loss : {"unbiased", "one_step"}, default="unbiased"
+        "one_step" sums the squared Euler residuals, as in the paper's section 2, and is biased
+        however small the step. "unbiased" multiplies two independent residuals from each node.
+    hidden_layer_sizes : sequence of int or str, default=(48, 48)
+        Widths; "2d" is twice the dimension.
+    n_steps : int, default=16
+        Time steps.
+    batch_size : int, default=16
+        Paths for each gradient step.
+    {shared}
+    """
+
+    _first_round = 2000
+    _advice = "a larger n_steps or batch_size, or FixedPointSolver"
+
+    def __init__(
+        self,
+        *,
+        loss: str = "unbiased",
+        hidden_layer_sizes: Sequence[int | str] = (48, 48),
+        n_steps: int = 16,
+        batch_size: int = 16,
+        ansatz: str = "guided",
+        max_iter: int | None = None,
+        max_time: float | None = None,
+        learning_rate: float = 0.01,
+        learning_rate_schedule: str = "cosine",
+        optimizer: str = "soap",
+        validation_size: int = 128,
+        region: Any = None,
+        prior: Callable[..., Any] | None = None,
+        refine: bool = True,
+        tol: float = 0.01,
+        dtype: Any = "float32",
+        warm_start: bool = False,
+        checkpoint: Any = None,
+        random_state: Any = None,
+        verbose: bool | int = False,
+    ) -> None:
+        self.loss = loss
+        self.hidden_layer_sizes = hidden_layer_sizes
+        self.n_steps = n_steps
+        self.batch_size = batch_size
+        self.ansatz = ansatz
+        self.max_iter = max_iter
+        self.max_time = max_time
+        self.learning_rate = learning_rate
+        self.learning_rate_schedule = learning_rate_schedule
+        self.optimizer = optimizer
+        self.validation_size = validation_size
+        self.region = region
+        self.prior = prior
+        self.refine = refine
+        self.tol = tol
+        self.dtype = dtype
+        self.warm_start = warm_start
+        self.checkpoint = checkpoint
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @classmethod
+    def paper(cls, **overrides: Any) -> Self:
+        """Return a solver with the loss of the paper's section 2 and its usual training."""
+        own = {"loss": "one_step", "hidden_layer_sizes": ("2d", "2d")}
+        return cls(**PAPER_TRAINING | own | overrides)
+
+    def _check_params(self, p: dict[str, Any]) -> None:
+        check_choice("loss", p["loss"], _LOSSES)
+        check_integer("n_steps", p["n_steps"])
+
+    def _numbers_held(self, p: dict[str, Any], problem: Problem) -> float:
+        widths = layer_widths(p["hidden_layer_sizes"], problem.d)
+        rows = float(p["batch_size"]) * p["n_steps"] * (5 if p["loss"] == "unbiased" else 1)
+        row = 12 * problem.d + 6 * sum(widths) + problem.sigma_numbers
+        return rows * row + 10.0 * network_size(widths, problem.d)
+
+    def _objective(self, p: dict[str, Any], problem: Problem, profile: Profile, seed: int) -> OneStepLoss:
+        hidden = layer_widths(p["hidden_layer_sizes"], problem.d)
+        return _LOSSES[p["loss"]](
+            problem, profile, seed, hidden=hidden, ansatz=p["ansatz"], n_steps=int(p["n_steps"])
+        )

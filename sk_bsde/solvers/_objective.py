@@ -1,0 +1,82 @@
+"""What a method gives the training loop: weights, batches and a loss."""
+
+from typing import Any
+
+import tensorflow as tf
+
+from .._random import Stream, fold, generator, stream
+from .._typing import Tensor
+from ..equations._pilot import run_pilot
+from ..equations._problem import Problem
+from ..equations._profile import Profile
+from ..networks._weights import Weights
+from ._surface import Surface
+
+
+class Objective:
+    """A loss in the units of u^2, on batches that are drawn inside the graph."""
+
+    surface: Surface
+    n_steps = 16
+    # Time steps of the paths that `trajectories` returns.
+    path_steps = 100
+    # Share of max_time for training; the rest goes to `finish` and the check.
+    training_share = 0.8
+    # Network evaluations for one sample of a batch; sizes the work spent after training.
+    rows_per_sample = 1
+
+    def __init__(self, problem: Problem, profile: Profile, seed: int) -> None:
+        self.problem, self.profile, self.seed = problem, profile, seed
+        self.weights = Weights(problem.dtype, generator(seed, Stream.WEIGHTS))
+        self.start = profile.training_start(problem)
+
+    def survey(self, key: Tensor) -> Any:
+        """Tensors shared by the batches of one period of training."""
+        return ()
+
+    def draw(self, key: Tensor, survey: Any, n: int) -> Any:
+        raise NotImplementedError
+
+    def loss(self, batch: Any, training: bool) -> Tensor:
+        raise NotImplementedError
+
+    def loss_and_gradients(self, batch: Any) -> tuple[Tensor, list[Tensor]]:
+        return self.differentiate(lambda: self.loss(batch, training=True))
+
+    def differentiate(self, loss: Any) -> tuple[Tensor, list[Tensor]]:
+        """Gradients are those of the loss in scaled units, whatever the size of u."""
+        with tf.GradientTape() as tape:
+            value = loss()
+            scaled = value / self.profile.y_scale**2
+        return value, tape.gradient(scaled, self.weights.trainable, unconnected_gradients="zero")
+
+    def blame_coefficients(self) -> None:
+        """Raise the pilot's error if a coefficient is non-finite on paths too rare for one pilot."""
+        for attempt in range(16):
+            key = fold(stream(self.seed, Stream.PILOT), 2 + attempt)
+            run_pilot(self.problem, key, min(self.n_steps, 32), self.start)
+
+    def origin(self) -> tuple[Tensor, Tensor]:
+        return self.problem.tensor([0.0]), self.problem.tensor(self.problem.x0[None])
+
+    def y0(self) -> Tensor:
+        return self.surface.value(*self.origin())[0]
+
+    def finish(self, effort: float, deadline: float) -> None:
+        """Bring `surface` up to date after training that took `effort` network evaluations."""
+
+    def own_start(self) -> tuple[Tensor, Tensor]:
+        """The method's own Y0 and Z0."""
+        u, du = self.surface(*self.origin())
+        return u[0], du[0]
+
+    def trajectories(self, key: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
+        """X, Y and Du along fresh paths, with time on the first axis."""
+        x = self.problem.paths(key, n, self.path_steps)[0]
+        u, du = self.surface(*flatten_paths(self.problem.grid(self.path_steps), x))
+        return x, tf.reshape(u, tf.shape(x)[:2]), tf.reshape(du, tf.shape(x))
+
+
+def flatten_paths(grid: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    """Paths of shape (k, n, d) as k * n points (t, x)."""
+    return tf.repeat(grid, tf.shape(x)[1]), tf.reshape(x, [-1, x.shape[2]])

@@ -1,0 +1,79 @@
+"""Where training stands, and the learning rate that follows from it."""
+
+import dataclasses
+
+import numpy as np
+
+from .._typing import Array
+
+# Steps between two evaluations of the test loss.
+PERIOD = 100
+_PLATEAU_PERIOD = 1000
+_WARM_UP = 40
+# A later round starts from trained weights, which the full rate would scatter.
+_LATER_ROUND_RATE = 0.3
+HISTORY_KEYS = ("iteration", "loss", "y0", "learning_rate", "time")
+
+
+@dataclasses.dataclass
+class Progress:
+    """Training runs in rounds; the cosine schedule rises and falls once in each."""
+
+    step: int = 0
+    round_start: int = 0
+    round_end: int = 0
+    # Share of the learning rate left after plateaus and divergences.
+    damping: float = 1.0
+    best_loss: float = float("inf")
+    # Each divergence moves on to other noise, in case one batch was the cause.
+    noise_offset: int = 0
+    # The `room` of each earlier round's check, within the current fit.
+    rooms: list[float] = dataclasses.field(default_factory=list)
+    history: dict[str, list[float]] = dataclasses.field(
+        default_factory=lambda: {key: [] for key in HISTORY_KEYS}
+    )
+
+    def begin_round(self, length: int) -> None:
+        self.round_start, self.round_end = self.step, self.step + length
+
+    def record(self, **entry: float) -> None:
+        for key in HISTORY_KEYS:
+            self.history[key].append(entry[key])
+
+
+class Cosine:
+    """A short warm-up, then a cosine fall to zero at the end of the round or of the time."""
+
+    # The annealed weights beat any that a noisy test loss would pick.
+    keeps_last = True
+
+    def factors(self, progress: Progress, n: int, time_share: float) -> Array:
+        length = progress.round_end - progress.round_start
+        done = progress.step - progress.round_start + np.arange(n)
+        rise = np.minimum((done + 1) / max(1, min(_WARM_UP, length // 5)), 1)
+        fall = 0.5 * (1 + np.cos(np.pi * np.clip(done / length, min(time_share, 1), 1)))
+        return progress.damping * rise * fall * (_LATER_ROUND_RATE if progress.round_start else 1)
+
+    def update(self, progress: Progress) -> None:
+        """Called after each evaluation of the test loss."""
+
+
+class Plateau(Cosine):
+    """The paper's: halve when the mean test loss of 1000 steps fell by less than 5 %."""
+
+    keeps_last = False
+
+    def factors(self, progress: Progress, n: int, time_share: float) -> Array:
+        return np.full(n, progress.damping)
+
+    def update(self, progress: Progress) -> None:
+        if progress.step % _PLATEAU_PERIOD or progress.step < 2 * _PLATEAU_PERIOD:
+            return
+        age = (progress.step - np.array(progress.history["iteration"])) // _PLATEAU_PERIOD
+        losses = np.array(progress.history["loss"])
+        recent, earlier = losses[age == 0].mean(), losses[age == 1].mean()
+        if earlier - recent < 0.05 * abs(earlier):
+            progress.damping /= 2
+
+
+SCHEDULES: dict[str, type[Cosine]] = {"cosine": Cosine, "plateau": Plateau}

@@ -1,0 +1,58 @@
+"""Everything that a fit leaves behind, as plain data."""
+
+import dataclasses
+from typing import Any, Self
+
+import numpy as np
+
+from .._typing import Array
+from ..equations._envelope import Envelope
+from ..equations._fingerprint import Fingerprint
+from ..equations._profile import Profile
+from ._schedule import Progress
+from ._solution import Anchor
+from ._training import TrainingState
+
+
+@dataclasses.dataclass
+class Outcome:
+    """The solution and its check."""
+
+    surface: dict[str, Array]
+    anchor: Anchor
+    y0: float
+    z0: Array
+    y0_error: float
+    converged: bool
+    n_parameters: int
+    interrupted: bool
+
+
+@dataclasses.dataclass
+class Snapshot:
+    """A checkpoint is a snapshot with no outcome yet."""
+
+    seed: int
+    fingerprint: Fingerprint
+    profile: Profile
+    training: TrainingState
+    outcome: Outcome | None = None
+
+    def to_tree(self) -> dict[str, Any]:
+        """Nested dicts, lists, numbers and arrays. Their names are part of the file format."""
+        return dataclasses.asdict(self)
+
+    @classmethod
+    def from_tree(cls, tree: dict[str, Any]) -> Self:
+        profile, training, outcome = tree["profile"], tree["training"], tree["outcome"]
+        return cls(
+            seed=int(tree["seed"]),
+            fingerprint=Fingerprint(**tree["fingerprint"]),
+            profile=Profile(**profile | {"envelope": Envelope(**profile["envelope"])}),
+            training=TrainingState(**training | {"progress": Progress(**training["progress"])}),
+            outcome=outcome and Outcome(**outcome | {"anchor": Anchor(**outcome["anchor"])}),
+        )
+
+    def history(self) -> dict[str, Array]:
+        history = self.training.progress.history
+        return {k: np.array(v, int if k == "iteration" else float) for k, v in history.items()}

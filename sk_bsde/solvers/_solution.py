@@ -1,0 +1,80 @@
+"""The fitted solution (t, x) -> (u, Du) that every solver ends in."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+from sklearn.utils import gen_batches
+
+from .._tensors import Graph
+from .._typing import Array
+from ._surface import Surface
+
+_CHUNK_NUMBERS = 1_000_000
+
+
+@dataclasses.dataclass
+class Anchor:
+    """Corrections of u and Du at (0, x0), which fade away from that point."""
+
+    value: float
+    gradient: Array
+
+
+class Solution:
+    """A surface and its anchor, evaluated on NumPy arrays in bounded memory."""
+
+    def __init__(self, surface: Surface, anchor: Anchor | None = None) -> None:
+        self.surface, self.problem, self.profile = surface, surface.problem, surface.profile
+        self.anchor = anchor or Anchor(0.0, np.zeros(self.problem.d))
+        self._value, self._both = Graph(surface.value), Graph(surface)
+
+    def _chunks(self, t: Array, x: Array) -> Iterator[tuple[slice, Array, Array]]:
+        size = max(1, _CHUNK_NUMBERS // max(self.problem.d, 128))
+        for rows in gen_batches(len(t), size) if len(t) else ():
+            yield rows, t[rows], x[rows]
+
+    def _correction(self, t: Array, x: Array) -> tuple[Array, Array]:
+        """Paths all start at x0, so its error is shared by their early part.
+
+        In a region it says little about other starts, and fades in space as well.
+        """
+        left, offset = 1 - t / self.problem.T, x - self.problem.x0
+        value = left**2 * self.anchor.value + left**8 * (offset @ self.anchor.gradient)
+        gradient = left[:, None] ** 8 * self.anchor.gradient
+        if not self.problem.has_region:
+            return value, gradient
+        pull = offset / (0.3 * self.profile.x_std) ** 2
+        fade = np.exp(-0.5 * np.sum(pull * offset, axis=1))
+        return fade * value, fade[:, None] * (gradient - pull * value[:, None])
+
+    def value(self, t: Array, x: Array) -> Array:
+        result = np.empty(len(t))
+        for rows, *point in self._chunks(t, x):
+            u = self._value(*map(self.problem.tensor, point))
+            result[rows] = u.numpy() + self._correction(*point)[0]
+        return result
+
+    def gradient(self, t: Array, x: Array) -> Array:
+        result = np.empty(x.shape)
+        for rows, *point in self._chunks(t, x):
+            du = self._both(*map(self.problem.tensor, point))[1]
+            result[rows] = du.numpy() + self._correction(*point)[1]
+        return result
+
+    def at_start(self) -> tuple[float, Array]:
+        start = np.zeros(1), self.problem.x0[None]
+        return float(self.value(*start)[0]), self.gradient(*start)[0]
+
+    def warn_if_far(self, t: Array, x: Array) -> None:
+        envelope, maturity = self.profile.envelope, self.problem.T
+        n_far = sum(envelope.is_far(t / maturity, x).sum() for _, t, x in self._chunks(t, x))
+        if n_far:
+            warnings.warn(
+                f"{n_far} of {len(t)} points lie far from the paths that the solver was trained "
+                "on, so the result there is an extrapolation. Fit with a region= that covers "
+                "them, or check them with estimate().",
+                UserWarning,
+                stacklevel=3,
+            )

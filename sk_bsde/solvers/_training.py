@@ -1,0 +1,169 @@
+"""The training loop of every method."""
+
+import copy
+import dataclasses
+import math
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from .._random import Stream, fold, stream
+from .._tensors import Graph, loop
+from .._typing import Array, Tensor
+from ._objective import Objective
+from ._optimizer import OPTIMIZERS
+from ._schedule import PERIOD, SCHEDULES, Progress
+
+# The graph hands control back about this often, for Ctrl-C and the clock.
+_SECONDS_PER_CALL = 0.4
+_MAX_DIVERGENCES = 3
+
+
+@dataclasses.dataclass
+class TrainingState:
+    """All that is needed to go on training."""
+
+    progress: Progress
+    latest: dict[str, Array]
+    best: dict[str, Array]
+    optimizer: dict[str, Array]
+
+
+class Trainer:
+    """Noise is a function of the step number, so results do not depend on where training paused."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        *,
+        batch_size: int,
+        validation_size: int,
+        learning_rate: float,
+        optimizer: str = "soap",
+        schedule: str = "cosine",
+        state: TrainingState | None = None,
+    ) -> None:
+        self.objective, self.learning_rate = objective, learning_rate
+        self.batch_size, self.validation_size = batch_size, validation_size
+        self.optimizer, self.schedule = OPTIMIZERS[optimizer](objective.weights), SCHEDULES[schedule]()
+        self._fresh_optimizer = self.optimizer.state.export()
+        initial = objective.weights.export()
+        # Replaced as a whole after each period, so that an interrupt finds it consistent.
+        self.state = state or TrainingState(Progress(), initial, initial, self._fresh_optimizer)
+        self._steps, self._test = Graph(self._run_steps), Graph(self._evaluate)
+        self._survey = Graph(objective.survey)
+        self._seconds_per_step: float | None = None
+        self._clock_start: float | None = None
+        self._n_divergences = 0
+
+    def _run_steps(self, survey: Any, first: Tensor, rates: Tensor) -> Tensor:
+        key = stream(self.objective.seed, Stream.TRAINING)
+
+        def step(i: Tensor, total: Tensor) -> Tensor:
+            batch = self.objective.draw(fold(key, first + i), survey, self.batch_size)
+            loss, gradients = self.objective.loss_and_gradients(batch)
+            self.optimizer.apply(gradients, rates[i])
+            return total + loss
+
+        return loop(tf.size(rates), step, tf.zeros((), rates.dtype))
+
+    def _evaluate(self, survey: Any) -> tuple[Tensor, Tensor]:
+        objective, key = self.objective, stream(self.objective.seed, Stream.VALIDATION)
+        n_batches = math.ceil(self.validation_size / max(self.batch_size, 128))
+        size = math.ceil(self.validation_size / n_batches)
+
+        def add(i: Tensor, total: Tensor) -> Tensor:
+            return total + objective.loss(objective.draw(fold(key, i), survey, size), False)
+
+        return loop(n_batches, add, objective.problem.tensor(0.0)) / n_batches, objective.y0()
+
+    def begin_round(self, length: int, rooms: Sequence[float] = ()) -> None:
+        progress = copy.deepcopy(self.state.progress)
+        progress.begin_round(length)
+        progress.rooms = list(rooms)
+        self.state = dataclasses.replace(self.state, progress=progress)
+
+    def train(
+        self, deadline: float = math.inf, report: Callable[[TrainingState], None] | None = None
+    ) -> None:
+        """Run to the end of the round or to the deadline, and leave the chosen weights in place."""
+        weights = self.objective.weights
+        weights.restore(self.state.latest)
+        self.optimizer.state.restore(self.state.optimizer)
+        self._clock_start = None
+        while self.state.progress.step < self.state.progress.round_end:
+            if self._run_period(deadline):
+                if report:
+                    report(self.state)
+                if time.perf_counter() >= deadline:
+                    break
+        progress = self.state.progress
+        last_loss, floor = progress.history["loss"][-1], 0.02 * self.objective.profile.y_scale**2
+        if self.schedule.keeps_last and last_loss <= 3 * abs(progress.best_loss) + floor:
+            progress.best_loss, self.state.best = last_loss, self.state.latest
+        weights.restore(self.state.best)
+
+    def _run_period(self, deadline: float) -> bool:
+        """Train up to the next test loss; return False if that had to be undone."""
+        began, progress = time.perf_counter(), copy.deepcopy(self.state.progress)
+        survey_key = stream(self.objective.seed, Stream.SURVEY)
+        survey = self._survey(fold(survey_key, 1 + (progress.step + progress.noise_offset) // PERIOD))
+        end = min(progress.round_end, (progress.step // PERIOD + 1) * PERIOD)
+        while True:
+            rate, finite = self._run_chunk(progress, survey, end, deadline)
+            if progress.step == end or not finite or time.perf_counter() >= deadline:
+                break
+        latest = self.objective.weights.export()
+        loss, y0 = (math.nan, 0.0)
+        if finite and all(np.isfinite(array).all() for array in latest.values()):
+            loss, y0 = map(float, self._test(self._survey(fold(survey_key, 0))))
+        if not math.isfinite(loss):
+            self._go_back(progress.step)
+            return False
+
+        elapsed = (progress.history["time"] or [0.0])[-1] + time.perf_counter() - began
+        progress.record(iteration=progress.step, loss=loss, y0=y0, learning_rate=rate, time=elapsed)
+        self.schedule.update(progress)
+        best = latest if loss < progress.best_loss else self.state.best
+        progress.best_loss = min(loss, progress.best_loss)
+        self.state = TrainingState(progress, latest, best, self.optimizer.state.export())
+        return True
+
+    def _run_chunk(
+        self, progress: Progress, survey: Any, end: int, deadline: float
+    ) -> tuple[float, bool]:
+        began, n, time_share = time.perf_counter(), 1, 0.0
+        if self._clock_start is not None and self._seconds_per_step is not None:
+            span = max(deadline - self._clock_start, 1e-9)
+            time_share = (began - self._clock_start) / span
+            seconds = min(_SECONDS_PER_CALL, span / 25)
+            n = int(np.clip(seconds / self._seconds_per_step, 1, end - progress.step))
+        rates = self.learning_rate * self.schedule.factors(progress, n, time_share)
+        total = self._steps(survey, tf.constant(progress.step + progress.noise_offset), self.objective.problem.tensor(rates))
+        finite = math.isfinite(total)
+        progress.step += n
+        self._seconds_per_step = (time.perf_counter() - began) / n
+        # The schedule's clock starts once the graph is traced.
+        self._clock_start = self._clock_start or time.perf_counter()
+        return float(rates[-1]), finite
+
+    def _go_back(self, step: int) -> None:
+        if not self._n_divergences:
+            self.objective.blame_coefficients()
+        self._n_divergences += 1
+        if self._n_divergences > _MAX_DIVERGENCES:
+            raise RuntimeError(
+                f"Training diverged: the loss became non-finite {self._n_divergences} times, last "
+                f"by step {step}, although each time it went back to the best weights at a lower "
+                "rate. Check that f is finite for all u and du, and mu, sigma and g wherever a "
+                "path may go; or try a lower learning_rate, or dtype='float64'."
+            )
+        progress, best = copy.deepcopy(self.state.progress), self.state.best
+        progress.damping /= 4
+        progress.noise_offset += 1_000_000
+        self.state = TrainingState(progress, best, best, self._fresh_optimizer)
+        self.objective.weights.restore(best)
+        self.optimizer.state.restore(self._fresh_optimizer)
