@@ -1,10 +1,28 @@
 """Scikit-learn-style solvers for high-dimensional semilinear PDEs and BSDEs."""
 
-from . import equations
+from . import equations, metrics
 from ._version import __version__
 from .equations import Equation, FunctionEquation, check_equation
 from .evaluation._results import Estimate, Paths
+from .model_selection import GridSearch, IndependentRuns
 from .persistence._load import load
 from .solvers._deep_bsde import DeepBSDERegressor
 from .solvers._fixed_point import FixedPointSolver
 from .solvers._forward_backward import ForwardBackwardRegressor
+
+__all__ = [
+    "DeepBSDERegressor",
+    "Equation",
+    "Estimate",
+    "FixedPointSolver",
+    "ForwardBackwardRegressor",
+    "FunctionEquation",
+    "GridSearch",
+    "IndependentRuns",
+    "Paths",
+    "__version__",
+    "check_equation",
+    "equations",
+    "load",
+    "metrics",
+]

@@ -1,6 +1,6 @@
 """Small TensorFlow helpers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import tensorflow as tf
@@ -71,3 +71,45 @@ def draw_rows(key: Tensor, table: dict[str, Tensor], n: int) -> dict[str, Tensor
     size = tf.shape(next(iter(table.values())))[0]
     rows = tf.random.stateless_uniform([n], key, 0, size, tf.int32)
     return {name: tf.gather(column, rows) for name, column in table.items()}
+
+
+class _Slices(dict[str, Tensor]):
+    """The i-th slices of some tensors, taken on demand so that unused ones cost nothing."""
+
+    def __init__(self, read: Callable[[str], Tensor], names: Collection[str]) -> None:
+        self._read, self._names = read, names
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __missing__(self, name: str) -> Tensor:
+        return self.setdefault(name, self._read(name))
+
+
+def scan(
+    body: Callable[[Any, dict[str, Tensor]], Any],
+    steps: dict[str, Tensor],
+    first: dict[str, Any],
+    keep: Collection[str] = (),
+) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """Like tf.scan over the first axis of `steps`, but stacks only the results named in `keep`.
+
+    Returns the last state, and those stacks.
+    """
+    count = next(iter(steps.values())).shape[0]
+
+    def array(like: Tensor, shape: tf.TensorShape) -> tf.TensorArray:
+        return tf.TensorArray(like.dtype, count, element_shape=shape)
+
+    inputs = {name: array(v, v.shape[1:]).unstack(v) for name, v in steps.items()}
+
+    def step(i: Tensor, state: Any, stacks: dict[str, tf.TensorArray]) -> Any:
+        result = body(state, _Slices(lambda name: inputs[name].read(i), inputs))
+        result = tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), result, state)
+        return i + 1, result, {name: v.write(i, result[name]) for name, v in stacks.items()}
+
+    empty = {name: array(first[name], first[name].shape) for name in keep}
+    _, last, stacks = tf.while_loop(
+        lambda i, *_: i < count, step, (0, first, empty), maximum_iterations=count
+    )
+    return last, {name: stack.stack() for name, stack in stacks.items()}

@@ -27,7 +27,9 @@ class Pilot(NamedTuple):
     g: Array
 
 
-def run_pilot(problem: Problem, key: Tensor, n_steps: int = 16, start: Start | None = None) -> Pilot:
+def run_pilot(
+    problem: Problem, key: Tensor, n_steps: int = 16, start: Start | None = None
+) -> Pilot:
     """Simulate eagerly; raise a ValueError that names any non-finite coefficient and its point."""
     n = int(np.clip(4_000_000 // ((n_steps + 1) * problem.d), 512, 4096))
     if problem.full:

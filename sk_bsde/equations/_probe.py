@@ -30,8 +30,7 @@ _DIAGNOSES = (
     (
         ("does not match type", "same dtype", "requested dtype", "same type", "don't all match"),
         TypeError,
-        "mixes dtypes. Use Python numbers or NumPy arrays for constants, or "
-        "tf.cast(..., x.dtype).",
+        "mixes dtypes. Use Python numbers or NumPy arrays for constants, or tf.cast(..., x.dtype).",
     ),
     (
         ("None", "partially known"),

@@ -103,7 +103,9 @@ class OrnsteinUhlenbeck(Euler):
     def _mean_decay(self, dt: Tensor) -> Tensor:
         """The average of exp(-rate s) over 0 < s < dt."""
         exponent = self.rate * dt
-        return tf.where(tf.equal(exponent, 0), tf.ones_like(dt), -tf.math.expm1(-exponent) / exponent)
+        return tf.where(
+            tf.equal(exponent, 0), tf.ones_like(dt), -tf.math.expm1(-exponent) / exponent
+        )
 
     def step(self, t: Tensor, x: Tensor, dt: Tensor, dw: Tensor, drift: Tensor = None) -> Tensor:
         mu = self.pull - self.rate * x if drift is None else self.pull - self.rate * x + drift

@@ -5,12 +5,13 @@ from typing import Self
 
 import numpy as np
 import tensorflow as tf
-from numpy.polynomial.polynomial import polyfit, polyvander
+from numpy.polynomial.polynomial import polyfit
 
 from .._random import Stream, fold, generator, stream
 from .._tensors import finite_or_zero, value_and_gradient
 from .._typing import Array, Tensor
 from ._envelope import Envelope
+from ._guess import first_guess
 from ._pilot import Pilot, run_pilot
 from ._problem import Problem
 from ._region import Box, Start
@@ -33,6 +34,7 @@ class Profile:
     # The guess is level(s) + slope(s) * g(x), with g and the guess in scaled units.
     level: Array
     slope: Array
+    y0_guess: float
     # Mean square of the scaled coordinates.
     square_trend: Array
     prior_mean: float
@@ -61,7 +63,7 @@ class Profile:
         finite_g = g[np.isfinite(g)]
         payoff = _classify_payoff(problem, pilot, generator(seed, Stream.PILOT))
         y_mean, y_scale = float(g[-1].mean()), _solution_scale(problem, pilot)
-        level, slope = _first_guess(s, (g - y_mean) / y_scale, payoff)
+        level, slope, y0_guess = first_guess(problem, pilot, payoff, y_mean, y_scale)
         prior_mean, prior_scale, trust_prior = _judge_prior(problem, pilot, y_scale)
         return cls(
             x_mean=x_mean,
@@ -73,6 +75,7 @@ class Profile:
             payoff=payoff,
             level=level,
             slope=slope,
+            y0_guess=y0_guess,
             square_trend=polyfit(s, np.mean(squares / x_std**2, axis=1), 2),
             prior_mean=prior_mean,
             prior_scale=prior_scale,
@@ -138,18 +141,6 @@ def _solution_scale(problem: Problem, pilot: Pilot) -> float:
     integral = problem.T * np.mean(sources, axis=0, dtype=np.float64)
     spread = max(terminal.std(), 0.5 * integral.std(), 0.25 * abs(integral.mean()))
     return float(_spread_or_size(np.asarray(spread), terminal.mean()))
-
-
-def _first_guess(s: Array, g: Array, payoff: str) -> tuple[Array, Array]:
-    """Regress g(X_T) on g(X_t), with coefficients polynomial in time."""
-    if payoff == "rough":
-        return np.zeros(4), np.zeros(3)
-    # u is smooth before T, so a kinked g must have left the guess by t = 0.
-    lowest = int(payoff == "kinked")
-    powers = np.repeat(polyvander(s, 3), g.shape[1], axis=0)
-    design = np.hstack([powers, powers[:, lowest:3] * g.reshape(-1, 1)])
-    solution = np.linalg.lstsq(design, np.tile(g[-1], len(s)), rcond=1e-6)[0]
-    return solution[:4], np.concatenate([np.zeros(lowest), solution[4:]])
 
 
 def _judge_prior(problem: Problem, pilot: Pilot, y_scale: float) -> tuple[float, float, bool]:

@@ -12,7 +12,7 @@ the identity exact, and only the trapezoid rule, of second order, depends on the
 import tensorflow as tf
 
 from .._random import fold
-from .._tensors import dot, finite_or_zero, loop
+from .._tensors import Graph, dot, finite_or_zero, loop
 from .._typing import Field, Tensor
 from ..equations._problem import Problem
 from ..equations._profile import Profile
@@ -29,46 +29,50 @@ class LinearisedPaths:
         self.problem, self.profile, self.field = problem, profile, field
         # Where g is not smooth, u varies fastest near T, and the steps crowd there.
         self.grading = 1.0 if profile.payoff == "smooth" else 1.5
+        # Called several times in one graph, and traced once.
+        self._node, self._advance = Graph(self._evaluate), Graph(self._step)
 
-    def _node(self, t: Tensor, x: Tensor) -> State:
+    def _evaluate(self, t: Tensor, x: Tensor) -> State:
         u, du = self.field(t, x)
         f, rate, drift = self.problem.linearise(t, x, u, du)
         node = {"t": t, "x": x, "u": u, "du": du, "f": f, "z": self.problem.project(t, x, du)}
         node["rate"] = tf.zeros_like(u) if rate is None else rate
         return node if drift is None else node | {"drift": drift}
 
-    def _learn_curvature(self, state: State, dz: Tensor, dw: Tensor, dt: Tensor) -> State:
-        """Secant estimates of dz/dW from past steps: its diagonal, and its part along z."""
-        direction = tf.math.l2_normalize(state["z"] / self.profile.y_scale, axis=1)
-        along = dot(direction, dw)
+    def _observe(self, state: State, dz: Tensor, dw: Tensor, dt: Tensor) -> tuple[State, State]:
+        """Second-order noises of a step, and updated secant estimates of their coefficients.
+
+        The coefficients are parts of dz/dW: its mean diagonal, its diagonal, and its part along z.
+        """
+        z, squares, products = state["z"], tf.square(dw), dz * dw
+        length = tf.norm(z, axis=1)
+        along, dz_along = (tf.math.divide_no_nan(dot(z, v), length) for v in (dw, dz))
         seen = {
-            "diagonal_sum": dz * dw,
-            "diagonal_norm": tf.square(dw),
-            "along_sum": dot(direction, dz) * along,
-            "along_norm": tf.square(along) + 0.03 * dt,
+            "pooled_sum": tf.stack([tf.reduce_sum(products, axis=1), dz_along * along], axis=1),
+            "pooled_norm": tf.stack([tf.reduce_sum(squares, axis=1), tf.square(along)], axis=1),
+            "diagonal_sum": products,
+            "diagonal_norm": squares,
         }
-        seen["diagonal_norm"] += 0.03 * dt[:, None]
-        return {k: v + _MEMORY * state[k] if k in state else v for k, v in seen.items()}
+        means = tf.stack([self.problem.m * dt, tf.sign(length) * dt], axis=1)
+        noises = {"pooled": seen["pooled_norm"] - means, "diagonal": squares - dt[:, None]}
+        return noises, {k: v + _MEMORY * state[k] if k in state else v for k, v in seen.items()}
 
-    def _controls(self, state: State, dw: Tensor, dt: Tensor) -> Tensor:
-        """Zero-mean guesses of the second-order noise, which z . dW leaves behind."""
-        excess = tf.square(dw) - dt[:, None]
-        sums, norms = state["diagonal_sum"], state["diagonal_norm"]
-        isotropic = tf.math.divide_no_nan(tf.reduce_sum(sums, 1), tf.reduce_sum(norms, 1))
-        direction = tf.math.l2_normalize(state["z"] / self.profile.y_scale, axis=1)
-        along = tf.square(dot(direction, dw)) - dt * dot(direction, direction)
-        controls = [
-            isotropic * tf.reduce_sum(excess, axis=1),
-            dot(tf.math.divide_no_nan(sums, norms), excess),
-            tf.math.divide_no_nan(state["along_sum"], state["along_norm"]) * along,
-        ]
-        return 0.5 * tf.stack(controls, axis=1)
+    def _controls(self, state: State, noises: State, dt: Tensor) -> Tensor:
+        """Zero-mean guesses, from past steps only, of the noise that z . dW leaves behind."""
+        ridge = 0.1 * dt[:, None] + 1e-30
+        pooled, diagonal = (
+            state[f"{kind}_sum"] / (state[f"{kind}_norm"] + ridge) * noises[kind]
+            for kind in ("pooled", "diagonal")
+        )
+        return 0.5 * tf.concat([pooled, tf.reduce_sum(diagonal, axis=1, keepdims=True)], axis=1)
 
-    def _advance(self, state: State, t: Tensor, dw: Tensor) -> State:
+    def _step(self, state: State, t: Tensor, dw: Tensor) -> State:
         process, dt, drift = self.problem.process, tf.nn.relu(t - state["t"]), state.get("drift")
         node = self._node(t, process.step(state["t"], state["x"], dt[:, None], dw, drift))
-        before = state["f"] - state["rate"] * state["u"]
-        after = node["f"] - state["rate"] * node["u"]
+        before, after = (
+            state["f"] - state["rate"] * state["u"],
+            node["f"] - state["rate"] * node["u"],
+        )
         if drift is not None:
             before -= dot(drift, state["du"])
             after -= dot(process.carry(drift, state["x"], node["x"]), node["du"])
@@ -76,11 +80,13 @@ class LinearisedPaths:
         midway = state["discount"] * half_growth
         discount = midway * half_growth
         gain = 0.5 * dt * (state["discount"] * before + discount * after)
-        return node | self._learn_curvature(state, node["z"] - state["z"], dw, dt) | {
+        noises, secants = self._observe(state, node["z"] - state["z"], dw, dt)
+        sums = {
             "discount": discount,
             "total": state["total"] + gain - midway * dot(state["z"], dw),
-            "controls": state["controls"] + midway[:, None] * self._controls(state, dw, dt),
+            "controls": state["controls"] + midway[:, None] * self._controls(state, noises, dt),
         }
+        return node | secants | sums
 
     def simulate(self, t: Tensor, x: Tensor, n_steps: Tensor, key: Tensor) -> State:
         """One path from each row, on a grid of `n_steps` (even) and on every other node of it.
@@ -104,7 +110,8 @@ class LinearisedPaths:
         trial_dw = tf.sqrt(tf.nn.relu(dt[:, None])) * problem.normal(fold(key, 0), n)
         trial_x = problem.process.step(t, x, dt[:, None], trial_dw)
         trial_z = problem.project(t, trial_x, self.field(t + dt, trial_x)[1])
-        first |= self._learn_curvature(first, trial_z - first["z"], trial_dw, dt) | {
+        first = first | self._observe(first, trial_z - first["z"], trial_dw, dt)[1]
+        first |= {
             "discount": tf.ones_like(t),
             "total": tf.zeros_like(t),
             "controls": tf.zeros([n, N_CONTROLS], x.dtype),

@@ -17,7 +17,7 @@ from ..equations._profile import Profile
 from ._linearised import N_CONTROLS, LinearisedPaths
 from ._results import Estimate
 
-_FEWEST_STEPS, _MOST_STEPS = 16, 256
+_FEWEST_STEPS, _MOST_STEPS = 12, 192
 _FEWEST_PATHS = 256
 _WIDTH = 1 + N_CONTROLS
 
@@ -92,10 +92,12 @@ class Newton:
         self.problem, self.profile = problem, profile
         paths = LinearisedPaths(problem, profile, field)
         self.simulate, self._curvature = Graph(paths.simulate), Graph(paths.curvature)
-        self._field = Graph(field)
+        self._field = field
         self.dbg = ""
         self.order = 2 if problem.process.exact else 1
-        self.chunk = int(np.clip(100_000 // (problem.d * (problem.m if problem.full else 1) ** 0.5), 128, 4096))
+        self.chunk = int(
+            np.clip(100_000 // (problem.d * (problem.m if problem.full else 1) ** 0.5), 128, 4096)
+        )
 
     def extrapolation(self) -> tuple[float, float]:
         """Richardson's weights for the fine and the coarse grid."""
@@ -157,7 +159,9 @@ class Newton:
         most_steps = 128 if n_paths else int(np.clip(effort / 1000, 32, _MOST_STEPS))
         n_trial = min(paths_for(_FEWEST_STEPS), max(_FEWEST_PATHS, paths_for(_FEWEST_STEPS) // 12))
         moments = self._sample(_Moments(problem.m, _FEWEST_STEPS), t, x, n_trial, key, deadline)
-        n_steps = self._choose_steps(moments, paths_for, most_steps) if moments.finite else most_steps
+        n_steps = (
+            self._choose_steps(moments, paths_for, most_steps) if moments.finite else most_steps
+        )
         if n_steps != moments.n_steps:
             moments = _Moments(problem.m, n_steps)
         if not self._sample(moments, t, x, paths_for(n_steps), key, deadline).finite:

@@ -54,7 +54,9 @@ def _go_on(
         done = tf.minimum(tf.cast(i, dt.dtype) * dt, span)
         size = tf.minimum(span - done, dt)[:, None]
         dw = tf.sqrt(size) * normals(i)
-        return problem.process.step(_twice(t + done), state[0], _twice(size), _twice(dw)), state[1] + dw
+        return problem.process.step(_twice(t + done), state[0], _twice(size), _twice(dw)), state[
+            1
+        ] + dw
 
     x, shared_noise = loop(n, step, (pair.x, pair.shared_noise))
     return Pair(x, pair.weight, shared_noise)
@@ -62,6 +64,17 @@ def _go_on(
 
 def _time_left(problem: Problem, t: Tensor) -> Tensor:
     return tf.maximum(problem.T - t, 1e-6 * problem.T)
+
+
+def _lattice(problem: Problem, key: Tensor, n: Tensor, size: int) -> list[Tensor]:
+    """n randomly shifted, folded lattices of `size` points in the unit square, as two columns.
+
+    Each point is uniform, while the mean over a lattice is nearly exact for a smooth function.
+    """
+    step = 2 * round((0.382 * size - 1) / 2) + 1
+    nodes = problem.tensor(np.arange(size)[:, None] * [1, step] / size)
+    shifted = (nodes + problem.uniform(key, n, 1, 2)) % 1
+    return tf.unstack(tf.reshape(tf.abs(2 * shifted - 1), [-1, 2]), axis=1)
 
 
 class GammaOperator(NamedTuple):
@@ -125,15 +138,23 @@ class StratifiedOperator(NamedTuple):
     ) -> tuple[Tensor, Tensor]:
         """Samples (n, n_inner) and (n, n_inner, m); `z` (n, m) is any guess of sigma^T Du."""
         problem, n = self.problem, tf.shape(x)[0]
-        strata = problem.tensor(np.arange(n_inner))
-        q = tf.reshape((strata + problem.uniform(fold(key, 0), n, n_inner)) / n_inner, [-1])
+        q, level = _lattice(problem, fold(key, 0), n, n_inner)
         q = tf.maximum(q, 1e-3)
         t, x, z = (tf.repeat(v, n_inner, axis=0) for v in (t, x, tf.stop_gradient(z)))
 
         def normals(i: Tensor) -> Tensor:
             return problem.normal(fold(key, i + 1), n * n_inner)
 
-        left, xi = _time_left(problem, t), normals(0)
+        # Much of the noise lies along z, so that component of the normals is stratified too.
+        length, xi = tf.norm(z, axis=1), normals(0)
+        along = tf.math.ndtri(0.5 + 0.4999999 * level)
+        xi += (
+            tf.math.divide_no_nan(along - tf.math.divide_no_nan(dot(z, xi), length), length)[
+                :, None
+            ]
+            * z
+        )
+        left = _time_left(problem, t)
         span = left * q**2
         if problem.process.exact:
             middle, end = (_first_step(problem, t, x, dt, xi) for dt in (span, left))
@@ -143,12 +164,12 @@ class StratifiedOperator(NamedTuple):
         s = _twice(t + span)
         f_even, f_odd = _even_and_odd(problem.f(s, middle.x, *field(s, middle.x)))
         g_even, g_odd = _even_and_odd(problem.g(end.x))
-        length = 2 * q * left
-        u = g_even + length * f_even
+        duration = 2 * q * left
+        u = g_even + duration * f_even
         if not problem.process.exact:
             u -= dot(z, end.shared_noise)
-        slope = g_odd[:, None] * end.weight + (length * f_odd)[:, None] * middle.weight
-        z += (slope - dot(z, xi)[:, None]) * xi
+        slope = g_odd[:, None] * end.weight + (duration * f_odd)[:, None] * middle.weight
+        z += (slope - (length * along)[:, None]) * xi
         return tf.reshape(u, [n, n_inner]), tf.reshape(z, [n, n_inner, problem.m])
 
     def _euler_legs(
@@ -166,5 +187,11 @@ class StratifiedOperator(NamedTuple):
             problem, pair, t + first, early, early / n_early, n_early, lambda i: normals(1 + i)
         )
         return middle, _go_on(
-            problem, middle, t + span, late, late / n_late, n_late, lambda i: normals(1 + n_early + i)
+            problem,
+            middle,
+            t + span,
+            late,
+            late / n_late,
+            n_late,
+            lambda i: normals(1 + n_early + i),
         )

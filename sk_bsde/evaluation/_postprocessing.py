@@ -35,7 +35,10 @@ class PostProcessing:
             totals += np.array(sums)
         mean, square = totals / n_paths
         noise = np.sqrt(np.maximum(square - mean**2, 0) / (n_paths - 1))
-        value, (correction, du_noise) = float(u) + mean[0], from_z(problem, t, x, mean[1:], noise[1:])
+        value, (correction, du_noise) = (
+            float(u) + mean[0],
+            from_z(problem, t, x, mean[1:], noise[1:]),
+        )
         # This estimate is first order in the network's error, which only a sharper one reveals.
         n_checks = int(np.clip(n_paths, 256, _CROSS_CHECK_PATHS))
         check = self.newton.estimate(t, x, fold(key, 1), n_paths=n_checks)

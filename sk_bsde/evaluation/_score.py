@@ -14,9 +14,14 @@ from ._newton import Newton
 _N_NODES = 20
 
 
+def fresh_paths(problem: Problem, n: int, n_steps: int) -> Array:
+    """Paths of shape (n_steps + 1, n, d) that no solver trains on, the same for all solvers."""
+    return problem.paths(stream(0, Stream.SCORE), n, n_steps)[0].numpy()
+
+
 def _fresh_points(problem: Problem, n: int) -> tuple[Array, Array]:
-    """One node of each of n paths; the same points for every solver."""
-    x = problem.paths(stream(0, Stream.SCORE), n, _N_NODES)[0].numpy()
+    """One node of each of n paths."""
+    x = fresh_paths(problem, n, _N_NODES)
     nodes = np.arange(n) % _N_NODES
     return nodes * problem.T / _N_NODES, x[nodes, np.arange(n)].astype(np.float64)
 

@@ -50,8 +50,10 @@ def judge(
     allowed = tol * max(abs(check.value), 0.5 * newton.profile.y_scale)
     seen = f"the network gives u(0, x0) = {y0:.6g} and its check {check.value:.6g} +/- {check.error:.2g}"
     if refine:
-        y0 += gap * _trust(gap**2, (check.error / 2) ** 2)
-        z_gap, z_noise = ((v * newton.profile.x_std) for v in (check.gradient - z0, check.gradient_std_error))
+        y0 += gap * _trust(gap**2, check.std_error**2 + check.step_error**2)
+        z_gap, z_noise = (
+            (v * newton.profile.x_std) for v in (check.gradient - z0, check.gradient_std_error)
+        )
         z0 = z0 + (check.gradient - z0) * _trust(z_gap @ z_gap, 2 * z_noise @ z_noise)
     y0_error = check.error + abs(check.value - y0)
 

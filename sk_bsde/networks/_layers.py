@@ -32,7 +32,9 @@ class Dense:
 
     def __call__(self, inputs: Tensor, training: bool) -> Tensor:
         product = tf.matmul(inputs, self.kernel)
-        return tf.nn.bias_add(product, self.bias) if product.shape.rank == 2 else product + self.bias
+        return (
+            tf.nn.bias_add(product, self.bias) if product.shape.rank == 2 else product + self.bias
+        )
 
 
 class NormalisedDense(Dense):

@@ -4,9 +4,10 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
-from .._typing import Tensor
+from .._typing import Array, Tensor
 from ._layers import LSTM, Dense, NormalisedDense
 from ._weights import Weights
 
@@ -57,6 +58,7 @@ class Stack:
         sizes: Sequence[int],
         copies: int | None = None,
         output_gain: float = 1.0,
+        input_spread: Array | None = None,
     ) -> None:
         self.architecture = architecture
         n_inputs, *hidden, n_outputs = sizes
@@ -72,6 +74,13 @@ class Stack:
             fan_in = width + n_inputs * architecture.shortcut
         kind = NormalisedDense if architecture.normalise_output else Dense
         self.output = kind(weights, f"{name}.output", (fan_in, n_outputs), copies, output_gain)
+        if input_spread is not None:
+            first = self.layers[0]
+            kernel = (first.gates if isinstance(first, LSTM) else first).kernel
+            values = np.array(kernel)
+            rows = values[..., : len(input_spread), :]
+            rows[...] = input_spread[:, None] * weights.rng.standard_normal(rows.shape)
+            kernel.assign(values)
 
     def initial_state(self, n: Tensor) -> tuple[Any, ...]:
         return tuple(layer.initial_state(n) for layer in self.layers if isinstance(layer, LSTM))

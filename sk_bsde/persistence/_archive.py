@@ -49,7 +49,9 @@ def write_archive(path: str | os.PathLike[str], tree: dict[str, Any]) -> None:
 
 
 def damaged(path: str | os.PathLike[str], cause: object) -> ValueError:
-    return ValueError(f"{str(path)!r} is not an sk_bsde file, or is truncated or damaged ({cause}).")
+    return ValueError(
+        f"{str(path)!r} is not an sk_bsde file, or is truncated or damaged ({cause})."
+    )
 
 
 def read_archive(path: str | os.PathLike[str]) -> dict[str, Any]:

@@ -60,7 +60,9 @@ def load(
         for params in (record.fit_params, record.params):
             if params.get(name) is EXTERNAL:
                 if value is None and params is record.fit_params:
-                    raise ValueError(f"The solver's {name} holds code, which is never saved. Pass it again: load(path, {name}=...).")
+                    raise ValueError(
+                        f"The solver's {name} holds code, which is never saved. Pass it again: load(path, {name}=...)."
+                    )
                 params[name] = value
     try:
         solver = _SOLVERS[record.solver](**record.params)

@@ -50,7 +50,8 @@ class Record:
                 solver=tree["solver"],
                 params=_each(decode, tree["params"]),
                 fit_params=_each(decode, tree["fit_params"]),
-                equation=equation and _CATALOGUE[equation["name"]](**_each(decode, equation["params"])),
+                equation=equation
+                and _CATALOGUE[equation["name"]](**_each(decode, equation["params"])),
                 snapshot=Snapshot.from_tree(tree["snapshot"]),
             )
         except (AttributeError, KeyError, TypeError, ValueError) as error:

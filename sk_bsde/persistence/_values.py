@@ -9,7 +9,11 @@ from scipy import stats
 
 # Stands for a value that holds code, which the user must pass to `load` again.
 EXTERNAL = object()
-_UNIVARIATE = {name: law for name, law in vars(stats).items() if isinstance(law, stats.rv_continuous | stats.rv_discrete)}
+_UNIVARIATE = {
+    name: law
+    for name, law in vars(stats).items()
+    if isinstance(law, stats.rv_continuous | stats.rv_discrete)
+}
 _FROZEN_NORMAL = type(stats.multivariate_normal(0.0))
 
 

@@ -1,5 +1,6 @@
 """How (t, x) enters a network, and how its outputs become u and Du."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +10,12 @@ from .._tensors import dot, finite_or_zero, value_and_gradient
 from .._typing import Array, Tensor
 from ..equations._problem import Problem
 from ..equations._profile import Profile
+from ..networks._fronts import Fronts
 from ..networks._weights import Weights
 
 _N_SQUARES = 3
+# Fronts cost a few units for each coordinate, so only low dimensions get them.
+_N_FRONTS, _FRONT_DIMENSIONS = 8, 16
 # Beyond this many standard deviations a square grows linearly, so outliers stay tame.
 _SQUARE_RANGE = 6.0
 
@@ -19,19 +23,22 @@ Encoding = dict[str, Tensor]
 
 
 class Inputs(NamedTuple):
-    """Which quantities a network is fed beside x, and whether it outputs Du itself."""
+    """Which quantities a network is fed beside x."""
 
     time: bool = True
     payoff: bool = False
-    gradient_head: bool = False
     # The last time the network sees, as a share of T.
     time_span: float = 1.0
+    # What the plain ansatz multiplies a network's Du by.
+    gradient_unit: float = 1.0
 
 
 class PlainAnsatz:
     """The paper's: scaled inputs, and outputs that are u and Du as they stand."""
 
     output_gain = 1.0
+    # Standard deviations of the first layer's weights, one for each input; None is Xavier's.
+    input_spread: Array | None = None
 
     def __init__(
         self, problem: Problem, profile: Profile, weights: Weights, name: str, inputs: Inputs
@@ -40,38 +47,50 @@ class PlainAnsatz:
         self.n_inputs = problem.d + inputs.time + inputs.payoff
         self.n_value_outputs, self.n_gradient_outputs = 1, problem.d
 
-    def scale_x(self, x: Tensor) -> Tensor:
-        return (x - self.profile.x_mean) * (1 / self.profile.x_std)
-
     def scale_y(self, y: Tensor) -> Tensor:
         return (y - self.profile.path_mean) / self.profile.path_scale
 
+    def _prior(self, t: Tensor, x: Tensor) -> Encoding:
+        value, slope = value_and_gradient(lambda x: self.problem.prior(t, x), x)
+        return {"prior": value, "prior_slope": finite_or_zero(slope)}
+
     def encode(self, t: Tensor, x: Tensor) -> Encoding:
-        columns = [self.scale_x(x)]
+        """The network's "inputs", and what else `value` and `gradient` need."""
+        columns = [(x - self.profile.x_mean) * (1 / self.profile.x_std)]
         if self.inputs.time:
             columns.append(2 / (self.inputs.time_span * self.problem.T) * t[:, None] - 1)
         if self.inputs.payoff:
             columns.append(self.scale_y(self.problem.g(x))[:, None])
         encoding = {"inputs": tf.concat(columns, axis=1)}
-        if self.problem.has_prior:
-            encoding["base"] = self.problem.prior(t, x)
-            if self.inputs.gradient_head:
-                encoding["slope"] = value_and_gradient(lambda x: self.problem.prior(t, x), x)[1]
-        return encoding
+        return encoding | self._prior(t, x) if self.problem.has_prior else encoding
 
     def value(self, outputs: Tensor, encoding: Encoding) -> Tensor:
-        return outputs[:, 0] + encoding["base"] if "base" in encoding else outputs[:, 0]
+        return outputs[:, 0] + encoding["prior"] if "prior" in encoding else outputs[:, 0]
 
     def gradient(self, outputs: Tensor, encoding: Encoding) -> Tensor:
-        return outputs + encoding["slope"] if "slope" in encoding else outputs
+        """Du from a network that outputs it."""
+        return self._plus_prior(outputs * self.inputs.gradient_unit, encoding)
+
+    def _plus_prior(self, du: Tensor, encoding: Encoding) -> Tensor:
+        return du + encoding["prior_slope"] if "prior" in encoding else du
+
+    def differentiate(
+        self, network: Callable[[Tensor], Tensor], encoding: Encoding
+    ) -> tuple[Tensor, Tensor]:
+        """u from a network that is not fed g, and its derivative."""
+        u, slopes = value_and_gradient(
+            lambda inputs: self.value(network(inputs), encoding), encoding["inputs"]
+        )
+        return u, self._plus_prior(slopes[:, : self.problem.d] * (1 / self.profile.x_std), encoding)
 
 
 class GuidedAnsatz(PlainAnsatz):
     """Starts at a guess of u, and lets the network correct it in the problem's own units.
 
-    The guess is the user's prior, or else the pilot's regression on g. The outputs weigh a
-    constant, the guess and a few learnt sums of squares; a narrow network could not otherwise
-    represent a quadratic in many dimensions.
+    The outputs weigh a constant and a few terms: learnt sums of squares, without which a narrow
+    network cannot represent a quadratic in many dimensions; fronts, if g is not smooth; the
+    pilot's regression on g; and the user's prior. The last of these that can be trusted starts
+    with the weight that makes it the guess.
     """
 
     # Not zero: a driver may divide by Du.
@@ -82,66 +101,110 @@ class GuidedAnsatz(PlainAnsatz):
     ) -> None:
         super().__init__(problem, profile, weights, name, inputs)
         d, self.uses_g = problem.d, profile.payoff != "rough"
-        mixing = weights.rng.standard_normal((d, _N_SQUARES))
+        mixing = weights.rng.standard_normal((d, _N_SQUARES)) * 0.3
         mixing[:, 0] = 1
-        self.mixing = weights.add(f"{name}.squares", mixing / np.sqrt(2 * d))
-        n_terms = _N_SQUARES + self.uses_g + problem.has_prior
+        # Flat, so that the optimiser does not take it for a layer.
+        self._mixing = weights.add(f"{name}.squares", mixing.ravel())
+        self.n_fronts = _N_FRONTS if profile.payoff != "smooth" and d <= _FRONT_DIMENSIONS else 0
+        if self.n_fronts:
+            self._fronts = Fronts(weights, f"{name}.fronts", d, self.n_fronts)
+        n_terms = _N_SQUARES + self.n_fronts + self.uses_g + problem.has_prior
+        self._guess_weights, self._guess_offset = np.zeros(n_terms), profile.y_mean
+        if profile.trust_prior:
+            self._guess_weights[-1] = profile.prior_scale / profile.y_scale
+            self._guess_offset = profile.prior_mean
+        elif self.uses_g:
+            self._guess_weights[_N_SQUARES + self.n_fronts] = 1
+
         self.n_inputs = d + 2 * inputs.time + n_terms * inputs.payoff
-        self.n_value_outputs, self.n_gradient_outputs = 1 + n_terms, 1 + _N_SQUARES + d
+        self.n_value_outputs, self.n_gradient_outputs = 1 + n_terms, d + n_terms
+        # In high dimension the network must not start with, or drift into, a random function of
+        # x, which the data would take long to undo.
+        self._shrink = d**-0.25
+        self._x_unit = profile.x_std / self._shrink
+        x_spread = 0.7 / d / self._shrink
+        self.input_spread = np.where(np.arange(self.n_inputs) < d, x_spread, 0.4)
 
     def scale_y(self, y: Tensor) -> Tensor:
         return (y - self.profile.y_mean) / self.profile.y_scale
 
-    def _guesses(self, t: Tensor, x: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """The scaled guess that the outputs add to, and all guesses as features."""
-        problem, profile, s = self.problem, self.profile, t / self.problem.T
-        base, features = tf.zeros_like(t), []
-        if self.uses_g:
-            payoff = self.scale_y(problem.g(x))
-            base = _polynomial(profile.level, s) + _polynomial(profile.slope, s) * payoff
-            features.append(base)
-        if problem.has_prior:
-            prior = problem.prior(t, x)
-            features.append((prior - profile.prior_mean) / profile.prior_scale)
-            if profile.trust_prior:
-                base = self.scale_y(prior)
-        return base, features
+    def _mixing_matrix(self) -> Tensor:
+        unit = self._shrink**-2 / np.sqrt(2 * self.problem.d)
+        return tf.reshape(self._mixing, [-1, _N_SQUARES]) * unit
 
     def encode(self, t: Tensor, x: Tensor) -> Encoding:
-        s, scaled = t[:, None] / self.problem.T, self.scale_x(x)
-        encoding = {"scaled": scaled}
-        if self.inputs.gradient_head:
-            slope = value_and_gradient(lambda x: self._guesses(t, x)[0], x)[1]
-            encoding["slope"] = finite_or_zero(slope)
-        encoding["base"], guesses = self._guesses(t, x)
-        capped = tf.stop_gradient(tf.clip_by_value(scaled, -_SQUARE_RANGE, _SQUARE_RANGE))
-        # Equal to scaled^2 within the range, in value and in slope.
-        squares = tf.matmul(capped * (2 * scaled - capped), self.mixing)
-        squares -= _polynomial(self.profile.square_trend, s) * tf.reduce_sum(self.mixing, axis=0)
-        encoding["terms"] = tf.concat([squares, *(guess[:, None] for guess in guesses)], axis=1)
+        problem, profile, mixing = self.problem, self.profile, self._mixing_matrix()
+        s, scaled = t[:, None] / problem.T, (x - profile.x_mean) * (1 / self._x_unit)
+        powers = tf.concat([tf.ones_like(s), s, tf.square(s), s * tf.square(s)], axis=1)
+        level, slope, trend = tf.split(powers @ problem.tensor(self._polynomials()), 3, axis=1)
+        limit = problem.tensor(_SQUARE_RANGE * self._shrink)
+        capped = tf.raw_ops.ClipByValue(t=scaled, clip_value_min=-limit, clip_value_max=limit)
+        squares = tf.matmul(capped * (2 * scaled - capped), mixing)
+        terms, encoding = [squares - trend * tf.reduce_sum(mixing, axis=0)], {"capped": capped}
+        left = tf.nn.relu(1 - s)
+        if self.n_fronts:
+            fronts, encoding["front_slopes"] = self._fronts(left, scaled / self._shrink)
+            terms.append(fronts)
+        if self.uses_g:
+            payoff, dg = value_and_gradient(problem.g, x)
+            terms.append(level + slope * self.scale_y(payoff)[:, None])
+            encoding |= {"g_slope": finite_or_zero(dg), "g_factor": slope}
+        if problem.has_prior:
+            encoding |= self._prior(t, x)
+            terms.append((encoding["prior"][:, None] - profile.prior_mean) / profile.prior_scale)
+        encoding["terms"] = tf.concat(terms, axis=1)
         columns = [scaled]
         if self.inputs.time:
             # Near T a solution varies like the root of the time left.
-            columns += [2 * s - 1, 3 * tf.sqrt(tf.nn.relu(1 - s)) - 2]
+            columns += [2 * s - 1, 3 * tf.sqrt(left) - 2]
         if self.inputs.payoff:
             columns.append(encoding["terms"])
         return encoding | {"inputs": tf.concat(columns, axis=1)}
 
+    def _polynomials(self) -> Array:
+        profile = self.profile
+        columns = profile.level, profile.slope, profile.square_trend * self._shrink**2
+        return np.column_stack([np.pad(c, (0, 4 - len(c))) for c in columns])
+
     def value(self, outputs: Tensor, encoding: Encoding) -> Tensor:
         offset, factors = tf.split(outputs, [1, self.n_value_outputs - 1], axis=1)
-        scaled = encoding["base"] + offset[:, 0] + dot(factors, encoding["terms"])
-        return self.profile.y_mean + self.profile.y_scale * scaled
+        scaled = offset[:, 0] + dot(factors + self._guess_weights, encoding["terms"])
+        return self._guess_offset + self.profile.y_scale * scaled
+
+    def _chain(self, in_x: Tensor, in_terms: Tensor, encoding: Encoding) -> Tensor:
+        """Du from the derivatives of the scaled u in the scaled x and in the terms."""
+        profile = self.profile
+        sizes = [_N_SQUARES, self.n_fronts, int(self.uses_g), int(self.problem.has_prior)]
+        in_squares, in_fronts, in_g, in_prior = tf.split(in_terms, sizes, axis=1)
+        bend = tf.matmul(2 * in_squares, self._mixing_matrix(), transpose_b=True)
+        in_x += bend * encoding["capped"]
+        if self.n_fronts:
+            in_x += tf.reduce_sum(in_fronts[..., None] / self._shrink * encoding["front_slopes"], 1)
+        du = in_x * (profile.y_scale / self._x_unit)
+        if self.uses_g:
+            du += in_g * encoding["g_factor"] * encoding["g_slope"]
+        if self.problem.has_prior:
+            du += in_prior * (profile.y_scale / profile.prior_scale) * encoding["prior_slope"]
+        return du
 
     def gradient(self, outputs: Tensor, encoding: Encoding) -> Tensor:
-        gain, curvatures, rest = tf.split(outputs, [1, _N_SQUARES, self.problem.d], axis=1)
-        bend = tf.matmul(curvatures * np.sqrt(self.problem.d), self.mixing, transpose_b=True)
-        unit = self.profile.y_scale / (self.profile.x_std * np.sqrt(self.problem.d))
-        guided = self.profile.y_scale * (1 + gain) * encoding["slope"]
-        return guided + (rest + bend * encoding["scaled"]) * unit
+        in_x, in_terms = tf.split(outputs, [self.problem.d, self.n_value_outputs - 1], axis=1)
+        unit = self.problem.d**-0.5 / self._shrink
+        return self._chain(in_x * unit, in_terms + self._guess_weights, encoding)
+
+    def differentiate(
+        self, network: Callable[[Tensor], Tensor], encoding: Encoding
+    ) -> tuple[Tensor, Tensor]:
+        """Chained by hand through the terms, so that g is differentiated once, not twice."""
+        inputs, n_terms = encoding["inputs"], self.n_value_outputs - 1
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch(inputs)
+            outputs = network(inputs)
+        weights = tf.concat([tf.ones_like(inputs[:, :1]), encoding["terms"]], axis=1)
+        slopes = tape.gradient(outputs, inputs, weights)
+        in_x, _, in_terms = tf.split(slopes, [self.problem.d, 2, n_terms], axis=1)
+        in_terms += outputs[:, 1:] + self._guess_weights
+        return self.value(outputs, encoding), self._chain(in_x, in_terms, encoding)
 
 
 ANSATZES: dict[str, type[PlainAnsatz]] = {"guided": GuidedAnsatz, "plain": PlainAnsatz}
-
-
-def _polynomial(coefficients: Array, s: Tensor) -> Tensor:
-    return tf.math.polyval([tf.constant(c, s.dtype) for c in coefficients[::-1]], s)

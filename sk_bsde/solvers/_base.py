@@ -54,7 +54,9 @@ class BaseSolver(EquationEstimator):
     _first_round: int
     _advice: str
 
-    def _objective(self, p: dict[str, Any], problem: Problem, profile: Profile, seed: int) -> Objective:
+    def _objective(
+        self, p: dict[str, Any], problem: Problem, profile: Profile, seed: int
+    ) -> Objective:
         raise NotImplementedError
 
     def _check_params(self, p: dict[str, Any]) -> None:
@@ -115,7 +117,8 @@ class BaseSolver(EquationEstimator):
             state=copy.deepcopy(earlier.snapshot.training) if earlier else None,
         )
         if earlier is None or earlier.snapshot.outcome is not None:
-            trainer.begin_round(params["max_iter"] or self._first_round)
+            first_round = self._first_round * (2 if problem.has_region else 1)
+            trainer.begin_round(params["max_iter"] or first_round)
 
         def record(snapshot: Snapshot) -> Record:
             return Record(type(self).__name__, params, params, equation, snapshot)
@@ -145,14 +148,22 @@ class BaseSolver(EquationEstimator):
         stored = Record.read(path)
         stored.snapshot.outcome = None
         if stored.solver != type(self).__name__:
-            raise ValueError(f"The checkpoint {str(path)!r} is of a {stored.solver}; name another file.")
+            raise ValueError(
+                f"The checkpoint {str(path)!r} is of a {stored.solver}; name another file."
+            )
         if held is None:
             return stored
-        self._check_continuation(stored, self._fit_params, self._live().problem, _FREE_ON_WARM_START)
+        self._check_continuation(
+            stored, self._fit_params, self._live().problem, _FREE_ON_WARM_START
+        )
         return stored if stored.snapshot.training.progress.step > self.n_iter_ else held
 
     def _check_continuation(
-        self, earlier: Record, params: dict[str, Any], problem: Problem, free: set[str] | None = None
+        self,
+        earlier: Record,
+        params: dict[str, Any],
+        problem: Problem,
+        free: set[str] | None = None,
     ) -> None:
         resuming = earlier.snapshot.outcome is None
         free = free or (_FREE_ON_RESUME if resuming else _FREE_ON_WARM_START)
@@ -163,14 +174,23 @@ class BaseSolver(EquationEstimator):
         ]
         if changed:
             source, remedy = (
-                (f"The checkpoint {str(self.get_params()['checkpoint'])!r} cannot be resumed", "Remove it, or name another file")
+                (
+                    f"The checkpoint {str(self.get_params()['checkpoint'])!r} cannot be resumed",
+                    "Remove it, or name another file",
+                )
                 if resuming
                 else ("warm_start cannot go on from the last fit", "Set warm_start=False")
             )
-            raise ValueError(f"{source}, as {', '.join(changed)} changed. {remedy} to start afresh.")
+            raise ValueError(
+                f"{source}, as {', '.join(changed)} changed. {remedy} to start afresh."
+            )
 
-    def _build(self, params: dict[str, Any], problem: Problem, profile: Profile, seed: int) -> Model:
-        return Model(self._objective(params, problem, profile, seed), self._operator(params, problem))
+    def _build(
+        self, params: dict[str, Any], problem: Problem, profile: Profile, seed: int
+    ) -> Model:
+        return Model(
+            self._objective(params, problem, profile, seed), self._operator(params, problem)
+        )
 
     def _adopt(self, record: Record, model: Model | None = None) -> None:
         snapshot, outcome = record.snapshot, record.snapshot.outcome
@@ -192,7 +212,9 @@ class BaseSolver(EquationEstimator):
 
     def _live(self) -> Model:
         if not self.__sklearn_is_fitted__():
-            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit(equation) first.")
+            raise NotFittedError(
+                f"This {type(self).__name__} is not fitted yet. Call fit(equation) first."
+            )
         if self._model is None:
             snapshot, params = self._snapshot, self._fit_params
             problem = make_problem(self.equation_, params, snapshot.seed)
@@ -291,9 +313,11 @@ class BaseSolver(EquationEstimator):
         newton = model.newton
         if equation is not self.equation_:
             if (equation.d, equation.T) != (model.problem.d, model.problem.T):
-                raise ValueError(f"The solver was fitted to {self.equation_!r}, and cannot be scored on {equation!r}: d or T differs.")
+                raise ValueError(
+                    f"The solver was fitted to {self.equation_!r}, and cannot be scored on {equation!r}: d or T differs."
+                )
             problem = make_problem(equation, self._fit_params, self._snapshot.seed)
-            newton = type(newton)(problem, self._snapshot.profile, model.objective.surface)
+            newton = type(newton)(problem, self._snapshot.profile, model.solution.field)
         return score(predict, equation, newton)
 
     def sample_paths(self, n_paths: int = 100, random_state: Any = None) -> Paths:

@@ -37,8 +37,9 @@ class DeepBSDERegressor(BaseSolver):
     feed_y : bool, default=False
         Whether networks d to f and h to j see Y, as in the paper. One that does can steer a wrong
         Y0 to g, and cannot be evaluated for all steps at once.
-    quadrature : {"trapezoid", "euler"}, default="trapezoid"
-        How f is integrated over a step. "euler" is the paper's.
+    time_scheme : {"milstein", "euler"}, default="milstein"
+        How Y is stepped. "euler" is the paper's. "milstein" adds learnt terms in dW^2, which have
+        mean zero and cancel most of the noise, and integrates f by the trapezoid rule.
     {shared}
 
     Examples
@@ -50,7 +51,7 @@ class DeepBSDERegressor(BaseSolver):
     2.16
     """
 
-    _first_round = 800
+    _first_round = 400
     _advice = "a larger n_steps, or FixedPointSolver, which copes better with strong drivers"
 
     def __init__(
@@ -61,7 +62,7 @@ class DeepBSDERegressor(BaseSolver):
         n_steps: int = 20,
         batch_size: int = 64,
         feed_y: bool = False,
-        quadrature: str = "trapezoid",
+        time_scheme: str = "milstein",
         ansatz: str = "guided",
         max_iter: int | None = None,
         max_time: float | None = None,
@@ -84,7 +85,7 @@ class DeepBSDERegressor(BaseSolver):
         self.n_steps = n_steps
         self.batch_size = batch_size
         self.feed_y = feed_y
-        self.quadrature = quadrature
+        self.time_scheme = time_scheme
         self.ansatz = ansatz
         self.max_iter = max_iter
         self.max_time = max_time
@@ -105,12 +106,12 @@ class DeepBSDERegressor(BaseSolver):
     @classmethod
     def paper(cls, **overrides: Any) -> Self:
         """Return a solver with the settings of the paper's section 5.1.2, or `overrides`."""
-        own = {"hidden_layer_sizes": ("2d", "2d"), "feed_y": True, "quadrature": "euler"}
+        own = {"hidden_layer_sizes": ("2d", "2d"), "feed_y": True, "time_scheme": "euler"}
         return cls(**PAPER_TRAINING | own | overrides)
 
     def _check_params(self, p: dict[str, Any]) -> None:
         check_choice("network", p["network"], ARCHITECTURES)
-        check_choice("quadrature", p["quadrature"], ["trapezoid", "euler"])
+        check_choice("time_scheme", p["time_scheme"], ["milstein", "euler"])
         check_integer("n_steps", p["n_steps"])
         check_flag("feed_y", p["feed_y"])
 
@@ -123,7 +124,9 @@ class DeepBSDERegressor(BaseSolver):
         rows = float(max(p["batch_size"], 64)) * p["n_steps"]
         return rows * row + 10.0 * copies * gates * network_size(widths, problem.d)
 
-    def _objective(self, p: dict[str, Any], problem: Problem, profile: Profile, seed: int) -> DeepBSDELoss:
+    def _objective(
+        self, p: dict[str, Any], problem: Problem, profile: Profile, seed: int
+    ) -> DeepBSDELoss:
         return DeepBSDELoss(
             problem,
             profile,
@@ -133,5 +136,5 @@ class DeepBSDERegressor(BaseSolver):
             n_steps=int(p["n_steps"]),
             ansatz=p["ansatz"],
             feed_y=bool(p["feed_y"]),
-            trapezoid=p["quadrature"] == "trapezoid",
+            milstein=p["time_scheme"] == "milstein",
         )

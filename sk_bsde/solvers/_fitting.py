@@ -19,7 +19,7 @@ from ._training import Trainer, TrainingState
 _MAX_ROUNDS = 3
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
 # Network evaluations of the check for each one of training, and the limits of their number.
-_CHECK_SHARE, _CHECK_LIMITS = float(os.environ.get("CS", 0.3)), (20_000, 4_000_000)
+_CHECK_SHARE, _CHECK_LIMITS = 0.3, (20_000, 4_000_000)
 
 
 class Fitting:
@@ -68,14 +68,18 @@ class Fitting:
             n_parameters=objective.weights.n_parameters,
             interrupted=interrupted,
         )
-        return dataclasses.replace(self.snapshot, training=self.trainer.state, outcome=outcome), verdict
+        return dataclasses.replace(
+            self.snapshot, training=self.trainer.state, outcome=outcome
+        ), verdict
 
     def _run_rounds(self) -> Verdict:
         while True:
             began, progress = time.perf_counter(), self.trainer.state.progress
             self._bar.total, self._bar.n = progress.round_end, progress.step
             self._bar.refresh()
-            self.trainer.train(self._share_of_time_left(self.model.objective.training_share), self._report)
+            self.trainer.train(
+                self._share_of_time_left(self.model.objective.training_share), self._report
+            )
             verdict = self._conclude()
             rooms = [*progress.rooms, verdict.room]
             has_time = self.deadline - time.perf_counter() > time.perf_counter() - began
@@ -85,7 +89,9 @@ class Fitting:
 
     def _report(self, state: TrainingState) -> None:
         history = state.progress.history
-        self._bar.set_postfix(loss=f"{history['loss'][-1]:.3g}", y0=f"{history['y0'][-1]:.6g}", refresh=False)
+        self._bar.set_postfix(
+            loss=f"{history['loss'][-1]:.3g}", y0=f"{history['y0'][-1]:.6g}", refresh=False
+        )
         self._bar.update(state.progress.step - self._bar.n)
         if self._save and time.perf_counter() - self._last_save > _SECONDS_BETWEEN_CHECKPOINTS:
             self._save(dataclasses.replace(self.snapshot, training=state, outcome=None))
@@ -114,11 +120,17 @@ class Fitting:
             effort=float(np.clip(effort, *_CHECK_LIMITS)),
             deadline=self.deadline,
         )
-        if os.environ.get("DBG"): print(f"   step {progress.step} t={t0-self._started:.1f} train {progress.history['time'][-1]:.1f} fin {t1-t0:.1f} chk {time.perf_counter()-t1:.1f} loss {progress.history['loss'][-1]:.3g} own {progress.history['y0'][-1]:.6g} net {claim[0]:.6g} y0 {v.y0:.7g} room {v.room:.2g} {objective.profile.payoff} {self.model.newton.dbg}")
+        if os.environ.get("DBG"):
+            print(
+                f"   step {progress.step} t={t0 - self._started:.1f} train {progress.history['time'][-1]:.1f} fin {t1 - t0:.1f} chk {time.perf_counter() - t1:.1f} loss {progress.history['loss'][-1]:.3g} own {progress.history['y0'][-1]:.6g} net {claim[0]:.6g} y0 {v.y0:.7g} room {v.room:.2g} {objective.profile.payoff} {self.model.newton.dbg}"
+            )
         return v
 
 
 def _worth_going_on(rooms: list[float]) -> bool:
-    """Train again while the check blames the network, and the last round helped."""
+    """Train again while the check blames the network, and the last round helped.
+
+    Each round costs twice the last, so the third must be more clearly needed than the second.
+    """
     helped = len(rooms) == 1 or rooms[-1] < 0.7 * rooms[-2]
-    return rooms[-1] > 1 and helped and len(rooms) < _MAX_ROUNDS
+    return rooms[-1] > 3 ** (len(rooms) - 1) and helped and len(rooms) < _MAX_ROUNDS

@@ -27,9 +27,9 @@ class FixedPointSolver(BaseSolver):
     scheme : {"A", "B", "C", "Cbis"}, default="C"
         "A": separate networks for u and Du. "B": one network for both. "C": Du by automatic
         differentiation. "Cbis": the same, with u alone in the loss.
-    hidden_layer_sizes : sequence of int or str, default=(48, 48)
+    hidden_layer_sizes : sequence of int or str, default=(32, 32)
         Widths; "2d" is twice the dimension.
-    n_inner : int, default=4
+    n_inner : int, default=16
         Antithetic pairs for each point. Fresh samples come in two halves, so an odd number of
         them is rounded up.
     inner_samples : {"fresh", "fixed"}, default="fresh"
@@ -43,7 +43,7 @@ class FixedPointSolver(BaseSolver):
     n_steps : int or None, default=None
         Euler steps to T, if the equation names no exact process. None takes 4 to 12, the more
         the lower the dimension.
-    batch_size : int, default=128
+    batch_size : int, default=32
         Points (t, x) for each gradient step.
     chunk_size : int, default=32768
         Bounds memory: a step works through its points in groups of at most this many inner
@@ -59,20 +59,20 @@ class FixedPointSolver(BaseSolver):
     0.57
     """
 
-    _first_round = 2000
+    _first_round = 1100
     _advice = "larger hidden_layer_sizes, or a larger batch_size or n_inner"
 
     def __init__(
         self,
         scheme: str = "C",
         *,
-        hidden_layer_sizes: Sequence[int | str] = (48, 48),
-        n_inner: int = 4,
+        hidden_layer_sizes: Sequence[int | str] = (32, 32),
+        n_inner: int = 16,
         inner_samples: str = "fresh",
         gamma_rate: float = 0.5,
         gamma_shape: float = 1.0,
         n_steps: int | None = None,
-        batch_size: int = 128,
+        batch_size: int = 32,
         chunk_size: int = 32_768,
         ansatz: str = "guided",
         max_iter: int | None = None,
@@ -80,7 +80,7 @@ class FixedPointSolver(BaseSolver):
         learning_rate: float = 0.01,
         learning_rate_schedule: str = "cosine",
         optimizer: str = "soap",
-        validation_size: int = 1024,
+        validation_size: int = 256,
         region: Any = None,
         prior: Callable[..., Any] | None = None,
         refine: bool = True,
@@ -120,7 +120,11 @@ class FixedPointSolver(BaseSolver):
     @classmethod
     def paper(cls, **overrides: Any) -> Self:
         """Return a solver with the paper's settings (sections 4 and 5), or `overrides`."""
-        own = {"hidden_layer_sizes": ("2d", "2d", "2d"), "n_inner": 10_000, "inner_samples": "fixed"}
+        own = {
+            "hidden_layer_sizes": ("2d", "2d", "2d"),
+            "n_inner": 10_000,
+            "inner_samples": "fixed",
+        }
         return cls(**PAPER_TRAINING | own | overrides)
 
     def _check_params(self, p: dict[str, Any]) -> None:
@@ -137,13 +141,17 @@ class FixedPointSolver(BaseSolver):
         per_point = 2.0 * p["n_inner"]
         rows = max(per_point, min(p["chunk_size"], per_point * p["batch_size"]))
         row = 12 * problem.d + 6 * sum(widths) + problem.sigma_numbers
-        return rows * row + 3.0 * p["batch_size"] * problem.d + 10.0 * network_size(widths, problem.d)
+        return (
+            rows * row + 3.0 * p["batch_size"] * problem.d + 10.0 * network_size(widths, problem.d)
+        )
 
     def _operator(self, p: dict[str, Any], problem: Problem) -> GammaOperator:
         rate, shape = float(p["gamma_rate"]), float(p["gamma_shape"])
         return GammaOperator(problem, rate, shape, int(p["n_steps"] or 100))
 
-    def _objective(self, p: dict[str, Any], problem: Problem, profile: Profile, seed: int) -> FixedPointLoss:
+    def _objective(
+        self, p: dict[str, Any], problem: Problem, profile: Profile, seed: int
+    ) -> FixedPointLoss:
         settings: dict[str, Any] = {
             "scheme": p["scheme"],
             "hidden": layer_widths(p["hidden_layer_sizes"], problem.d),

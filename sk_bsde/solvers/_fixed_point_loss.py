@@ -1,6 +1,5 @@
 """The fixed-point loss: the distance between the surface and its image under the operator."""
 
-import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,7 +17,7 @@ from ._surface import Surface
 
 # How each scheme gets Du.
 SCHEMES = {"A": "separate", "B": "shared", "C": "autodiff", "Cbis": "autodiff"}
-_GRADIENT_WEIGHT = float(os.environ.get("GW", 0.3))
+_GRADIENT_WEIGHT = 0.3
 _SURVEY_NODES = 12
 
 Batch = dict[str, Tensor]
@@ -87,7 +86,8 @@ class FreshSampleLoss(FixedPointLoss):
         """
         problem, n = self.problem, 512
         shares = np.arange(_SURVEY_NODES)[:, None] + problem.uniform(fold(key, 0), _SURVEY_NODES, n)
-        times = problem.T * (shares / _SURVEY_NODES) ** float(os.environ.get("TW", 1.2))
+        # Early times a little denser, since (0, x0) lies on the edge of the data.
+        times = problem.T * (shares / _SURVEY_NODES) ** 1.2
         limit = problem.tensor(5 * self.profile.x_std / problem.T)
         drifting = problem.tensor(np.arange(n)[:, None] % 2)
 

@@ -23,7 +23,7 @@ class ForwardBackwardRegressor(BaseSolver):
     loss : {"unbiased", "one_step"}, default="unbiased"
         "one_step" sums the squared Euler residuals, as in the paper's section 2, and is biased
         however small the step. "unbiased" multiplies two independent residuals from each node.
-    hidden_layer_sizes : sequence of int or str, default=(48, 48)
+    hidden_layer_sizes : sequence of int or str, default=(32, 32)
         Widths; "2d" is twice the dimension.
     n_steps : int, default=16
         Time steps.
@@ -32,14 +32,14 @@ class ForwardBackwardRegressor(BaseSolver):
     {shared}
     """
 
-    _first_round = 2000
+    _first_round = 1100
     _advice = "a larger n_steps or batch_size, or FixedPointSolver"
 
     def __init__(
         self,
         *,
         loss: str = "unbiased",
-        hidden_layer_sizes: Sequence[int | str] = (48, 48),
+        hidden_layer_sizes: Sequence[int | str] = (32, 32),
         n_steps: int = 16,
         batch_size: int = 16,
         ansatz: str = "guided",
@@ -96,7 +96,9 @@ class ForwardBackwardRegressor(BaseSolver):
         row = 12 * problem.d + 6 * sum(widths) + problem.sigma_numbers
         return rows * row + 10.0 * network_size(widths, problem.d)
 
-    def _objective(self, p: dict[str, Any], problem: Problem, profile: Profile, seed: int) -> OneStepLoss:
+    def _objective(
+        self, p: dict[str, Any], problem: Problem, profile: Profile, seed: int
+    ) -> OneStepLoss:
         hidden = layer_widths(p["hidden_layer_sizes"], problem.d)
         return _LOSSES[p["loss"]](
             problem, profile, seed, hidden=hidden, ansatz=p["ansatz"], n_steps=int(p["n_steps"])

@@ -80,4 +80,4 @@ class UnbiasedStepLoss(OneStepLoss):
         terminal = self.surface.value(problem.times(problem.T, ends), ends) - problem.g(ends)
         # Residuals add up over the steps, hence the square of their number.
         steps = self.n_steps**2 * tf.reduce_mean(first * second)
-        return float(__import__("os").environ.get("FW", 0.3)) * steps + tf.reduce_mean(tf.square(terminal))
+        return 0.3 * steps + tf.reduce_mean(tf.square(terminal))

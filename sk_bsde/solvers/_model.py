@@ -21,9 +21,11 @@ class Model:
     def __init__(self, objective: Objective, operator: GammaOperator) -> None:
         self.objective, self.problem = objective, objective.problem
         self.solution = Solution(objective.surface)
-        self.newton = Newton(self.problem, objective.profile, objective.surface)
-        self.postprocessing = PostProcessing(operator, objective.surface, self.newton)
-        self._path_chunk = int(np.clip(_PATH_CHUNK_NUMBERS // (objective.path_steps * self.problem.d), 1, 256))
+        self.newton = Newton(self.problem, objective.profile, self.solution.field)
+        self.postprocessing = PostProcessing(operator, self.solution.field, self.newton)
+        self._path_chunk = int(
+            np.clip(_PATH_CHUNK_NUMBERS // (objective.path_steps * self.problem.d), 1, 256)
+        )
         self._trajectories = Graph(lambda key: objective.trajectories(key, self._path_chunk))
 
     def restore(self, snapshot: Snapshot) -> None:
@@ -36,7 +38,13 @@ class Model:
         estimator = self.newton if method == "second_order" else self.postprocessing
         # One key for all points, so that a point's estimate does not depend on the others.
         key, n, d = fold(stream(seed, Stream.CHECK), 2), len(points.t), self.problem.d
-        shapes = {"value": n, "gradient": (n, d), "std_error": n, "error": n, "gradient_std_error": (n, d)}
+        shapes = {
+            "value": n,
+            "gradient": (n, d),
+            "std_error": n,
+            "error": n,
+            "gradient_std_error": (n, d),
+        }
         table = {name: np.zeros(shape) for name, shape in shapes.items()}
         for row, (t, x) in enumerate(zip(points.t, points.x, strict=True)):
             if t < self.problem.T * (1 - 1e-6):
@@ -54,6 +62,8 @@ class Model:
         x, z = (np.empty((n_paths, n_nodes, self.problem.d)) for _ in range(2))
         y = np.empty((n_paths, n_nodes))
         for rows in gen_batches(n_paths, self._path_chunk):
-            for result, chunk in zip((x, y, z), self._trajectories(fold(key, rows.start)), strict=True):
+            for result, chunk in zip(
+                (x, y, z), self._trajectories(fold(key, rows.start)), strict=True
+            ):
                 result[rows] = np.swapaxes(chunk, 0, 1)[: rows.stop - rows.start]
         return Paths(np.linspace(0, self.problem.T, n_nodes), x, y, z)

@@ -79,4 +79,6 @@ class Objective:
 
 def flatten_paths(grid: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     """Paths of shape (k, n, d) as k * n points (t, x)."""
-    return tf.repeat(grid, tf.shape(x)[1]), tf.reshape(x, [-1, x.shape[2]])
+    return tf.reshape(tf.tile(grid[:, None], [1, x.shape[1]]), [-1]), tf.reshape(
+        x, [-1, x.shape[2]]
+    )

@@ -7,15 +7,18 @@ import numpy as np
 import tensorflow as tf
 
 from .._tensors import finite_or_zero
-from .._typing import Tensor
+from .._typing import Array, Tensor
 from ..networks._weights import Weights
 
 _LARGEST_ROTATED_SIDE = 160
-_REFRESH_PERIOD = 20
 _CLIP_FACTOR = 3.0
+
+Settings = dict[str, Tensor]
 
 
 class Adam:
+    """On TensorFlow's fused kernel: a step is one operation for each variable."""
+
     betas = (0.9, 0.999)
 
     def __init__(self, weights: Weights) -> None:
@@ -27,24 +30,23 @@ class Adam:
             for name, v in self.variables.items()
         }
 
-    def _slot(self, name: str, initial: np.ndarray) -> Tensor:
+    def _slot(self, name: str, initial: Array) -> Tensor:
         return self.state.add(name, initial, trainable=False)
 
-    def _advance(self, rate: Tensor) -> Tensor:
-        """Count a step, and return its bias-corrected size."""
-        count, (beta1, beta2) = self.count.assign_add(1.0), self.betas
-        return rate * tf.sqrt(1 - beta2**count) / (1 - beta1**count)
+    def refresh(self) -> None:
+        """Upkeep between runs of the graph."""
 
-    def _direction(self, name: str, gradient: Tensor) -> Tensor:
-        (mean, square), (beta1, beta2) = self.moments[name], self.betas
-        mean = mean.assign_add((1 - beta1) * (gradient - mean))
-        square = square.assign_add((1 - beta2) * (tf.square(gradient) - square))
-        return mean * tf.math.rsqrt(square + 1e-18)
+    def _update(self, name: str, target: Tensor, gradient: Tensor, settings: Settings) -> None:
+        mean, square = (moment.handle for moment in self.moments[name])
+        tf.raw_ops.ResourceApplyAdam(var=target.handle, m=mean, v=square, grad=gradient, **settings)
 
     def apply(self, gradients: list[Tensor], rate: Tensor) -> None:
-        size = self._advance(rate)
+        count = tf.identity(self.count.assign_add(1.0))
+        beta1, beta2, epsilon = (tf.constant(c, rate.dtype) for c in (*self.betas, 1e-8))
+        settings = {"lr": rate, "beta1": beta1, "beta2": beta2, "epsilon": epsilon}
+        settings |= {"beta1_power": beta1**count, "beta2_power": beta2**count}
         for (name, variable), gradient in zip(self.variables.items(), gradients, strict=True):
-            variable.assign_sub(size * self._direction(name, gradient))
+            self._update(name, variable, gradient, settings)
 
 
 class Soap(Adam):
@@ -63,10 +65,12 @@ class Soap(Adam):
                     self._slot(f"{name}.basis{axis}", np.eye(size)),
                 )
                 for axis, size in enumerate(variable.shape)
-                if variable.shape.rank == 2 and 1 < size <= _LARGEST_ROTATED_SIDE
+                if 1 < size <= _LARGEST_ROTATED_SIDE
             }
             for name, variable in self.variables.items()
+            if variable.shape.rank == 2
         }
+        self._rotated_steps = {name: tf.Variable(self.variables[name]) for name in self.sides}
 
     def _rotate(self, name: str, matrix: Tensor, back: bool = False) -> Tensor:
         for axis, (_, basis) in self.sides[name].items():
@@ -76,22 +80,28 @@ class Soap(Adam):
                 matrix = tf.matmul(matrix, basis, transpose_b=back)
         return matrix
 
-    def _refresh_bases(self) -> None:
+    def refresh(self) -> None:
+        """Recompute the eigenbases, and let the covariances forget."""
         for name, sides in self.sides.items():
             mean = self.moments[name][0]
             unrotated = self._rotate(name, tf.identity(mean), back=True)
             for covariance, basis in sides.values():
-                normalised = finite_or_zero(covariance / tf.linalg.trace(covariance))
-                # The jitter keeps the solver clear of denormal numbers.
-                jitter = 1e-8 * tf.eye(basis.shape[0], dtype=basis.dtype)
-                basis.assign(tf.linalg.eigh(normalised + jitter)[1])
+                # In float64, where the solver meets neither overflow nor denormal numbers.
+                vectors = tf.linalg.eigh(tf.cast(finite_or_zero(covariance), tf.float64))[1]
+                basis.assign(tf.cast(vectors, basis.dtype))
+                covariance.assign(0.6 * covariance)
             mean.assign(self._rotate(name, unrotated))
 
-    def _direction(self, name: str, gradient: Tensor) -> Tensor:
+    def _update(self, name: str, target: Tensor, gradient: Tensor, settings: Settings) -> None:
+        if name not in self.sides:
+            return super()._update(name, target, gradient, settings)
         for axis, (covariance, _) in self.sides[name].items():
             outer = tf.matmul(gradient, gradient, transpose_a=axis == 1, transpose_b=axis == 0)
-            covariance.assign_add(0.02 * (outer - covariance))
-        return self._rotate(name, super()._direction(name, self._rotate(name, gradient)), back=True)
+            covariance.assign_add(outer, read_value=False)
+        step = self._rotated_steps[name]
+        step.assign(tf.zeros(step.shape, step.dtype), read_value=False)
+        super()._update(name, step, self._rotate(name, gradient), settings)
+        target.assign_add(self._rotate(name, step.read_value(), back=True), read_value=False)
 
     def apply(self, gradients: list[Tensor], rate: Tensor) -> None:
         norm = tf.linalg.global_norm(gradients)
@@ -100,7 +110,6 @@ class Soap(Adam):
         self.typical_norm.assign(typical + 0.05 * (kept - typical))
         shrink = tf.math.divide_no_nan(kept, norm)
         super().apply([gradient * shrink for gradient in gradients], rate)
-        tf.cond(tf.equal(self.count % _REFRESH_PERIOD, 5), self._refresh_bases, lambda: None)
 
 
 OPTIMIZERS: dict[str, type[Adam]] = {"soap": Soap, "adam": Adam}

@@ -96,11 +96,17 @@ def check_memory(
     count: Callable[[dict[str, Any]], float], params: dict[str, Any], defaults: dict[str, Any]
 ) -> None:
     """Refuse settings that cannot fit; `count(params)` is the numbers that a step holds."""
-    needed, available = count(params) * np.dtype(dtype_name(params["dtype"])).itemsize, _available_bytes()
+    needed, available = (
+        count(params) * np.dtype(dtype_name(params["dtype"])).itemsize,
+        _available_bytes(),
+    )
     if needed <= available:
         return
     sizes = ("batch_size", "n_steps", "n_inner", "chunk_size", "hidden_layer_sizes")
-    culprit = min((name for name in sizes if name in params), key=lambda name: count(params | {name: defaults[name]}))
+    culprit = min(
+        (name for name in sizes if name in params),
+        key=lambda name: count(params | {name: defaults[name]}),
+    )
     raise ValueError(
         f"These settings need about {needed / 1e9:,.0f} GB of memory, and this machine has "
         f"{available / 1e9:,.0f} GB. Lower {culprit} (now {params[culprit]!r})."

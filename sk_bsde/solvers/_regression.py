@@ -1,6 +1,5 @@
 """Fits a surface to values and gradients that a scheme gives only along its paths."""
 
-import os
 import time
 from collections.abc import Callable
 from typing import Any
@@ -14,15 +13,21 @@ from ._objective import Objective
 from ._surface import Surface
 from ._training import Trainer
 
-_BATCH_SIZE = 384
-_GRADIENT_WEIGHT = float(os.environ.get("RW", 0.3))
+_BATCH_SIZE = 256
+_GRADIENT_WEIGHT = 0.1
 
 
-class _Regression(Objective):
+class SurfaceRegression(Objective):
+    """`data(key)` gives fresh rows of t, x, u, z and z_known."""
+
     def __init__(self, surface: Surface, data: Callable[[Tensor], Any], seed: int) -> None:
         # Another seed, so that these paths are not those the scheme was trained on.
         super().__init__(surface.problem, surface.profile, seed + 1)
         self.surface, self.weights, self._data = surface, surface.weights, data
+        self._trainer = Trainer(
+            self, batch_size=_BATCH_SIZE, validation_size=_BATCH_SIZE, learning_rate=0.02
+        )
+        self._blank = self._trainer.state
 
     def survey(self, key: Tensor) -> dict[str, Tensor]:
         return self._data(key)
@@ -36,17 +41,10 @@ class _Regression(Objective):
         gradient_term = _GRADIENT_WEIGHT * self.problem.T * batch["z_known"] * dot(z_gap, z_gap)
         return tf.reduce_mean(tf.square(u - batch["u"]) + gradient_term)
 
-
-def fit_surface(
-    surface: Surface, data: Callable[[Tensor], Any], seed: int, effort: float, deadline: float
-) -> None:
-    """`data(key)` gives fresh rows t, x, u, z and z_known; `effort` is the scheme's own work."""
-    trainer = Trainer(
-        _Regression(surface, data, seed),
-        batch_size=_BATCH_SIZE,
-        validation_size=_BATCH_SIZE,
-        learning_rate=float(os.environ.get("RLR", 0.01)),
-    )
-    trainer.begin_round(int(np.clip(0.25 * effort / _BATCH_SIZE, 100, 5000)))
-    # Without these seconds, a short max_time would throw the scheme's result away.
-    trainer.train(max(deadline, time.perf_counter() + 3))
+    def fit(self, effort: float, deadline: float) -> None:
+        """Spend a share of `effort`, the network evaluations that the scheme itself took."""
+        # From scratch each time, so that the result depends on the scheme's weights alone.
+        self._trainer.state = self._blank
+        self._trainer.begin_round(int(np.clip(0.25 * effort / _BATCH_SIZE, 100, 5000)))
+        # Without these seconds, a short max_time would throw the scheme's result away.
+        self._trainer.train(max(deadline, time.perf_counter() + 3))

@@ -28,7 +28,7 @@ class Solution:
     def __init__(self, surface: Surface, anchor: Anchor | None = None) -> None:
         self.surface, self.problem, self.profile = surface, surface.problem, surface.profile
         self.anchor = anchor or Anchor(0.0, np.zeros(self.problem.d))
-        self._value, self._both = Graph(surface.value), Graph(surface)
+        self._value, self.field = Graph(surface.value), Graph(surface)
 
     def _chunks(self, t: Array, x: Array) -> Iterator[tuple[slice, Array, Array]]:
         size = max(1, _CHUNK_NUMBERS // max(self.problem.d, 128))
@@ -59,7 +59,7 @@ class Solution:
     def gradient(self, t: Array, x: Array) -> Array:
         result = np.empty(x.shape)
         for rows, *point in self._chunks(t, x):
-            du = self._both(*map(self.problem.tensor, point))[1]
+            du = self.field(*map(self.problem.tensor, point))[1]
             result[rows] = du.numpy() + self._correction(*point)[1]
         return result
 

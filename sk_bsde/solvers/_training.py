@@ -18,7 +18,8 @@ from ._optimizer import OPTIMIZERS
 from ._schedule import PERIOD, SCHEDULES, Progress
 
 # The graph hands control back about this often, for Ctrl-C and the clock.
-_SECONDS_PER_CALL = 0.4
+_SECONDS_PER_CALL = 1.0
+_REFRESH_PERIOD = 25
 _MAX_DIVERGENCES = 3
 
 
@@ -48,7 +49,10 @@ class Trainer:
     ) -> None:
         self.objective, self.learning_rate = objective, learning_rate
         self.batch_size, self.validation_size = batch_size, validation_size
-        self.optimizer, self.schedule = OPTIMIZERS[optimizer](objective.weights), SCHEDULES[schedule]()
+        self.optimizer, self.schedule = (
+            OPTIMIZERS[optimizer](objective.weights),
+            SCHEDULES[schedule](),
+        )
         self._fresh_optimizer = self.optimizer.state.export()
         initial = objective.weights.export()
         # Replaced as a whole after each period, so that an interrupt finds it consistent.
@@ -62,13 +66,19 @@ class Trainer:
     def _run_steps(self, survey: Any, first: Tensor, rates: Tensor) -> Tensor:
         key = stream(self.objective.seed, Stream.TRAINING)
 
-        def step(i: Tensor, total: Tensor) -> Tensor:
-            batch = self.objective.draw(fold(key, first + i), survey, self.batch_size)
+        def draw(i: Tensor) -> Any:
+            return self.objective.draw(fold(key, first + i), survey, self.batch_size)
+
+        # Each step draws the next one's batch, which another core can do meanwhile.
+        def step(i: Tensor, total: Tensor, batch: Any) -> tuple[Tensor, Tensor, Any]:
             loss, gradients = self.objective.loss_and_gradients(batch)
             self.optimizer.apply(gradients, rates[i])
-            return total + loss
+            return i + 1, total + loss, draw(i + 1)
 
-        return loop(tf.size(rates), step, tf.zeros((), rates.dtype))
+        start = tf.constant(0), tf.zeros((), rates.dtype), draw(tf.constant(0))
+        return tf.while_loop(lambda i, *_: i < tf.size(rates), step, start, parallel_iterations=1)[
+            1
+        ]
 
     def _evaluate(self, survey: Any) -> tuple[Tensor, Tensor]:
         objective, key = self.objective, stream(self.objective.seed, Stream.VALIDATION)
@@ -110,10 +120,15 @@ class Trainer:
         """Train up to the next test loss; return False if that had to be undone."""
         began, progress = time.perf_counter(), copy.deepcopy(self.state.progress)
         survey_key = stream(self.objective.seed, Stream.SURVEY)
-        survey = self._survey(fold(survey_key, 1 + (progress.step + progress.noise_offset) // PERIOD))
+        survey = self._survey(
+            fold(survey_key, 1 + (progress.step + progress.noise_offset) // PERIOD)
+        )
         end = min(progress.round_end, (progress.step // PERIOD + 1) * PERIOD)
         while True:
-            rate, finite = self._run_chunk(progress, survey, end, deadline)
+            due = (progress.step // _REFRESH_PERIOD + 1) * _REFRESH_PERIOD
+            rate, finite = self._run_chunk(progress, survey, min(end, due), deadline)
+            if finite and progress.step == due:
+                self.optimizer.refresh()
             if progress.step == end or not finite or time.perf_counter() >= deadline:
                 break
         latest = self.objective.weights.export()
@@ -142,7 +157,11 @@ class Trainer:
             seconds = min(_SECONDS_PER_CALL, span / 25)
             n = int(np.clip(seconds / self._seconds_per_step, 1, end - progress.step))
         rates = self.learning_rate * self.schedule.factors(progress, n, time_share)
-        total = self._steps(survey, tf.constant(progress.step + progress.noise_offset), self.objective.problem.tensor(rates))
+        total = self._steps(
+            survey,
+            tf.constant(progress.step + progress.noise_offset),
+            self.objective.problem.tensor(rates),
+        )
         finite = math.isfinite(total)
         progress.step += n
         self._seconds_per_step = (time.perf_counter() - began) / n

@@ -1,0 +1,146 @@
+"""Equations whose solution is not a function of t and g(x), as most of the catalogue's are."""
+
+import numpy as np
+import tensorflow as tf
+from scipy import special
+
+from sk_bsde import FunctionEquation
+
+
+def black_scholes(spot, left, strike, rate, volatility, dividend=0.0):
+    """Price and delta of a call."""
+    spread = volatility * np.sqrt(np.maximum(left, 1e-14))
+    d1 = (np.log(spot / strike) + (rate - dividend) * left) / spread + spread / 2
+    delta = np.exp(-dividend * left) * special.ndtr(d1)
+    return spot * delta - strike * np.exp(-rate * left) * special.ndtr(d1 - spread), delta
+
+
+def anisotropic_control(d=20):
+    """A linear-quadratic problem whose weights span a factor of twenty."""
+    weights = np.geomspace(0.1, 2.0, d)
+
+    def curvature(t):
+        return weights / (1 + 4 * weights * (1 - t[:, None]))
+
+    def reference(t, x):
+        return np.sum(curvature(t) * x**2 + np.log(weights / curvature(t)) / 4, axis=1)
+
+    return FunctionEquation(
+        x0=np.full(d, 0.5),
+        T=1.0,
+        mu=0.0,
+        sigma=1.0,
+        f=lambda t, x, u, du: -tf.reduce_sum(du**2, axis=1),
+        g=lambda x: tf.reduce_sum(weights * x**2, axis=1),
+        reference=reference,
+        reference_gradient=lambda t, x: 2 * curvature(t) * x,
+    )
+
+
+def geometric_basket(d=10, correlation=0.3, rate=0.05, strike=100.0):
+    """A call on the geometric mean of correlated assets: a kink, and a full sigma."""
+    volatilities = np.linspace(0.15, 0.35, d)
+    root = volatilities[:, None] * np.linalg.cholesky(correlation + (1 - correlation) * np.eye(d))
+    volatility = np.linalg.norm(root.mean(axis=0))
+    dividend = (np.mean(volatilities**2) - volatility**2) / 2
+
+    def price_and_gradient(t, x):
+        mean = np.exp(np.log(x).mean(axis=1))
+        price, delta = black_scholes(mean, 1 - t, strike, rate, volatility, dividend)
+        return price, (delta * mean)[:, None] / (d * x)
+
+    return FunctionEquation(
+        x0=np.full(d, 100.0),
+        T=1.0,
+        mu=lambda t, x: rate * x,
+        sigma=lambda t, x: x[:, :, None] * root,
+        f=lambda t, x, u, du: -rate * u,
+        g=lambda x: tf.nn.relu(tf.exp(tf.reduce_mean(tf.math.log(x), axis=1)) - strike),
+        reference=lambda t, x: price_and_gradient(t, x)[0],
+        reference_gradient=lambda t, x: price_and_gradient(t, x)[1],
+        process="geometric",
+    )
+
+
+def heston_call(kappa=2.0, theta=0.04, eta=0.3, rho=-0.7, rate=0.03, strike=100.0):
+    """A call under Heston's stochastic volatility; the state is (spot, variance)."""
+    nodes, weights = special.roots_sh_legendre(400)
+    frequency, weights = 400 * nodes**2, 800 * nodes * weights
+
+    def reference(t, x):
+        """Lewis's formula, as a correction to Black-Scholes so that it converges near T."""
+        left, spot, variance = 1 - t[:, None], x[:, :1], np.maximum(x[:, 1:], 0)
+        size, pull = frequency**2 + 0.25, kappa - rho * eta * (1j * frequency + 0.5)
+        root = np.sqrt(pull**2 + eta**2 * size)
+        ratio, decay = (pull - root) / (pull + root), np.exp(-root * left)
+        level = (pull - root) * left - 2 * np.log((1 - ratio * decay) / (1 - ratio))
+        slope = (pull - root) * (1 - decay) / (1 - ratio * decay)
+        heston = np.exp((kappa * theta * level + variance * slope) / eta**2)
+        gap = heston - np.exp(-0.5 * theta * left * size)
+        phase = np.exp(1j * frequency * (np.log(spot / strike) + rate * left))
+        integral = np.real(phase * gap / size) @ weights
+        spot, left = spot[:, 0], left[:, 0]
+        price = black_scholes(spot, left, strike, rate, np.sqrt(theta))[0]
+        return price - np.sqrt(spot * strike * np.exp(-rate * left)) * integral / np.pi
+
+    mixing = np.array([[1.0, 0.0], [eta * rho, eta * np.sqrt(1 - rho**2)]])
+
+    def sigma(t, x):
+        sizes = tf.stack([x[:, 0], tf.ones_like(t)], axis=1) * tf.sqrt(tf.nn.relu(x[:, 1:]))
+        return sizes[:, :, None] * mixing
+
+    return FunctionEquation(
+        x0=[100.0, theta],
+        T=1.0,
+        mu=lambda t, x: tf.stack([rate * x[:, 0], kappa * (theta - x[:, 1])], axis=1),
+        sigma=sigma,
+        f=lambda t, x, u, du: -rate * u,
+        g=lambda x: tf.nn.relu(x[:, 0] - strike),
+        reference=reference,
+    )
+
+
+def call(spot=30.0, strike=30.0, rate=0.04, volatility=0.05):
+    """A plain call, written as a user would: with Euler steps."""
+    terms = strike, rate, volatility
+    return FunctionEquation(
+        x0=[spot],
+        T=1.0,
+        mu=lambda t, x: rate * x,
+        sigma=lambda t, x: volatility * x,
+        f=lambda t, x, u, du: -rate * u,
+        g=lambda x: tf.nn.relu(x[:, 0] - strike),
+        reference=lambda t, x: black_scholes(x[:, 0], 1 - t, *terms)[0],
+        reference_gradient=lambda t, x: black_scholes(x[:, 0], 1 - t, *terms)[1],
+    )
+
+
+def call_with_dear_borrowing(lending=0.04, borrowing=0.06, volatility=0.2, strike=100.0):
+    """The equation, and a Black-Scholes prior at the lending rate.
+
+    A call's hedge always borrows, so its true price is Black-Scholes at the borrowing rate.
+    """
+
+    def driver(t, x, u, du):
+        return -lending * u + (borrowing - lending) * tf.nn.relu(x[:, 0] * du[:, 0] - u)
+
+    def prior(t, x):
+        spread = volatility * tf.sqrt(1 - t)
+        discounted = strike * tf.exp(-lending * (1 - t))
+        d1 = tf.math.log(x[:, 0] / discounted) / spread + spread / 2
+        in_money = [0.5 * tf.math.erfc(-d / 2**0.5) for d in (d1, d1 - spread)]
+        return x[:, 0] * in_money[0] - discounted * in_money[1]
+
+    terms = strike, borrowing, volatility
+    equation = FunctionEquation(
+        x0=[100.0],
+        T=1.0,
+        mu=lambda t, x: lending * x,
+        sigma=lambda t, x: volatility * x,
+        f=driver,
+        g=lambda x: tf.nn.relu(x[:, 0] - strike),
+        reference=lambda t, x: black_scholes(x[:, 0], 1 - t, *terms)[0],
+        reference_gradient=lambda t, x: black_scholes(x[:, 0], 1 - t, *terms)[1],
+        process="geometric",
+    )
+    return equation, prior

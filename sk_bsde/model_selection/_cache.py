@@ -1,0 +1,45 @@
+"""Keeps finished fits on disk, so that a killed sweep resumes."""
+
+from typing import Any
+
+import joblib
+
+from .._random import Stream, resolve_seed, stream
+from .._version import __version__
+from ..equations._base import Equation
+from ..equations._fingerprint import Fingerprint
+from ..equations._pilot import run_pilot
+from ..persistence._values import encode
+from ..solvers._base import make_problem
+from ..solvers._parameters import check_shared
+from ._trial import Trial, fit_once
+
+
+def _fresh_seed() -> int:
+    return resolve_seed(None)
+
+
+def remembered_seed(memory: joblib.Memory) -> int:
+    """A sweep with no random_state draws one once, or it could never find its fits again."""
+    return memory.cache(_fresh_seed)()
+
+
+def _fit_under(key: str, solver: Any, equation: Equation) -> Trial:
+    return fit_once(solver, equation)
+
+
+def fit_cached(memory: joblib.Memory, solver: Any, equation: Equation) -> Trial:
+    """Functions enter the key by their values, which a new process reproduces and an edit changes."""
+    params = solver.get_params()
+    check_shared(params)
+    problem = make_problem(equation, params, 0)
+    pilot = run_pilot(problem, stream(0, Stream.PILOT))
+    values = Fingerprint.take(problem, pilot, float(pilot.g[-1].std()) or 1.0).values
+    constants = {name: encode(value) for name, value in equation.get_params().items()}
+    settings = {name: encode(value) for name, value in params.items() if name != "verbose"}
+    names = __version__, type(solver).__name__, type(equation).__name__
+    key = joblib.hash((names, repr(settings), repr(constants), values, pilot.x[0], pilot.g[-1]))
+    trial = memory.cache(_fit_under, ignore=["solver", "equation"])(key, solver, equation)
+    # The reference is no part of the key, so scoring must use today's.
+    trial.solver.equation_ = equation
+    return trial

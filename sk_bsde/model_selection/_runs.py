@@ -1,0 +1,135 @@
+"""The paper's repeated runs."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.utils.validation import check_is_fitted
+
+from .._estimator import EquationEstimator
+from .._typing import Array
+from .._validation import check_integer
+from ..equations._problem import as_equation
+from ._trial import check_solver, derive_seeds, fit_once
+from ._workers import run_all
+
+
+@dataclasses.dataclass(frozen=True)
+class Spread:
+    """How a prediction varies between runs.
+
+    Attributes
+    ----------
+    mean, std : float or ndarray
+        With the shape of the prediction. `std` is the sample standard deviation; NaN for one run.
+    quantiles : ndarray
+        One more axis in front, with an entry for each level that was asked for.
+    """
+
+    mean: Any
+    std: Any
+    quantiles: Array
+
+
+class IndependentRuns(EquationEstimator):
+    """Fit one solver several times with independent seeds, and average the results.
+
+    Parameters
+    ----------
+    solver : solver
+    n_runs : int, default=5
+    n_jobs : int, optional
+        Parallel workers, as in joblib.
+    random_state : int, optional
+        The seed from which those of the runs derive. By default the solver's.
+    verbose : bool or int, default=False
+        Whether to show a progress bar over the runs.
+
+    Attributes
+    ----------
+    estimators_ : list of solvers
+    y0_, z0_ : float and ndarray of shape (d,)
+        The mean prediction at (0, x0).
+    y0_std_ : float
+        Standard deviation of `y0_` between runs. It does not show a bias that all runs share.
+    y0_error_ : float
+        The mean of the runs' bounds, which bounds the error of their mean.
+    converged_ : bool
+        Whether every run converged.
+    equation_ : Equation
+    """
+
+    def __init__(
+        self,
+        solver: Any,
+        n_runs: int = 5,
+        n_jobs: int | None = None,
+        *,
+        random_state: Any = None,
+        verbose: bool | int = False,
+    ) -> None:
+        self.solver = solver
+        self.n_runs = n_runs
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, equation: Any, y: None = None) -> Self:
+        """Fit all runs to an equation, or to a list of one, and return self."""
+        check_solver(self.solver)
+        check_integer("n_runs", self.n_runs)
+        equation = as_equation(equation)
+        root = self.solver.random_state if self.random_state is None else self.random_state
+        tasks = [
+            functools.partial(fit_once, clone(self.solver).set_params(random_state=seed), equation)
+            for seed in derive_seeds(root, self.n_runs)
+        ]
+        trials = dict(run_all(tasks, self.n_jobs, self.verbose or self.solver.verbose))
+        self.estimators_ = runs = [trials[index].solver for index in range(self.n_runs)]
+        self.equation_ = runs[0].equation_
+        start = _summarise(np.array([run.y0_ for run in runs]), ())
+        self.y0_, self.y0_std_ = float(start.mean), float(start.std)
+        self.z0_ = np.mean([run.z0_ for run in runs], axis=0)
+        self.y0_error_ = float(np.mean([run.y0_error_ for run in runs]))
+        self.converged_ = all(run.converged_ for run in runs)
+        for index in range(self.n_runs):
+            for message, category in trials[index].warnings:
+                warnings.warn(f"Run {index}: {message}", category, stacklevel=2)
+        return self
+
+    def _each(self, method: str, t: Any, x: Any) -> Any:
+        check_is_fitted(self)
+        return (getattr(run, method)(t, x) for run in self.estimators_)
+
+    def predict(self, t: Any, x: Any) -> Any:
+        """The mean of the runs' u."""
+        return sum(self._each("predict", t, x)) / len(self.estimators_)
+
+    def predict_gradient(self, t: Any, x: Any) -> Array:
+        """The mean of the runs' Du."""
+        return sum(self._each("predict_gradient", t, x)) / len(self.estimators_)
+
+    def spread(
+        self, t: Any, x: Any, quantiles: Sequence[float] = (0.05, 0.95), gradient: bool = False
+    ) -> Spread:
+        """The mean, standard deviation and quantiles between runs of u, or of Du if `gradient`."""
+        method = "predict_gradient" if gradient else "predict"
+        return _summarise(np.array(list(self._each(method, t, x))), quantiles)
+
+    def score(self, equation: Any = None, y: None = None) -> float:
+        """The solvers' score, for the mean prediction."""
+        check_is_fitted(self)
+
+        def mean(t: Array, x: Array) -> Array:
+            return np.mean([run._live().solution.value(t, x) for run in self.estimators_], axis=0)
+
+        return self.estimators_[0]._score_of(mean, equation)
+
+
+def _summarise(results: Array, quantiles: Sequence[float]) -> Spread:
+    std = results.std(axis=0, ddof=1) if len(results) > 1 else results[0] * np.nan
+    return Spread(results.mean(axis=0), std, np.quantile(results, quantiles, axis=0))

@@ -1,0 +1,70 @@
+"""One fit of a sweep, with its scores and whatever went wrong."""
+
+import dataclasses
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from .._random import resolve_seed
+from ..equations._base import Equation
+from ..solvers._base import BaseSolver
+
+Scorers = dict[str, Callable[..., float]]
+
+
+@dataclasses.dataclass
+class Trial:
+    solver: Any = None
+    converged: bool = False
+    scores: dict[str, float] = dataclasses.field(default_factory=dict)
+    # Warnings do not cross processes by themselves.
+    warnings: list[tuple[str, type[Warning]]] = dataclasses.field(default_factory=list)
+    error: str | None = None
+
+
+def check_solver(solver: Any) -> None:
+    if not isinstance(solver, BaseSolver):
+        raise TypeError(f"solver must be a solver such as DeepBSDERegressor(); got {solver!r}.")
+    if solver.get_params()["checkpoint"] is not None:
+        raise ValueError(
+            "The fits would all write to the solver's one checkpoint. Set checkpoint=None; "
+            "GridSearch resumes through memory=."
+        )
+
+
+def derive_seeds(random_state: Any, n: int) -> list[int]:
+    """Independent seeds; asking for more leaves the first ones as they were."""
+    children = np.random.SeedSequence(resolve_seed(random_state)).spawn(n)
+    return [int(child.generate_state(1)[0]) for child in children]
+
+
+def fit_once(solver: Any, equation: Equation) -> Trial:
+    solver, started = clone(solver).set_params(verbose=False), time.perf_counter()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        solver.fit(equation)
+    # A single fit absorbs Ctrl-C; a sweep must stop, and must not cache the stump.
+    if solver._interrupted:
+        raise KeyboardInterrupt
+    seen = [(str(w.message), w.category) for w in caught if issubclass(w.category, UserWarning)]
+    facts = {
+        "y0": solver.y0_,
+        "y0_bound": solver.y0_error_,
+        "fit_time": time.perf_counter() - started,
+    }
+    return Trial(solver, solver.converged_, facts, seen)
+
+
+def fit_and_score(fit: Callable[[], Trial], scorers: Scorers) -> Trial:
+    """A failure is recorded rather than raised, so that the other fits go on."""
+    try:
+        trial = fit()
+        for name, scorer in scorers.items():
+            trial.scores[name] = float(scorer(trial.solver, trial.solver.equation_))
+    except Exception as error:
+        return Trial(error=f"{type(error).__name__}: {error}")
+    return trial

@@ -1,0 +1,30 @@
+"""Smoothed steps in each coordinate, which sharpen as the time left runs out."""
+
+import numpy as np
+import tensorflow as tf
+
+from .._typing import Tensor
+from ._weights import Weights
+
+
+class Fronts:
+    """Term k is sum_j weight_j * tanh((x_j - centre_k) / sqrt(floor_k^2 + rate_k^2 * left)).
+
+    This is how diffusion rounds off a jump or a kink. The shapes are shared by the coordinates.
+    """
+
+    def __init__(self, weights: Weights, name: str, d: int, count: int) -> None:
+        self.centres = weights.add(f"{name}.centres", np.linspace(-1.3, 1.3, count))
+        # Logarithms, in thirds so that they move quickly.
+        self.floors = weights.add(f"{name}.floors", np.full(count, -0.5))
+        self.rates = weights.add(f"{name}.rates", np.zeros(count))
+        self.shares = weights.add(f"{name}.shares", np.ones(d))
+
+    def __call__(self, left: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The terms (n, count) and their derivatives (n, count, d), for `left` (n, 1) in [0, 1]."""
+        sharpness = tf.math.rsqrt(tf.exp(6 * self.floors) + tf.exp(6 * self.rates) * left)[
+            ..., None
+        ]
+        steps = tf.tanh((x[:, None, :] - self.centres[:, None]) * sharpness)
+        shares = self.shares / np.sqrt(x.shape[1])
+        return tf.reduce_sum(steps * shares, axis=2), (1 - tf.square(steps)) * sharpness * shares

@@ -1,0 +1,285 @@
+"""Plots of fitted solvers and sweeps. Each takes Matplotlib axes, or makes them, and returns them.
+
+Matplotlib comes with the ``plot`` extra.
+"""
+
+import numbers
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from ._typing import Array
+from ._validation import as_points, check_choice, check_integer
+from .equations._base import on_points
+from .evaluation._score import fresh_paths
+from .metrics import _true_gradient, errors_over_time
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+except ImportError as error:
+    raise ImportError("sk_bsde.plotting needs Matplotlib: pip install matplotlib") from error
+
+__all__ = ["plot_errors", "plot_learning_curve", "plot_paths", "plot_search", "plot_slice"]
+
+_REFERENCE_STYLE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
+
+
+def _one(ax: Axes | None) -> Axes:
+    return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _two(axes: Sequence[Axes] | None) -> Any:
+    if axes is None:
+        return plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")[1]
+    if np.shape(np.asarray(axes, object)) != (2,):
+        raise ValueError("This plot has two panels: pass axes as a pair, from plt.subplots(1, 2).")
+    return axes
+
+
+def _legend(ax: Axes) -> None:
+    """One entry for each label."""
+    handles, labels = ax.get_legend_handles_labels()
+    entries = dict(zip(labels, handles, strict=True))
+    if entries:
+        ax.legend(entries.values(), entries.keys())
+
+
+def _check_coordinate(coordinate: int, d: int) -> None:
+    check_integer("coordinate", coordinate, 0)
+    if coordinate >= d:
+        raise ValueError(f"coordinate must be below d = {d}; got {coordinate}.")
+
+
+def plot_learning_curve(
+    solver: Any, axes: Sequence[Axes] | None = None, *, label: str | None = None
+) -> Any:
+    """Plot the test loss and Y0 against the gradient step, and the checked result with its bound.
+
+    A loss that can be negative is drawn by its size. Returns the two axes.
+    """
+    check_is_fitted(solver)
+    axes, history = _two(axes), solver.history_
+    (loss_ax, y0_ax), steps = axes, history["iteration"]
+    loss_ax.semilogy(steps, np.abs(history["loss"]), marker=".", label=label)
+    loss_ax.set(
+        xlabel="gradient step", ylabel="|test loss|" if np.any(history["loss"] < 0) else "test loss"
+    )
+    (line,) = y0_ax.plot(steps, history["y0"], marker=".", label=label or "in training")
+    bound = solver.y0_error_ if np.isfinite(solver.y0_error_) else None
+    checked = None if label else "checked"
+    y0_ax.errorbar(
+        solver.n_iter_,
+        solver.y0_,
+        bound,
+        fmt="D",
+        mfc="white",
+        capsize=4,
+        color=line.get_color(),
+        label=checked,
+    )
+    if solver.equation_.reference_y0 is not None:
+        y0_ax.axhline(solver.equation_.reference_y0, label="reference", **_REFERENCE_STYLE)
+    y0_ax.set(xlabel="gradient step", ylabel="$Y_0$")
+    y0_ax.ticklabel_format(axis="y", useOffset=False)
+    _legend(loss_ax)
+    _legend(y0_ax)
+    return axes
+
+
+def plot_paths(
+    solver: Any, axes: Sequence[Axes] | None = None, *, n_paths: int = 5, coordinate: int = 0
+) -> Any:
+    """Plot Y and one coordinate of Du along `sample_paths`, beside the reference if there is one.
+
+    Returns the two axes.
+    """
+    paths, equation = solver.sample_paths(n_paths), solver.equation_
+    _check_coordinate(coordinate, equation.d)
+    axes = _two(axes)
+    for x, y, z in zip(paths.x, paths.y, paths.z, strict=True):
+        axes[0].plot(paths.t, y)
+        axes[1].plot(paths.t, z[:, coordinate])
+        if equation.reference is not None:
+            truths = (
+                on_points(equation, equation.reference, paths.t, x),
+                _true_gradient(equation, paths.t, x)[:, coordinate],
+            )
+            for ax, truth in zip(axes, truths, strict=True):
+                ax.plot(paths.t, truth, label="reference", **_REFERENCE_STYLE)
+    axes[0].set(xlabel="$t$", ylabel="$Y_t$")
+    axes[1].set(xlabel="$t$", ylabel=f"$D_{{{coordinate}}} u(t, X_t)$")
+    _legend(axes[0])
+    return axes
+
+
+def plot_errors(
+    solver: Any,
+    axes: Sequence[Axes] | None = None,
+    *,
+    quantiles: tuple[float, float] = (0.05, 0.95),
+    n_paths: int = 200,
+    label: str | None = None,
+) -> Any:
+    """Plot the mean errors of u and Du against time, with a band between two quantiles over paths.
+
+    Needs a reference. Returns the two axes.
+    """
+    errors, axes = errors_over_time(solver, n_paths=n_paths, n_steps=50), _two(axes)
+    for ax, values, name in zip(
+        axes, (errors.y, errors.z), ("error of $u$", "norm of the error of $Du$"), strict=True
+    ):
+        (line,) = ax.semilogy(errors.t, values.mean(axis=0), label=label)
+        band = np.quantile(values, quantiles, axis=0)
+        ax.fill_between(errors.t, *band, color=line.get_color(), alpha=0.15, linewidth=0)
+        ax.set(xlabel="$t$", ylabel=name)
+    _legend(axes[0])
+    return axes
+
+
+def _visited_range(solver: Any, t: float, coordinate: int) -> tuple[Array, float, float]:
+    """A typical point at time t, and the range of one coordinate there."""
+    inner = getattr(solver, "estimators_", [getattr(solver, "best_estimator_", solver)])[0]
+    problem = inner._live().problem
+    paths = fresh_paths(problem, 500, 20)
+    states = paths[int(np.clip(round(20 * t / problem.T), 0, 20))]
+    # In high dimension the mean of the paths is a place that none of them visits.
+    distance = np.sum((states - states.mean(axis=0)) ** 2, axis=1)
+    typical = (
+        states[np.argsort(distance)[len(states) // 2]] if problem.d > 3 else states.mean(axis=0)
+    )
+    values = states[:, coordinate] if np.ptp(states[:, coordinate]) > 0 else paths[1, :, coordinate]
+    levels = [0, 1] if problem.has_region and t == 0 else [0.01, 0.99]
+    return typical, *np.quantile(values, levels)
+
+
+def plot_slice(
+    solver: Any,
+    ax: Axes | None = None,
+    *,
+    t: float = 0.0,
+    coordinate: int = 0,
+    gradient: bool = False,
+    x: Any = None,
+    limits: tuple[float, float] | None = None,
+    label: str = "solver",
+) -> Axes:
+    """Plot u, or its derivative, along one coordinate, beside the reference if there is one.
+
+    Parameters
+    ----------
+    solver : fitted solver or meta-estimator
+    ax : Axes, optional
+    t : float, default=0.0
+    coordinate : int, default=0
+    gradient : bool, default=False
+        Whether to plot the derivative along the coordinate.
+    x : array-like of shape (d,), optional
+        The point that the slice passes through. By default a typical one at time `t`.
+    limits : (float, float), optional
+        By default the range of the paths at time `t`; at t = 0 that is the region.
+    label : str, default="solver"
+
+    Returns
+    -------
+    Axes
+    """
+    check_is_fitted(solver)
+    equation = solver.equation_
+    _check_coordinate(coordinate, equation.d)
+    typical, *visited = _visited_range(solver, t, coordinate)
+    through = as_points(t, typical if x is None else x, equation.d, equation.T).x[0]
+    points, times = np.tile(through.astype(np.float64), (201, 1)), np.full(201, float(t))
+    points[:, coordinate] = along = np.linspace(*(visited if limits is None else limits), 201)
+    with warnings.catch_warnings():
+        if x is None and limits is None:
+            warnings.filterwarnings("ignore", ".*far from the paths")
+        values = (
+            solver.predict_gradient(t, points)[:, coordinate]
+            if gradient
+            else solver.predict(t, points)
+        )
+    ax = _one(ax)
+    ax.plot(along, values, linewidth=2, label=label)
+    if equation.reference is not None:
+        truth = (
+            _true_gradient(equation, times, points)[:, coordinate]
+            if gradient
+            else on_points(equation, equation.reference, times, points)
+        )
+        ax.plot(along, truth, label="reference", **_REFERENCE_STYLE)
+    name = f"D_{{{coordinate}}} u" if gradient else "u"
+    ax.set(xlabel=f"$x_{{{coordinate}}}$", ylabel=f"${name}({t:g}, x)$")
+    _legend(ax)
+    return ax
+
+
+def plot_search(
+    search: Any, ax: Axes | None = None, *, param: str | None = None, score: str | None = None
+) -> Axes:
+    """Plot a sweep's mean result against one parameter, with bars from the worst run to the best.
+
+    Parameters
+    ----------
+    search : fitted GridSearch
+    ax : Axes, optional
+    param : str, optional
+        The key on the horizontal axis; by default the first. The other keys make separate lines.
+    score : str, optional
+        By default the first. If all scores are negative, they are drawn as errors on a
+        logarithmic axis.
+
+    Returns
+    -------
+    Axes
+    """
+    check_is_fitted(search)
+    results = search.results_
+    keys = [name.removeprefix("param_") for name in results if name.startswith("param_")]
+    scores = [name.removeprefix("rank_") for name in results if name.startswith("rank_")]
+    param, score = param or next(iter(keys), ""), score or scores[0]
+    check_choice("param", param, keys)
+    check_choice("score", score, scores)
+    runs = np.column_stack(
+        [c for name, c in results.items() if re.fullmatch(rf"run\d+_{re.escape(score)}", name)]
+    )
+    as_error = not np.any(runs >= 0)
+    runs = -runs if as_error else runs
+    values = list(results[f"param_{param}"])
+    numeric = all(isinstance(value, numbers.Real) for value in values)
+    names = list(dict.fromkeys(map(str, values)))
+    places = np.array(values if numeric else [names.index(str(value)) for value in values], float)
+    lines = np.array(
+        [", ".join(f"{k}={v}" for k, v in p.items() if k != param) for p in results["params"]]
+    )
+
+    ax, labels = _one(ax), list(dict.fromkeys(lines))
+    for number, label in enumerate(labels):
+        rows = np.flatnonzero(lines == label)
+        rows = rows[np.argsort(places[rows])]
+        mean, shift = (
+            runs[rows].mean(axis=1),
+            0.08 * (number - (len(labels) - 1) / 2) * (not numeric),
+        )
+        bars = np.abs([mean - runs[rows].min(axis=1), runs[rows].max(axis=1) - mean])
+        ax.errorbar(
+            places[rows] + shift,
+            mean,
+            bars,
+            fmt="o-" if numeric else "o",
+            capsize=3,
+            label=label or None,
+        )
+    if not numeric:
+        slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if sum(map(len, names)) > 40 else {}
+        ax.set_xticks(range(len(names)), names, **slant)
+    name = (
+        "relative error of u" if as_error and score == "score" and search.scoring is None else score
+    )
+    ax.set(xlabel=param, ylabel=name, yscale="log" if as_error else "linear")
+    _legend(ax)
+    return ax

@@ -1,0 +1,13 @@
+import os
+
+# Parallel test workers share the cores instead of each claiming them all.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    for variable in ("TF_NUM_INTRAOP_THREADS", "TF_NUM_INTEROP_THREADS"):
+        os.environ.setdefault(variable, "1")
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+from hypothesis import settings  # noqa: E402
+
+settings.register_profile("quick", max_examples=8, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")

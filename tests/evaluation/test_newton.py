@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+import tensorflow as tf
+from helpers import KEY, PROCESSES, wave
+
+from sk_bsde.equations._problem import Problem
+from sk_bsde.equations._profile import Profile
+from sk_bsde.evaluation._newton import Newton
+
+
+def newton_around(process, field):
+    problem = Problem(PROCESSES[process], "float64")
+    return Newton(problem, Profile.measure(problem, 0)[0], field)
+
+
+def off_by(share):
+    return lambda t, x: tuple((1 + share) * v for v in wave(t, x))
+
+
+@pytest.mark.parametrize(
+    "process", ["brownian wide", "geometric full", "ornstein-uhlenbeck", "cir"]
+)
+def test_a_five_percent_error_is_mended_and_bounded(process):
+    equation, x = PROCESSES[process], np.array([0.6, 0.4])
+    estimate = newton_around(process, off_by(0.05)).estimate(0.2, x, KEY, n_paths=20_000)
+    assert abs(estimate.value - equation.reference(0.2, x)) < 1.5 * estimate.error < 0.01
+    gap = np.abs(estimate.gradient - equation.reference_gradient(0.2, x))
+    assert np.all(gap < 4 * estimate.gradient_std_error + 0.005)
+    assert np.all(estimate.gradient_std_error < 0.02)
+
+
+def test_the_error_is_quadratic_in_the_networks_and_within_its_bound():
+    share = tf.Variable(0.0, dtype=tf.float64)
+    newton, equation = newton_around("brownian", off_by(share)), PROCESSES["brownian"]
+    errors = []
+    for size in (0.15, 0.3):
+        share.assign(size)
+        estimate = newton.estimate(0.0, equation.x0, KEY, n_paths=40_000)
+        errors.append(abs(estimate.value - equation.reference_y0))
+        assert 4 * estimate.std_error < errors[-1] < estimate.error
+    assert np.log2(errors[1] / errors[0]) == pytest.approx(2, abs=0.4)
+
+
+def test_the_time_step_error_is_second_order_for_an_exact_process():
+    problem = Problem(PROCESSES["ornstein-uhlenbeck"], "float64")
+    newton, n = newton_around("ornstein-uhlenbeck", wave), 400_000
+    start = problem.tensor(np.zeros(n)), problem.tensor(np.tile(problem.x0, (n, 1)))
+    run = newton.simulate(*start, tf.constant(4), KEY)
+    fine, coarse = (np.mean(run[grid][:, 0]) for grid in ("fine", "coarse"))
+    assert np.log2(coarse / fine) == pytest.approx(2, abs=0.4)

@@ -1,0 +1,132 @@
+import io
+import json
+import os
+import pickle
+import subprocess
+import sys
+import zipfile
+
+import joblib
+import numpy as np
+import pytest
+import tensorflow as tf
+from helpers import SAVED_FILES, SOLVERS, call, quiet_fit, saved
+from scipy import stats
+
+import sk_bsde
+from sk_bsde import FixedPointSolver
+from sk_bsde.equations import HJB
+from sk_bsde.persistence._values import decode, encode, same_value
+
+GOOD_FILE = SAVED_FILES / "FixedPointSolver-v1.skbsde"
+POINT = [0.3, -1.0, 0.5]
+
+
+@pytest.mark.parametrize("kind", SOLVERS)
+def test_files_of_format_1_open_whole(kind):
+    solver = saved(kind)
+    expected = json.loads((SAVED_FILES / "expected-v1.json").read_text())[kind.__name__]
+    assert type(solver) is kind
+    assert repr(solver.equation_) == "HJB(d=3)"
+    found = [solver.y0_error_, solver.predict(0, np.zeros(3)), solver.predict(0.5, POINT)]
+    found += [*solver.predict_gradient(0.5, POINT), solver.sample_paths(1).y[0, -1]]
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
+def test_predictions_are_identical_in_a_fresh_process(tmp_path):
+    solver = saved(FixedPointSolver)
+    solver.save(tmp_path / "copy")
+    script = f"import sk_bsde; print(float(sk_bsde.load('copy').predict(0.5, {POINT})))"
+    output = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
+    assert float(output) == solver.predict(0.5, POINT)
+    assert os.listdir(tmp_path) == ["copy"]
+
+
+def test_own_equations_and_priors_are_passed_again_and_checked(tmp_path):
+    def prior(t, x):
+        return tf.nn.softplus(x[:, 0] - 100)
+
+    solver = FixedPointSolver(max_iter=20, prior=prior, region=stats.uniform(90, 20))
+    quiet_fit(solver, call()).save(path := tmp_path / "file")
+    joblib.dump(solver, tmp_path / "dump")
+    twins = [
+        sk_bsde.load(path, call(), prior=prior),
+        pickle.loads(pickle.dumps(solver)),
+        joblib.load(tmp_path / "dump"),
+    ]
+    assert [twin.predict(0.5, 101) for twin in twins] == [solver.predict(0.5, 101)] * 3
+    for arguments, message in [
+        ({"prior": prior}, "equation="),
+        ({"equation": call()}, "prior="),
+        ({"equation": call(rate=0.051), "prior": prior}, "mu, f differs"),
+        ({"equation": call(g=lambda x: tf.nn.relu(x[:, 0] - 100.1)), "prior": prior}, "g differs"),
+        ({"equation": call(), "prior": lambda t, x: t}, "prior differs"),
+        ({"equation": HJB(d=2), "prior": prior}, "d differs"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            sk_bsde.load(path, **arguments)
+
+
+@pytest.mark.parametrize(
+    "value",
+    [(1, "2d"), (0.5, np.ones(2)), stats.lognorm(0.2, scale=3), stats.multivariate_normal([1, 2])],
+)
+def test_parameter_values_come_back(value):
+    assert type(decode(encode(value))) is type(value)
+    assert same_value(decode(encode(value)), value)
+    assert not same_value(value, stats.lognorm(0.3, scale=3))
+
+
+def rewritten(edit=lambda header: None, **members):
+    result = io.BytesIO()
+    with zipfile.ZipFile(GOOD_FILE) as source, zipfile.ZipFile(result, "w") as target:
+        header = json.loads(source.read("header.json"))
+        edit(header)
+        members["header.json"] = json.dumps(header)
+        for name in source.namelist():
+            target.writestr(name, members.get(name, source.read(name)))
+    return result.getvalue()
+
+
+def object_array():
+    np.save(buffer := io.BytesIO(), np.array([{}], object))
+    return buffer.getvalue()
+
+
+def flipped():
+    data = bytearray(GOOD_FILE.read_bytes())
+    data[data.index(b"NUMPY") + 130] ^= 1
+    return bytes(data)
+
+
+BAD_FILES = {
+    "empty": (lambda: b"", "not an sk_bsde file"),
+    "pickle": (lambda: pickle.dumps({}), "not an sk_bsde file"),
+    "truncated": (lambda: GOOD_FILE.read_bytes()[:-500], "truncated"),
+    "flipped bit": (flipped, "damaged"),
+    "newer": (lambda: rewritten(lambda h: h.update(format_version=2)), "newer.*Upgrade"),
+    "solver": (lambda: rewritten(lambda h: h.update(solver="json.JSONDecoder")), "unknown solver"),
+    "equation": (
+        lambda: rewritten(lambda h: h["equation"].update(name="check_equation")),
+        "damaged",
+    ),
+    "pickled array": (lambda: rewritten(**{"arrays/0.npy": object_array()}), "allow_pickle"),
+}
+
+
+@pytest.mark.parametrize(("content", "message"), BAD_FILES.values(), ids=BAD_FILES)
+def test_bad_files_get_a_clear_error(tmp_path, content, message):
+    (tmp_path / "file").write_bytes(content())
+    with pytest.raises(ValueError, match=message):
+        sk_bsde.load(tmp_path / "file")
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def disk_full(descriptor):
+        raise OSError("disk full")
+
+    (tmp_path / "file").write_text("old")
+    monkeypatch.setattr(os, "fsync", disk_full)
+    with pytest.raises(OSError, match="disk full"):
+        saved(FixedPointSolver).save(tmp_path / "file")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
