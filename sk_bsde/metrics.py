@@ -125,7 +125,7 @@ def errors_over_time(
 def integral_y_error(
     solver: Any, equation: Any = None, *, n_paths: int = 200, n_steps: int = 100
 ) -> float:
-    """The mean over paths of the time integral of the absolute error of u, by the trapezoid rule."""
+    """The mean over paths of the time integral of the absolute error of u."""
     equation = _equation_of(solver, equation)
     t, errors = _along_paths(solver.predict, _true_value, equation, n_paths, n_steps)
     return float(np.trapezoid(errors.mean(axis=0), t))

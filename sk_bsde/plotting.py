@@ -253,9 +253,10 @@ def plot_search(
     numeric = all(isinstance(value, numbers.Real) for value in values)
     names = list(dict.fromkeys(map(str, values)))
     places = np.array(values if numeric else [names.index(str(value)) for value in values], float)
-    lines = np.array(
-        [", ".join(f"{k}={v}" for k, v in p.items() if k != param) for p in results["params"]]
-    )
+    # A key that only follows the horizontal one makes no lines of its own.
+    pairs = {key: set(zip(map(str, results[f"param_{key}"]), places, strict=True)) for key in keys}
+    others = [key for key in keys if len(pairs[key]) > len(names)]
+    lines = np.array([", ".join(f"{k}={p.get(k)}" for k in others) for p in results["params"]])
 
     ax, labels = _one(ax), list(dict.fromkeys(lines))
     for number, label in enumerate(labels):

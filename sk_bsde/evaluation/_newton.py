@@ -18,7 +18,7 @@ from ._linearised import N_CONTROLS, LinearisedPaths
 from ._results import Estimate
 
 _FEWEST_STEPS, _MOST_STEPS = 12, 192
-_FEWEST_PATHS = 256
+_FEWEST_PATHS, _GAUGE_PATHS = 256, 128
 _WIDTH = 1 + N_CONTROLS
 
 
@@ -93,7 +93,6 @@ class Newton:
         paths = LinearisedPaths(problem, profile, field)
         self.simulate, self._curvature = Graph(paths.simulate), Graph(paths.curvature)
         self._field = field
-        self.dbg = ""
         self.order = 2 if problem.process.exact else 1
         self.chunk = int(
             np.clip(100_000 // (problem.d * (problem.m if problem.full else 1) ** 0.5), 128, 4096)
@@ -132,10 +131,17 @@ class Newton:
     def _network_error(self, moments: _Moments, variance: float, t: float) -> float:
         """The second-order remainder, if `variance` is all due to the fitted solution's error."""
         left, run = self.problem.T - t, moments.last_run
-        u_error = math.sqrt(moments.combine(1, 0)[0] ** 2 + variance / 2)
+        # The samples carry the errors times the discount.
+        variance /= float(np.mean(np.square(run["visit_discount"], dtype=np.float64))) or 1.0
+        u_error = math.sqrt(moments.combine(1, 0)[0] ** 2 / 2 + variance / 2)
         errors = map(self.problem.tensor, (u_error, math.sqrt(variance / left)))
         visits = run["visit_t"], run["visit_x"], run["visit_discount"]
-        return left * float(self._curvature(*visits, *errors))
+        remainder = left * float(self._curvature(*visits, *errors))
+        # The variance shows the distance to the Newton step, not to the solution. The two part
+        # ways once the remainder is no longer small beside the errors that cause it.
+        return remainder * (
+            1 + 6 * min(remainder / (max(u_error, math.sqrt(variance)) + 1e-300), 1)
+        )
 
     def estimate(
         self,
@@ -170,18 +176,17 @@ class Newton:
         correction, variance = moments.combine(*self.extrapolation())
         std_error = math.sqrt(variance / moments.n)
         network_error = self._network_error(moments, moments.combine(1, 0)[1], t)
-        fine_grid = min(8 * n_steps, most_steps)
+        fine_grid = 2 * int(np.clip(moments.n * n_steps / 1000, 32, 384))
         if network_error > 2 * std_error and fine_grid > n_steps and time.perf_counter() < deadline:
             # Much of the variance may come from the time step: a finer grid tells how much.
-            gauge = self._sample(_Moments(problem.m, fine_grid), t, x, 512, key, deadline)
+            gauge = self._sample(_Moments(problem.m, fine_grid), t, x, _GAUGE_PATHS, key, deadline)
             if gauge.finite:
                 fine, coarse = gauge.combine(1, 0)[1], gauge.combine(0, 1)[1]
-                own = float(np.clip(2 * fine - coarse, fine / 3, fine))
+                own = float(np.clip(2 * fine - coarse, fine / 4, fine))
                 network_error = self._network_error(moments, own, t)
         step_error = self._step_error(moments.combine(1, -1)[0])
         rounding = 8 * float(np.finfo(problem.dtype.as_numpy_dtype).eps) * abs(float(u))
 
-        self.dbg = f"N {n_steps} n {moments.n} se {std_error:.1e} step {step_error:.1e} net {network_error:.1e}"
         z_correction, z_std_error = moments.z_correction()
         du_correction, du_std_error = from_z(problem, t, x, z_correction, z_std_error)
         return NewtonEstimate(

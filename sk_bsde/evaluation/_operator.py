@@ -10,12 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
+from scipy import stats
 
 from .._random import fold
 from .._tensors import dot, loop
 from .._typing import Field, Tensor
 from ..equations._problem import Problem
 
+_N_RADII = 16_384
 # The standard normals of one step, (rows, m), by the number of the step.
 Normals = Callable[[Tensor], Tensor]
 
@@ -67,14 +69,30 @@ def _time_left(problem: Problem, t: Tensor) -> Tensor:
 
 
 def _lattice(problem: Problem, key: Tensor, n: Tensor, size: int) -> list[Tensor]:
-    """n randomly shifted, folded lattices of `size` points in the unit square, as two columns.
+    """n randomly shifted, folded lattices of `size` points in the unit cube, as three columns.
 
     Each point is uniform, while the mean over a lattice is nearly exact for a smooth function.
     """
     step = 2 * round((0.382 * size - 1) / 2) + 1
-    nodes = problem.tensor(np.arange(size)[:, None] * [1, step] / size)
-    shifted = (nodes + problem.uniform(key, n, 1, 2)) % 1
-    return tf.unstack(tf.reshape(tf.abs(2 * shifted - 1), [-1, 2]), axis=1)
+    nodes = problem.tensor(np.arange(size)[:, None] * [1, step, step] / size)
+    shifted = (nodes + problem.uniform(key, n, 1, 3)) % 1
+    return tf.unstack(tf.reshape(tf.abs(2 * shifted - 1), [-1, 3]), axis=1)
+
+
+def _stratify(
+    problem: Problem, xi: Tensor, direction: Tensor, along: Tensor, across: Tensor
+) -> Tensor:
+    """Set the size of the normals along a unit vector and across it from two uniform levels.
+
+    Most of the noise comes from these two sizes. The first sign is left to the antithetic path.
+    """
+    size = tf.math.ndtri(0.5 + 0.4999999 * along)[:, None]
+    if problem.m == 1:
+        return size
+    rest = xi - dot(direction, xi)[:, None] * direction
+    radii = stats.chi.ppf((np.arange(_N_RADII) + 0.5) / _N_RADII, problem.m - 1)
+    radius = tf.gather(problem.tensor(radii), tf.cast(across * (_N_RADII - 0.01), tf.int32))
+    return size * direction + tf.math.divide_no_nan(radius, tf.norm(rest, axis=1))[:, None] * rest
 
 
 class GammaOperator(NamedTuple):
@@ -138,22 +156,18 @@ class StratifiedOperator(NamedTuple):
     ) -> tuple[Tensor, Tensor]:
         """Samples (n, n_inner) and (n, n_inner, m); `z` (n, m) is any guess of sigma^T Du."""
         problem, n = self.problem, tf.shape(x)[0]
-        q, level = _lattice(problem, fold(key, 0), n, n_inner)
+        q, *levels = _lattice(problem, fold(key, 0), n, n_inner)
         q = tf.maximum(q, 1e-3)
-        t, x, z = (tf.repeat(v, n_inner, axis=0) for v in (t, x, tf.stop_gradient(z)))
+        z = tf.stop_gradient(z)
+        # Where z vanishes any direction serves.
+        direction = tf.where(tf.norm(z, axis=1, keepdims=True) > 1e-15, z, tf.ones_like(z))
+        direction /= tf.norm(direction, axis=1, keepdims=True)
+        t, x, z, direction = (tf.repeat(v, n_inner, axis=0) for v in (t, x, z, direction))
 
         def normals(i: Tensor) -> Tensor:
             return problem.normal(fold(key, i + 1), n * n_inner)
 
-        # Much of the noise lies along z, so that component of the normals is stratified too.
-        length, xi = tf.norm(z, axis=1), normals(0)
-        along = tf.math.ndtri(0.5 + 0.4999999 * level)
-        xi += (
-            tf.math.divide_no_nan(along - tf.math.divide_no_nan(dot(z, xi), length), length)[
-                :, None
-            ]
-            * z
-        )
+        xi = _stratify(problem, normals(0), direction, *levels)
         left = _time_left(problem, t)
         span = left * q**2
         if problem.process.exact:
@@ -169,7 +183,7 @@ class StratifiedOperator(NamedTuple):
         if not problem.process.exact:
             u -= dot(z, end.shared_noise)
         slope = g_odd[:, None] * end.weight + (duration * f_odd)[:, None] * middle.weight
-        z += (slope - (length * along)[:, None]) * xi
+        z += (slope - dot(z, xi)[:, None]) * xi
         return tf.reshape(u, [n, n_inner]), tf.reshape(z, [n, n_inner, problem.m])
 
     def _euler_legs(

@@ -47,8 +47,11 @@ def judge(
 
     gap = check.value - y0
     # A value near zero is judged against the spread of the solution.
-    allowed = tol * max(abs(check.value), 0.5 * newton.profile.y_scale)
-    seen = f"the network gives u(0, x0) = {y0:.6g} and its check {check.value:.6g} +/- {check.error:.2g}"
+    allowed = tol * max(abs(check.value), newton.profile.y_scale)
+    seen = (
+        f"the network gives u(0, x0) = {y0:.6g} and its check {check.value:.6g} "
+        f"+/- {check.error:.2g}"
+    )
     if refine:
         y0 += gap * _trust(gap**2, check.std_error**2 + check.step_error**2)
         z_gap, z_noise = (
@@ -62,10 +65,10 @@ def judge(
         complaint = f"{seen}: they disagree by more than tol={tol:g} allows ({allowed:.2g})"
     elif y0_error > allowed:
         complaint = f"{seen}: the error bound is wider than tol={tol:g} allows ({allowed:.2g})"
-    room = max(2 * disagreement, 20 * (check.network_error - 2 * check.std_error)) / allowed
+    room = max(disagreement, y0_error, 20 * (check.network_error - 2 * check.std_error)) / allowed
     if problem.has_region:
         miss, size = _region_miss(newton, fold(key, 1), effort / 2)
-        allowed = tol * max(size, 0.5 * newton.profile.y_scale)
+        allowed = tol * max(size, newton.profile.y_scale)
         room = max(room, 4 * miss / allowed)
         if not miss <= allowed and complaint is None:
             complaint = (

@@ -29,7 +29,7 @@ def _fit_under(key: str, solver: Any, equation: Equation) -> Trial:
 
 
 def fit_cached(memory: joblib.Memory, solver: Any, equation: Equation) -> Trial:
-    """Functions enter the key by their values, which a new process reproduces and an edit changes."""
+    """Functions enter the key by their values, which an edit changes and a restart does not."""
     params = solver.get_params()
     check_shared(params)
     problem = make_problem(equation, params, 0)

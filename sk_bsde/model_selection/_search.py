@@ -162,7 +162,10 @@ class GridSearch(EquationEstimator):
         self.best_score_ = float(results[f"mean_{next(iter(scorers))}"][self.best_index_])
         self.equation_ = best.solver.equation_
         if errors:
-            message = f"{len(errors)} of {len(candidates)} candidates failed; see results_['error']. The first: {errors[0]}"
+            message = (
+                f"{len(errors)} of {len(candidates)} candidates failed; see results_['error']. "
+                f"The first: {errors[0]}"
+            )
             warnings.warn(message, FitFailedWarning, stacklevel=2)
         for message, category in best.warnings:
             warnings.warn(f"Best candidate: {message}", category, stacklevel=2)
@@ -238,7 +241,7 @@ def _fit_candidate(
 def _group_by_equation(
     equation: Equation, candidates: list[dict[str, Any]]
 ) -> tuple[list[int], int | None]:
-    """Number the distinct equations in order of appearance; also the number of `equation` itself."""
+    """Number the distinct equations as they appear; also give the number of `equation`."""
 
     def alike(a: Any, b: Any) -> bool:
         return a is b or (not callable(a) and not callable(b) and same_value(a, b))

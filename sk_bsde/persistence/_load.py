@@ -61,7 +61,8 @@ def load(
             if params.get(name) is EXTERNAL:
                 if value is None and params is record.fit_params:
                     raise ValueError(
-                        f"The solver's {name} holds code, which is never saved. Pass it again: load(path, {name}=...)."
+                        f"The solver's {name} holds code, which is never saved. Pass it again: "
+                        f"load(path, {name}=...)."
                     )
                 params[name] = value
     try:

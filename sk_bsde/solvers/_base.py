@@ -314,7 +314,8 @@ class BaseSolver(EquationEstimator):
         if equation is not self.equation_:
             if (equation.d, equation.T) != (model.problem.d, model.problem.T):
                 raise ValueError(
-                    f"The solver was fitted to {self.equation_!r}, and cannot be scored on {equation!r}: d or T differs."
+                    f"The solver was fitted to {self.equation_!r}, and cannot be scored on "
+                    f"{equation!r}: d or T differs."
                 )
             problem = make_problem(equation, self._fit_params, self._snapshot.seed)
             newton = type(newton)(problem, self._snapshot.profile, model.solution.field)

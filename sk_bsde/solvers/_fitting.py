@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import os
 import time
 from collections.abc import Callable
 from typing import Any
@@ -37,7 +36,6 @@ class Fitting:
         self.model, self.trainer, self.snapshot, self.params = model, trainer, snapshot, params
         self.deadline = started + (params["max_time"] or math.inf)
         self._save, self._last_save = save, -math.inf
-        self._started = started
 
     def _share_of_time_left(self, share: float) -> float:
         now = time.perf_counter()
@@ -101,9 +99,7 @@ class Fitting:
         """Efforts are counted in network evaluations, not seconds, so that results repeat."""
         objective, progress = self.model.objective, self.trainer.state.progress
         per_step = self.params["batch_size"] * objective.rows_per_sample
-        t0 = time.perf_counter()
         objective.finish(progress.step * per_step, self._share_of_time_left(0.55))
-        t1 = time.perf_counter()
         self.model.solution.anchor = Anchor(0.0, np.zeros(self.model.problem.d))
         if self.params["refine"]:
             claim = self.model.solution.at_start()
@@ -111,7 +107,7 @@ class Fitting:
             y0, z0 = objective.own_start()
             claim = float(y0), np.asarray(z0, np.float64)
         effort = _CHECK_SHARE * (progress.step - progress.round_start) * per_step
-        v = judge(
+        return judge(
             self.model.newton,
             claim,
             refine=self.params["refine"],
@@ -120,11 +116,6 @@ class Fitting:
             effort=float(np.clip(effort, *_CHECK_LIMITS)),
             deadline=self.deadline,
         )
-        if os.environ.get("DBG"):
-            print(
-                f"   step {progress.step} t={t0 - self._started:.1f} train {progress.history['time'][-1]:.1f} fin {t1 - t0:.1f} chk {time.perf_counter() - t1:.1f} loss {progress.history['loss'][-1]:.3g} own {progress.history['y0'][-1]:.6g} net {claim[0]:.6g} y0 {v.y0:.7g} room {v.room:.2g} {objective.profile.payoff} {self.model.newton.dbg}"
-            )
-        return v
 
 
 def _worth_going_on(rooms: list[float]) -> bool:

@@ -80,7 +80,7 @@ class FreshSampleLoss(FixedPointLoss):
     """
 
     def survey(self, key: Tensor) -> Batch:
-        """Outer points along paths, half of which follow the added drift df/d(Du).
+        """Outer points along paths, most with some multiple of the drift df/d(Du) added.
 
         Under a strong driver the solution depends on places that plain paths never visit.
         """
@@ -89,7 +89,7 @@ class FreshSampleLoss(FixedPointLoss):
         # Early times a little denser, since (0, x0) lies on the edge of the data.
         times = problem.T * (shares / _SURVEY_NODES) ** 1.2
         limit = problem.tensor(5 * self.profile.x_std / problem.T)
-        drifting = problem.tensor(np.arange(n)[:, None] % 2)
+        drifting = problem.tensor(np.linspace(-1, 2, n).clip(0)[:, None])
 
         def step(state: tuple[Tensor, Tensor], now: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
             (t, x), (later, xi) = state, now
@@ -120,7 +120,9 @@ class FreshSampleLoss(FixedPointLoss):
         losses = tf.multiply(*tf.split(tf.reduce_mean(u_bar, axis=1) - both_u, 2))
         if self.scheme != "Cbis":
             halves = tf.split(tf.reduce_mean(z_bar, axis=1) - both_z, 2)
-            losses += _GRADIENT_WEIGHT * problem.T * dot(*halves)
+            # The noise of the Malliavin estimate grows with the dimension.
+            weight = _GRADIENT_WEIGHT * min(1, 10 / problem.m)
+            losses += weight * problem.T * dot(*halves)
         if self.profile.degenerate and self.surface.kind != "autodiff":
             # z leaves some directions of Du free; there the slope of u decides.
             gap = (du - tf.stop_gradient(self.surface.differentiate(t, x)[1])) * self.profile.x_std

@@ -51,7 +51,7 @@ class Objective:
         return value, tape.gradient(scaled, self.weights.trainable, unconnected_gradients="zero")
 
     def blame_coefficients(self) -> None:
-        """Raise the pilot's error if a coefficient is non-finite on paths too rare for one pilot."""
+        """Raise the pilot's error if a coefficient fails on paths too rare for one pilot."""
         for attempt in range(16):
             key = fold(stream(self.seed, Stream.PILOT), 2 + attempt)
             run_pilot(self.problem, key, min(self.n_steps, 32), self.start)

@@ -1,0 +1,188 @@
+"""What the benchmark fits, and what it measures on each fit."""
+
+import dataclasses
+from collections.abc import Callable
+
+import extra_equations as extra
+import numpy as np
+
+from sk_bsde import DeepBSDERegressor, Equation, FixedPointSolver, ForwardBackwardRegressor, metrics
+from sk_bsde import equations as eq
+
+
+def nothing_more(solver):
+    return {}
+
+
+def along_paths(solver):
+    equation, paths = solver.equation_, solver.sample_paths(100)
+    t, x = np.tile(paths.t[:-1], 100), paths.x[:, :-1].reshape(-1, equation.d)
+    pairs = {
+        "u on paths": (solver.predict(t, x), equation.reference(t, x)),
+        "Du on paths": (solver.predict_gradient(t, x), equation.reference_gradient(t, x)),
+    }
+    return {
+        k: np.linalg.norm(ours - true) / np.linalg.norm(true) for k, (ours, true) in pairs.items()
+    }
+
+
+def papers_measures(solver):
+    # Dg of NonLipschitzTerminal is not square-integrable.
+    finite = not isinstance(solver.equation_, eq.NonLipschitzTerminal)
+    return {
+        "Y0": metrics.y0_error(solver, relative=False),
+        "Z0": metrics.z0_error(solver, relative=False),
+        "integral Y": metrics.integral_y_error(solver),
+        "integral Z": metrics.integral_z_error(solver, include_terminal=finite),
+    }
+
+
+def over_spots(solver):
+    spots, equation = np.linspace(*solver.region, 201), solver.equation_
+    deltas = solver.predict_gradient(0, spots) - equation.reference_gradient(0, spots)
+    prices = solver.predict(0, spots) - equation.reference(0, spots)
+    return {"worst price": np.abs(prices).max(), "worst delta": np.abs(deltas).max()}
+
+
+def over_box(solver):
+    x = np.random.default_rng(0).uniform(*solver.region, (2000, solver.equation_.d))
+    ratio = solver.predict(0, x) / solver.equation_.reference(0, x)
+    return {"u over the box": np.sqrt(np.mean((ratio - 1) ** 2))}
+
+
+def score(solver):
+    return {"u on paths": -solver.score()}
+
+
+@dataclasses.dataclass
+class Case:
+    name: str
+    solver: object
+    equation: Equation
+    target: str = ""
+    measure: Callable = nothing_more
+
+
+HARD = eq.OscillatingSquare(d=1, T=2.0, r=0.5, x0=1.0)
+BARENBLATT, DEFAULT_RISK = eq.BlackScholesBarenblatt(), eq.BlackScholesDefaultRisk()
+DEAR_CALL, BLACK_SCHOLES = extra.call_with_dear_borrowing()
+OWN = {
+    "anisotropic control, d = 20": extra.anisotropic_control(),
+    "geometric basket, d = 10": extra.geometric_basket(),
+    "Heston call": extra.heston_call(),
+}
+CALIBRATION = {
+    **{name: getattr(eq, name)() for name in eq.__all__ if "quation" not in name},
+    "HJB, lam = 10": eq.HJB(lam=10),
+    "HJB, lam = 40": eq.HJB(lam=40),
+    "OscillatingSquare, r = 3": eq.OscillatingSquare(r=3),
+    "OscillatingSquare, d = 1, T = 2": HARD,
+}
+# Relative accuracy of the two references that are themselves approximate.
+REFERENCE_ERROR = {eq.BlackScholesDefaultRisk: 5e-4, eq.DifferentRates: 1e-3}
+
+deep, fixed, forward = DeepBSDERegressor, FixedPointSolver, ForwardBackwardRegressor
+
+PARTS = {
+    "deep_bsde": [
+        Case("HJB", deep(), eq.HJB(), "5e-5 in 30 s", papers_measures),
+        Case("AllenCahn", deep(), eq.AllenCahn(), "2e-4 in 30 s"),
+        Case("default risk", deep(), DEFAULT_RISK, "1e-3 in 30 s"),
+        Case("Barenblatt", deep(), BARENBLATT, "1e-4 in 30 s", along_paths),
+    ],
+    "large": [Case("HJB, d = 1000", deep(), eq.HJB(d=1000), "1e-4 in 360 s, 4 GB")],
+    "networks": [Case(name, deep(name), eq.HJB(d=10), "1e-2") for name in [*"abcdefghij", "han"]],
+    "fixed_point": [
+        *(
+            Case(
+                f"OscillatingSquare, {scheme}",
+                fixed(scheme),
+                eq.OscillatingSquare(),
+                "1e-2 in 90 s",
+            )
+            for scheme in ("A", "B", "C", "Cbis")
+        ),
+        Case("OscillatingSquare, r = 3", fixed(), eq.OscillatingSquare(r=3), "1e-2 in 90 s"),
+        Case("OscillatingSquare, d = 1, T = 2", fixed(), HARD, "1e-2 in 90 s"),
+        Case("HJB", fixed(), eq.HJB(), "1e-3 in 90 s"),
+        Case("HJB, lam = 10", fixed(), eq.HJB(lam=10), "2e-4 in 60 s"),
+        Case("HJB, lam = 40", fixed(), eq.HJB(lam=40), "2e-3 in 180 s"),
+        Case("Barenblatt", fixed(), BARENBLATT, "integrals 5e-2, 0.2", papers_measures),
+        Case(
+            "NonLipschitzTerminal",
+            fixed(),
+            eq.NonLipschitzTerminal(),
+            "5e-4 in 180 s",
+            papers_measures,
+        ),
+        Case("default risk", fixed(), DEFAULT_RISK),
+        Case("OscillatingCIR", fixed(), eq.OscillatingCIR()),
+        Case("OscillatingInverse", fixed(), eq.OscillatingInverse()),
+    ],
+    "regions": [
+        Case("call, Deep BSDE", deep(region=(25, 45)), extra.call(), "0.02 in 60 s", over_spots),
+        Case("call, fixed point", fixed(region=(25, 45)), extra.call(), "0.02 in 60 s", over_spots),
+        Case(
+            "Barenblatt, Deep BSDE", deep(region=(0.5, 1.5)), BARENBLATT, "2e-3 in 120 s", over_box
+        ),
+        Case(
+            "Barenblatt, fixed point",
+            fixed(region=(0.5, 1.5)),
+            BARENBLATT,
+            "2e-3 in 120 s",
+            over_box,
+        ),
+    ],
+    "forward_backward": [
+        Case("Barenblatt", forward(), BARENBLATT, "2e-3 in 120 s", along_paths),
+        Case(
+            "the same, one-step loss",
+            forward(loss="one_step", batch_size=80, max_iter=1100),
+            BARENBLATT,
+            "",
+            along_paths,
+        ),
+    ],
+    "prior": [
+        Case(
+            f"{steps} steps, {label}",
+            fixed(max_iter=steps, prior=prior),
+            DEAR_CALL,
+            "",
+            along_paths,
+        )
+        for label, prior in (("no prior", None), ("Black-Scholes prior", BLACK_SCHOLES))
+        for steps in (100, 400, 1600)
+    ],
+    "own_equations": [
+        Case(f"{name}, {label}", solver, equation, "", score)
+        for name, equation in OWN.items()
+        for label, solver in (("Deep BSDE", deep()), ("fixed point", fixed()))
+    ],
+    "paper_table": [
+        Case(
+            "NonLipschitzTerminal",
+            fixed(max_iter=4000),
+            eq.NonLipschitzTerminal(),
+            "6.8e-3, 2.3e-2, 2.2e-2, 4.1e-3",
+            papers_measures,
+        ),
+        Case(
+            "HJB", deep(max_iter=1500), eq.HJB(), "6.9e-4, 9.9e-4, 9.0e-3, 1.7e-3", papers_measures
+        ),
+        Case(
+            "Barenblatt",
+            fixed(max_iter=4000),
+            BARENBLATT,
+            "7.4e-2, 2.9e-1, 1.5e-1, 2.0",
+            papers_measures,
+        ),
+    ],
+    # Fixed budgets, one of them starved. The calibration table pools these with all other fits.
+    "budgets": [
+        Case(f"{name}, {label}, {steps} steps", kind(max_iter=steps), equation)
+        for name, equation in CALIBRATION.items()
+        for label, kind in (("Deep BSDE", deep), ("fixed point", fixed))
+        for steps in (25, 300)
+    ],
+}

@@ -1,0 +1,120 @@
+"""Run the accuracy benchmark, or chosen parts of it, and write its tables.
+
+    python examples/benchmarks/run.py deep_bsde --seeds 5
+
+Each finished fit is logged in the output folder and not repeated; remove the folder to start
+afresh. Times are those of the whole machine only with --jobs 1.
+"""
+
+import argparse
+import functools
+import json
+import resource
+import time
+import warnings
+from pathlib import Path
+
+import pandas as pd
+from cases import PARTS, REFERENCE_ERROR
+from sklearn.base import clone
+
+from sk_bsde.model_selection._workers import run_all
+
+
+def fit(part, case, seed, n_jobs):
+    solver, truth = clone(case.solver).set_params(random_state=seed), case.equation.reference_y0
+    with warnings.catch_warnings(action="ignore"):
+        started = time.perf_counter()
+        solver.fit(case.equation)
+        seconds = time.perf_counter() - started
+        more = {name: float(value) for name, value in case.measure(solver).items()}
+    return {
+        "part": part,
+        "case": case.name,
+        "seed": seed,
+        "jobs": n_jobs,
+        "error": abs(solver.y0_ / truth - 1),
+        "bound": solver.y0_error_ / abs(truth),
+        "slack": REFERENCE_ERROR.get(type(case.equation), 0.0),
+        "converged": solver.converged_,
+        "seconds": seconds,
+        "steps": solver.n_iter_,
+        "GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
+        "more": more,
+    }
+
+
+def part_table(part, fits):
+    rows = []
+    for case in PARTS[part]:
+        runs = fits[(fits["part"] == part) & (fits["case"] == case.name)]
+        if len(runs):
+            more = pd.DataFrame(list(runs["more"])).median()
+            rows.append(
+                {
+                    "case": case.name,
+                    "error": f"{runs['error'].median():.1e}",
+                    "bound": f"{runs['bound'].median():.1e}",
+                    "seconds": f"{runs['seconds'].median():.0f}",
+                    "converged": f"{runs['converged'].sum()} of {len(runs)}",
+                    "other errors": "; ".join(
+                        f"{name} {value:.1e}" for name, value in more.items()
+                    ),
+                    "target": case.target,
+                }
+            )
+    table = pd.DataFrame(rows)
+    return table.loc[:, (table != "").any()]
+
+
+def calibration_table(fits):
+    error = (fits["error"] - fits["slack"]).clip(lower=0)
+    groups = {"all": fits.index >= 0, "converged": fits["converged"], "warned": ~fits["converged"]}
+    return pd.DataFrame(
+        {
+            "fits": name,
+            "number": int(rows.sum()),
+            "truth within the bound": f"{(error <= fits['bound'])[rows].mean():.1%}",
+            "off by over 3 bounds": int((error > 3 * fits["bound"])[rows].sum()),
+            "median bound / error": f"{(fits['bound'] / fits['error'])[rows].median():.1f}",
+        }
+        for name, rows in groups.items()
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--output", type=Path, default=Path("build/benchmarks"))
+    options = parser.parse_args()
+    for part in set(options.parts) - set(PARTS):
+        parser.error(f"unknown part {part!r}; choose from {', '.join(PARTS)}")
+
+    options.output.mkdir(parents=True, exist_ok=True)
+    log = options.output / "fits.jsonl"
+    log.touch()
+    records = [json.loads(line) for line in log.read_text().splitlines()]
+    done = {(record["part"], record["case"], record["seed"]) for record in records}
+    tasks = [
+        functools.partial(fit, part, case, seed, options.jobs)
+        for seed in range(options.seeds)
+        for part in options.parts or PARTS
+        for case in PARTS[part]
+        if (part, case.name, seed) not in done
+    ]
+    for _, record in run_all(tasks, options.jobs, verbose=True):
+        records.append(record)
+        with log.open("a") as file:
+            print(json.dumps(record), file=file)
+
+    fits = pd.DataFrame(records)
+    tables = {part: part_table(part, fits) for part in fits["part"].unique() if part != "budgets"}
+    for name, table in (tables | {"calibration": calibration_table(fits)}).items():
+        table.to_csv(options.output / f"{name}.csv", index=False)
+        print(f"\n{name}\n{table.to_string(index=False)}")
+
+
+if __name__ == "__main__":
+    main()
