@@ -19,7 +19,7 @@ class EquationEstimator(BaseEstimator):
         return dict(vars(self))
 
     def _adopt_state(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
 
     def __getstate__(self) -> dict[str, bytes]:
         return {"cloudpickle": cloudpickle.dumps(self._portable_state())}

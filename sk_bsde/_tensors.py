@@ -19,12 +19,15 @@ class Graph:
         self._function = function
         self._concrete: Any = None
 
-    def __call__(self, *arguments: Any) -> Any:
+    def trace(self, *arguments: Any) -> Any:
         if self._concrete is None:
             specs = tf.nest.map_structure(_any_number_of_rows, arguments)
             traced = tf.function(lambda *inputs: self._function(*inputs), autograph=False)
             self._concrete = traced.get_concrete_function(*specs)
-        return self._concrete(*arguments)
+        return self._concrete
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.trace(*arguments)(*arguments)
 
 
 def _any_number_of_rows(tensor: Tensor) -> tf.TensorSpec:

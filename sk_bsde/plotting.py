@@ -194,7 +194,8 @@ def plot_slice(
     typical, *visited = _visited_range(solver, t, coordinate)
     through = as_points(t, typical if x is None else x, equation.d, equation.T).x[0]
     points, times = np.tile(through.astype(np.float64), (201, 1)), np.full(201, float(t))
-    points[:, coordinate] = along = np.linspace(*(visited if limits is None else limits), 201)
+    low, high = visited if limits is None else limits
+    points[:, coordinate] = along = np.linspace(low, high, 201)
     with warnings.catch_warnings():
         if x is None and limits is None:
             warnings.filterwarnings("ignore", ".*far from the paths")

@@ -108,9 +108,7 @@ def parallel():
         return timed(lambda: IndependentRuns(solver, 8, n_jobs).fit(HJB(d=5)))
 
     one, two = eight_fits(1), eight_fits(2)
-    print(
-        f"eight small fits: {one:.0f} s, and {two:.0f} s with n_jobs=2: {one / two:.2f} times faster"
-    )
+    print(f"eight small fits: {one:.0f} s, and {two:.0f} s with n_jobs=2 ({one / two:.2f} times)")
 
 
 if __name__ == "__main__":

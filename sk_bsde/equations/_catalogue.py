@@ -1,6 +1,6 @@
 """What the catalogue's equations have in common."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from sklearn.utils import gen_batches
@@ -22,9 +22,9 @@ class CatalogueEquation(Equation):
             setattr(self, name, float(value))
         super().__init__(d, T, x0)
 
-    def __getattr__(self, name: str) -> Any:
-        # Declares to type checkers the constants that __init__ sets by name.
-        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+    if TYPE_CHECKING:
+        # The constants that __init__ sets by name.
+        def __getattr__(self, name: str) -> Any: ...
 
 
 class Driftless(CatalogueEquation):
@@ -45,8 +45,8 @@ class TabulatedEquation(CatalogueEquation):
 
     _published_y0: float
 
-    @property
-    def reference_y0(self) -> float | None:  # type: ignore[override]
+    @property  # type: ignore[misc]
+    def reference_y0(self) -> float | None:
         """The published u(0, x0) at the default parameters, else None."""
         defaults = {name: p.default for name, p in self._signature().items()}
         same = all(getattr(self, name) == defaults[name] for name in defaults if name != "x0")

@@ -22,7 +22,7 @@ _DIAGNOSES = (
         "tf.minimum or tf.reduce_sum(..., axis=1).",
     ),
     (
-        ("numpy", "NumPy", "ufunc", "must be real number", "float() argument"),
+        ("numpy", "NumPy", "ufunc", "must be real number", "float() argument", "as an integer"),
         TypeError,
         "calls NumPy or math on a tensor. Use TensorFlow's functions: tf.exp for np.exp, "
         "tf.maximum for np.maximum, tf.reduce_sum(x, axis=1) for x.sum(1).",

@@ -51,8 +51,8 @@ def make_start(region: Any, coefficients: Coefficients, seed: int) -> Start:
         return Point(coefficients.tensor(coefficients.x0))
     if hasattr(region, "rvs"):
         points = _sample(region, coefficients.d, generator(seed, Stream.REGION))
-        support = region.support() if hasattr(region, "support") else (points, points)
-        _check_domain(*support, coefficients)
+        low, high = region.support() if hasattr(region, "support") else (points, points)
+        _check_domain(low, high, coefficients)
         return Pool(coefficients.tensor(points))
     low, high = _corners(region, coefficients.d)
     _check_domain(low, high, coefficients)

@@ -109,7 +109,7 @@ class IndependentRuns(EquationEstimator):
         """The mean of the runs' u."""
         return sum(self._each("predict", t, x)) / len(self.estimators_)
 
-    def predict_gradient(self, t: Any, x: Any) -> Array:
+    def predict_gradient(self, t: Any, x: Any) -> Any:
         """The mean of the runs' Du."""
         return sum(self._each("predict_gradient", t, x)) / len(self.estimators_)
 

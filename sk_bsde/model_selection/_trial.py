@@ -22,7 +22,7 @@ class Trial:
     converged: bool = False
     scores: dict[str, float] = dataclasses.field(default_factory=dict)
     # Warnings do not cross processes by themselves.
-    warnings: list[tuple[str, type[Warning]]] = dataclasses.field(default_factory=list)
+    warnings: list[tuple[str, type[UserWarning]]] = dataclasses.field(default_factory=list)
     error: str | None = None
 
 

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import tensorflow as tf
 
 from .._typing import Array, Tensor
@@ -77,7 +76,7 @@ class Stack:
         if input_spread is not None:
             first = self.layers[0]
             kernel = (first.gates if isinstance(first, LSTM) else first).kernel
-            values = np.array(kernel)
+            values = kernel.numpy().copy()
             rows = values[..., : len(input_spread), :]
             rows[...] = input_spread[:, None] * weights.rng.standard_normal(rows.shape)
             kernel.assign(values)

@@ -33,7 +33,7 @@ class Weights:
         return sum(variable.shape.num_elements() for variable in self.trainable)
 
     def export(self) -> dict[str, Array]:
-        return {name: np.array(variable) for name, variable in self.variables.items()}
+        return {name: np.array(variable.numpy()) for name, variable in self.variables.items()}
 
     def restore(self, arrays: dict[str, Array]) -> None:
         for name, variable in self.variables.items():

@@ -39,10 +39,10 @@ def encode(value: Any) -> Any:
         return np.asarray(value)
     if isinstance(value, _FROZEN_NORMAL):
         return {"$normal": [value.mean, np.asarray(value.cov)]}
-    law = getattr(value, "dist", None)
-    if law is not None and type(law) is type(_UNIVARIATE.get(getattr(law, "name", ""))):
+    law_name = getattr(getattr(value, "dist", None), "name", None)
+    if law_name in _UNIVARIATE and type(value.dist) is type(_UNIVARIATE[law_name]):
         keywords = {name: encode(item) for name, item in value.kwds.items()}
-        return {"$law": law.name, "args": encode(list(value.args)), "keywords": keywords}
+        return {"$law": law_name, "args": encode(list(value.args)), "keywords": keywords}
     return {"$external": True}
 
 

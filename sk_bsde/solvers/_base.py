@@ -130,6 +130,8 @@ class BaseSolver(EquationEstimator):
         self._adopt(record(snapshot), model)
         if self._interrupted:
             warnings.warn("Training was interrupted; its best weights are kept.", stacklevel=2)
+        elif save:
+            save(snapshot)
         if verdict.complaint:
             warnings.warn(
                 f"{type(self).__name__} did not converge: {verdict.complaint}. Try a larger "
@@ -146,7 +148,9 @@ class BaseSolver(EquationEstimator):
         if path is None or not Path(path).exists():
             return held
         stored = Record.read(path)
-        stored.snapshot.outcome = None
+        if not params["warm_start"]:
+            # A finished fit resumes at its own end, and so gives its result again.
+            stored.snapshot.outcome = None
         if stored.solver != type(self).__name__:
             raise ValueError(
                 f"The checkpoint {str(path)!r} is of a {stored.solver}; name another file."
@@ -263,7 +267,7 @@ class BaseSolver(EquationEstimator):
         self,
         t: Any,
         x: Any,
-        n_eval: int | None = None,
+        n_eval: float | None = None,
         method: str = "second_order",
         random_state: Any = None,
     ) -> Estimate:

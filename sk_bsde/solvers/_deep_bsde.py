@@ -106,7 +106,11 @@ class DeepBSDERegressor(BaseSolver):
     @classmethod
     def paper(cls, **overrides: Any) -> Self:
         """Return a solver with the settings of the paper's section 5.1.2, or `overrides`."""
-        own = {"hidden_layer_sizes": ("2d", "2d"), "feed_y": True, "time_scheme": "euler"}
+        own: dict[str, Any] = {
+            "hidden_layer_sizes": ("2d", "2d"),
+            "feed_y": True,
+            "time_scheme": "euler",
+        }
         return cls(**PAPER_TRAINING | own | overrides)
 
     def _check_params(self, p: dict[str, Any]) -> None:

@@ -16,6 +16,7 @@ from ._solution import Anchor
 from ._training import Trainer, TrainingState
 
 _MAX_ROUNDS = 3
+_SECONDS_AFTER_INTERRUPT = 12.0
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
 # Network evaluations of the check for each one of training, and the limits of their number.
 _CHECK_SHARE, _CHECK_LIMITS = 0.3, (20_000, 4_000_000)
@@ -49,7 +50,7 @@ class Fitting:
             except KeyboardInterrupt:
                 interrupted = True
                 self.model.objective.weights.restore(self.trainer.state.best)
-                self.deadline = time.perf_counter() + 5
+                self.deadline = time.perf_counter() + _SECONDS_AFTER_INTERRUPT
                 verdict = self._conclude()
         objective, solution = self.model.objective, self.model.solution
         solution.anchor = Anchor(0.0, np.zeros(self.model.problem.d))
@@ -75,9 +76,8 @@ class Fitting:
             began, progress = time.perf_counter(), self.trainer.state.progress
             self._bar.total, self._bar.n = progress.round_end, progress.step
             self._bar.refresh()
-            self.trainer.train(
-                self._share_of_time_left(self.model.objective.training_share), self._report
-            )
+            deadline = self._share_of_time_left(self.model.objective.training_share)
+            self.trainer.train(deadline, 0.25 * (self.params["max_time"] or 0), self._report)
             verdict = self._conclude()
             rooms = [*progress.rooms, verdict.room]
             has_time = self.deadline - time.perf_counter() > time.perf_counter() - began

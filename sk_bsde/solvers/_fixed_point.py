@@ -120,7 +120,7 @@ class FixedPointSolver(BaseSolver):
     @classmethod
     def paper(cls, **overrides: Any) -> Self:
         """Return a solver with the paper's settings (sections 4 and 5), or `overrides`."""
-        own = {
+        own: dict[str, Any] = {
             "hidden_layer_sizes": ("2d", "2d", "2d"),
             "n_inner": 10_000,
             "inner_samples": "fixed",

@@ -83,7 +83,7 @@ class ForwardBackwardRegressor(BaseSolver):
     @classmethod
     def paper(cls, **overrides: Any) -> Self:
         """Return a solver with the loss of the paper's section 2 and its usual training."""
-        own = {"loss": "one_step", "hidden_layer_sizes": ("2d", "2d")}
+        own: dict[str, Any] = {"loss": "one_step", "hidden_layer_sizes": ("2d", "2d")}
         return cls(**PAPER_TRAINING | own | overrides)
 
     def _check_params(self, p: dict[str, Any]) -> None:

@@ -1,6 +1,5 @@
 """Fits a surface to values and gradients that a scheme gives only along its paths."""
 
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -47,4 +46,4 @@ class SurfaceRegression(Objective):
         self._trainer.state = self._blank
         self._trainer.begin_round(int(np.clip(0.25 * effort / _BATCH_SIZE, 100, 5000)))
         # Without these seconds, a short max_time would throw the scheme's result away.
-        self._trainer.train(max(deadline, time.perf_counter() + 3))
+        self._trainer.train(deadline, least_seconds=2.0)

@@ -1,6 +1,7 @@
 """Where training stands, and the learning rate that follows from it."""
 
 import dataclasses
+import time
 
 import numpy as np
 
@@ -39,6 +40,26 @@ class Progress:
     def record(self, **entry: float) -> None:
         for key in HISTORY_KEYS:
             self.history[key].append(entry[key])
+
+
+class Clock:
+    """The time allowed for a round. It starts once the graphs are traced."""
+
+    def __init__(self, deadline: float, least_seconds: float) -> None:
+        self._deadline, self._least_seconds = deadline, least_seconds
+        self.running = False
+
+    def start(self) -> None:
+        self.running, self._began = True, time.perf_counter()
+        self.span = max(self._deadline - self._began, self._least_seconds, 1e-9)
+
+    @property
+    def share(self) -> float:
+        return (time.perf_counter() - self._began) / self.span if self.running else 0.0
+
+    @property
+    def expired(self) -> bool:
+        return self.share >= 1
 
 
 class Cosine:

@@ -15,7 +15,7 @@ from .._tensors import Graph, loop
 from .._typing import Array, Tensor
 from ._objective import Objective
 from ._optimizer import OPTIMIZERS
-from ._schedule import PERIOD, SCHEDULES, Progress
+from ._schedule import PERIOD, SCHEDULES, Clock, Progress
 
 # The graph hands control back about this often, for Ctrl-C and the clock.
 _SECONDS_PER_CALL = 1.0
@@ -59,8 +59,7 @@ class Trainer:
         self.state = state or TrainingState(Progress(), initial, initial, self._fresh_optimizer)
         self._steps, self._test = Graph(self._run_steps), Graph(self._evaluate)
         self._survey = Graph(objective.survey)
-        self._seconds_per_step: float | None = None
-        self._clock_start: float | None = None
+        self._seconds_per_step = math.inf
         self._n_divergences = 0
 
     def _run_steps(self, survey: Any, first: Tensor, rates: Tensor) -> Tensor:
@@ -97,18 +96,24 @@ class Trainer:
         self.state = dataclasses.replace(self.state, progress=progress)
 
     def train(
-        self, deadline: float = math.inf, report: Callable[[TrainingState], None] | None = None
+        self,
+        deadline: float = math.inf,
+        least_seconds: float = 0.0,
+        report: Callable[[TrainingState], None] | None = None,
     ) -> None:
-        """Run to the end of the round or to the deadline, and leave the chosen weights in place."""
+        """Run to the end of the round or to the deadline, and leave the chosen weights in place.
+
+        If tracing leaves less than `least_seconds` before the deadline, that is put back.
+        """
         weights = self.objective.weights
         weights.restore(self.state.latest)
         self.optimizer.state.restore(self.state.optimizer)
-        self._clock_start = None
+        self._clock = Clock(deadline, least_seconds)
         while self.state.progress.step < self.state.progress.round_end:
-            if self._run_period(deadline):
+            if self._run_period():
                 if report:
                     report(self.state)
-                if time.perf_counter() >= deadline:
+                if self._clock.expired:
                     break
         progress = self.state.progress
         last_loss, floor = progress.history["loss"][-1], 0.02 * self.objective.profile.y_scale**2
@@ -116,7 +121,7 @@ class Trainer:
             progress.best_loss, self.state.best = last_loss, self.state.latest
         weights.restore(self.state.best)
 
-    def _run_period(self, deadline: float) -> bool:
+    def _run_period(self) -> bool:
         """Train up to the next test loss; return False if that had to be undone."""
         began, progress = time.perf_counter(), copy.deepcopy(self.state.progress)
         survey_key = stream(self.objective.seed, Stream.SURVEY)
@@ -126,10 +131,10 @@ class Trainer:
         end = min(progress.round_end, (progress.step // PERIOD + 1) * PERIOD)
         while True:
             due = (progress.step // _REFRESH_PERIOD + 1) * _REFRESH_PERIOD
-            rate, finite = self._run_chunk(progress, survey, min(end, due), deadline)
+            rate, finite = self._run_chunk(progress, survey, min(end, due))
             if finite and progress.step == due:
                 self.optimizer.refresh()
-            if progress.step == end or not finite or time.perf_counter() >= deadline:
+            if progress.step == end or not finite or self._clock.expired:
                 break
         latest = self.objective.weights.export()
         loss, y0 = (math.nan, 0.0)
@@ -147,26 +152,20 @@ class Trainer:
         self.state = TrainingState(progress, latest, best, self.optimizer.state.export())
         return True
 
-    def _run_chunk(
-        self, progress: Progress, survey: Any, end: int, deadline: float
-    ) -> tuple[float, bool]:
-        began, n, time_share = time.perf_counter(), 1, 0.0
-        if self._clock_start is not None and self._seconds_per_step is not None:
-            span = max(deadline - self._clock_start, 1e-9)
-            time_share = (began - self._clock_start) / span
-            seconds = min(_SECONDS_PER_CALL, span / 25)
+    def _run_chunk(self, progress: Progress, survey: Any, end: int) -> tuple[float, bool]:
+        """One call of the graph; returns its last rate, and whether its losses were finite."""
+        began, n = time.perf_counter(), 1
+        if self._clock.running:
+            seconds = min(_SECONDS_PER_CALL, self._clock.span / 25)
             n = int(np.clip(seconds / self._seconds_per_step, 1, end - progress.step))
-        rates = self.learning_rate * self.schedule.factors(progress, n, time_share)
-        total = self._steps(
-            survey,
-            tf.constant(progress.step + progress.noise_offset),
-            self.objective.problem.tensor(rates),
-        )
-        finite = math.isfinite(total)
+        rates = self.learning_rate * self.schedule.factors(progress, n, self._clock.share)
+        first = tf.constant(progress.step + progress.noise_offset)
+        finite = math.isfinite(self._steps(survey, first, self.objective.problem.tensor(rates)))
         progress.step += n
         self._seconds_per_step = (time.perf_counter() - began) / n
-        # The schedule's clock starts once the graph is traced.
-        self._clock_start = self._clock_start or time.perf_counter()
+        if not self._clock.running:
+            self._test.trace(survey)
+            self._clock.start()
         return float(rates[-1]), finite
 
     def _go_back(self, step: int) -> None:

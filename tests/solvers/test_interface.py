@@ -76,7 +76,8 @@ def test_estimate(method):
 
 class TestInputs:
     @pytest.fixture(scope="class")
-    def solver(self):
+    @classmethod
+    def solver(cls):
         return saved(FixedPointSolver)
 
     def test_array_likes(self, solver):
