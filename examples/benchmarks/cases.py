@@ -159,6 +159,11 @@ PARTS = {
         for name, equation in OWN.items()
         for label, solver in (("Deep BSDE", deep()), ("fixed point", fixed()))
     ],
+    "catalogue": [
+        Case(f"{name}, {label}", solver, CALIBRATION[name])
+        for name in ("Burgers", "DifferentRates", "QuadraticGradient", "ReactionDiffusion")
+        for label, solver in (("Deep BSDE", deep()), ("fixed point", fixed()))
+    ],
     "paper_table": [
         Case(
             "NonLipschitzTerminal",
@@ -177,6 +182,9 @@ PARTS = {
             "7.4e-2, 2.9e-1, 1.5e-1, 2.0",
             papers_measures,
         ),
+    ],
+    "paper_settings": [
+        Case("network f", deep.paper(network="f"), eq.NonLipschitzTerminal(), "", papers_measures)
     ],
     # Fixed budgets, one of them starved. The calibration table pools these with all other fits.
     "budgets": [
