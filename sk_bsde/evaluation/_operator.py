@@ -56,9 +56,8 @@ def _go_on(
         done = tf.minimum(tf.cast(i, dt.dtype) * dt, span)
         size = tf.minimum(span - done, dt)[:, None]
         dw = tf.sqrt(size) * normals(i)
-        return problem.process.step(_twice(t + done), state[0], _twice(size), _twice(dw)), state[
-            1
-        ] + dw
+        moved = problem.process.step(_twice(t + done), state[0], _twice(size), _twice(dw))
+        return moved, state[1] + dw
 
     x, shared_noise = loop(n, step, (pair.x, pair.shared_noise))
     return Pair(x, pair.weight, shared_noise)

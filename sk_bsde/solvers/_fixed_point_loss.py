@@ -19,6 +19,8 @@ from ._surface import Surface
 SCHEMES = {"A": "separate", "B": "shared", "C": "autodiff", "Cbis": "autodiff"}
 _GRADIENT_WEIGHT = 0.3
 _SURVEY_NODES = 12
+# The most noise that one point's loss may discount, in variances of the solution.
+_NOISE_CAP = 2.0
 
 Batch = dict[str, Tensor]
 
@@ -76,7 +78,9 @@ class FixedPointLoss(Objective):
 class FreshSampleLoss(FixedPointLoss):
     """The product of the residuals of two independent half-samples.
 
-    Its mean is the squared exact residual, however few the inner samples.
+    Its mean is the squared exact residual, however few the inner samples. The product is the
+    squared mean residual less an estimate of its noise. That estimate is capped: otherwise one
+    wild sample makes the loss hugely negative, and its gradient throws the network off.
     """
 
     def survey(self, key: Tensor) -> Batch:
@@ -117,12 +121,14 @@ class FreshSampleLoss(FixedPointLoss):
         both_t, both_x, both_u, both_z = (tf.concat([v, v], axis=0) for v in (t, x, u, z))
         operator = StratifiedOperator(problem, self.n_steps)
         u_bar, z_bar = operator(self.surface, both_t, both_x, -(-self.n_inner // 2), key, both_z)
-        losses = tf.multiply(*tf.split(tf.reduce_mean(u_bar, axis=1) - both_u, 2))
+        residuals = (tf.reduce_mean(u_bar, axis=1) - both_u)[:, None]
         if self.scheme != "Cbis":
-            halves = tf.split(tf.reduce_mean(z_bar, axis=1) - both_z, 2)
             # The noise of the Malliavin estimate grows with the dimension.
-            weight = _GRADIENT_WEIGHT * min(1, 10 / problem.m)
-            losses += weight * problem.T * dot(*halves)
+            weight = (_GRADIENT_WEIGHT * min(1, 10 / problem.m) * problem.T) ** 0.5
+            residuals = tf.concat([residuals, weight * (tf.reduce_mean(z_bar, axis=1) - both_z)], 1)
+        first, second = tf.split(residuals, 2)
+        noise = dot(first - second, first - second) / 4
+        losses = dot(first, second) + tf.nn.relu(noise - _NOISE_CAP * self.profile.y_scale**2)
         if self.profile.degenerate and self.surface.kind != "autodiff":
             # z leaves some directions of Du free; there the slope of u decides.
             gap = (du - tf.stop_gradient(self.surface.differentiate(t, x)[1])) * self.profile.x_std

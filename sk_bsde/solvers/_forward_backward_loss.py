@@ -13,6 +13,9 @@ from ..equations._profile import Profile
 from ._objective import Objective, flatten_paths
 from ._surface import Surface
 
+# The weight of the steps' residuals beside the terminal gap.
+_STEP_WEIGHT = 0.3
+
 
 class OneStepLoss(Objective):
     """The paper's equation (6): squared Euler residuals along paths, and the terminal gap."""
@@ -80,4 +83,4 @@ class UnbiasedStepLoss(OneStepLoss):
         terminal = self.surface.value(problem.times(problem.T, ends), ends) - problem.g(ends)
         # Residuals add up over the steps, hence the square of their number.
         steps = self.n_steps**2 * tf.reduce_mean(first * second)
-        return 0.3 * steps + tf.reduce_mean(tf.square(terminal))
+        return _STEP_WEIGHT * steps + tf.reduce_mean(tf.square(terminal))

@@ -49,10 +49,8 @@ class Trainer:
     ) -> None:
         self.objective, self.learning_rate = objective, learning_rate
         self.batch_size, self.validation_size = batch_size, validation_size
-        self.optimizer, self.schedule = (
-            OPTIMIZERS[optimizer](objective.weights),
-            SCHEDULES[schedule](),
-        )
+        self.optimizer = OPTIMIZERS[optimizer](objective.weights)
+        self.schedule = SCHEDULES[schedule]()
         self._fresh_optimizer = self.optimizer.state.export()
         initial = objective.weights.export()
         # Replaced as a whole after each period, so that an interrupt finds it consistent.
@@ -75,9 +73,8 @@ class Trainer:
             return i + 1, total + loss, draw(i + 1)
 
         start = tf.constant(0), tf.zeros((), rates.dtype), draw(tf.constant(0))
-        return tf.while_loop(lambda i, *_: i < tf.size(rates), step, start, parallel_iterations=1)[
-            1
-        ]
+        end = tf.while_loop(lambda i, *_: i < tf.size(rates), step, start, parallel_iterations=1)
+        return end[1]
 
     def _evaluate(self, survey: Any) -> tuple[Tensor, Tensor]:
         objective, key = self.objective, stream(self.objective.seed, Stream.VALIDATION)
