@@ -55,9 +55,9 @@ class GridSearch(EquationEstimator):
     ----------
     results_ : dict of columns
         Ready for ``pandas.DataFrame``, with a row for each candidate: "params", "param_<key>",
-        "equation_index"; "mean_", "std_", "rank_" and "run<k>_" for each score (a single scorer
-        is called "score"); means and deviations of "y0", "y0_bound" and "fit_time";
-        "n_converged", "n_failed" and "error".
+        "equation_index"; "mean_<name>", "std_<name>", "rank_<name>" and "run<k>_<name>" for each
+        scorer (a single one is named "score"); means and deviations of "y0", "y0_bound" and
+        "fit_time"; "n_converged", "n_failed" and "error".
     best_estimator_ : solver
         The best run of the candidate with the best mean score; it is not refitted.
     best_params_ : dict
