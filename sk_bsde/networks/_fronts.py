@@ -22,9 +22,8 @@ class Fronts:
 
     def __call__(self, left: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """The terms (n, count) and their derivatives (n, count, d), for `left` (n, 1) in [0, 1]."""
-        sharpness = tf.math.rsqrt(tf.exp(6 * self.floors) + tf.exp(6 * self.rates) * left)[
-            ..., None
-        ]
+        squared_width = tf.exp(6 * self.floors) + tf.exp(6 * self.rates) * left
+        sharpness = tf.math.rsqrt(squared_width)[..., None]
         steps = tf.tanh((x[:, None, :] - self.centres[:, None]) * sharpness)
         shares = self.shares / np.sqrt(x.shape[1])
         return tf.reduce_sum(steps * shares, axis=2), (1 - tf.square(steps)) * sharpness * shares

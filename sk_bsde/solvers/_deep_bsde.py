@@ -39,7 +39,8 @@ class DeepBSDERegressor(BaseSolver):
         Y0 to g, and cannot be evaluated for all steps at once.
     time_scheme : {"milstein", "euler"}, default="milstein"
         How Y is stepped. "euler" is the paper's. "milstein" adds learnt terms in dW^2, which have
-        mean zero and cancel most of the noise, and integrates f by the trapezoid rule.
+        mean zero and cancel most of the noise. It integrates f by the trapezoid rule, and corrects
+        it for a Du that stands for the middle of its step.
     {shared}
 
     Examples

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import tensorflow as tf
 
 from .._random import Stream, generator
@@ -16,21 +15,22 @@ from ..equations._region import Point
 from ..networks._stack import Architecture, Stack
 from ..networks._weights import Weights
 from ._ansatz import ANSATZES, Encoding, Inputs
+from ._milstein import MilsteinTerms
 from ._objective import Objective, flatten_paths
 from ._regression import SurfaceRegression
 from ._surface import Surface
 
 _SURFACE_LAYERS = (32, 32)
-_N_CONTROLS = 3
 # Y0 is one weight, yet may have to travel several spreads within the first steps.
 _Y0_REACH = 4.0
 
 
 class Rollout(NamedTuple):
-    """Y at the N + 1 nodes, and Du at the first N."""
+    """Y at the N + 1 nodes, and Du and any lead of f at the first N."""
 
     y: Tensor
     du: Tensor
+    lead: Tensor
 
 
 class DeepBSDELoss(Objective):
@@ -50,7 +50,7 @@ class DeepBSDELoss(Objective):
         milstein: bool,
     ) -> None:
         super().__init__(problem, profile, seed)
-        self.architecture, self.n_steps, self.milstein = architecture, n_steps, milstein
+        self.architecture, self.n_steps = architecture, n_steps
         self.rows_per_sample = self.path_steps = n_steps
         self.feed_y = feed_y and architecture.takes_y
         self.recurrent = self.feed_y or architecture.n_lstm_layers > 0
@@ -73,7 +73,9 @@ class DeepBSDELoss(Objective):
             )
         else:
             self.start_network = Surface(problem, profile, self.weights, hidden, ansatz)
-        n_outputs = head.n_gradient_outputs + _N_CONTROLS * milstein
+        self.milstein = MilsteinTerms(problem, profile, self.weights, n_steps) if milstein else None
+        self.has_lead = bool(self.milstein and self.milstein.has_lead)
+        n_outputs = head.n_gradient_outputs + MilsteinTerms.n_outputs * milstein
         if self.free_z0:
             self.z0 = self.weights.normal("z0", (n_outputs,), 0.1 * head.output_gain)
         sizes = [head.n_inputs + self.feed_y, *hidden, n_outputs]
@@ -107,32 +109,18 @@ class DeepBSDELoss(Objective):
             outputs = tf.concat([tf.tile(self.z0[None, None], [1, n, 1]), outputs], axis=0)
         return tf.reshape(outputs, [self.n_steps * n, outputs.shape[2]])
 
-    def _hedge(self, outputs: Tensor, rows: Encoding) -> tuple[Tensor, Tensor]:
-        """Du, and the martingale part of Y's increment."""
+    def _hedge(self, outputs: Tensor, rows: Encoding) -> Encoding:
+        """A step's "du", the martingale part "gain" of Y's increment, and any "lead" of f."""
         if not self.milstein:
             du = self.ansatz.gradient(outputs, rows)
-            return du, dot(du, rows["noise"])
-        outputs, factors = tf.split(outputs, [outputs.shape[1] - _N_CONTROLS, _N_CONTROLS], axis=1)
+            return {"du": du, "gain": dot(du, rows["noise"])}
+        sizes = [self.ansatz.n_gradient_outputs, self.milstein.n_outputs]
+        outputs, extras = tf.split(outputs, sizes, axis=1)
         du = self.ansatz.gradient(outputs, rows)
-        gain = dot(du, rows["noise"])
-        z = self.problem.project(rows["t"], rows["x"], tf.stop_gradient(du))
-        return du, gain + dot(factors, self._controls(z, tf.stop_gradient(gain), rows["excess"]))
+        return {"du": du} | self.milstein(extras, du, dot(du, rows["noise"]), rows)
 
-    def _controls(self, z: Tensor, gain: Tensor, excess: Tensor) -> Tensor:
-        """Zero-mean terms in dW^2, for a curvature that is isotropic, like z, or along z.
-
-        Without them this noise is the floor of the loss, and most of the noise of its gradient.
-        """
-        problem, scale, energy = self.problem, self.profile.y_scale, dot(z, z)
-        dt = problem.T / self.n_steps
-        along = tf.math.divide_no_nan(
-            tf.square(gain) - dt * energy, energy + 1e-2 * scale**2 / problem.T
-        )
-        isotropic = tf.reduce_sum(excess, axis=1) / np.sqrt(problem.m)
-        controls = [scale * isotropic, dot(z, excess) * np.sqrt(problem.T), scale * along]
-        return tf.stack(controls, axis=1) * (0.5 / problem.T)
-
-    def rollout(self, x: Tensor, dw: Tensor, training: bool = False) -> Rollout:
+    def _steps(self, x: Tensor, dw: Tensor, training: bool) -> Encoding:
+        """All that can be computed for the N steps at once, without Y or a recurrent state."""
         problem, n, dt = self.problem, x.shape[1], self.problem.T / self.n_steps
         t, states = flatten_paths(problem.grid(self.n_steps)[:-1], x[:-1])
         dw = tf.reshape(dw, [-1, problem.m])
@@ -140,48 +128,60 @@ class DeepBSDELoss(Objective):
         rows["noise"] = problem.diffuse(problem.sigma(t, states), dw)
         rows["excess"] = tf.square(dw) - dt
         if not self.recurrent:
-            rows["du"], rows["gain"] = self._hedge(
-                self._all_outputs(rows["inputs"], n, training), rows
-            )
+            rows |= self._hedge(self._all_outputs(rows["inputs"], n, training), rows)
         # The trapezoid rule revises each step's f once the next one is known.
         rows["revision"] = dt / 2 * tf.sign(t)
-        steps = {name: self._by_step(values, n) for name, values in rows.items()}
+        return {name: self._by_step(values, n) for name, values in rows.items()}
+
+    def rollout(self, x: Tensor, dw: Tensor, training: bool = False) -> Rollout:
+        """In training, Y and Du may be left out before T."""
+        problem, n, dt = self.problem, x.shape[1], self.problem.T / self.n_steps
+        steps = self._steps(x, dw, training)
 
         def advance(carried: dict[str, Any], now: Encoding) -> dict[str, Any]:
-            y, result = carried["next"], {}
+            y, result, hedge = carried["next"], {}, now
             if self.recurrent:
                 inputs = now["inputs"]
                 if self.feed_y:
                     inputs = tf.concat([inputs, self.ansatz.scale_y(y)[:, None]], axis=1)
-                outputs, result["state"] = self.network.step(inputs, carried["state"])
-                du, gain = self._hedge(outputs, now)
-                result["du"] = du
-            else:
-                du, gain = now["du"], now["gain"]
-            f = problem.f(now["t"], now["x"], y, du)
+                outputs, state = self.network.step(inputs, carried["state"])
+                hedge = self._hedge(outputs, now)
+                result = hedge | {"state": state}
+            f = problem.f(now["t"], now["x"], y, hedge["du"])
+            if self.has_lead:
+                f -= tf.stop_gradient(hedge["lead"])
             if self.milstein:
                 y -= now["revision"] * (f - carried["f"])
-            return result | {"y": y, "f": f, "next": y - dt * f + gain}
+            return result | {"y": y, "f": f, "next": y - dt * f + hedge["gain"]}
 
         y0 = tf.ensure_shape(self._start_value(x[0]), [n])
-        first = {"y": y0, "f": tf.zeros_like(y0), "next": y0}
+        zero = tf.zeros_like(y0)
+        first = {"y": y0, "f": zero, "next": y0}
         if self.recurrent:
             first |= {"state": self.network.initial_state(n), "du": tf.zeros_like(x[0])}
-        keep = [] if training else [name for name in ("y", "du") if name in first]
-        last, kept = scan(advance, steps, first, keep)
-        du, final = kept.get("du", steps.get("du")), last["next"]
+            first |= {"gain": zero, "lead": zero} if self.has_lead else {"gain": zero}
+        wanted = ("y", "du", "lead") if self.has_lead or not training else ()
+        last, kept = scan(advance, steps, first, [name for name in wanted if name in first])
+        kept, final = steps | kept, last["next"]
         if self.milstein:
-            last_du = last["du"] if self.recurrent else rows["du"][-n:]
+            last_du = last["du"] if self.recurrent else steps["du"][-1]
             f = problem.f(problem.times(problem.T, x[-1]), x[-1], final, last_du)
+            if self.has_lead:
+                # At T the last hedge is half a step behind.
+                f += tf.stop_gradient(kept["lead"][-1])
             final -= dt / 2 * (f - last["f"])
-        return Rollout(final[None] if training else tf.concat([kept["y"], final[None]], 0), du)
+        y = tf.concat([kept["y"], final[None]], axis=0) if wanted else final[None]
+        return Rollout(y, kept.get("du"), kept.get("lead"))
 
     def draw(self, key: Tensor, survey: Any, n: int) -> tuple[Tensor, Tensor]:
         return self.problem.paths(key, n, self.n_steps, self.start)
 
     def loss(self, batch: tuple[Tensor, Tensor], training: bool) -> Tensor:
-        final = self.rollout(*batch, training).y[-1]
-        return tf.reduce_mean(tf.square(final - self.problem.g(batch[0][-1])))
+        rollout, paths = self.rollout(*batch, training), batch[0]
+        loss = tf.reduce_mean(tf.square(rollout.y[-1] - self.problem.g(paths[-1])))
+        if training and self.milstein and self.has_lead:
+            loss += self.milstein.lead_loss(paths, *rollout)
+        return loss
 
     def y0(self) -> Tensor:
         return self._start_value(self.origin()[1])[0]
@@ -193,7 +193,7 @@ class DeepBSDELoss(Objective):
 
     def trajectories(self, key: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
         x, dw = self.problem.paths(key, n, self.n_steps)
-        y, du = self.rollout(x, dw)
+        y, du, _ = self.rollout(x, dw)
         # The scheme has no Z at T; the fitted surface supplies it.
         last = self.surface(self.problem.times(self.problem.T, x[-1]), x[-1])[1]
         return x, y, tf.concat([du, last[None]], axis=0)
@@ -206,7 +206,7 @@ class DeepBSDELoss(Objective):
         """
         problem, n = self.problem, max(64, 6144 // self.n_steps)
         x, dw = self.draw(key, (), n)
-        y, du = self.rollout(x, dw)
+        y, du, _ = self.rollout(x, dw)
         t, states = flatten_paths(problem.grid(self.n_steps), x)
         du = tf.reshape(tf.concat([du, du[-1:]], axis=0), tf.shape(states))
         table = {

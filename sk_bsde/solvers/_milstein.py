@@ -1,0 +1,89 @@
+"""Learnt terms that remove the first-order noise and bias of Deep BSDE's time step."""
+
+import numpy as np
+import tensorflow as tf
+
+from .._tensors import dot
+from .._typing import Tensor
+from ..equations._problem import Problem
+from ..equations._profile import Profile
+from ..networks._weights import Weights
+from ._ansatz import Encoding
+from ._objective import flatten_paths
+
+_N_SHAPES = 3
+_N_CONTROLS, _N_LEADS = _N_SHAPES + 2, 2
+# The shapes are stored in this unit, so that they move quickly.
+_SHAPE_UNIT = 3.0
+
+
+class MilsteinTerms:
+    """What a network's last `n_outputs` outputs stand for.
+
+    The controls are zero-mean terms in dW^2. Without them this noise is the floor of the loss,
+    and most of the noise of its gradient.
+
+    The lead corrects f. The z that hedges a step best is that of the step's middle, so f, fed with
+    it, runs half a step ahead: by df/dz . E[next z - z] / 2. The network learns that mean by a
+    regression of its own, since the noisy difference itself would be hedged, and shift z again.
+    """
+
+    n_outputs = _N_CONTROLS + _N_LEADS
+
+    def __init__(self, problem: Problem, profile: Profile, weights: Weights, n_steps: int) -> None:
+        self.problem, self.scale, self.n_steps = problem, profile.y_scale, n_steps
+        self.dt = problem.T / n_steps
+        shapes = 0.3 * weights.rng.standard_normal((problem.m, _N_SHAPES))
+        shapes[:, 0] = 1
+        # Flat, so that the optimiser does not take it for a layer.
+        self._shapes = weights.add("curvature_shapes", shapes.ravel() / _SHAPE_UNIT)
+        zero, x0 = problem.tensor([0.0]), problem.tensor(problem.x0[None])
+        self.has_lead = n_steps > 1 and problem.linearise(zero, x0, zero, x0)[2] is not None
+
+    def __call__(self, outputs: Tensor, du: Tensor, gain: Tensor, rows: Encoding) -> Encoding:
+        """The step's martingale part "gain" with its controls, and its "lead" if f uses Du."""
+        factors, leads = tf.split(outputs, [_N_CONTROLS, _N_LEADS], axis=1)
+        z = self.problem.project(rows["t"], rows["x"], tf.stop_gradient(du))
+        controls = self._controls(z, tf.stop_gradient(gain), rows["excess"])
+        terms = {"gain": gain + dot(factors, controls)}
+        if self.has_lead:
+            lead = leads[:, 0] * self.scale / self.problem.T + leads[:, 1] * dot(z, z) / self.scale
+            terms["lead"] = 2 / self.n_steps * lead
+        return terms
+
+    def _controls(self, z: Tensor, gain: Tensor, excess: Tensor) -> Tensor:
+        """For a curvature that is one of a few learnt diagonals, like z, or along z."""
+        problem, scale, energy = self.problem, self.scale, dot(z, z)
+        shapes = tf.reshape(self._shapes, [-1, _N_SHAPES]) * (_SHAPE_UNIT / np.sqrt(problem.m))
+        like = dot(z, excess) * np.sqrt(problem.T)
+        along = tf.math.divide_no_nan(
+            tf.square(gain) - self.dt * energy, energy + 1e-2 * scale**2 / problem.T
+        )
+        controls = [scale * excess @ shapes, like[:, None], scale * along[:, None]]
+        return tf.concat(controls, axis=1) * (0.5 / problem.T)
+
+    def lead_loss(self, paths: Tensor, y: Tensor, du: Tensor, lead: Tensor) -> Tensor:
+        """The regression's squared error, from a rollout along `paths`."""
+        problem, n = self.problem, paths.shape[1]
+        t, x = flatten_paths(problem.grid(self.n_steps)[:-1], paths[:-1])
+        du = tf.reshape(du, x.shape)
+        drift = problem.linearise(t[:-n], x[:-n], tf.reshape(y[:-2], [-1]), du[:-n])[2]
+        change = self._sigma_growth(t, x, n) * du[n:] - du[:-n]
+        gap = self.dt * (tf.reshape(lead[:-1], [-1]) - tf.stop_gradient(dot(drift, change) / 2))
+        return dot(gap, gap) / n
+
+    def _sigma_growth(self, t: Tensor, x: Tensor, n: int) -> Tensor:
+        """The factor by which each row of sigma grows in a step; it turns a change of z into Du's.
+
+        This spares a pseudo-inverse for each point, and is exact while correlations are constant.
+        """
+        sigma = self.problem.sigma(t, x)
+        if self.problem.full and sigma.shape.rank == 2:
+            return 1.0
+        if not self.problem.full:
+            sigma = tf.broadcast_to(sigma, x.shape)[..., None]
+        now, later = sigma[:-n], sigma[n:]
+        growth = tf.math.divide_no_nan(
+            tf.reduce_sum((later - now) * now, axis=2), tf.reduce_sum(now * now, axis=2)
+        )
+        return 1 + tf.clip_by_value(growth, -1, 1)
