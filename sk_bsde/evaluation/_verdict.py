@@ -19,7 +19,7 @@ class Verdict:
     y0_error: float
     # What was seen, if the result cannot be trusted.
     complaint: str | None
-    # The part of the error that more training would lower, as a share of the tolerance.
+    # The part of the error that more training would lower, as a multiple of what is aimed at.
     room: float
 
 
@@ -65,7 +65,9 @@ def judge(
         complaint = f"{seen}: they disagree by more than tol={tol:g} allows ({allowed:.2g})"
     elif y0_error > allowed:
         complaint = f"{seen}: the error bound is wider than tol={tol:g} allows ({allowed:.2g})"
-    room = max(disagreement, y0_error, 20 * (check.network_error - 2 * check.std_error)) / allowed
+    # Another round also buys a sharper check, so the bound aims well inside the tolerance.
+    excess = check.network_error - 2 * check.std_error
+    room = max(disagreement, 10 * y0_error, 20 * excess) / allowed
     if problem.has_region:
         miss, size = _region_miss(newton, fold(key, 1), effort / 2)
         allowed = tol * max(size, newton.profile.y_scale)

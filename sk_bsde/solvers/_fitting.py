@@ -18,8 +18,9 @@ from ._training import Trainer, TrainingState
 _MAX_ROUNDS = 3
 _SECONDS_AFTER_INTERRUPT = 12.0
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
-# Network evaluations of the check for each one of training, and the limits of their number.
-_CHECK_SHARE, _CHECK_LIMITS = 0.3, (20_000, 4_000_000)
+# Network evaluations of the check for each one of training. The first also pays for tracing.
+_FIRST_CHECK_SHARE, _LATER_CHECK_SHARE = 0.3, 0.7
+_CHECK_LIMITS = (20_000, 4_000_000)
 
 
 class Fitting:
@@ -106,7 +107,8 @@ class Fitting:
         else:
             y0, z0 = objective.own_start()
             claim = float(y0), np.asarray(z0, np.float64)
-        effort = _CHECK_SHARE * (progress.step - progress.round_start) * per_step
+        share = _LATER_CHECK_SHARE if progress.rooms else _FIRST_CHECK_SHARE
+        effort = share * (progress.step - progress.round_start) * per_step
         return judge(
             self.model.newton,
             claim,
@@ -119,7 +121,7 @@ class Fitting:
 
 
 def _worth_going_on(rooms: list[float]) -> bool:
-    """Train again while the check blames the network, and the last round helped.
+    """Train again while the check leaves room, and the last round helped.
 
     Each round costs twice the last, so the third must be more clearly needed than the second.
     """
