@@ -90,6 +90,14 @@ PARTS = {
         Case("default risk", deep(), DEFAULT_RISK, "1e-3 in 30 s"),
         Case("Barenblatt", deep(), BARENBLATT, "1e-4 in 30 s", along_paths),
     ],
+    "short": [
+        Case(name, deep(max_iter=100), equation)
+        for name, equation in (
+            ("HJB", eq.HJB()),
+            ("AllenCahn", eq.AllenCahn()),
+            ("default risk", DEFAULT_RISK),
+        )
+    ],
     "hard": [
         Case("HJB, lam = 10", fixed(), eq.HJB(lam=10), "2e-4 in 60 s"),
         Case("HJB, lam = 40", fixed(), eq.HJB(lam=40), "2e-3 in 180 s"),

@@ -114,4 +114,5 @@ def parallel():
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (rate, scaling, memory, parallel)}
     for chosen in sys.argv[1:] or parts:
-        parts[chosen]()
+        # A child inherits its parent's peak memory, so the parent must stay small.
+        in_fresh_process(parts[chosen])
