@@ -81,14 +81,18 @@ class Soap(Adam):
         return matrix
 
     def refresh(self) -> None:
-        """Recompute the eigenbases, and let the covariances forget."""
+        """Recompute the eigenbases, move the moments into them, and let the covariances forget."""
         for name, sides in self.sides.items():
-            mean = self.moments[name][0]
+            mean, square = self.moments[name]
             unrotated = self._rotate(name, tf.identity(mean), back=True)
-            for covariance, basis in sides.values():
+            for axis, (covariance, basis) in sides.items():
                 # In float64, where the solver meets neither overflow nor denormal numbers.
                 vectors = tf.linalg.eigh(tf.cast(finite_or_zero(covariance), tf.float64))[1]
-                basis.assign(tf.cast(vectors, basis.dtype))
+                vectors = tf.cast(vectors, basis.dtype)
+                # Else a busy direction may inherit an idle one's variance, and take a huge step.
+                overlap = tf.square(tf.matmul(basis, vectors, transpose_a=True))
+                square.assign(square @ overlap if axis else tf.transpose(overlap) @ square)
+                basis.assign(vectors)
                 covariance.assign(0.6 * covariance)
             mean.assign(self._rotate(name, unrotated))
 

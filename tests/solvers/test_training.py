@@ -15,11 +15,29 @@ from sk_bsde import DeepBSDERegressor, FixedPointSolver
 from sk_bsde.equations import HJB
 from sk_bsde.networks._weights import Weights
 from sk_bsde.solvers._fitting import Fitting
-from sk_bsde.solvers._optimizer import Adam
+from sk_bsde.solvers._optimizer import Adam, Soap
 from sk_bsde.solvers._schedule import Plateau, Progress
 from sk_bsde.solvers._training import Trainer
 
 EQUATION = HJB(d=3)
+
+
+@pytest.mark.parametrize("axes", [(0, 1), (1, 0)])
+def test_soap_takes_no_huge_step_when_its_basis_changes(axes):
+    weights, rng = Weights(tf.float64), np.random.default_rng(0)
+    kernel, optimizer = weights.add("kernel", np.zeros((4, 4))), Soap(weights)
+
+    def largest_move():
+        # The last two units are unused, as some outputs of a network are.
+        gradient = (rng.standard_normal((4, 4)) * [1, 1, 0, 0]).transpose(axes)
+        before = kernel.numpy().copy()
+        optimizer.apply([tf.constant(gradient)], tf.constant(1.0, tf.float64))
+        return np.abs(kernel.numpy() - before).max()
+
+    for _ in range(25):
+        largest_move()
+    optimizer.refresh()
+    assert largest_move() < 1
 
 
 def test_adam_is_that_of_keras():
