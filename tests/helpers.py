@@ -14,6 +14,8 @@ from sk_bsde import DeepBSDERegressor, FixedPointSolver, ForwardBackwardRegresso
 from sk_bsde.equations import HJB
 
 SOLVERS = [DeepBSDERegressor, FixedPointSolver, ForwardBackwardRegressor]
+# At 300 steps, half of the fixed-point fits rightly warn.
+FITTED_STEPS = 1000
 SAVED_FILES = Path(__file__).parent / "persistence" / "files"
 KEY = tf.constant([3, 4], tf.int64)
 
@@ -25,7 +27,7 @@ def saved(solver_class):
 
 @functools.cache
 def _fitted(solver_class):
-    return solver_class(max_iter=300, random_state=0).fit(HJB(d=3))
+    return solver_class(max_iter=FITTED_STEPS, random_state=0).fit(HJB(d=3))
 
 
 def fitted(solver_class):

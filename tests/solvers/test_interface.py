@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import tensorflow as tf
-from helpers import SOLVERS, fitted, saved
+from helpers import FITTED_STEPS, SOLVERS, fitted, saved
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.base import clone
@@ -28,8 +28,8 @@ def test_the_start_is_right_within_its_bound(solver):
     assert abs(solver.y0_ - EQUATION.reference_y0) < 1.5 * solver.y0_error_ < 0.015
     assert solver.predict(0, EQUATION.x0) == solver.y0_
     np.testing.assert_array_equal(solver.predict_gradient(0, EQUATION.x0), solver.z0_)
-    assert solver.n_iter_ == 300
-    assert list(solver.history_["iteration"]) == [100, 200, 300]
+    assert solver.n_iter_ == FITTED_STEPS
+    assert list(solver.history_["iteration"]) == list(range(100, FITTED_STEPS + 1, 100))
 
 
 def test_the_whole_horizon_is_solved(solver):

@@ -7,7 +7,7 @@ import time
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import fitted, heat, quiet_fit, saved
+from helpers import FITTED_STEPS, fitted, heat, quiet_fit, saved
 from sklearn.base import clone
 
 import sk_bsde
@@ -65,7 +65,7 @@ def test_a_killed_fit_resumes_to_the_very_result_of_an_unbroken_one(tmp_path):
     path = tmp_path / "fit.skbsde"
     script = (
         "from sk_bsde import *;"
-        f"FixedPointSolver(max_iter=300, random_state=0, checkpoint={str(path)!r})"
+        f"FixedPointSolver(max_iter={FITTED_STEPS}, random_state=0, checkpoint={str(path)!r})"
         ".fit(equations.HJB(d=3))"
     )
     with subprocess.Popen([sys.executable, "-c", script]) as process:
