@@ -42,6 +42,7 @@ for label, controlled in (("no control", False), ("learnt control", True)):
 right.axvline(solver.y0_, color="black", label=f"u(0, x0) = {solver.y0_:.3f}")
 left.set(xlabel="$t$", ylabel="mean of $|X_t|^2$")
 right.set(xlabel="cost", ylabel="paths")
+right.margins(y=0.35)
 left.legend()
 right.legend()
 plt.show()
