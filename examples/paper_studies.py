@@ -87,7 +87,8 @@ def main():
         )
         table = pd.DataFrame(search.fit(equation).results_)
         table.to_csv(options.output / f"{name}.csv", index=False)
-        print(table.filter(regex="^(param_|mean_)").to_string(index=False, float_format="%.2g"))
+        shown = table.filter(regex="^(param_|mean_)")
+        print(shown.to_string(index=False, float_format="{:.2g}".format))
         size = (3.5 * len(scoring), 3.6)
         figure, axes = plt.subplots(
             1, len(scoring), figsize=size, layout="constrained", sharey=name == "n_eval"
