@@ -90,9 +90,9 @@ def test_a_checkpoint_never_overwrites_another_file(tmp_path):
 def test_warm_start_goes_on_alike_after_saving(tmp_path):
     solver = fitted(DeepBSDERegressor).set_params(warm_start=True, max_iter=100)
     solver.save(tmp_path / "file")
-    loaded = sk_bsde.load(tmp_path / "file").fit(EQUATION)
-    solver.fit([EQUATION])
-    assert loaded.n_iter_ == 400
+    loaded = quiet_fit(sk_bsde.load(tmp_path / "file"), EQUATION)
+    quiet_fit(solver, [EQUATION])
+    assert loaded.n_iter_ == FITTED_STEPS + 100
     assert loaded.y0_ == solver.y0_
     assert loaded.history_["loss"][-1] < 1.1 * loaded.history_["loss"][-2]
 
