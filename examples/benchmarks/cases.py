@@ -187,7 +187,7 @@ PARTS = {
         ),
         Case(
             "Barenblatt",
-            fixed(max_iter=16000),
+            fixed(max_iter=32000),
             BARENBLATT,
             "7.4e-2, 2.9e-1, 1.5e-1, 2.0",
             papers_measures,
