@@ -1,0 +1,109 @@
+"""What users stored with a released version opens whole, and gives the same answers.
+
+The samples named -v1, and the answers beside them, were written by commit a990ede. They are
+never written again.
+"""
+
+import json
+import pickle
+import shutil
+
+import numpy as np
+import pytest
+import stored_equations as own
+import tensorflow as tf
+from helpers import SAVED_FILES, quiet_fit
+
+import sk_bsde
+from sk_bsde import equations, metrics
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*far from the paths")
+
+ANSWERS = json.loads((SAVED_FILES / "answers-v1.json").read_text())
+# Between them: every forward step, ansatz, kind of start and kind of g.
+FILES = {
+    "euler-region-v1.skbsde": {"equation": own.euler_call()},
+    "law-prior-v1.skbsde": {"prior": own.prior},
+    "paper-v1.skbsde": {},
+}
+PICKLES = [
+    "DeepBSDERegressor-v1.pickle",
+    "FixedPointSolver-v1.pickle",
+    "ForwardBackwardRegressor-v1.pickle",
+    "GridSearch-v1.pickle",
+    "IndependentRuns-v1.pickle",
+]
+
+
+def opened(name):
+    if name in FILES:
+        return sk_bsde.load(SAVED_FILES / name, **FILES[name])
+    return pickle.loads((SAVED_FILES / name).read_bytes())
+
+
+def assert_close(found, known):
+    """Up to another machine's rounding."""
+    known = np.asarray(known, float)
+    np.testing.assert_allclose(found, known, rtol=1e-4, atol=1e-5 * np.abs(known).max())
+
+
+def assert_answers(estimator, known):
+    for name, value in known["attributes"].items():
+        assert_close(getattr(estimator, name), value)
+    for method in ("predict", "predict_gradient"):
+        assert_close(getattr(estimator, method)(known["t"], known["x"]), known[method])
+    if "paths" in known:
+        paths, nodes = estimator.sample_paths(2), known["nodes"]
+        assert_close(paths.t[nodes], known["paths"]["t"])
+        for name in "xyz":
+            assert_close(getattr(paths, name)[:, nodes], known["paths"][name])
+        assert list(estimator.history_["loss"]) == known["loss"]
+
+
+@pytest.mark.parametrize("name", [*FILES, *PICKLES])
+def test_fitted_estimators_give_the_same_answers(name):
+    assert_answers(opened(name), ANSWERS[name])
+
+
+def test_a_checkpoint_resumes_as_it_would_have(tmp_path):
+    name = "checkpoint-v1.skbsde"
+    solver = quiet_fit(sk_bsde.load(shutil.copy(SAVED_FILES / name, tmp_path)), equations.HJB(d=2))
+    for column, known in ANSWERS[name].items():
+        assert_close(solver.history_[column], known)
+
+
+def test_a_search_keeps_its_table_and_its_scorer():
+    search = opened("GridSearch-v1.pickle")
+    assert list(search.results_["param_n_inner"]) == [4, 8]
+    assert search.score() == pytest.approx(search.best_score_, abs=1e-5)
+
+
+def test_equations():
+    stored = opened("equations-v1.pickle")
+    call, digital = stored.pop("FunctionEquation"), stored.pop("Digital")
+    assert call.get_params() == own.euler_call().get_params()
+    assert call.g(tf.constant([[107.0]])).numpy() == [7.0]
+    assert repr(digital) == "Digital(d=2, reversion=2.0)"
+    assert len(stored) == 12
+    for name, equation in stored.items():
+        fresh = getattr(equations, name)(d=3, T=0.5)
+        assert type(equation) is type(fresh)
+        assert equation.get_params() == fresh.get_params()
+        assert equation.reference_y0 == fresh.reference_y0
+
+
+def test_results():
+    stored, known = opened("results-v1.pickle"), ANSWERS["results-v1.pickle"]
+    kinds = [sk_bsde.Estimate, sk_bsde.Paths, sk_bsde.model_selection.Spread, metrics.PathErrors]
+    assert [type(result) for result in stored.values()] == kinds
+    for name, result in stored.items():
+        for field, value in known[name].items():
+            np.testing.assert_array_equal(getattr(result, field), value)
+
+
+def test_functions_and_scorers():
+    stored, solver = opened("functions-v1.pickle"), opened("GridSearch-v1.pickle").best_estimator_
+    assert stored["load"] is sk_bsde.load
+    assert stored["check_equation"] is sk_bsde.check_equation
+    assert stored["score"](solver, solver.equation_) == solver.score()
+    assert stored["y0_error"](solver, solver.equation_) == -metrics.y0_error(solver)
