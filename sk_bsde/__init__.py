@@ -1,6 +1,6 @@
 """Scikit-learn-style solvers for high-dimensional semilinear PDEs and BSDEs."""
 
-from . import equations, metrics
+from . import _released_names, equations, metrics
 from ._version import __version__
 from .equations import Equation, FunctionEquation, check_equation
 from .evaluation._results import Estimate, Paths
@@ -26,3 +26,5 @@ __all__ = [
     "load",
     "metrics",
 ]
+
+_released_names.keep_module("sk_bsde.equations._check", check_equation)

@@ -16,10 +16,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from ._typing import Array
 from ._validation import check_choice, check_integer
-from .equations._base import Equation, on_points
-from .equations._check import difference_gradient
-from .equations._problem import Problem, as_equation
+from .equations._base import Equation, as_equation, on_points
+from .evaluation._check_equation import difference_gradient
 from .evaluation._score import fresh_paths
+from .simulation._simulator import Problem
 
 __all__ = [
     "PathErrors",

@@ -17,7 +17,7 @@ import tensorflow as tf
 
 from sk_bsde import DeepBSDERegressor, FixedPointSolver, IndependentRuns
 from sk_bsde.equations import HJB
-from sk_bsde.equations._profile import Profile
+from sk_bsde.simulation._summary import Profile
 from sk_bsde.solvers._base import make_problem
 from sk_bsde.solvers._training import Trainer
 

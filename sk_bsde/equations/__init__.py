@@ -1,7 +1,8 @@
 """What is solved: the equation interface and a catalogue of test equations."""
 
+# A released path. The check itself simulates, so it lives higher up.
+from ..evaluation._check_equation import check_equation
 from ._base import Equation, FunctionEquation
-from ._check import check_equation
 from ._control import HJB, NonLipschitzTerminal, QuadraticGradient
 from ._finance import BlackScholesBarenblatt, BlackScholesDefaultRisk, DifferentRates
 from ._oscillating import OscillatingCIR, OscillatingInverse, OscillatingSquare

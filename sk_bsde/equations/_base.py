@@ -152,6 +152,18 @@ class Equation:
         return twin
 
 
+def as_equation(equation: Any) -> Equation:
+    """Accept an equation, or the list of one that scikit-learn's search tools pass."""
+    if not isinstance(equation, str | type) and hasattr(equation, "__len__"):
+        items = list(equation)
+        equation = items[0] if len(items) == 1 else equation
+    if not isinstance(equation, Equation):
+        is_class = isinstance(equation, type)
+        found = f"the class {equation.__name__}; call it" if is_class else type(equation).__name__
+        raise TypeError(f"Expected an Equation, or a list of one Equation; got {found}.")
+    return equation
+
+
 def check_geometry(equation: Equation) -> None:
     """Check that d, T and x0 agree with each other and with the domain."""
     check_integer("d", equation.d)

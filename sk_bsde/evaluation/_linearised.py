@@ -14,8 +14,8 @@ import tensorflow as tf
 from .._random import fold
 from .._tensors import Graph, dot, finite_or_zero, loop
 from .._typing import Field, Tensor
-from ..equations._problem import Problem
-from ..equations._profile import Profile
+from ..simulation._simulator import Problem
+from ..simulation._summary import Profile
 
 N_CONTROLS = 3
 # Share of the past that the running estimates of curvature keep at each step.

@@ -12,8 +12,8 @@ from sklearn.utils import gen_batches
 from .._random import fold
 from .._tensors import Graph
 from .._typing import Array, Field, Tensor
-from ..equations._problem import Problem
-from ..equations._profile import Profile
+from ..simulation._simulator import Problem
+from ..simulation._summary import Profile
 from ._linearised import N_CONTROLS, LinearisedPaths
 from ._results import Estimate
 

@@ -15,7 +15,7 @@ from scipy import stats
 from .._random import fold
 from .._tensors import dot, loop
 from .._typing import Field, Tensor
-from ..equations._problem import Problem
+from ..simulation._simulator import Problem
 
 _N_RADII = 16_384
 # The standard normals of one step, (rows, m), by the number of the step.

@@ -8,7 +8,7 @@ import numpy as np
 from .._random import Stream, fold, stream
 from .._typing import Array
 from ..equations._base import Equation, on_points
-from ..equations._problem import Problem
+from ..simulation._simulator import Problem
 from ._newton import Newton
 
 _N_NODES = 20

@@ -7,9 +7,9 @@ import joblib
 from .._random import Stream, resolve_seed, stream
 from .._version import __version__
 from ..equations._base import Equation
-from ..equations._fingerprint import Fingerprint
-from ..equations._pilot import run_pilot
+from ..persistence._fingerprint import Fingerprint
 from ..persistence._values import encode
+from ..simulation._pilot import run_pilot
 from ..solvers._base import make_problem
 from ..solvers._parameters import check_shared
 from ._trial import Trial, fit_once

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._estimator import EquationEstimator
 from .._typing import Array
 from .._validation import check_integer
-from ..equations._problem import as_equation
+from ..equations._base import as_equation
 from ._trial import check_solver, derive_seeds, fit_once
 from ._workers import run_all
 

@@ -16,8 +16,7 @@ from sklearn.utils.validation import check_is_fitted, check_memory
 from .._estimator import EquationEstimator
 from .._typing import Array
 from .._validation import check_integer
-from ..equations._base import Equation
-from ..equations._problem import as_equation
+from ..equations._base import Equation, as_equation
 from ..metrics import get_scorer
 from ..persistence._values import same_value
 from ._cache import fit_cached, remembered_seed

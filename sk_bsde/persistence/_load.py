@@ -5,8 +5,7 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from ..equations._base import Equation
-from ..equations._problem import as_equation
+from ..equations._base import Equation, as_equation
 from ..solvers._base import BaseSolver, make_problem
 from ..solvers._deep_bsde import DeepBSDERegressor
 from ..solvers._fixed_point import FixedPointSolver

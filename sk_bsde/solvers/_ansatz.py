@@ -8,10 +8,10 @@ import tensorflow as tf
 
 from .._tensors import dot, finite_or_zero, value_and_gradient
 from .._typing import Array, Tensor
-from ..equations._problem import Problem
-from ..equations._profile import Profile
 from ..networks._fronts import Fronts
 from ..networks._weights import Weights
+from ..simulation._simulator import Problem
+from ..simulation._summary import Profile
 
 _N_SQUARES = 3
 # Fronts cost a few units for each coordinate, so only low dimensions get them.

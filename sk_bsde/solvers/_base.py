@@ -13,15 +13,15 @@ from .._estimator import EquationEstimator
 from .._random import resolve_seed
 from .._typing import Array
 from .._validation import Points, as_points, check_choice, check_integer
-from ..equations._base import Equation
-from ..equations._fingerprint import Fingerprint
-from ..equations._problem import Problem, as_equation
-from ..equations._profile import Profile
+from ..equations._base import Equation, as_equation
 from ..evaluation._operator import GammaOperator
 from ..evaluation._results import Estimate, Paths
 from ..evaluation._score import score
+from ..persistence._fingerprint import Fingerprint
 from ..persistence._record import Record
 from ..persistence._values import same_value
+from ..simulation._simulator import Problem
+from ..simulation._summary import Profile
 from ._fitting import Fitting
 from ._model import Model
 from ._objective import Objective

@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 from .._validation import check_choice, check_flag, check_integer
-from ..equations._problem import Problem
-from ..equations._profile import Profile
 from ..networks._stack import ARCHITECTURES
+from ..simulation._simulator import Problem
+from ..simulation._summary import Profile
 from ._base import BaseSolver
 from ._deep_bsde_loss import DeepBSDELoss
 from ._doc import with_shared_doc

@@ -9,11 +9,11 @@ import tensorflow as tf
 from .._random import Stream, generator
 from .._tensors import dot, scan
 from .._typing import Tensor
-from ..equations._problem import Problem
-from ..equations._profile import Profile
-from ..equations._region import Point
 from ..networks._stack import Architecture, Stack
 from ..networks._weights import Weights
+from ..simulation._region import Point
+from ..simulation._simulator import Problem
+from ..simulation._summary import Profile
 from ._ansatz import ANSATZES, Encoding, Inputs
 from ._milstein import MilsteinTerms
 from ._objective import Objective, flatten_paths

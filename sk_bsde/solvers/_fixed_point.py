@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 
 from .._validation import check_choice, check_integer, check_real
-from ..equations._problem import Problem
-from ..equations._profile import Profile
 from ..evaluation._operator import GammaOperator
+from ..simulation._simulator import Problem
+from ..simulation._summary import Profile
 from ._base import BaseSolver
 from ._doc import with_shared_doc
 from ._fixed_point_loss import SCHEMES, FixedPointLoss, FixedSampleLoss, FreshSampleLoss

@@ -9,9 +9,9 @@ import tensorflow as tf
 from .._random import Stream, fold, stream
 from .._tensors import dot, draw_rows, loop
 from .._typing import Tensor
-from ..equations._problem import Problem
-from ..equations._profile import Profile
 from ..evaluation._operator import GammaOperator, StratifiedOperator
+from ..simulation._simulator import Problem
+from ..simulation._summary import Profile
 from ._objective import Objective
 from ._surface import Surface
 

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 from .._validation import check_choice, check_integer
-from ..equations._problem import Problem
-from ..equations._profile import Profile
+from ..simulation._simulator import Problem
+from ..simulation._summary import Profile
 from ._base import BaseSolver
 from ._doc import with_shared_doc
 from ._forward_backward_loss import OneStepLoss, UnbiasedStepLoss

@@ -8,8 +8,8 @@ import tensorflow as tf
 from .._random import fold
 from .._tensors import dot
 from .._typing import Tensor
-from ..equations._problem import Problem
-from ..equations._profile import Profile
+from ..simulation._simulator import Problem
+from ..simulation._summary import Profile
 from ._objective import Objective, flatten_paths
 from ._surface import Surface
 

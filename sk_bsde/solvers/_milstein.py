@@ -5,9 +5,9 @@ import tensorflow as tf
 
 from .._tensors import dot
 from .._typing import Tensor
-from ..equations._problem import Problem
-from ..equations._profile import Profile
 from ..networks._weights import Weights
+from ..simulation._simulator import Problem
+from ..simulation._summary import Profile
 from ._ansatz import Encoding
 from ._objective import flatten_paths
 

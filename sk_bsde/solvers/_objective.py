@@ -6,10 +6,10 @@ import tensorflow as tf
 
 from .._random import Stream, fold, generator, stream
 from .._typing import Tensor
-from ..equations._pilot import run_pilot
-from ..equations._problem import Problem
-from ..equations._profile import Profile
 from ..networks._weights import Weights
+from ..simulation._pilot import run_pilot
+from ..simulation._simulator import Problem
+from ..simulation._summary import Profile
 from ._surface import Surface
 
 

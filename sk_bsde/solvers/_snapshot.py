@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 
 from .._typing import Array
-from ..equations._envelope import Envelope
-from ..equations._fingerprint import Fingerprint
-from ..equations._profile import Profile
+from ..persistence._fingerprint import Fingerprint
+from ..simulation._envelope import Envelope
+from ..simulation._summary import Profile
 from ._schedule import Progress
 from ._solution import Anchor
 from ._training import TrainingState

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import tensorflow as tf
 
 from .._typing import Tensor
-from ..equations._problem import Problem
-from ..equations._profile import Profile
 from ..networks._stack import Architecture, Stack
 from ..networks._weights import Weights
+from ..simulation._simulator import Problem
+from ..simulation._summary import Profile
 from ._ansatz import ANSATZES, Inputs
 
 # SiLU: Du needs a smooth activation, and this one does not saturate.

@@ -8,7 +8,7 @@ from scipy import integrate, sparse, stats
 
 from sk_bsde import check_equation, equations
 from sk_bsde.equations import HJB, AllenCahn, NonLipschitzTerminal, OscillatingCIR
-from sk_bsde.equations._problem import Problem
+from sk_bsde.simulation._simulator import Problem
 
 CATALOGUE = [getattr(equations, name) for name in equations.__all__ if "quation" not in name]
 

@@ -3,9 +3,9 @@ import pytest
 import tensorflow as tf
 from helpers import KEY, PROCESSES, wave
 
-from sk_bsde.equations._problem import Problem
-from sk_bsde.equations._profile import Profile
 from sk_bsde.evaluation._newton import Newton
+from sk_bsde.simulation._simulator import Problem
+from sk_bsde.simulation._summary import Profile
 
 
 def newton_around(process, field):

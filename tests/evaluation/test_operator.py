@@ -4,8 +4,8 @@ import tensorflow as tf
 from helpers import KEY, PROCESSES, wave
 from scipy import stats
 
-from sk_bsde.equations._problem import Problem
 from sk_bsde.evaluation._operator import GammaOperator, StratifiedOperator
+from sk_bsde.simulation._simulator import Problem
 
 
 def gamma(problem, t, x, shape=1.0):

@@ -6,10 +6,10 @@ import tensorflow as tf
 
 from sk_bsde import DeepBSDERegressor, FixedPointSolver
 from sk_bsde.equations import HJB
-from sk_bsde.equations._problem import Problem
-from sk_bsde.equations._profile import Profile
 from sk_bsde.networks._layers import LSTM
 from sk_bsde.networks._weights import Weights
+from sk_bsde.simulation._simulator import Problem
+from sk_bsde.simulation._summary import Profile
 
 
 @functools.cache

@@ -7,8 +7,8 @@ from helpers import KEY, PROCESSES, black_scholes, call, heat, quiet_fit, wave
 
 from sk_bsde import DeepBSDERegressor, FixedPointSolver, ForwardBackwardRegressor
 from sk_bsde.equations import HJB, OscillatingCIR, OscillatingSquare
-from sk_bsde.equations._problem import Problem
-from sk_bsde.equations._profile import Profile
+from sk_bsde.simulation._simulator import Problem
+from sk_bsde.simulation._summary import Profile
 from sk_bsde.solvers._training import Trainer
 
 

@@ -5,8 +5,8 @@ from helpers import KEY, ROOT, call, heat
 from scipy import stats
 
 from sk_bsde.equations import NonLipschitzTerminal, OscillatingCIR
-from sk_bsde.equations._problem import Problem
-from sk_bsde.equations._profile import Profile
+from sk_bsde.simulation._simulator import Problem
+from sk_bsde.simulation._summary import Profile
 
 
 def ends(equation, n_steps, n=200_000):

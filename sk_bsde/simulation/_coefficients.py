@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from .._tensors import finite_or_zero
 from .._typing import Tensor
-from ._base import Equation
+from ..equations._base import Equation
 from ._probe import as_tensor, probe_equation
 
 

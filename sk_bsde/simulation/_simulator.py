@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from .._random import fold
 from .._typing import Tensor
-from ._base import Equation
+from ..equations._base import Equation
 from ._coefficients import Coefficients
 from ._probe import probe_points, probe_scalar_function
 from ._processes import make_process
@@ -62,15 +62,3 @@ class Problem(Coefficients):
             first,
         )
         return tf.concat([first[None], later], axis=0), dw
-
-
-def as_equation(equation: Any) -> Equation:
-    """Accept an equation, or the list of one that scikit-learn's search tools pass."""
-    if not isinstance(equation, str | type) and hasattr(equation, "__len__"):
-        items = list(equation)
-        equation = items[0] if len(items) == 1 else equation
-    if not isinstance(equation, Equation):
-        is_class = isinstance(equation, type)
-        found = f"the class {equation.__name__}; call it" if is_class else type(equation).__name__
-        raise TypeError(f"Expected an Equation, or a list of one Equation; got {found}.")
-    return equation

@@ -7,9 +7,9 @@ import numpy as np
 from .._random import Stream, stream
 from .._typing import Array
 from .._validation import check_choice
-from ._base import Equation, on_points
-from ._pilot import run_pilot
-from ._problem import Problem, as_equation
+from ..equations._base import Equation, as_equation, on_points
+from ..simulation._pilot import run_pilot
+from ..simulation._simulator import Problem
 
 _N_POINTS = 24
 _TOLERANCE = 1e-4

@@ -9,9 +9,9 @@ from .._random import fold
 from .._tensors import finite_or_zero, value_and_gradient
 from .._typing import Array, Tensor
 from ._probe import probe_payoff_and_driver
-from ._problem import Problem
 from ._processes import check_process
 from ._region import Start
+from ._simulator import Problem
 
 _STATE_ADVICE = (
     "If it takes a root or a logarithm of a state that a step or the region made negative, "

@@ -7,8 +7,8 @@ import numpy as np
 import tensorflow as tf
 
 from .._typing import Array
-from ._pilot import Pilot
-from ._problem import Problem
+from ..simulation._pilot import Pilot
+from ..simulation._simulator import Problem
 
 _N_POINTS = 48
 

@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._typing import Array, Tensor
-from ._base import Equation, check_geometry
+from ..equations._base import Equation, check_geometry
 
 _ROW_ADVICE = (
     "Give every reduction an axis (tf.reduce_sum(..., axis=1)), and do not mix (n,) with "

@@ -13,8 +13,8 @@ from .._typing import Array, Tensor
 from ._envelope import Envelope
 from ._guess import first_guess
 from ._pilot import Pilot, run_pilot
-from ._problem import Problem
 from ._region import Box, Start
+from ._simulator import Problem
 
 
 @dataclasses.dataclass

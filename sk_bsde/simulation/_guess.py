@@ -6,7 +6,7 @@ from numpy.polynomial.polynomial import polyvander
 from .._tensors import finite_or_zero, value_and_gradient
 from .._typing import Array
 from ._pilot import Pilot
-from ._problem import Problem
+from ._simulator import Problem
 
 _DEGREE = 3
 
