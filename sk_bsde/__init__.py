@@ -1,11 +1,11 @@
 """Scikit-learn-style solvers for high-dimensional semilinear PDEs and BSDEs."""
 
 from . import _released_names, equations, metrics
+from ._load import load
 from ._version import __version__
 from .equations import Equation, FunctionEquation, check_equation
 from .evaluation._results import Estimate, Paths
 from .model_selection import GridSearch, IndependentRuns
-from .persistence._load import load
 from .solvers._deep_bsde import DeepBSDERegressor
 from .solvers._fixed_point import FixedPointSolver
 from .solvers._forward_backward import ForwardBackwardRegressor
@@ -28,3 +28,4 @@ __all__ = [
 ]
 
 _released_names.keep_module("sk_bsde.equations._check", check_equation)
+_released_names.keep_module("sk_bsde.persistence._load", load)

@@ -19,7 +19,7 @@ from sk_bsde import DeepBSDERegressor, FixedPointSolver, IndependentRuns
 from sk_bsde.equations import HJB
 from sk_bsde.simulation._summary import Profile
 from sk_bsde.solvers._base import make_problem
-from sk_bsde.solvers._training import Trainer
+from sk_bsde.training._trainer import Trainer
 
 warnings.simplefilter("ignore")
 

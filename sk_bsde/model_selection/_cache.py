@@ -11,7 +11,7 @@ from ..persistence._fingerprint import Fingerprint
 from ..persistence._values import encode
 from ..simulation._pilot import run_pilot
 from ..solvers._base import make_problem
-from ..solvers._parameters import check_shared
+from ..solvers._settings import check_shared
 from ._trial import Trial, fit_once
 
 

@@ -1,1 +1,1 @@
-"""The file format of saved solvers. Private; `sk_bsde.load` is its public entry."""
+"""What a fit leaves behind, and its file format. Private; `sk_bsde.load` is its public entry."""

@@ -7,8 +7,8 @@ from typing import Any, Self
 from .. import equations
 from ..equations._base import Equation
 from ..equations._catalogue import CatalogueEquation
-from ..solvers._snapshot import Snapshot
 from ._archive import damaged, read_archive, write_archive
+from ._state import Snapshot
 from ._values import decode, encode
 
 _CATALOGUE = {

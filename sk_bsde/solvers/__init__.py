@@ -1,1 +1,1 @@
-"""The estimators: one base, one training loop, and one loss for each method."""
+"""The estimators, their base, and the rounds of one fit. `sk_bsde` exports the estimators."""

@@ -17,17 +17,17 @@ from ..equations._base import Equation, as_equation
 from ..evaluation._operator import GammaOperator
 from ..evaluation._results import Estimate, Paths
 from ..evaluation._score import score
+from ..losses._base import Objective
 from ..persistence._fingerprint import Fingerprint
 from ..persistence._record import Record
+from ..persistence._state import Snapshot
 from ..persistence._values import same_value
 from ..simulation._simulator import Problem
 from ..simulation._summary import Profile
-from ._fitting import Fitting
-from ._model import Model
-from ._objective import Objective
-from ._parameters import check_memory, check_shared, dtype_name
-from ._snapshot import Snapshot
-from ._training import Trainer
+from ..training._trainer import Trainer
+from ._graphs import Model
+from ._rounds import Fitting
+from ._settings import check_memory, check_shared, dtype_name
 
 _DEFAULT_N_EVAL = {"second_order": 10_000, "fixed_point": 100_000}
 # These may change between a checkpoint and the fit that resumes it.

@@ -4,13 +4,13 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 from .._validation import check_choice, check_flag, check_integer
+from ..losses.deep_bsde._loss import DeepBSDELoss
 from ..networks._stack import ARCHITECTURES
 from ..simulation._simulator import Problem
 from ..simulation._summary import Profile
 from ._base import BaseSolver
-from ._deep_bsde_loss import DeepBSDELoss
 from ._doc import with_shared_doc
-from ._parameters import PAPER_TRAINING, layer_widths, network_size
+from ._settings import PAPER_TRAINING, layer_widths, network_size
 
 
 @with_shared_doc

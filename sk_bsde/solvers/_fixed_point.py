@@ -7,12 +7,12 @@ import numpy as np
 
 from .._validation import check_choice, check_integer, check_real
 from ..evaluation._operator import GammaOperator
+from ..losses._fixed_point import SCHEMES, FixedPointLoss, FixedSampleLoss, FreshSampleLoss
 from ..simulation._simulator import Problem
 from ..simulation._summary import Profile
 from ._base import BaseSolver
 from ._doc import with_shared_doc
-from ._fixed_point_loss import SCHEMES, FixedPointLoss, FixedSampleLoss, FreshSampleLoss
-from ._parameters import PAPER_TRAINING, layer_widths, network_size
+from ._settings import PAPER_TRAINING, layer_widths, network_size
 
 
 @with_shared_doc

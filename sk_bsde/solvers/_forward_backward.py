@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 from .._validation import check_choice, check_integer
+from ..losses._forward_backward import OneStepLoss, UnbiasedStepLoss
 from ..simulation._simulator import Problem
 from ..simulation._summary import Profile
 from ._base import BaseSolver
 from ._doc import with_shared_doc
-from ._forward_backward_loss import OneStepLoss, UnbiasedStepLoss
-from ._parameters import PAPER_TRAINING, layer_widths, network_size
+from ._settings import PAPER_TRAINING, layer_widths, network_size
 
 _LOSSES = {"unbiased": UnbiasedStepLoss, "one_step": OneStepLoss}
 

@@ -9,7 +9,7 @@ from sk_bsde import DeepBSDERegressor, FixedPointSolver, ForwardBackwardRegresso
 from sk_bsde.equations import HJB, OscillatingCIR, OscillatingSquare
 from sk_bsde.simulation._simulator import Problem
 from sk_bsde.simulation._summary import Profile
-from sk_bsde.solvers._training import Trainer
+from sk_bsde.training._trainer import Trainer
 
 
 def objective_of(solver, equation):

@@ -14,10 +14,10 @@ import sk_bsde
 from sk_bsde import DeepBSDERegressor, FixedPointSolver
 from sk_bsde.equations import HJB
 from sk_bsde.networks._weights import Weights
-from sk_bsde.solvers._fitting import Fitting
-from sk_bsde.solvers._optimizer import Adam, Soap
-from sk_bsde.solvers._schedule import Plateau, Progress
-from sk_bsde.solvers._training import Trainer
+from sk_bsde.solvers._rounds import Fitting
+from sk_bsde.training._optimizers import Adam, Soap
+from sk_bsde.training._schedules import Plateau, Progress
+from sk_bsde.training._trainer import Trainer
 
 EQUATION = HJB(d=3)
 

@@ -6,12 +6,12 @@ from typing import Any, Self
 import numpy as np
 
 from .._typing import Array
-from ..persistence._fingerprint import Fingerprint
 from ..simulation._envelope import Envelope
 from ..simulation._summary import Profile
-from ._schedule import Progress
-from ._solution import Anchor
-from ._training import TrainingState
+from ..solution._fitted import Anchor
+from ..training._schedules import Progress
+from ..training._trainer import TrainingState
+from ._fingerprint import Fingerprint
 
 
 @dataclasses.dataclass

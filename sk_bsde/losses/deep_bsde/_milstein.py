@@ -3,13 +3,13 @@
 import numpy as np
 import tensorflow as tf
 
-from .._tensors import dot
-from .._typing import Tensor
-from ..networks._weights import Weights
-from ..simulation._simulator import Problem
-from ..simulation._summary import Profile
-from ._ansatz import Encoding
-from ._objective import flatten_paths
+from ..._tensors import dot
+from ..._typing import Tensor
+from ...networks._weights import Weights
+from ...simulation._simulator import Problem
+from ...simulation._summary import Profile
+from ...solution._ansatz import Encoding
+from .._base import flatten_paths
 
 _N_SHAPES = 3
 _N_CONTROLS, _N_LEADS = _N_SHAPES + 2, 2

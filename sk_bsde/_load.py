@@ -5,14 +5,14 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from ..equations._base import Equation, as_equation
-from ..solvers._base import BaseSolver, make_problem
-from ..solvers._deep_bsde import DeepBSDERegressor
-from ..solvers._fixed_point import FixedPointSolver
-from ..solvers._forward_backward import ForwardBackwardRegressor
-from ._archive import damaged
-from ._record import Record
-from ._values import EXTERNAL
+from .equations._base import Equation, as_equation
+from .persistence._archive import damaged
+from .persistence._record import Record
+from .persistence._values import EXTERNAL
+from .solvers._base import BaseSolver, make_problem
+from .solvers._deep_bsde import DeepBSDERegressor
+from .solvers._fixed_point import FixedPointSolver
+from .solvers._forward_backward import ForwardBackwardRegressor
 
 _SOLVERS: dict[str, type[BaseSolver]] = {
     solver.__name__: solver

@@ -10,9 +10,9 @@ import numpy as np
 import tensorflow as tf
 
 from .._validation import check_choice, check_flag, check_integer, check_real
-from ._ansatz import ANSATZES
-from ._optimizer import OPTIMIZERS
-from ._schedule import SCHEDULES
+from ..solution._ansatz import ANSATZES
+from ..training._optimizers import OPTIMIZERS
+from ..training._schedules import SCHEDULES
 
 # Section 5.1.2 of the paper.
 PAPER_TRAINING: dict[str, Any] = {

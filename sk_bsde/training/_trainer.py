@@ -13,9 +13,9 @@ import tensorflow as tf
 from .._random import Stream, fold, stream
 from .._tensors import Graph, loop
 from .._typing import Array, Tensor
-from ._objective import Objective
-from ._optimizer import OPTIMIZERS
-from ._schedule import PERIOD, SCHEDULES, Clock, Progress
+from ..losses._base import Objective
+from ._optimizers import OPTIMIZERS
+from ._schedules import PERIOD, SCHEDULES, Clock, Progress
 
 # The graph hands control back about this often, for Ctrl-C and the clock.
 _SECONDS_PER_CALL = 1.0

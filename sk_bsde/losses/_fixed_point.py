@@ -12,8 +12,8 @@ from .._typing import Tensor
 from ..evaluation._operator import GammaOperator, StratifiedOperator
 from ..simulation._simulator import Problem
 from ..simulation._summary import Profile
-from ._objective import Objective
-from ._surface import Surface
+from ..solution._network import Surface
+from ._base import Objective
 
 # How each scheme gets Du.
 SCHEMES = {"A": "separate", "B": "shared", "C": "autodiff", "Cbis": "autodiff"}

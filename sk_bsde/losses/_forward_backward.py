@@ -10,8 +10,8 @@ from .._tensors import dot
 from .._typing import Tensor
 from ..simulation._simulator import Problem
 from ..simulation._summary import Profile
-from ._objective import Objective, flatten_paths
-from ._surface import Surface
+from ..solution._network import Surface
+from ._base import Objective, flatten_paths
 
 # The weight of the steps' residuals beside the terminal gap.
 _STEP_WEIGHT = 0.3

@@ -10,9 +10,9 @@ from ..evaluation._newton import Newton
 from ..evaluation._operator import GammaOperator
 from ..evaluation._postprocessing import PostProcessing
 from ..evaluation._results import Estimate, Paths
-from ._objective import Objective
-from ._snapshot import Snapshot
-from ._solution import Solution
+from ..losses._base import Objective
+from ..persistence._state import Snapshot
+from ..solution._fitted import Solution
 
 _PATH_CHUNK_NUMBERS = 2_000_000
 

@@ -1,24 +1,23 @@
 """The Deep BSDE scheme: steer Y from Y0 to g(X_T)."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from .._random import Stream, generator
-from .._tensors import dot, scan
-from .._typing import Tensor
-from ..networks._stack import Architecture, Stack
-from ..networks._weights import Weights
-from ..simulation._region import Point
-from ..simulation._simulator import Problem
-from ..simulation._summary import Profile
-from ._ansatz import ANSATZES, Encoding, Inputs
+from ..._random import Stream, generator
+from ..._tensors import dot, scan
+from ..._typing import Tensor
+from ...networks._stack import Architecture, Stack
+from ...networks._weights import Weights
+from ...simulation._region import Point
+from ...simulation._simulator import Problem
+from ...simulation._summary import Profile
+from ...solution._ansatz import ANSATZES, Encoding, Inputs
+from ...solution._network import Surface
+from .._base import Objective, flatten_paths
 from ._milstein import MilsteinTerms
-from ._objective import Objective, flatten_paths
 from ._regression import SurfaceRegression
-from ._surface import Surface
 
 _SURFACE_LAYERS = (32, 32)
 # Y0 is one weight, yet may have to travel several spreads within the first steps.
@@ -220,9 +219,5 @@ class DeepBSDELoss(Objective):
         extra = self.n_steps // (5 if problem.has_region else 20)
         return {name: tf.concat([rows] + extra * [rows[:n]], 0) for name, rows in table.items()}
 
-    @functools.cached_property
-    def _regression(self) -> SurfaceRegression:
+    def regression(self) -> SurfaceRegression:
         return SurfaceRegression(self.surface, self._regression_data, self.seed)
-
-    def finish(self, effort: float, deadline: float) -> None:
-        self._regression.fit(effort, deadline)

@@ -10,7 +10,7 @@ from ..networks._weights import Weights
 from ..simulation._pilot import run_pilot
 from ..simulation._simulator import Problem
 from ..simulation._summary import Profile
-from ._surface import Surface
+from ..solution._network import Surface
 
 
 class Objective:
@@ -20,7 +20,7 @@ class Objective:
     n_steps = 16
     # Time steps of the paths that `trajectories` returns.
     path_steps = 100
-    # Share of max_time for training; the rest goes to `finish` and the check.
+    # Share of max_time for training; the rest goes to the regression and the check.
     training_share = 0.8
     # Network evaluations for one sample of a batch; sizes the work spent after training.
     rows_per_sample = 1
@@ -62,8 +62,9 @@ class Objective:
     def y0(self) -> Tensor:
         return self.surface.value(*self.origin())[0]
 
-    def finish(self, effort: float, deadline: float) -> None:
-        """Bring `surface` up to date after training that took `effort` network evaluations."""
+    def regression(self) -> "Objective | None":
+        """A second loss that brings `surface` up to date, if this one does not train it."""
+        return None
 
     def own_start(self) -> tuple[Tensor, Tensor]:
         """The method's own Y0 and Z0."""

@@ -9,7 +9,7 @@ from sklearn.utils import gen_batches
 
 from .._tensors import Graph
 from .._typing import Array
-from ._surface import Surface
+from ._network import Surface
 
 _CHUNK_NUMBERS = 1_000_000
 

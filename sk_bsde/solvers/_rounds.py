@@ -10,10 +10,11 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from ..evaluation._verdict import Verdict, judge
-from ._model import Model
-from ._snapshot import Outcome, Snapshot
-from ._solution import Anchor
-from ._training import Trainer, TrainingState
+from ..persistence._state import Outcome, Snapshot
+from ..solution._fitted import Anchor
+from ..training._regression import RegressionTrainer
+from ..training._trainer import Trainer, TrainingState
+from ._graphs import Model
 
 _MAX_ROUNDS = 3
 _SECONDS_AFTER_INTERRUPT = 12.0
@@ -38,6 +39,8 @@ class Fitting:
         self.model, self.trainer, self.snapshot, self.params = model, trainer, snapshot, params
         self.deadline = started + (params["max_time"] or math.inf)
         self._save, self._last_save = save, -math.inf
+        regression = model.objective.regression()
+        self._regression = regression and RegressionTrainer(regression)
 
     def _share_of_time_left(self, share: float) -> float:
         now = time.perf_counter()
@@ -100,7 +103,8 @@ class Fitting:
         """Efforts are counted in network evaluations, not seconds, so that results repeat."""
         objective, progress = self.model.objective, self.trainer.state.progress
         per_step = self.params["batch_size"] * objective.rows_per_sample
-        objective.finish(progress.step * per_step, self._share_of_time_left(0.55))
+        if self._regression:
+            self._regression.train(progress.step * per_step, self._share_of_time_left(0.55))
         self.model.solution.anchor = Anchor(0.0, np.zeros(self.model.problem.d))
         if self.params["refine"]:
             claim = self.model.solution.at_start()

@@ -1,0 +1,1 @@
+"""The Deep BSDE scheme, and the regression that turns its paths into a solution."""

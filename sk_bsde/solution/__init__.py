@@ -1,0 +1,1 @@
+"""From (t, x) to u and Du: inputs, ansatz, and the fitted solution. Private."""
