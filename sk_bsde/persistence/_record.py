@@ -8,6 +8,7 @@ from .. import equations
 from ..equations._base import Equation
 from ..equations._catalogue import CatalogueEquation
 from ._archive import damaged, read_archive, write_archive
+from ._layout import from_tree, to_tree
 from ._state import Snapshot
 from ._values import decode, encode
 
@@ -37,7 +38,7 @@ class Record:
             "params": _each(encode, self.params),
             "fit_params": _each(encode, self.fit_params),
             "equation": equation,
-            "snapshot": self.snapshot.to_tree(),
+            "snapshot": to_tree(self.snapshot),
         }
         write_archive(path, tree)
 
@@ -52,7 +53,7 @@ class Record:
                 fit_params=_each(decode, tree["fit_params"]),
                 equation=equation
                 and _CATALOGUE[equation["name"]](**_each(decode, equation["params"])),
-                snapshot=Snapshot.from_tree(tree["snapshot"]),
+                snapshot=from_tree(tree["snapshot"]),
             )
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise damaged(path, f"{type(error).__name__}: {error}") from None

@@ -1,15 +1,12 @@
 """Everything that a fit leaves behind, as plain data."""
 
 import dataclasses
-from typing import Any, Self
 
 import numpy as np
 
 from .._typing import Array
-from ..simulation._envelope import Envelope
 from ..simulation._summary import Profile
 from ..solution._fitted import Anchor
-from ..training._schedules import Progress
 from ..training._trainer import TrainingState
 from ._fingerprint import Fingerprint
 
@@ -37,21 +34,6 @@ class Snapshot:
     profile: Profile
     training: TrainingState
     outcome: Outcome | None = None
-
-    def to_tree(self) -> dict[str, Any]:
-        """Nested dicts, lists, numbers and arrays. Their names are part of the file format."""
-        return dataclasses.asdict(self)
-
-    @classmethod
-    def from_tree(cls, tree: dict[str, Any]) -> Self:
-        profile, training, outcome = tree["profile"], tree["training"], tree["outcome"]
-        return cls(
-            seed=int(tree["seed"]),
-            fingerprint=Fingerprint(**tree["fingerprint"]),
-            profile=Profile(**profile | {"envelope": Envelope(**profile["envelope"])}),
-            training=TrainingState(**training | {"progress": Progress(**training["progress"])}),
-            outcome=outcome and Outcome(**outcome | {"anchor": Anchor(**outcome["anchor"])}),
-        )
 
     def history(self) -> dict[str, Array]:
         history = self.training.progress.history

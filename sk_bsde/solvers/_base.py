@@ -19,6 +19,7 @@ from ..evaluation._results import Estimate, Paths
 from ..evaluation._score import score
 from ..losses._base import Objective
 from ..persistence._fingerprint import Fingerprint
+from ..persistence._layout import from_tree, to_tree
 from ..persistence._record import Record
 from ..persistence._state import Snapshot
 from ..persistence._values import same_value
@@ -351,13 +352,13 @@ class BaseSolver(EquationEstimator):
         state = super()._portable_state()
         if self.__sklearn_is_fitted__():
             # The tree of the file format, so that a pickle names no private class.
-            state |= {"_model": None, "_snapshot": self._snapshot.to_tree()}
+            state |= {"_model": None, "_snapshot": to_tree(self._snapshot)}
         return state
 
     def _adopt_state(self, state: dict[str, Any]) -> None:
         super()._adopt_state(state)
         if "_snapshot" in state:
-            self._snapshot = Snapshot.from_tree(state["_snapshot"])
+            self._snapshot = from_tree(state["_snapshot"])
 
 
 def make_problem(equation: Equation, params: dict[str, Any], seed: int) -> Problem:

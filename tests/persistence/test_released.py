@@ -7,6 +7,7 @@ never written again.
 import json
 import pickle
 import shutil
+import zipfile
 
 import numpy as np
 import pytest
@@ -63,6 +64,22 @@ def assert_answers(estimator, known):
 @pytest.mark.parametrize("name", [*FILES, *PICKLES])
 def test_fitted_estimators_give_the_same_answers(name):
     assert_answers(opened(name), ANSWERS[name])
+
+
+def stored_snapshot(path):
+    with zipfile.ZipFile(path) as archive:
+
+        def fetch(entry):
+            return archive.read(entry["$array"]) if "$array" in entry else entry
+
+        header = json.loads(archive.read("header.json"), object_hook=fetch)
+    return header["format_version"], header["snapshot"]
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_saving_again_keeps_every_key_and_value(name, tmp_path):
+    opened(name).save(tmp_path / name)
+    assert stored_snapshot(tmp_path / name) == stored_snapshot(SAVED_FILES / name)
 
 
 def test_a_checkpoint_resumes_as_it_would_have(tmp_path):

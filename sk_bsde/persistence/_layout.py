@@ -1,0 +1,61 @@
+"""The keys under which files and pickles hold a fit. They never follow a rename in the code."""
+
+from typing import Any
+
+from ..simulation._envelope import Envelope
+from ..simulation._summary import Profile
+from ..solution._fitted import Anchor
+from ..training._schedules import Progress
+from ..training._trainer import TrainingState
+from ._fingerprint import Fingerprint
+from ._state import Outcome, Snapshot
+
+
+def _keys(unchanged: str, **stored_as: str) -> dict[str, str]:
+    """Field name -> stored key."""
+    return {name: name for name in unchanged.split()} | stored_as
+
+
+_KEYS: dict[type, dict[str, str]] = {
+    Snapshot: _keys("seed fingerprint training profile outcome"),
+    Fingerprint: _keys("t x u du values"),
+    Profile: _keys(
+        "x_mean x_std y_mean y_scale path_mean path_scale payoff level slope y0_guess "
+        "square_trend prior_mean prior_scale trust_prior degenerate jitter envelope"
+    ),
+    Envelope: _keys("centre width low high shell"),
+    TrainingState: _keys("progress latest best optimizer"),
+    Progress: _keys("step round_start round_end damping best_loss noise_offset history rooms"),
+    Outcome: _keys("y0 z0 y0_error converged n_parameters interrupted surface anchor"),
+    Anchor: _keys("value gradient"),
+}
+# The stored keys that hold one of those classes.
+_PARTS: dict[str, type] = {
+    "fingerprint": Fingerprint,
+    "profile": Profile,
+    "envelope": Envelope,
+    "training": TrainingState,
+    "progress": Progress,
+    "outcome": Outcome,
+    "anchor": Anchor,
+}
+
+
+def to_tree(part: Any) -> Any:
+    """A fit's state, or a part of it, as nested dicts, lists, numbers and arrays."""
+    if type(part) not in _KEYS:
+        return part
+    return {key: to_tree(getattr(part, name)) for name, key in _KEYS[type(part)].items()}
+
+
+def _fields(kind: type, tree: Any) -> dict[str, Any]:
+    def read(key: str) -> Any:
+        if key not in _PARTS or (key == "outcome" and tree[key] is None):
+            return tree[key]
+        return _PARTS[key](**_fields(_PARTS[key], tree[key]))
+
+    return {name: read(key) for name, key in _KEYS[kind].items()}
+
+
+def from_tree(tree: Any) -> Snapshot:
+    return Snapshot(**_fields(Snapshot, tree | {"seed": int(tree["seed"])}))
