@@ -9,7 +9,7 @@ from .equations._base import Equation, as_equation
 from .persistence._archive import damaged
 from .persistence._record import Record
 from .persistence._values import EXTERNAL
-from .solvers._base import BaseSolver, make_problem
+from .solvers._base import BaseSolver, make_simulator
 from .solvers._deep_bsde import DeepBSDERegressor
 from .solvers._fixed_point import FixedPointSolver
 from .solvers._forward_backward import ForwardBackwardRegressor
@@ -68,7 +68,7 @@ def load(
         solver = _SOLVERS[record.solver](**record.params)
     except TypeError as error:
         raise damaged(path, error) from None
-    if record.snapshot.outcome is None:
+    if record.state.result is None:
         return solver.set_params(checkpoint=os.fspath(path))
 
     if equation is not None:
@@ -78,10 +78,10 @@ def load(
             "The solver's equation is not from the catalogue, and code is never saved. Pass it "
             "again: load(path, equation=...)."
         )
-    snapshot = record.snapshot
-    if record.equation.d == len(snapshot.profile.x_mean):
-        problem = make_problem(record.equation, record.fit_params, snapshot.seed)
-        differences = snapshot.fingerprint.differences(problem)
+    state = record.state
+    if record.equation.d == len(state.summary.x_mean):
+        simulator = make_simulator(record.equation, record.fit_params, state.seed)
+        differences = state.fingerprint.differences(simulator)
     else:
         differences = ["d"]
     if differences:
@@ -89,9 +89,9 @@ def load(
             f"The equation does not match the one that was saved: {', '.join(differences)} differs."
         )
     try:
-        model = solver._build(record.fit_params, problem, snapshot.profile, snapshot.seed)
-        model.restore(snapshot)
+        graphs = solver._build(record.fit_params, simulator, state.summary, state.seed)
+        graphs.restore(state)
     except (KeyError, ValueError) as error:
         raise damaged(path, f"its weights do not fit its parameters: {error}") from None
-    solver._adopt(record, model)
+    solver._adopt(record, graphs)
     return solver

@@ -19,7 +19,7 @@ from ._validation import check_choice, check_integer
 from .equations._base import Equation, as_equation, on_points
 from .evaluation._check_equation import difference_gradient
 from .evaluation._score import fresh_paths
-from .simulation._simulator import Problem
+from .simulation._simulator import Simulator
 
 __all__ = [
     "PathErrors",
@@ -106,7 +106,7 @@ def _along_paths(
     with warnings.catch_warnings():
         # The far tails of the paths belong to the measure.
         warnings.filterwarnings("ignore", ".*far from the paths")
-        for now, x in zip(grid, fresh_paths(Problem(equation), n_paths, n_steps), strict=True):
+        for now, x in zip(grid, fresh_paths(Simulator(equation), n_paths, n_steps), strict=True):
             t, x = np.full(n_paths, now), x.astype(np.float64)
             gap = truth(equation, t, x) - predict(t, x)
             errors.append(np.linalg.norm(gap.reshape(n_paths, -1), axis=1))

@@ -17,8 +17,8 @@ import tensorflow as tf
 
 from sk_bsde import DeepBSDERegressor, FixedPointSolver, IndependentRuns
 from sk_bsde.equations import HJB
-from sk_bsde.simulation._summary import Profile
-from sk_bsde.solvers._base import make_problem
+from sk_bsde.simulation._summary import PilotSummary
+from sk_bsde.solvers._base import make_simulator
 from sk_bsde.training._trainer import Trainer
 
 warnings.simplefilter("ignore")
@@ -42,11 +42,11 @@ def in_fresh_process(function, *arguments):
 def step_cost(solver, d, n_steps=5):
     """Median seconds of a gradient step, after tracing, and the process's peak memory."""
     params = solver.get_params()
-    problem = make_problem(HJB(d=d), params, 0)
-    objective = solver._objective(params, problem, Profile.measure(problem, 0)[0], 0)
+    simulator = make_simulator(HJB(d=d), params, 0)
+    loss = solver._loss(params, simulator, PilotSummary.measure(simulator, 0)[0], 0)
     sizes = {name: params[name] for name in ("batch_size", "validation_size", "optimizer")}
-    trainer = Trainer(objective, learning_rate=1e-4, **sizes)
-    survey, rates = objective.survey(tf.zeros(2, tf.int64)), problem.tensor([1e-4] * n_steps)
+    trainer = Trainer(loss, learning_rate=1e-4, **sizes)
+    survey, rates = loss.survey(tf.zeros(2, tf.int64)), simulator.tensor([1e-4] * n_steps)
     times = [timed(lambda: trainer._steps(survey, tf.constant(0), rates)) for _ in range(4)]
     return np.median(times[1:]) / n_steps, peak_gigabytes()
 

@@ -9,7 +9,7 @@ from .._typing import Array
 from .._validation import check_choice
 from ..equations._base import Equation, as_equation, on_points
 from ..simulation._pilot import run_pilot
-from ..simulation._simulator import Problem
+from ..simulation._simulator import Simulator
 
 _N_POINTS = 24
 _TOLERANCE = 1e-4
@@ -37,8 +37,8 @@ def check_equation(equation: Equation, dtype: str = "float32") -> None:
     """
     check_choice("dtype", dtype, ["float32", "float64"])
     equation = as_equation(equation)
-    problem = Problem(equation, dtype)
-    pilot = run_pilot(problem, stream(0, Stream.PILOT))
+    simulator = Simulator(equation, dtype)
+    pilot = run_pilot(simulator, stream(0, Stream.PILOT))
     if equation.reference is None:
         return
     _check_terminal(equation, pilot.x[-1, :64].astype(np.float64), pilot.g[-1, :64])
@@ -54,7 +54,7 @@ def check_equation(equation: Equation, dtype: str = "float32") -> None:
                 f"reference_gradient is not the gradient of reference: they differ by up to "
                 f"{np.abs(stated - du).max():.3g}. It must be Du, not sigma^T Du."
             )
-    _check_residual(problem, t, x, du)
+    _check_residual(simulator, t, x, du)
 
 
 def _u(equation: Equation, t: Array, x: Array) -> Array:
@@ -84,14 +84,17 @@ def _check_terminal(equation: Equation, x: Array, g: Array) -> None:
         )
 
 
-def _check_residual(problem: Problem, t: Array, x: Array, du: Array) -> None:
-    equation, maturity = problem.equation, problem.T
-    u, tensors = _u(equation, t, x), (problem.tensor(t), problem.tensor(x))
-    drift = np.sum(np.asarray(problem.mu(*tensors)) * du, axis=1)
-    driver = np.asarray(problem.f(*tensors, problem.tensor(u), problem.tensor(du)))
-    sigma = problem.sigma(*tensors)
+def _check_residual(simulator: Simulator, t: Array, x: Array, du: Array) -> None:
+    equation, maturity = simulator.equation, simulator.T
+    u, tensors = _u(equation, t, x), (simulator.tensor(t), simulator.tensor(x))
+    drift = np.sum(np.asarray(simulator.mu(*tensors)) * du, axis=1)
+    driver = np.asarray(simulator.f(*tensors, simulator.tensor(u), simulator.tensor(du)))
+    sigma = simulator.sigma(*tensors)
     columns = np.stack(
-        [problem.diffuse(sigma, problem.tensor(np.tile(e, (len(t), 1)))) for e in np.eye(problem.m)]
+        [
+            simulator.diffuse(sigma, simulator.tensor(np.tile(e, (len(t), 1))))
+            for e in np.eye(simulator.m)
+        ]
     ).astype(np.float64)
 
     def terms(step: float) -> Array:

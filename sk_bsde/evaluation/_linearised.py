@@ -14,8 +14,8 @@ import tensorflow as tf
 from .._random import fold
 from .._tensors import Graph, dot, finite_or_zero, loop
 from .._typing import Field, Tensor
-from ..simulation._simulator import Problem
-from ..simulation._summary import Profile
+from ..simulation._simulator import Simulator
+from ..simulation._summary import PilotSummary
 
 N_CONTROLS = 3
 # Share of the past that the running estimates of curvature keep at each step.
@@ -25,17 +25,17 @@ State = dict[str, Tensor]
 
 
 class LinearisedPaths:
-    def __init__(self, problem: Problem, profile: Profile, field: Field) -> None:
-        self.problem, self.profile, self.field = problem, profile, field
+    def __init__(self, simulator: Simulator, summary: PilotSummary, field: Field) -> None:
+        self.simulator, self.summary, self.field = simulator, summary, field
         # Where g is not smooth, u varies fastest near T, and the steps crowd there.
-        self.grading = 1.0 if profile.payoff == "smooth" else 1.5
+        self.grading = 1.0 if summary.payoff == "smooth" else 1.5
         # Called several times in one graph, and traced once.
         self._node, self._advance = Graph(self._evaluate), Graph(self._step)
 
     def _evaluate(self, t: Tensor, x: Tensor) -> State:
         u, du = self.field(t, x)
-        f, rate, drift = self.problem.linearise(t, x, u, du)
-        node = {"t": t, "x": x, "u": u, "du": du, "f": f, "z": self.problem.project(t, x, du)}
+        f, rate, drift = self.simulator.linearise(t, x, u, du)
+        node = {"t": t, "x": x, "u": u, "du": du, "f": f, "z": self.simulator.project(t, x, du)}
         node["rate"] = tf.zeros_like(u) if rate is None else rate
         return node if drift is None else node | {"drift": drift}
 
@@ -53,7 +53,7 @@ class LinearisedPaths:
             "diagonal_sum": products,
             "diagonal_norm": squares,
         }
-        means = tf.stack([self.problem.m * dt, tf.sign(length) * dt], axis=1)
+        means = tf.stack([self.simulator.m * dt, tf.sign(length) * dt], axis=1)
         noises = {"pooled": seen["pooled_norm"] - means, "diagonal": squares - dt[:, None]}
         return noises, {k: v + _MEMORY * state[k] if k in state else v for k, v in seen.items()}
 
@@ -67,7 +67,7 @@ class LinearisedPaths:
         return 0.5 * tf.concat([pooled, tf.reduce_sum(diagonal, axis=1, keepdims=True)], axis=1)
 
     def _step(self, state: State, t: Tensor, dw: Tensor) -> State:
-        process, dt, drift = self.problem.process, tf.nn.relu(t - state["t"]), state.get("drift")
+        process, dt, drift = self.simulator.process, tf.nn.relu(t - state["t"]), state.get("drift")
         node = self._node(t, process.step(state["t"], state["x"], dt[:, None], dw, drift))
         before, after = (
             state["f"] - state["rate"] * state["u"],
@@ -95,21 +95,21 @@ class LinearisedPaths:
         "fine_slope" and "coarse_slope" the first step's Malliavin weight; "visit_t", "visit_x"
         and "visit_discount" one node of each path.
         """
-        problem, n = self.problem, tf.shape(x)[0]
+        simulator, n = self.simulator, tf.shape(x)[0]
 
         def time(i: Tensor) -> Tensor:
             left = 1 - tf.cast(i, x.dtype) / tf.cast(n_steps, x.dtype)
-            return problem.T - (problem.T - t) * left**self.grading
+            return simulator.T - (simulator.T - t) * left**self.grading
 
         def increment(i: Tensor) -> Tensor:
             dt = tf.nn.relu(time(i + 1) - time(i))
-            return tf.sqrt(dt[:, None]) * problem.normal(fold(key, i + 1), n)
+            return tf.sqrt(dt[:, None]) * simulator.normal(fold(key, i + 1), n)
 
         # A step thrown away gives the first one an estimate of curvature.
         first, dt = self._node(t, x), time(1) - t
-        trial_dw = tf.sqrt(tf.nn.relu(dt[:, None])) * problem.normal(fold(key, 0), n)
-        trial_x = problem.process.step(t, x, dt[:, None], trial_dw)
-        trial_z = problem.project(t, trial_x, self.field(t + dt, trial_x)[1])
+        trial_dw = tf.sqrt(tf.nn.relu(dt[:, None])) * simulator.normal(fold(key, 0), n)
+        trial_x = simulator.process.step(t, x, dt[:, None], trial_dw)
+        trial_z = simulator.project(t, trial_x, self.field(t + dt, trial_x)[1])
         first = first | self._observe(first, trial_z - first["z"], trial_dw, dt)[1]
         first |= {
             "discount": tf.ones_like(t),
@@ -133,7 +133,7 @@ class LinearisedPaths:
         fine, coarse, visit = loop(n_steps // 2, two_steps, (first, first, visit))
 
         def outcome(state: State) -> Tensor:
-            sample = state["discount"] * problem.g(state["x"]) - first["u"] + state["total"]
+            sample = state["discount"] * simulator.g(state["x"]) - first["u"] + state["total"]
             return tf.concat([sample[:, None], state["controls"]], axis=1)
 
         early = increment(tf.constant(0))
@@ -152,15 +152,15 @@ class LinearisedPaths:
 
         The direction of the error in Du is unknown: the worst of a few is taken.
         """
-        problem = self.problem
+        simulator = self.simulator
         u, du = self.field(t, x)
-        centre, misses = problem.f(t, x, u, du), []
-        random = tf.random.stateless_normal(tf.shape(x), [0, 0], dtype=x.dtype) / self.profile.x_std
+        centre, misses = simulator.f(t, x, u, du), []
+        random = tf.random.stateless_normal(tf.shape(x), [0, 0], dtype=x.dtype) / self.summary.x_std
         for direction in (du, -du, random):
-            length = tf.norm(problem.project(t, x, direction), axis=1, keepdims=True)
+            length = tf.norm(simulator.project(t, x, direction), axis=1, keepdims=True)
             shift = z_error * tf.math.divide_no_nan(direction, length)
-            above = problem.f(t, x, u + u_error, du + shift)
-            below = problem.f(t, x, u - u_error, du - shift)
+            above = simulator.f(t, x, u + u_error, du + shift)
+            below = simulator.f(t, x, u - u_error, du - shift)
             miss = finite_or_zero(tf.abs(0.5 * (above + below) - centre))
             misses.append(tf.reduce_mean(discount * miss))
         return tf.reduce_max(misses)

@@ -12,8 +12,8 @@ from sklearn.utils import gen_batches
 from .._random import fold
 from .._tensors import Graph
 from .._typing import Array, Field, Tensor
-from ..simulation._simulator import Problem
-from ..simulation._summary import Profile
+from ..simulation._simulator import Simulator
+from ..simulation._summary import PilotSummary
 from ._linearised import N_CONTROLS, LinearisedPaths
 from ._results import Estimate
 
@@ -85,17 +85,19 @@ class _Moments:
         return correction, math.sqrt(max(levels @ products @ levels, 0) / self.n)
 
 
-class Newton:
+class NewtonEstimator:
     """Estimates u and Du from `LinearisedPaths`, extrapolating over its two grids."""
 
-    def __init__(self, problem: Problem, profile: Profile, field: Field) -> None:
-        self.problem, self.profile = problem, profile
-        paths = LinearisedPaths(problem, profile, field)
+    def __init__(self, simulator: Simulator, summary: PilotSummary, field: Field) -> None:
+        self.simulator, self.summary = simulator, summary
+        paths = LinearisedPaths(simulator, summary, field)
         self.simulate, self._curvature = Graph(paths.simulate), Graph(paths.curvature)
         self._field = field
-        self.order = 2 if problem.process.exact else 1
+        self.order = 2 if simulator.process.exact else 1
         self.chunk = int(
-            np.clip(100_000 // (problem.d * (problem.m if problem.full else 1) ** 0.5), 128, 4096)
+            np.clip(
+                100_000 // (simulator.d * (simulator.m if simulator.full else 1) ** 0.5), 128, 4096
+            )
         )
 
     def extrapolation(self) -> tuple[float, float]:
@@ -110,10 +112,10 @@ class Newton:
     def _sample(
         self, moments: _Moments, t: float, x: Array, n_paths: int, key: Tensor, deadline: float
     ) -> _Moments:
-        problem, steps = self.problem, tf.constant(moments.n_steps)
+        simulator, steps = self.simulator, tf.constant(moments.n_steps)
         while moments.n < n_paths and moments.finite:
             n = min(self.chunk, n_paths - moments.n)
-            rows = problem.tensor(np.full(n, t)), problem.tensor(np.tile(x, (n, 1)))
+            rows = simulator.tensor(np.full(n, t)), simulator.tensor(np.tile(x, (n, 1)))
             moments.add(self.simulate(*rows, steps, fold(fold(key, steps), moments.n)))
             if time.perf_counter() > deadline:
                 break
@@ -130,11 +132,11 @@ class Newton:
 
     def _network_error(self, moments: _Moments, variance: float, t: float) -> float:
         """The second-order remainder, if `variance` is all due to the fitted solution's error."""
-        left, run = self.problem.T - t, moments.last_run
+        left, run = self.simulator.T - t, moments.last_run
         # The samples carry the errors times the discount.
         variance /= float(np.mean(np.square(run["visit_discount"], dtype=np.float64))) or 1.0
         u_error = math.sqrt(moments.combine(1, 0)[0] ** 2 / 2 + variance / 2)
-        errors = map(self.problem.tensor, (u_error, math.sqrt(variance / left)))
+        errors = map(self.simulator.tensor, (u_error, math.sqrt(variance / left)))
         visits = run["visit_t"], run["visit_x"], run["visit_discount"]
         remainder = left * float(self._curvature(*visits, *errors))
         # The variance shows the distance to the Newton step, not to the solution. The two part
@@ -154,8 +156,8 @@ class Newton:
         deadline: float = math.inf,
     ) -> NewtonEstimate:
         """Use `n_paths` paths, or as many as `effort` network evaluations pay for."""
-        problem = self.problem
-        point = problem.tensor([t]), problem.tensor(x[None])
+        simulator = self.simulator
+        point = simulator.tensor([t]), simulator.tensor(x[None])
         u, du = (np.asarray(v[0], np.float64) for v in self._field(*point))
         failed = NewtonEstimate(float(u), du, math.inf, math.inf, du + math.inf, math.inf, math.inf)
 
@@ -164,12 +166,12 @@ class Newton:
 
         most_steps = 128 if n_paths else int(np.clip(effort / 1000, 32, _MOST_STEPS))
         n_trial = min(paths_for(_FEWEST_STEPS), max(_FEWEST_PATHS, paths_for(_FEWEST_STEPS) // 12))
-        moments = self._sample(_Moments(problem.m, _FEWEST_STEPS), t, x, n_trial, key, deadline)
+        moments = self._sample(_Moments(simulator.m, _FEWEST_STEPS), t, x, n_trial, key, deadline)
         n_steps = (
             self._choose_steps(moments, paths_for, most_steps) if moments.finite else most_steps
         )
         if n_steps != moments.n_steps:
-            moments = _Moments(problem.m, n_steps)
+            moments = _Moments(simulator.m, n_steps)
         if not self._sample(moments, t, x, paths_for(n_steps), key, deadline).finite:
             return failed
 
@@ -179,16 +181,18 @@ class Newton:
         fine_grid = 2 * int(np.clip(moments.n * n_steps / 1000, 32, 384))
         if network_error > 2 * std_error and fine_grid > n_steps and time.perf_counter() < deadline:
             # Much of the variance may come from the time step: a finer grid tells how much.
-            gauge = self._sample(_Moments(problem.m, fine_grid), t, x, _GAUGE_PATHS, key, deadline)
+            gauge = self._sample(
+                _Moments(simulator.m, fine_grid), t, x, _GAUGE_PATHS, key, deadline
+            )
             if gauge.finite:
                 fine, coarse = gauge.combine(1, 0)[1], gauge.combine(0, 1)[1]
                 own = float(np.clip(2 * fine - coarse, fine / 4, fine))
                 network_error = self._network_error(moments, own, t)
         step_error = self._step_error(moments.combine(1, -1)[0])
-        rounding = 8 * float(np.finfo(problem.dtype.as_numpy_dtype).eps) * abs(float(u))
+        rounding = 8 * float(np.finfo(simulator.dtype.as_numpy_dtype).eps) * abs(float(u))
 
         z_correction, z_std_error = moments.z_correction()
-        du_correction, du_std_error = from_z(problem, t, x, z_correction, z_std_error)
+        du_correction, du_std_error = from_z(simulator, t, x, z_correction, z_std_error)
         return NewtonEstimate(
             value=float(u) + correction,
             gradient=du + du_correction,
@@ -203,7 +207,7 @@ class Newton:
         """Rough estimates at many points at once: values, the fitted u, and standard errors."""
         owners, steps, runs = np.repeat(np.arange(len(t)), n_paths), tf.constant(32), []
         for rows in gen_batches(len(owners), self.chunk):
-            starts = (self.problem.tensor(v[owners[rows]]) for v in (t, x))
+            starts = (self.simulator.tensor(v[owners[rows]]) for v in (t, x))
             run = self.simulate(*starts, steps, fold(key, rows.start))
             runs.append(np.column_stack([run["u"], run["fine"][:, 0], run["coarse"][:, 0]]))
         table = np.concatenate(runs, dtype=np.float64).reshape(len(t), n_paths, 3)
@@ -212,9 +216,11 @@ class Newton:
 
 
 def from_z(
-    problem: Problem, t: float, x: Array, z: Array, std_error: Array | float
+    simulator: Simulator, t: float, x: Array, z: Array, std_error: Array | float
 ) -> tuple[Array, Array]:
     """Convert z at one point, and the standard errors of its entries, to the shortest Du."""
-    point = problem.tensor([t]), problem.tensor(x[None])
-    inverse = np.asarray(problem.unproject(*point, problem.tensor(np.eye(problem.m))), np.float64)
+    point = simulator.tensor([t]), simulator.tensor(x[None])
+    inverse = np.asarray(
+        simulator.unproject(*point, simulator.tensor(np.eye(simulator.m))), np.float64
+    )
     return z @ inverse, np.sqrt(np.broadcast_to(std_error, z.shape) ** 2 @ inverse**2)

@@ -15,7 +15,7 @@ from scipy import stats
 from .._random import fold
 from .._tensors import dot, loop
 from .._typing import Field, Tensor
-from ..simulation._simulator import Problem
+from ..simulation._simulator import Simulator
 
 _N_RADII = 16_384
 # The standard normals of one step, (rows, m), by the number of the step.
@@ -40,15 +40,15 @@ def _even_and_odd(values: Tensor) -> tuple[Tensor, Tensor]:
     return 0.5 * (plus + minus), 0.5 * (plus - minus)
 
 
-def _first_step(problem: Problem, t: Tensor, x: Tensor, dt: Tensor, xi: Tensor) -> Pair:
-    dt, step = dt[:, None], problem.process.step
+def _first_step(simulator: Simulator, t: Tensor, x: Tensor, dt: Tensor, xi: Tensor) -> Pair:
+    dt, step = dt[:, None], simulator.process.step
     dw = tf.sqrt(dt) * xi
     ends = tf.concat([step(t, x, dt, dw), step(t, x, dt, -dw)], axis=0)
-    return Pair(ends, problem.process.malliavin_weight(dt), tf.zeros_like(xi))
+    return Pair(ends, simulator.process.malliavin_weight(dt), tf.zeros_like(xi))
 
 
 def _go_on(
-    problem: Problem, pair: Pair, t: Tensor, span: Tensor, dt: Tensor, n: int, normals: Normals
+    simulator: Simulator, pair: Pair, t: Tensor, span: Tensor, dt: Tensor, n: int, normals: Normals
 ) -> Pair:
     """Up to n steps of size `dt` over `span`, on the same noise for both paths."""
 
@@ -56,48 +56,48 @@ def _go_on(
         done = tf.minimum(tf.cast(i, dt.dtype) * dt, span)
         size = tf.minimum(span - done, dt)[:, None]
         dw = tf.sqrt(size) * normals(i)
-        moved = problem.process.step(_twice(t + done), state[0], _twice(size), _twice(dw))
+        moved = simulator.process.step(_twice(t + done), state[0], _twice(size), _twice(dw))
         return moved, state[1] + dw
 
     x, shared_noise = loop(n, step, (pair.x, pair.shared_noise))
     return Pair(x, pair.weight, shared_noise)
 
 
-def _time_left(problem: Problem, t: Tensor) -> Tensor:
-    return tf.maximum(problem.T - t, 1e-6 * problem.T)
+def _time_left(simulator: Simulator, t: Tensor) -> Tensor:
+    return tf.maximum(simulator.T - t, 1e-6 * simulator.T)
 
 
-def _lattice(problem: Problem, key: Tensor, n: Tensor, size: int) -> list[Tensor]:
+def _lattice(simulator: Simulator, key: Tensor, n: Tensor, size: int) -> list[Tensor]:
     """n randomly shifted, folded lattices of `size` points in the unit cube, as three columns.
 
     Each point is uniform, while the mean over a lattice is nearly exact for a smooth function.
     """
     step = 2 * round((0.382 * size - 1) / 2) + 1
-    nodes = problem.tensor(np.arange(size)[:, None] * [1, step, step] / size)
-    shifted = (nodes + problem.uniform(key, n, 1, 3)) % 1
+    nodes = simulator.tensor(np.arange(size)[:, None] * [1, step, step] / size)
+    shifted = (nodes + simulator.uniform(key, n, 1, 3)) % 1
     return tf.unstack(tf.reshape(tf.abs(2 * shifted - 1), [-1, 3]), axis=1)
 
 
 def _stratify(
-    problem: Problem, xi: Tensor, direction: Tensor, along: Tensor, across: Tensor
+    simulator: Simulator, xi: Tensor, direction: Tensor, along: Tensor, across: Tensor
 ) -> Tensor:
     """Set the size of the normals along a unit vector and across it from two uniform levels.
 
     Most of the noise comes from these two sizes. The first sign is left to the antithetic path.
     """
     size = tf.math.ndtri(0.5 + 0.4999999 * along)[:, None]
-    if problem.m == 1:
+    if simulator.m == 1:
         return size
     rest = xi - dot(direction, xi)[:, None] * direction
-    radii = stats.chi.ppf((np.arange(_N_RADII) + 0.5) / _N_RADII, problem.m - 1)
-    radius = tf.gather(problem.tensor(radii), tf.cast(across * (_N_RADII - 0.01), tf.int32))
+    radii = stats.chi.ppf((np.arange(_N_RADII) + 0.5) / _N_RADII, simulator.m - 1)
+    radius = tf.gather(simulator.tensor(radii), tf.cast(across * (_N_RADII - 0.01), tf.int32))
     return size * direction + tf.math.divide_no_nan(radius, tf.norm(rest, axis=1))[:, None] * rest
 
 
 class GammaOperator(NamedTuple):
     """The paper's: one Gamma time for each sample; f if it falls before T, and g otherwise."""
 
-    problem: Problem
+    simulator: Simulator
     rate: float = 0.5
     shape: float = 1.0
     n_steps: int = 100
@@ -106,34 +106,34 @@ class GammaOperator(NamedTuple):
         self, field: Field, t: Tensor, x: Tensor, n_inner: int, key: Tensor, shared: bool = False
     ) -> tuple[Tensor, Tensor]:
         """Samples (n, n_inner) and (n, n_inner, m); `shared` uses the same for all points."""
-        problem, n = self.problem, tf.shape(x)[0]
+        simulator, n = self.simulator, tf.shape(x)[0]
         drawn, copies = (n_inner, n) if shared else (n * n_inner, 1)
 
         def normals(i: Tensor) -> Tensor:
-            return tf.tile(problem.normal(fold(key, i + 1), drawn), [copies, 1])
+            return tf.tile(simulator.normal(fold(key, i + 1), drawn), [copies, 1])
 
-        tau = tf.random.stateless_gamma([drawn], fold(key, 0), self.shape, dtype=problem.dtype)
-        tau = tf.tile(tf.maximum(tau / self.rate, 1e-9 * problem.T), [copies])
+        tau = tf.random.stateless_gamma([drawn], fold(key, 0), self.shape, dtype=simulator.dtype)
+        tau = tf.tile(tf.maximum(tau / self.rate, 1e-9 * simulator.T), [copies])
         t, x = tf.repeat(t, n_inner), tf.repeat(x, n_inner, axis=0)
-        left, xi = _time_left(problem, t), normals(0)
+        left, xi = _time_left(simulator, t), normals(0)
         span = tf.minimum(tau, left)
-        if problem.process.exact:
-            pair = _first_step(problem, t, x, span, xi)
+        if simulator.process.exact:
+            pair = _first_step(simulator, t, x, span, xi)
         else:
-            dt = tf.minimum(span, problem.T / self.n_steps)
-            pair = _first_step(problem, t, x, dt, xi)
+            dt = tf.minimum(span, simulator.T / self.n_steps)
+            pair = _first_step(simulator, t, x, dt, xi)
             later = self.n_steps - 1
-            pair = _go_on(problem, pair, t + dt, span - dt, dt, later, lambda i: normals(i + 1))
+            pair = _go_on(simulator, pair, t + dt, span - dt, dt, later, lambda i: normals(i + 1))
 
-        survival = tf.math.igammac(problem.tensor(self.shape), self.rate * left)
-        phi = problem.g(pair.x) / _twice(survival)
+        survival = tf.math.igammac(simulator.tensor(self.shape), self.rate * left)
+        phi = simulator.g(pair.x) / _twice(survival)
         # Only the samples that stop before T need the network.
         early = tf.where(_twice(tau < left))
         s, y, stop = (tf.gather_nd(v, early) for v in (_twice(t + tau), pair.x, _twice(tau)))
-        driver = problem.f(s, y, *field(s, y)) / self._density(stop)
+        driver = simulator.f(s, y, *field(s, y)) / self._density(stop)
         even, odd = _even_and_odd(tf.tensor_scatter_nd_update(phi, early, driver))
         z = odd[:, None] * pair.weight * xi
-        return tf.reshape(even, [n, n_inner]), tf.reshape(z, [n, n_inner, problem.m])
+        return tf.reshape(even, [n, n_inner]), tf.reshape(z, [n, n_inner, simulator.m])
 
     def _density(self, tau: Tensor) -> Tensor:
         constant = self.shape * np.log(self.rate) - math.lgamma(self.shape)
@@ -147,15 +147,15 @@ class StratifiedOperator(NamedTuple):
     linear term is subtracted, and its known mean added back.
     """
 
-    problem: Problem
+    simulator: Simulator
     n_steps: int = 4
 
     def __call__(
         self, field: Field, t: Tensor, x: Tensor, n_inner: int, key: Tensor, z: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Samples (n, n_inner) and (n, n_inner, m); `z` (n, m) is any guess of sigma^T Du."""
-        problem, n = self.problem, tf.shape(x)[0]
-        q, *levels = _lattice(problem, fold(key, 0), n, n_inner)
+        simulator, n = self.simulator, tf.shape(x)[0]
+        q, *levels = _lattice(simulator, fold(key, 0), n, n_inner)
         q = tf.maximum(q, 1e-3)
         z = tf.stop_gradient(z)
         # Where z vanishes any direction serves.
@@ -164,26 +164,26 @@ class StratifiedOperator(NamedTuple):
         t, x, z, direction = (tf.repeat(v, n_inner, axis=0) for v in (t, x, z, direction))
 
         def normals(i: Tensor) -> Tensor:
-            return problem.normal(fold(key, i + 1), n * n_inner)
+            return simulator.normal(fold(key, i + 1), n * n_inner)
 
-        xi = _stratify(problem, normals(0), direction, *levels)
-        left = _time_left(problem, t)
+        xi = _stratify(simulator, normals(0), direction, *levels)
+        left = _time_left(simulator, t)
         span = left * q**2
-        if problem.process.exact:
-            middle, end = (_first_step(problem, t, x, dt, xi) for dt in (span, left))
+        if simulator.process.exact:
+            middle, end = (_first_step(simulator, t, x, dt, xi) for dt in (span, left))
         else:
             middle, end = self._euler_legs(t, x, span, left, xi, normals)
 
         s = _twice(t + span)
-        f_even, f_odd = _even_and_odd(problem.f(s, middle.x, *field(s, middle.x)))
-        g_even, g_odd = _even_and_odd(problem.g(end.x))
+        f_even, f_odd = _even_and_odd(simulator.f(s, middle.x, *field(s, middle.x)))
+        g_even, g_odd = _even_and_odd(simulator.g(end.x))
         duration = 2 * q * left
         u = g_even + duration * f_even
-        if not problem.process.exact:
+        if not simulator.process.exact:
             u -= dot(z, end.shared_noise)
         slope = g_odd[:, None] * end.weight + (duration * f_odd)[:, None] * middle.weight
         z += (slope - dot(z, xi)[:, None]) * xi
-        return tf.reshape(u, [n, n_inner]), tf.reshape(z, [n, n_inner, problem.m])
+        return tf.reshape(u, [n, n_inner]), tf.reshape(z, [n, n_inner, simulator.m])
 
     def _euler_legs(
         self, t: Tensor, x: Tensor, span: Tensor, left: Tensor, xi: Tensor, normals: Normals
@@ -192,15 +192,15 @@ class StratifiedOperator(NamedTuple):
 
         The weight ignores how the first step depends on x, so that step is kept short.
         """
-        problem, first = self.problem, tf.minimum(span, 0.1 * left / self.n_steps)
+        simulator, first = self.simulator, tf.minimum(span, 0.1 * left / self.n_steps)
         n_early = max(1, self.n_steps // 3)
         n_late = max(1, self.n_steps - n_early)
-        pair, early, late = _first_step(problem, t, x, first, xi), span - first, left - span
+        pair, early, late = _first_step(simulator, t, x, first, xi), span - first, left - span
         middle = _go_on(
-            problem, pair, t + first, early, early / n_early, n_early, lambda i: normals(1 + i)
+            simulator, pair, t + first, early, early / n_early, n_early, lambda i: normals(1 + i)
         )
         return middle, _go_on(
-            problem,
+            simulator,
             middle,
             t + span,
             late,

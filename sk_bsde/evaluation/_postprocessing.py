@@ -6,7 +6,7 @@ import tensorflow as tf
 from .._random import fold
 from .._tensors import Graph
 from .._typing import Array, Field, Tensor
-from ._newton import Newton, from_z
+from ._newton import NewtonEstimator, from_z
 from ._operator import GammaOperator
 from ._results import Estimate
 
@@ -14,21 +14,24 @@ _CROSS_CHECK_PATHS = 4096
 
 
 class PostProcessing:
-    def __init__(self, operator: GammaOperator, field: Field, newton: Newton) -> None:
+    def __init__(self, operator: GammaOperator, field: Field, newton: NewtonEstimator) -> None:
         self.operator, self.field, self.newton = operator, field, newton
         self._sums = Graph(self._chunk_sums)
 
     def _chunk_sums(self, t: Tensor, x: Tensor, n: Tensor, key: Tensor) -> tuple[Tensor, ...]:
         """The fitted (u, z), and sums and sums of squares of the samples' offsets from it."""
         u, du = self.field(t, x)
-        fitted = tf.concat([u[:, None], self.operator.problem.project(t, x, du)], axis=1)
+        fitted = tf.concat([u[:, None], self.operator.simulator.project(t, x, du)], axis=1)
         u_bar, z_bar = self.operator(self.field, t, x, n, key)
         offsets = tf.cast(tf.concat([u_bar[0, :, None], z_bar[0]], axis=1) - fitted, tf.float64)
         return u[0], du[0], tf.reduce_sum(offsets, 0), tf.reduce_sum(tf.square(offsets), 0)
 
     def estimate(self, t: float, x: Array, key: Tensor, n_paths: int) -> Estimate:
-        problem, chunk = self.operator.problem, 4 * self.newton.chunk
-        point, totals = (problem.tensor([t]), problem.tensor(x[None])), np.zeros((2, 1 + problem.m))
+        simulator, chunk = self.operator.simulator, 4 * self.newton.chunk
+        point, totals = (
+            (simulator.tensor([t]), simulator.tensor(x[None])),
+            np.zeros((2, 1 + simulator.m)),
+        )
         for done in range(0, n_paths, chunk):
             n = tf.constant(min(chunk, n_paths - done))
             u, du, *sums = self._sums(*point, n, fold(fold(key, 0), done))
@@ -37,7 +40,7 @@ class PostProcessing:
         noise = np.sqrt(np.maximum(square - mean**2, 0) / (n_paths - 1))
         value, (correction, du_noise) = (
             float(u) + mean[0],
-            from_z(problem, t, x, mean[1:], noise[1:]),
+            from_z(simulator, t, x, mean[1:], noise[1:]),
         )
         # This estimate is first order in the network's error, which only a sharper one reveals.
         n_checks = int(np.clip(n_paths, 256, _CROSS_CHECK_PATHS))

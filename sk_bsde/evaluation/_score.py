@@ -8,32 +8,34 @@ import numpy as np
 from .._random import Stream, fold, stream
 from .._typing import Array
 from ..equations._base import Equation, on_points
-from ..simulation._simulator import Problem
-from ._newton import Newton
+from ..simulation._simulator import Simulator
+from ._newton import NewtonEstimator
 
 _N_NODES = 20
 
 
-def fresh_paths(problem: Problem, n: int, n_steps: int) -> Array:
+def fresh_paths(simulator: Simulator, n: int, n_steps: int) -> Array:
     """Paths of shape (n_steps + 1, n, d) that no solver trains on, the same for all solvers."""
-    return problem.paths(stream(0, Stream.SCORE), n, n_steps)[0].numpy()
+    return simulator.paths(stream(0, Stream.SCORE), n, n_steps)[0].numpy()
 
 
-def _fresh_points(problem: Problem, n: int) -> tuple[Array, Array]:
+def _fresh_points(simulator: Simulator, n: int) -> tuple[Array, Array]:
     """One node of each of n paths."""
-    x = fresh_paths(problem, n, _N_NODES)
+    x = fresh_paths(simulator, n, _N_NODES)
     nodes = np.arange(n) % _N_NODES
-    return nodes * problem.T / _N_NODES, x[nodes, np.arange(n)].astype(np.float64)
+    return nodes * simulator.T / _N_NODES, x[nodes, np.arange(n)].astype(np.float64)
 
 
-def score(predict: Callable[[Array, Array], Array], equation: Equation, newton: Newton) -> float:
+def score(
+    predict: Callable[[Array, Array], Array], equation: Equation, newton: NewtonEstimator
+) -> float:
     """Minus the error against the equation's reference, or else against Monte Carlo."""
-    problem = newton.problem
+    simulator = newton.simulator
     if equation.reference is not None:
-        t, x = _fresh_points(problem, _N_NODES * int(np.clip(10_000 // problem.d, 10, 100)))
+        t, x = _fresh_points(simulator, _N_NODES * int(np.clip(10_000 // simulator.d, 10, 100)))
         truth, noise = on_points(equation, equation.reference, t, x), 0.0
     else:
-        t, x = _fresh_points(problem, _N_NODES * 6)
+        t, x = _fresh_points(simulator, _N_NODES * 6)
         truth, _, errors = newton.survey(t, x, 96, fold(stream(0, Stream.SCORE), 2))
         noise = float(np.mean(errors**2))
     with np.errstate(all="ignore"):

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._random import Stream, fold, stream
 from .._typing import Array
-from ._newton import Newton
+from ._newton import NewtonEstimator
 
 _REGION_POINTS = 16
 
@@ -29,7 +29,7 @@ def _trust(gap_squared: float, noise_squared: float) -> float:
 
 
 def judge(
-    newton: Newton,
+    newton: NewtonEstimator,
     claim: tuple[float, Array],
     *,
     refine: bool,
@@ -39,15 +39,15 @@ def judge(
     deadline: float,
 ) -> Verdict:
     """Check the claimed (Y0, Z0) with about `effort` network evaluations."""
-    problem, (y0, z0), key = newton.problem, claim, stream(seed, Stream.CHECK)
-    effort_at_x0 = effort / 2 if problem.has_region else effort
-    check = newton.estimate(0.0, problem.x0, key, effort=effort_at_x0, deadline=deadline)
+    simulator, (y0, z0), key = newton.simulator, claim, stream(seed, Stream.CHECK)
+    effort_at_x0 = effort / 2 if simulator.has_region else effort
+    check = newton.estimate(0.0, simulator.x0, key, effort=effort_at_x0, deadline=deadline)
     if not (math.isfinite(check.error) and math.isfinite(y0)):
         return Verdict(y0, z0, math.inf, "its Monte Carlo check met non-finite values", math.inf)
 
     gap = check.value - y0
     # A value near zero is judged against the spread of the solution.
-    allowed = tol * max(abs(check.value), newton.profile.y_scale)
+    allowed = tol * max(abs(check.value), newton.summary.y_scale)
     seen = (
         f"the network gives u(0, x0) = {y0:.6g} and its check {check.value:.6g} "
         f"+/- {check.error:.2g}"
@@ -55,7 +55,7 @@ def judge(
     if refine:
         y0 += gap * _trust(gap**2, check.std_error**2 + check.step_error**2)
         z_gap, z_noise = (
-            (v * newton.profile.x_std) for v in (check.gradient - z0, check.gradient_std_error)
+            (v * newton.summary.x_std) for v in (check.gradient - z0, check.gradient_std_error)
         )
         z0 = z0 + (check.gradient - z0) * _trust(z_gap @ z_gap, 2 * z_noise @ z_noise)
     y0_error = check.error + abs(check.value - y0)
@@ -68,9 +68,9 @@ def judge(
     # Another round also buys a sharper check, so the bound aims well inside the tolerance.
     excess = check.network_error - 2 * check.std_error
     room = max(disagreement, 10 * y0_error, 20 * excess) / allowed
-    if problem.has_region:
+    if simulator.has_region:
         miss, size = _region_miss(newton, fold(key, 1), effort / 2)
-        allowed = tol * max(size, newton.profile.y_scale)
+        allowed = tol * max(size, newton.summary.y_scale)
         room = max(room, 4 * miss / allowed)
         if not miss <= allowed and complaint is None:
             complaint = (
@@ -80,9 +80,9 @@ def judge(
     return Verdict(float(y0), z0, float(y0_error), complaint, room)
 
 
-def _region_miss(newton: Newton, key: Array, effort: float) -> tuple[float, float]:
+def _region_miss(newton: NewtonEstimator, key: Array, effort: float) -> tuple[float, float]:
     """Root mean squares, over starts drawn from the region, of the network's error and of u."""
-    x = newton.problem.start.draw(fold(key, 0), _REGION_POINTS).numpy()
+    x = newton.simulator.start.draw(fold(key, 0), _REGION_POINTS).numpy()
     n_paths = max(32, int(effort / (_REGION_POINTS * 50)))
     values, fitted, noise = newton.survey(np.zeros(len(x)), x, n_paths, fold(key, 1))
     miss = np.sqrt(np.maximum(np.mean((values - fitted) ** 2 - 2 * noise**2), 0))

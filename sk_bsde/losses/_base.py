@@ -8,15 +8,15 @@ from .._random import Stream, fold, generator, stream
 from .._typing import Tensor
 from ..networks._weights import Weights
 from ..simulation._pilot import run_pilot
-from ..simulation._simulator import Problem
-from ..simulation._summary import Profile
-from ..solution._network import Surface
+from ..simulation._simulator import Simulator
+from ..simulation._summary import PilotSummary
+from ..solution._network import SolutionNetwork
 
 
-class Objective:
+class Loss:
     """A loss in the units of u^2, on batches that are drawn inside the graph."""
 
-    surface: Surface
+    network: SolutionNetwork
     n_steps = 16
     # Time steps of the paths that `trajectories` returns.
     path_steps = 100
@@ -25,10 +25,10 @@ class Objective:
     # Network evaluations for one sample of a batch; sizes the work spent after training.
     rows_per_sample = 1
 
-    def __init__(self, problem: Problem, profile: Profile, seed: int) -> None:
-        self.problem, self.profile, self.seed = problem, profile, seed
-        self.weights = Weights(problem.dtype, generator(seed, Stream.WEIGHTS))
-        self.start = profile.training_start(problem)
+    def __init__(self, simulator: Simulator, summary: PilotSummary, seed: int) -> None:
+        self.simulator, self.summary, self.seed = simulator, summary, seed
+        self.weights = Weights(simulator.dtype, generator(seed, Stream.WEIGHTS))
+        self.start = summary.training_start(simulator)
 
     def survey(self, key: Tensor) -> Any:
         """Tensors shared by the batches of one period of training."""
@@ -37,44 +37,44 @@ class Objective:
     def draw(self, key: Tensor, survey: Any, n: int) -> Any:
         raise NotImplementedError
 
-    def loss(self, batch: Any, training: bool) -> Tensor:
+    def value(self, batch: Any, training: bool) -> Tensor:
         raise NotImplementedError
 
-    def loss_and_gradients(self, batch: Any) -> tuple[Tensor, list[Tensor]]:
-        return self.differentiate(lambda: self.loss(batch, training=True))
+    def value_and_gradients(self, batch: Any) -> tuple[Tensor, list[Tensor]]:
+        return self.differentiate(lambda: self.value(batch, training=True))
 
     def differentiate(self, loss: Any) -> tuple[Tensor, list[Tensor]]:
         """Gradients are those of the loss in scaled units, whatever the size of u."""
         with tf.GradientTape() as tape:
             value = loss()
-            scaled = value / self.profile.y_scale**2
+            scaled = value / self.summary.y_scale**2
         return value, tape.gradient(scaled, self.weights.trainable, unconnected_gradients="zero")
 
     def blame_coefficients(self) -> None:
         """Raise the pilot's error if a coefficient fails on paths too rare for one pilot."""
         for attempt in range(16):
             key = fold(stream(self.seed, Stream.PILOT), 2 + attempt)
-            run_pilot(self.problem, key, min(self.n_steps, 32), self.start)
+            run_pilot(self.simulator, key, min(self.n_steps, 32), self.start)
 
     def origin(self) -> tuple[Tensor, Tensor]:
-        return self.problem.tensor([0.0]), self.problem.tensor(self.problem.x0[None])
+        return self.simulator.tensor([0.0]), self.simulator.tensor(self.simulator.x0[None])
 
     def y0(self) -> Tensor:
-        return self.surface.value(*self.origin())[0]
+        return self.network.value(*self.origin())[0]
 
-    def regression(self) -> "Objective | None":
-        """A second loss that brings `surface` up to date, if this one does not train it."""
+    def regression(self) -> "Loss | None":
+        """A second loss that brings `network` up to date, if this one does not train it."""
         return None
 
     def own_start(self) -> tuple[Tensor, Tensor]:
         """The method's own Y0 and Z0."""
-        u, du = self.surface(*self.origin())
+        u, du = self.network(*self.origin())
         return u[0], du[0]
 
     def trajectories(self, key: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
         """X, Y and Du along fresh paths, with time on the first axis."""
-        x = self.problem.paths(key, n, self.path_steps)[0]
-        u, du = self.surface(*flatten_paths(self.problem.grid(self.path_steps), x))
+        x = self.simulator.paths(key, n, self.path_steps)[0]
+        u, du = self.network(*flatten_paths(self.simulator.grid(self.path_steps), x))
         return x, tf.reshape(u, tf.shape(x)[:2]), tf.reshape(du, tf.shape(x))
 
 

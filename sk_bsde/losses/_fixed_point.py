@@ -1,4 +1,4 @@
-"""The fixed-point loss: the distance between the surface and its image under the operator."""
+"""The fixed-point loss: the distance between the network and its image under the operator."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,10 +10,10 @@ from .._random import Stream, fold, stream
 from .._tensors import dot, draw_rows, loop
 from .._typing import Tensor
 from ..evaluation._operator import GammaOperator, StratifiedOperator
-from ..simulation._simulator import Problem
-from ..simulation._summary import Profile
-from ..solution._network import Surface
-from ._base import Objective
+from ..simulation._simulator import Simulator
+from ..simulation._summary import PilotSummary
+from ..solution._network import SolutionNetwork
+from ._base import Loss
 
 # How each scheme gets Du.
 SCHEMES = {"A": "separate", "B": "shared", "C": "autodiff", "Cbis": "autodiff"}
@@ -25,13 +25,13 @@ _NOISE_CAP = 2.0
 Batch = dict[str, Tensor]
 
 
-class FixedPointLoss(Objective):
+class FixedPointLoss(Loss):
     """Chooses the outer points, and works through them a few at a time."""
 
     def __init__(
         self,
-        problem: Problem,
-        profile: Profile,
+        simulator: Simulator,
+        summary: PilotSummary,
         seed: int,
         *,
         scheme: str,
@@ -41,9 +41,11 @@ class FixedPointLoss(Objective):
         n_steps: int,
         chunk_size: int,
     ) -> None:
-        super().__init__(problem, profile, seed)
+        super().__init__(simulator, summary, seed)
         self.scheme, self.n_inner, self.n_steps = scheme, n_inner, n_steps
-        self.surface = Surface(problem, profile, self.weights, hidden, ansatz, SCHEMES[scheme])
+        self.network = SolutionNetwork(
+            simulator, summary, self.weights, hidden, ansatz, SCHEMES[scheme]
+        )
         self.rows_per_sample = 2 * n_inner + 1
         self.points_per_chunk = max(1, chunk_size // self.rows_per_sample)
 
@@ -67,11 +69,11 @@ class FixedPointLoss(Objective):
         total = loop(-(-n // size), add, zero)
         return tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), total, zero)
 
-    def loss(self, batch: Batch, training: bool) -> Tensor:
-        return self._sum_over_chunks(batch, lambda loss: loss(), self.problem.tensor(0.0))
+    def value(self, batch: Batch, training: bool) -> Tensor:
+        return self._sum_over_chunks(batch, lambda loss: loss(), self.simulator.tensor(0.0))
 
-    def loss_and_gradients(self, batch: Batch) -> tuple[Tensor, list[Tensor]]:
-        zero = self.problem.tensor(0.0), [tf.zeros_like(v) for v in self.weights.trainable]
+    def value_and_gradients(self, batch: Batch) -> tuple[Tensor, list[Tensor]]:
+        zero = self.simulator.tensor(0.0), [tf.zeros_like(v) for v in self.weights.trainable]
         return self._sum_over_chunks(batch, self.differentiate, zero)
 
 
@@ -88,50 +90,52 @@ class FreshSampleLoss(FixedPointLoss):
 
         Under a strong driver the solution depends on places that plain paths never visit.
         """
-        problem, n = self.problem, 512
-        shares = np.arange(_SURVEY_NODES)[:, None] + problem.uniform(fold(key, 0), _SURVEY_NODES, n)
+        simulator, n = self.simulator, 512
+        shares = np.arange(_SURVEY_NODES)[:, None] + simulator.uniform(
+            fold(key, 0), _SURVEY_NODES, n
+        )
         # Early times a little denser, since (0, x0) lies on the edge of the data.
-        times = problem.T * (shares / _SURVEY_NODES) ** 1.2
-        limit = problem.tensor(5 * self.profile.x_std / problem.T)
-        drifting = problem.tensor(np.linspace(-1, 2, n).clip(0)[:, None])
+        times = simulator.T * (shares / _SURVEY_NODES) ** 1.2
+        limit = simulator.tensor(5 * self.summary.x_std / simulator.T)
+        drifting = simulator.tensor(np.linspace(-1, 2, n).clip(0)[:, None])
 
         def step(state: tuple[Tensor, Tensor], now: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
             (t, x), (later, xi) = state, now
-            drift = problem.linearise(t, x, *self.surface(t, x))[2]
+            drift = simulator.linearise(t, x, *self.network(t, x))[2]
             if drift is not None:
                 drift = drifting * tf.clip_by_value(drift, -limit, limit)
             dt = tf.nn.relu(later - t)[:, None]
-            return later, problem.process.step(t, x, dt, tf.sqrt(dt) * xi, drift)
+            return later, simulator.process.step(t, x, dt, tf.sqrt(dt) * xi, drift)
 
-        first = tf.zeros(n, problem.dtype), self.start.draw(fold(key, 1), n)
-        t, x = tf.scan(step, (times, problem.normal(fold(key, 2), _SURVEY_NODES, n)), first)
-        n_starts = n if problem.has_region else n // 4
+        first = tf.zeros(n, simulator.dtype), self.start.draw(fold(key, 1), n)
+        t, x = tf.scan(step, (times, simulator.normal(fold(key, 2), _SURVEY_NODES, n)), first)
+        n_starts = n if simulator.has_region else n // 4
         return {
             "t": tf.concat([first[0][:n_starts], tf.reshape(t, [-1])], axis=0),
-            "x": tf.concat([first[1][:n_starts], tf.reshape(x, [-1, problem.d])], axis=0),
+            "x": tf.concat([first[1][:n_starts], tf.reshape(x, [-1, simulator.d])], axis=0),
         }
 
     def draw(self, key: Tensor, survey: Batch, n: int) -> Batch:
         return draw_rows(fold(key, 0), survey, n) | {"key": fold(key, 1)}
 
     def point_losses(self, t: Tensor, x: Tensor, key: Tensor) -> Tensor:
-        problem = self.problem
-        u, du = self.surface(t, x)
-        z = problem.project(t, x, du)
+        simulator = self.simulator
+        u, du = self.network(t, x)
+        z = simulator.project(t, x, du)
         both_t, both_x, both_u, both_z = (tf.concat([v, v], axis=0) for v in (t, x, u, z))
-        operator = StratifiedOperator(problem, self.n_steps)
-        u_bar, z_bar = operator(self.surface, both_t, both_x, -(-self.n_inner // 2), key, both_z)
+        operator = StratifiedOperator(simulator, self.n_steps)
+        u_bar, z_bar = operator(self.network, both_t, both_x, -(-self.n_inner // 2), key, both_z)
         residuals = (tf.reduce_mean(u_bar, axis=1) - both_u)[:, None]
         if self.scheme != "Cbis":
             # The noise of the Malliavin estimate grows with the dimension.
-            weight = (_GRADIENT_WEIGHT * min(1, 10 / problem.m) * problem.T) ** 0.5
+            weight = (_GRADIENT_WEIGHT * min(1, 10 / simulator.m) * simulator.T) ** 0.5
             residuals = tf.concat([residuals, weight * (tf.reduce_mean(z_bar, axis=1) - both_z)], 1)
         first, second = tf.split(residuals, 2)
         noise = dot(first - second, first - second) / 4
-        losses = dot(first, second) + tf.nn.relu(noise - _NOISE_CAP * self.profile.y_scale**2)
-        if self.profile.degenerate and self.surface.kind != "autodiff":
+        losses = dot(first, second) + tf.nn.relu(noise - _NOISE_CAP * self.summary.y_scale**2)
+        if self.summary.degenerate and self.network.kind != "autodiff":
             # z leaves some directions of Du free; there the slope of u decides.
-            gap = (du - tf.stop_gradient(self.surface.differentiate(t, x)[1])) * self.profile.x_std
+            gap = (du - tf.stop_gradient(self.network.differentiate(t, x)[1])) * self.summary.x_std
             losses += _GRADIENT_WEIGHT * dot(gap, gap)
         return losses
 
@@ -141,28 +145,28 @@ class FixedSampleLoss(FixedPointLoss):
 
     def __init__(self, *args: Any, gamma_rate: float, gamma_shape: float, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self.operator = GammaOperator(self.problem, gamma_rate, gamma_shape, self.n_steps)
+        self.operator = GammaOperator(self.simulator, gamma_rate, gamma_shape, self.n_steps)
 
     def draw(self, key: Tensor, survey: Any, n: int) -> Batch:
-        problem = self.problem
-        t, n_steps = problem.T * problem.uniform(fold(key, 0), n), self.n_steps
-        n_steps = 1 if problem.process.exact else n_steps
+        simulator = self.simulator
+        t, n_steps = simulator.T * simulator.uniform(fold(key, 0), n), self.n_steps
+        n_steps = 1 if simulator.process.exact else n_steps
         dt = t / n_steps
 
         def step(i: Tensor, x: Tensor) -> Tensor:
-            dw = tf.sqrt(dt[:, None]) * problem.normal(fold(key, 2 + i), n)
-            return problem.process.step(tf.cast(i, dt.dtype) * dt, x, dt[:, None], dw)
+            dw = tf.sqrt(dt[:, None]) * simulator.normal(fold(key, 2 + i), n)
+            return simulator.process.step(tf.cast(i, dt.dtype) * dt, x, dt[:, None], dw)
 
         x = loop(n_steps, step, self.start.draw(fold(key, 1), n))
-        return {"t": t, "x": tf.ensure_shape(x, [n, problem.d]), "key": key}
+        return {"t": t, "x": tf.ensure_shape(x, [n, simulator.d]), "key": key}
 
     def point_losses(self, t: Tensor, x: Tensor, key: Tensor) -> Tensor:
-        u, du = self.surface(t, x)
+        u, du = self.network(t, x)
         inner_key = stream(self.seed, Stream.INNER)
-        u_bar, z_bar = self.operator(self.surface, t, x, self.n_inner, inner_key, shared=True)
+        u_bar, z_bar = self.operator(self.network, t, x, self.n_inner, inner_key, shared=True)
         losses = tf.square(tf.reduce_mean(u_bar, axis=1) - u)
         if self.scheme == "Cbis":
             return losses
-        z_gap = tf.reduce_mean(z_bar, axis=1) - self.problem.project(t, x, du)
-        gap = self.problem.unproject(t, x, z_gap)
+        z_gap = tf.reduce_mean(z_bar, axis=1) - self.simulator.project(t, x, du)
+        gap = self.simulator.unproject(t, x, z_gap)
         return losses + dot(gap, gap)

@@ -8,45 +8,45 @@ import tensorflow as tf
 from .._random import fold
 from .._tensors import dot
 from .._typing import Tensor
-from ..simulation._simulator import Problem
-from ..simulation._summary import Profile
-from ..solution._network import Surface
-from ._base import Objective, flatten_paths
+from ..simulation._simulator import Simulator
+from ..simulation._summary import PilotSummary
+from ..solution._network import SolutionNetwork
+from ._base import Loss, flatten_paths
 
 # The weight of the steps' residuals beside the terminal gap.
 _STEP_WEIGHT = 0.3
 
 
-class OneStepLoss(Objective):
+class OneStepLoss(Loss):
     """The paper's equation (6): squared Euler residuals along paths, and the terminal gap."""
 
     def __init__(
         self,
-        problem: Problem,
-        profile: Profile,
+        simulator: Simulator,
+        summary: PilotSummary,
         seed: int,
         *,
         hidden: Sequence[int],
         ansatz: str,
         n_steps: int,
     ) -> None:
-        super().__init__(problem, profile, seed)
-        self.n_steps, self.dt, self.rows_per_sample = n_steps, problem.T / n_steps, n_steps + 1
+        super().__init__(simulator, summary, seed)
+        self.n_steps, self.dt, self.rows_per_sample = n_steps, simulator.T / n_steps, n_steps + 1
         self.path_steps = n_steps
-        self.surface = Surface(problem, profile, self.weights, hidden, ansatz)
+        self.network = SolutionNetwork(simulator, summary, self.weights, hidden, ansatz)
 
     def draw(self, key: Tensor, survey: Any, n: int) -> Any:
-        return self.problem.paths(key, n, self.n_steps, self.start)
+        return self.simulator.paths(key, n, self.n_steps, self.start)
 
-    def loss(self, batch: Any, training: bool) -> Tensor:
-        (paths, dw), problem = batch, self.problem
+    def value(self, batch: Any, training: bool) -> Tensor:
+        (paths, dw), simulator = batch, self.simulator
         n = paths.shape[1]
-        t, x = flatten_paths(problem.grid(self.n_steps), paths)
-        u, du = self.surface(t, x)
+        t, x = flatten_paths(simulator.grid(self.n_steps), paths)
+        u, du = self.network(t, x)
         now = t[:-n], x[:-n]
-        gain = dot(problem.project(*now, du[:-n]), tf.reshape(dw, [-1, problem.m]))
-        residual = u[n:] - u[:-n] + self.dt * problem.f(*now, u[:-n], du[:-n]) - gain
-        terminal = u[-n:] - problem.g(paths[-1])
+        gain = dot(simulator.project(*now, du[:-n]), tf.reshape(dw, [-1, simulator.m]))
+        residual = u[n:] - u[:-n] + self.dt * simulator.f(*now, u[:-n], du[:-n]) - gain
+        terminal = u[-n:] - simulator.g(paths[-1])
         return (dot(residual, residual) + dot(terminal, terminal)) / n
 
 
@@ -64,23 +64,23 @@ class UnbiasedStepLoss(OneStepLoss):
 
     def draw(self, key: Tensor, survey: Any, n: int) -> Any:
         paths, dw = super().draw(fold(key, 0), survey, n)
-        other = self.problem.normal(fold(key, 1), self.n_steps, n) * self.dt**0.5
+        other = self.simulator.normal(fold(key, 1), self.n_steps, n) * self.dt**0.5
         # The terminal condition is cheap, and gets points of its own.
         ends = super().draw(fold(key, 2), survey, 4 * n)[0][-1]
         return paths, tf.stack([dw, -dw, other, -other]), ends
 
-    def loss(self, batch: Any, training: bool) -> Tensor:
-        (paths, dw, ends), problem = batch, self.problem
-        t, x = flatten_paths(problem.grid(self.n_steps)[:-1], paths[:-1])
+    def value(self, batch: Any, training: bool) -> Tensor:
+        (paths, dw, ends), simulator = batch, self.simulator
+        t, x = flatten_paths(simulator.grid(self.n_steps)[:-1], paths[:-1])
         from_t, from_x = tf.tile(t, [4]), tf.tile(x, [4, 1])
-        dw = tf.reshape(dw, [-1, problem.m])
-        to_x = problem.process.step(from_t, from_x, problem.tensor(self.dt), dw)
+        dw = tf.reshape(dw, [-1, simulator.m])
+        to_x = simulator.process.step(from_t, from_x, simulator.tensor(self.dt), dw)
         all_t, all_x = tf.concat([t, from_t + self.dt], 0), tf.concat([x, to_x], 0)
-        u, du = self.surface(all_t, all_x)
-        u, f = (tf.reshape(v, [5, -1]) for v in (u, problem.f(all_t, all_x, u, du)))
+        u, du = self.network(all_t, all_x)
+        u, f = (tf.reshape(v, [5, -1]) for v in (u, simulator.f(all_t, all_x, u, du)))
         residuals = u[1:] - u[0] + self.dt / 2 * (f[1:] + f[0])
         first, second = tf.unstack(tf.reduce_mean(tf.reshape(residuals, [2, 2, -1]), axis=1))
-        terminal = self.surface.value(problem.times(problem.T, ends), ends) - problem.g(ends)
+        terminal = self.network.value(simulator.times(simulator.T, ends), ends) - simulator.g(ends)
         # Residuals add up over the steps, hence the square of their number.
         steps = self.n_steps**2 * tf.reduce_mean(first * second)
         return _STEP_WEIGHT * steps + tf.reduce_mean(tf.square(terminal))

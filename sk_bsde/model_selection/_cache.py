@@ -10,7 +10,7 @@ from ..equations._base import Equation
 from ..persistence._fingerprint import Fingerprint
 from ..persistence._values import encode
 from ..simulation._pilot import run_pilot
-from ..solvers._base import make_problem
+from ..solvers._base import make_simulator
 from ..solvers._settings import check_shared
 from ._trial import Trial, fit_once
 
@@ -32,9 +32,9 @@ def fit_cached(memory: joblib.Memory, solver: Any, equation: Equation) -> Trial:
     """Functions enter the key by their values, which an edit changes and a restart does not."""
     params = solver.get_params()
     check_shared(params)
-    problem = make_problem(equation, params, 0)
-    pilot = run_pilot(problem, stream(0, Stream.PILOT))
-    values = Fingerprint.take(problem, pilot, float(pilot.g[-1].std()) or 1.0).values
+    simulator = make_simulator(equation, params, 0)
+    pilot = run_pilot(simulator, stream(0, Stream.PILOT))
+    values = Fingerprint.take(simulator, pilot, float(pilot.g[-1].std()) or 1.0).values
     constants = {name: encode(value) for name, value in equation.get_params().items()}
     settings = {name: encode(value) for name, value in params.items() if name != "verbose"}
     names = __version__, type(solver).__name__, type(equation).__name__

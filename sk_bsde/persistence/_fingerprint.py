@@ -7,8 +7,8 @@ import numpy as np
 import tensorflow as tf
 
 from .._typing import Array
-from ..simulation._pilot import Pilot
-from ..simulation._simulator import Problem
+from ..simulation._pilot import PilotPaths
+from ..simulation._simulator import Simulator
 
 _N_POINTS = 48
 
@@ -22,38 +22,38 @@ class Fingerprint:
     values: dict[str, Array]
 
     @classmethod
-    def take(cls, problem: Problem, pilot: Pilot, y_scale: float) -> Self:
+    def take(cls, simulator: Simulator, pilot: PilotPaths, y_scale: float) -> Self:
         """The points span all times, and the whole range of g."""
         rng, n = np.random.default_rng(0), _N_POINTS
         rows = np.argsort(pilot.g[-1])[np.linspace(0, pilot.g.shape[1] - 1, n).astype(int)]
         x = pilot.x[-1, rows]
         u = pilot.g[-1, rows] + y_scale * rng.standard_normal(n)
-        spread = np.sqrt(problem.d) * (x.std(axis=0) + 1e-3 * np.abs(x).max() + 1e-30)
+        spread = np.sqrt(simulator.d) * (x.std(axis=0) + 1e-3 * np.abs(x).max() + 1e-30)
         du = y_scale * rng.standard_normal(x.shape) / spread
-        fingerprint = cls(rng.uniform(0, problem.T, n), x, u, du, {})
-        fingerprint.values = fingerprint._evaluate(problem)
+        fingerprint = cls(rng.uniform(0, simulator.T, n), x, u, du, {})
+        fingerprint.values = fingerprint._evaluate(simulator)
         return fingerprint
 
-    def _evaluate(self, problem: Problem) -> dict[str, Array]:
-        t, x, u, du = map(problem.tensor, (self.t, self.x, self.u, self.du))
+    def _evaluate(self, simulator: Simulator) -> dict[str, Array]:
+        t, x, u, du = map(simulator.tensor, (self.t, self.x, self.u, self.du))
         # A fixed vector stands for all of sigma, which may be large.
-        dw = tf.tile(tf.cos(problem.tensor(np.arange(problem.m)))[None], [len(self.t), 1])
+        dw = tf.tile(tf.cos(simulator.tensor(np.arange(simulator.m)))[None], [len(self.t), 1])
         values = {
-            "T": problem.T,
-            "x0": problem.x0,
-            "mu": tf.broadcast_to(problem.mu(t, x), x.shape),
-            "sigma": problem.diffuse(problem.sigma(t, x), dw),
-            "f": problem.f(t, x, u, du),
-            "g": problem.g(x),
-            "prior": problem.prior(t, x) if problem.has_prior else np.zeros(0),
+            "T": simulator.T,
+            "x0": simulator.x0,
+            "mu": tf.broadcast_to(simulator.mu(t, x), x.shape),
+            "sigma": simulator.diffuse(simulator.sigma(t, x), dw),
+            "f": simulator.f(t, x, u, du),
+            "g": simulator.g(x),
+            "prior": simulator.prior(t, x) if simulator.has_prior else np.zeros(0),
         }
         return {name: np.asarray(value) for name, value in values.items()}
 
-    def differences(self, problem: Problem) -> list[str]:
+    def differences(self, simulator: Simulator) -> list[str]:
         """The names of the members in which `problem` differs."""
-        if problem.d != self.x.shape[1]:
+        if simulator.d != self.x.shape[1]:
             return ["d"]
-        found = self._evaluate(problem)
+        found = self._evaluate(simulator)
         return [name for name, known in self.values.items() if not _close(found[name], known)]
 
 

@@ -3,12 +3,12 @@
 from typing import Any
 
 from ..simulation._envelope import Envelope
-from ..simulation._summary import Profile
-from ..solution._fitted import Anchor
+from ..simulation._summary import PilotSummary
+from ..solution._fitted import StartCorrection
 from ..training._schedules import Progress
 from ..training._trainer import TrainingState
 from ._fingerprint import Fingerprint
-from ._state import Outcome, Snapshot
+from ._state import FitResult, FitState
 
 
 def _keys(unchanged: str, **stored_as: str) -> dict[str, str]:
@@ -17,27 +17,29 @@ def _keys(unchanged: str, **stored_as: str) -> dict[str, str]:
 
 
 _KEYS: dict[type, dict[str, str]] = {
-    Snapshot: _keys("seed fingerprint training profile outcome"),
+    FitState: _keys("seed fingerprint training", summary="profile", result="outcome"),
     Fingerprint: _keys("t x u du values"),
-    Profile: _keys(
+    PilotSummary: _keys(
         "x_mean x_std y_mean y_scale path_mean path_scale payoff level slope y0_guess "
         "square_trend prior_mean prior_scale trust_prior degenerate jitter envelope"
     ),
     Envelope: _keys("centre width low high shell"),
     TrainingState: _keys("progress latest best optimizer"),
     Progress: _keys("step round_start round_end damping best_loss noise_offset history rooms"),
-    Outcome: _keys("y0 z0 y0_error converged n_parameters interrupted surface anchor"),
-    Anchor: _keys("value gradient"),
+    FitResult: _keys(
+        "y0 z0 y0_error converged n_parameters interrupted", weights="surface", correction="anchor"
+    ),
+    StartCorrection: _keys("value gradient"),
 }
 # The stored keys that hold one of those classes.
 _PARTS: dict[str, type] = {
     "fingerprint": Fingerprint,
-    "profile": Profile,
+    "profile": PilotSummary,
     "envelope": Envelope,
     "training": TrainingState,
     "progress": Progress,
-    "outcome": Outcome,
-    "anchor": Anchor,
+    "outcome": FitResult,
+    "anchor": StartCorrection,
 }
 
 
@@ -57,5 +59,5 @@ def _fields(kind: type, tree: Any) -> dict[str, Any]:
     return {name: read(key) for name, key in _KEYS[kind].items()}
 
 
-def from_tree(tree: Any) -> Snapshot:
-    return Snapshot(**_fields(Snapshot, tree | {"seed": int(tree["seed"])}))
+def from_tree(tree: Any) -> FitState:
+    return FitState(**_fields(FitState, tree | {"seed": int(tree["seed"])}))

@@ -9,7 +9,7 @@ from ..equations._base import Equation
 from ..equations._catalogue import CatalogueEquation
 from ._archive import damaged, read_archive, write_archive
 from ._layout import from_tree, to_tree
-from ._state import Snapshot
+from ._state import FitState
 from ._values import decode, encode
 
 _CATALOGUE = {
@@ -27,7 +27,7 @@ class Record:
     fit_params: dict[str, Any]
     # None in a record read from a file, if the equation was the user's own.
     equation: Equation | None
-    snapshot: Snapshot
+    state: FitState
 
     def write(self, path: str | os.PathLike[str]) -> None:
         name, equation = type(self.equation).__name__, None
@@ -38,7 +38,7 @@ class Record:
             "params": _each(encode, self.params),
             "fit_params": _each(encode, self.fit_params),
             "equation": equation,
-            "snapshot": to_tree(self.snapshot),
+            "snapshot": to_tree(self.state),
         }
         write_archive(path, tree)
 
@@ -53,7 +53,7 @@ class Record:
                 fit_params=_each(decode, tree["fit_params"]),
                 equation=equation
                 and _CATALOGUE[equation["name"]](**_each(decode, equation["params"])),
-                snapshot=from_tree(tree["snapshot"]),
+                state=from_tree(tree["snapshot"]),
             )
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise damaged(path, f"{type(error).__name__}: {error}") from None

@@ -5,18 +5,18 @@ import dataclasses
 import numpy as np
 
 from .._typing import Array
-from ..simulation._summary import Profile
-from ..solution._fitted import Anchor
+from ..simulation._summary import PilotSummary
+from ..solution._fitted import StartCorrection
 from ..training._trainer import TrainingState
 from ._fingerprint import Fingerprint
 
 
 @dataclasses.dataclass
-class Outcome:
+class FitResult:
     """The solution and its check."""
 
-    surface: dict[str, Array]
-    anchor: Anchor
+    weights: dict[str, Array]
+    correction: StartCorrection
     y0: float
     z0: Array
     y0_error: float
@@ -26,14 +26,14 @@ class Outcome:
 
 
 @dataclasses.dataclass
-class Snapshot:
+class FitState:
     """A checkpoint is a snapshot with no outcome yet."""
 
     seed: int
     fingerprint: Fingerprint
-    profile: Profile
+    summary: PilotSummary
     training: TrainingState
-    outcome: Outcome | None = None
+    result: FitResult | None = None
 
     def history(self) -> dict[str, Array]:
         history = self.training.progress.history

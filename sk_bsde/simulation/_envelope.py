@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from .._typing import Array
-from ._pilot import Pilot
+from ._pilot import PilotPaths
 
 
 @dataclasses.dataclass
@@ -21,7 +21,7 @@ class Envelope:
     shell: Array
 
     @classmethod
-    def around(cls, pilot: Pilot, x_std: Array) -> Self:
+    def around(cls, pilot: PilotPaths, x_std: Array) -> Self:
         centre, width = pilot.x.mean(axis=1), pilot.x.std(axis=1) + 0.15 * x_std
         shell = []
         for x, mean, scale in zip(pilot.x, centre, width, strict=True):

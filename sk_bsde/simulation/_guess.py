@@ -5,42 +5,47 @@ from numpy.polynomial.polynomial import polyvander
 
 from .._tensors import finite_or_zero, value_and_gradient
 from .._typing import Array
-from ._pilot import Pilot
-from ._simulator import Problem
+from ._pilot import PilotPaths
+from ._simulator import Simulator
 
 _DEGREE = 3
 
 
-def _backward_values(problem: Problem, pilot: Pilot, use_g: bool, scale: float) -> Array:
+def _backward_values(simulator: Simulator, pilot: PilotPaths, use_g: bool, scale: float) -> Array:
     """g(X_T) plus the integral of f, with u regressed on g at each node, going back from T."""
     values, slope = [pilot.g[-1].astype(np.float64)], float(use_g)
     for i in range(len(pilot.t) - 1, 0, -1):
-        x = problem.tensor(pilot.x[i])
+        x = simulator.tensor(pilot.x[i])
         u, du = np.full(len(x), values[-1].mean()), 0 * x
         if use_g:
             centred = pilot.g[i] - pilot.g[i].mean(dtype=np.float64)
             # Where g hardly varies, the slope stays what it was.
             ridge = 0.01 * scale**2
             slope = (np.mean(centred * values[-1]) + ridge * slope) / (centred.var() + ridge)
-            u, du = u + slope * centred, slope * finite_or_zero(value_and_gradient(problem.g, x)[1])
-        source = finite_or_zero(problem.f(problem.times(pilot.t[i], x), x, problem.tensor(u), du))
+            u, du = (
+                u + slope * centred,
+                slope * finite_or_zero(value_and_gradient(simulator.g, x)[1]),
+            )
+        source = finite_or_zero(
+            simulator.f(simulator.times(pilot.t[i], x), x, simulator.tensor(u), du)
+        )
         values.append(values[-1] + (pilot.t[i] - pilot.t[i - 1]) * source.numpy())
     return np.array(values[::-1])
 
 
 def first_guess(
-    problem: Problem, pilot: Pilot, payoff: str, mean: float, scale: float
+    simulator: Simulator, pilot: PilotPaths, payoff: str, mean: float, scale: float
 ) -> tuple[Array, Array, float]:
     """The polynomials `level` and `slope`, for g and u less `mean` and over `scale`; and Y0."""
     with np.errstate(all="ignore"):
-        values = (_backward_values(problem, pilot, payoff != "rough", scale) - mean) / scale
+        values = (_backward_values(simulator, pilot, payoff != "rough", scale) - mean) / scale
         tame = np.all(values.std(axis=1) < 10) and np.all(np.abs(values.mean(axis=1)) < 1000)
     if not tame:
         # A stiff or singular driver has upset the explicit steps.
         values = np.broadcast_to((pilot.g[-1] - mean) / scale, values.shape)
     # u is smooth before T, so a kinked g must have left the guess by t = 0.
     lowest = {"smooth": 0, "kinked": 1, "rough": _DEGREE + 1}[payoff]
-    powers = np.repeat(polyvander(pilot.t / problem.T, _DEGREE), values.shape[1], axis=0)
+    powers = np.repeat(polyvander(pilot.t / simulator.T, _DEGREE), values.shape[1], axis=0)
     design = np.hstack([powers, powers[:, lowest:] * (pilot.g.reshape(-1, 1) - mean) / scale])
     solution = np.linalg.lstsq(design.astype(np.float64), values.ravel(), rcond=1e-5)[0]
     level, slope = np.split(solution, [_DEGREE + 1])

@@ -11,7 +11,7 @@ from .._typing import Array, Tensor
 from ._probe import probe_payoff_and_driver
 from ._processes import check_process
 from ._region import Start
-from ._simulator import Problem
+from ._simulator import Simulator
 
 _STATE_ADVICE = (
     "If it takes a root or a logarithm of a state that a step or the region made negative, "
@@ -19,7 +19,7 @@ _STATE_ADVICE = (
 )
 
 
-class Pilot(NamedTuple):
+class PilotPaths(NamedTuple):
     """Paths on a uniform grid: `t` is (k,), `x` (k, n, d) and `g` (k, n)."""
 
     t: Array
@@ -28,47 +28,49 @@ class Pilot(NamedTuple):
 
 
 def run_pilot(
-    problem: Problem, key: Tensor, n_steps: int = 16, start: Start | None = None
-) -> Pilot:
+    simulator: Simulator, key: Tensor, n_steps: int = 16, start: Start | None = None
+) -> PilotPaths:
     """Simulate eagerly; raise a ValueError that names any non-finite coefficient and its point."""
-    n = int(np.clip(4_000_000 // ((n_steps + 1) * problem.d), 512, 4096))
-    if problem.full:
-        n = int(np.clip(20_000_000 // (problem.d * problem.m), 64, n))
-    dt, grid = problem.tensor(problem.T / n_steps), problem.grid(n_steps)
-    x = (start or problem.start).draw(fold(key, 0), n)
+    n = int(np.clip(4_000_000 // ((n_steps + 1) * simulator.d), 512, 4096))
+    if simulator.full:
+        n = int(np.clip(20_000_000 // (simulator.d * simulator.m), 64, n))
+    dt, grid = simulator.tensor(simulator.T / n_steps), simulator.grid(n_steps)
+    x = (start or simulator.start).draw(fold(key, 0), n)
     states, payoffs = [], []
     for i, now in enumerate(grid):
-        t = problem.times(now, x)
-        require_finite("mu", problem.mu(t, x), t, x)
-        require_finite("sigma", problem.sigma(t, x), t, x)
-        if problem.process.exact:
-            check_process(problem.process, t[:256], x[:256])
-        if problem.has_prior:
-            require_finite("prior", problem.prior(t, x), t, x)
+        t = simulator.times(now, x)
+        require_finite("mu", simulator.mu(t, x), t, x)
+        require_finite("sigma", simulator.sigma(t, x), t, x)
+        if simulator.process.exact:
+            check_process(simulator.process, t[:256], x[:256])
+        if simulator.has_prior:
+            require_finite("prior", simulator.prior(t, x), t, x)
         states.append(x.numpy())
-        payoffs.append(problem.g(x).numpy())
+        payoffs.append(simulator.g(x).numpy())
         if i < n_steps:
-            x = problem.process.step(t, x, dt, problem.normal(fold(key, i + 1), n) * tf.sqrt(dt))
+            x = simulator.process.step(
+                t, x, dt, simulator.normal(fold(key, i + 1), n) * tf.sqrt(dt)
+            )
             require_finite("The forward process", x, t, states[-1], "Raise n_steps, or rescale x.")
     require_finite("g", payoffs[-1], t, x)
-    pilot = Pilot(grid.numpy(), np.stack(states), np.stack(payoffs))
-    _check_driver(problem, pilot)
+    pilot = PilotPaths(grid.numpy(), np.stack(states), np.stack(payoffs))
+    _check_driver(simulator, pilot)
     # The extremes of g reveal mixed rows that points near x0 hide, as out of the money.
-    rows = np.argsort(payoffs[-1])[np.linspace(0, n - 1, 7 if problem.d != 7 else 6).astype(int)]
-    probe_payoff_and_driver(problem.equation, t.numpy()[rows] / 2, states[-1][rows])
+    rows = np.argsort(payoffs[-1])[np.linspace(0, n - 1, 7 if simulator.d != 7 else 6).astype(int)]
+    probe_payoff_and_driver(simulator.equation, t.numpy()[rows] / 2, states[-1][rows])
     return pilot
 
 
-def _check_driver(problem: Problem, pilot: Pilot) -> None:
+def _check_driver(simulator: Simulator, pilot: PilotPaths) -> None:
     """f may be singular at some (u, Du); it is at fault only where two guesses both fail."""
     for now, states in zip(pilot.t, pilot.x, strict=True):
-        x = problem.tensor(states)
-        t = problem.times(now, x)
-        level = problem.times(np.abs(pilot.g[-1]).mean() or 1.0, x)
-        value = problem.f(t, x, level, tf.ones_like(x) / problem.d)
+        x = simulator.tensor(states)
+        t = simulator.times(now, x)
+        level = simulator.times(np.abs(pilot.g[-1]).mean() or 1.0, x)
+        value = simulator.f(t, x, level, tf.ones_like(x) / simulator.d)
         if not np.isfinite(value).all():
-            u, du = map(finite_or_zero, value_and_gradient(problem.g, x))
-            value = tf.where(tf.math.is_finite(value), value, problem.f(t, x, u, du))
+            u, du = map(finite_or_zero, value_and_gradient(simulator.g, x))
+            value = tf.where(tf.math.is_finite(value), value, simulator.f(t, x, u, du))
             require_finite("f", value, t, x)
 
 

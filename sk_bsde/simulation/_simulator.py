@@ -14,7 +14,7 @@ from ._processes import make_process
 from ._region import Point, Start, make_start
 
 
-class Problem(Coefficients):
+class Simulator(Coefficients):
     """The coefficients, with a forward process, a law of starting points and the user's prior."""
 
     def __init__(

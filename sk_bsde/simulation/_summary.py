@@ -12,13 +12,13 @@ from .._tensors import finite_or_zero, value_and_gradient
 from .._typing import Array, Tensor
 from ._envelope import Envelope
 from ._guess import first_guess
-from ._pilot import Pilot, run_pilot
+from ._pilot import PilotPaths, run_pilot
 from ._region import Box, Start
-from ._simulator import Problem
+from ._simulator import Simulator
 
 
 @dataclasses.dataclass
-class Profile:
+class PilotSummary:
     """Polynomials are in s = t / T, lowest degree first."""
 
     x_mean: Array
@@ -47,24 +47,24 @@ class Profile:
     envelope: Envelope
 
     @classmethod
-    def measure(cls, problem: Problem, seed: int, n_steps: int = 16) -> tuple[Self, Pilot]:
+    def measure(cls, simulator: Simulator, seed: int, n_steps: int = 16) -> tuple[Self, PilotPaths]:
         key = stream(seed, Stream.PILOT)
-        pilot = run_pilot(problem, key, n_steps)
-        degenerate, jitter = _is_degenerate(problem, pilot), np.zeros(0)
-        if degenerate and not problem.has_region:
-            below, above = np.quantile(pilot.x[-1] - problem.x0, [0.1, 0.9], axis=0)
-            jitter = problem.x0 + 0.3 * np.stack([np.minimum(below, 0), np.maximum(above, 0)])
-            pilot = run_pilot(problem, fold(key, 1), n_steps, Box(*map(problem.tensor, jitter)))
+        pilot = run_pilot(simulator, key, n_steps)
+        degenerate, jitter = _is_degenerate(simulator, pilot), np.zeros(0)
+        if degenerate and not simulator.has_region:
+            below, above = np.quantile(pilot.x[-1] - simulator.x0, [0.1, 0.9], axis=0)
+            jitter = simulator.x0 + 0.3 * np.stack([np.minimum(below, 0), np.maximum(above, 0)])
+            pilot = run_pilot(simulator, fold(key, 1), n_steps, Box(*map(simulator.tensor, jitter)))
 
         x_mean = pilot.x.mean(axis=(0, 1), dtype=np.float64)
         squares = np.stack([np.mean((x - x_mean) ** 2, axis=0) for x in pilot.x])
         x_std = _spread_or_size(np.sqrt(squares.mean(axis=0)), x_mean)
-        g, s = pilot.g.astype(np.float64), pilot.t.astype(np.float64) / problem.T
+        g, s = pilot.g.astype(np.float64), pilot.t.astype(np.float64) / simulator.T
         finite_g = g[np.isfinite(g)]
-        payoff = _classify_payoff(problem, pilot, generator(seed, Stream.PILOT))
-        y_mean, y_scale = float(g[-1].mean()), _solution_scale(problem, pilot)
-        level, slope, y0_guess = first_guess(problem, pilot, payoff, y_mean, y_scale)
-        prior_mean, prior_scale, trust_prior = _judge_prior(problem, pilot, y_scale)
+        payoff = _classify_payoff(simulator, pilot, generator(seed, Stream.PILOT))
+        y_mean, y_scale = float(g[-1].mean()), _solution_scale(simulator, pilot)
+        level, slope, y0_guess = first_guess(simulator, pilot, payoff, y_mean, y_scale)
+        prior_mean, prior_scale, trust_prior = _judge_prior(simulator, pilot, y_scale)
         return cls(
             x_mean=x_mean,
             x_std=x_std,
@@ -85,8 +85,8 @@ class Profile:
             envelope=Envelope.around(pilot, x_std),
         ), pilot
 
-    def training_start(self, problem: Problem) -> Start:
-        return Box(*map(problem.tensor, self.jitter)) if self.jitter.size else problem.start
+    def training_start(self, simulator: Simulator) -> Start:
+        return Box(*map(simulator.tensor, self.jitter)) if self.jitter.size else simulator.start
 
 
 def _spread_or_size(spread: Array, size: Array | float) -> Array:
@@ -95,31 +95,31 @@ def _spread_or_size(spread: Array, size: Array | float) -> Array:
     return np.where(spread > 1e-6 * size, spread, np.where(size > 0, size, 1.0))
 
 
-def _is_degenerate(problem: Problem, pilot: Pilot) -> bool:
-    x = problem.tensor(pilot.x[-1, :8])
-    sigma = np.asarray(problem.sigma(problem.times(problem.T / 2, x), x))
-    if not problem.full:
+def _is_degenerate(simulator: Simulator, pilot: PilotPaths) -> bool:
+    x = simulator.tensor(pilot.x[-1, :8])
+    sigma = np.asarray(simulator.sigma(simulator.times(simulator.T / 2, x), x))
+    if not simulator.full:
         return bool(np.all(np.broadcast_to(sigma, x.shape) == 0, axis=0).any())
     lengths = np.linalg.norm(sigma, axis=-1, keepdims=True)
     rows = sigma / np.where(lengths > 0, lengths, 1)
-    return bool(np.max(np.linalg.matrix_rank(rows, rtol=1e-4)) < problem.d)
+    return bool(np.max(np.linalg.matrix_rank(rows, rtol=1e-4)) < simulator.d)
 
 
-def _classify_payoff(problem: Problem, pilot: Pilot, rng: np.random.Generator) -> str:
+def _classify_payoff(simulator: Simulator, pilot: PilotPaths, rng: np.random.Generator) -> str:
     """Compare small changes of g with its linearisation.
 
     For a relative step h the unexplained share of their energy is about h^2 if g is smooth, h
     at a kink, and of order one at a jump or a root.
     """
-    ends = pilot.x[len(pilot.t) // 2 :].reshape(-1, problem.d)[-2_000_000 // problem.d :]
+    ends = pilot.x[len(pilot.t) // 2 :].reshape(-1, simulator.d)[-2_000_000 // simulator.d :]
     # Steps towards other visited points stay inside the domain.
-    x, toward = problem.tensor(ends), problem.tensor(rng.permutation(ends))
+    x, toward = simulator.tensor(ends), simulator.tensor(rng.permutation(ends))
     moved = x + 0.004 * (toward - x)
     try:
-        value, gradient = value_and_gradient(problem.g, x)
+        value, gradient = value_and_gradient(simulator.g, x)
     except LookupError:  # g uses an operation that has no gradient
         return "rough"
-    change = np.asarray(problem.g(moved) - value, np.float64)
+    change = np.asarray(simulator.g(moved) - value, np.float64)
     miss = np.abs(change - np.sum(gradient * (moved - x), axis=1))
     rounding = 8 * np.finfo(pilot.x.dtype).eps * np.abs(value)
     energy, unexplained = np.sum(change**2), np.maximum(miss - rounding, 0) ** 2
@@ -131,27 +131,31 @@ def _classify_payoff(problem: Problem, pilot: Pilot, rng: np.random.Generator) -
     return "kinked" if kinked else "smooth"
 
 
-def _solution_scale(problem: Problem, pilot: Pilot) -> float:
+def _solution_scale(simulator: Simulator, pilot: PilotPaths) -> float:
     """The spread of g(X_T), widened by the source term so that a constant g has a scale too."""
     terminal, sources = pilot.g[-1].astype(np.float64), []
     for now, states in zip(pilot.t, pilot.x[:, :256], strict=True):
-        x = problem.tensor(states)
-        t, u = problem.times(now, x), problem.times(terminal.mean(), x)
-        sources.append(finite_or_zero(problem.f(t, x, u, tf.zeros_like(x))))
-    integral = problem.T * np.mean(sources, axis=0, dtype=np.float64)
+        x = simulator.tensor(states)
+        t, u = simulator.times(now, x), simulator.times(terminal.mean(), x)
+        sources.append(finite_or_zero(simulator.f(t, x, u, tf.zeros_like(x))))
+    integral = simulator.T * np.mean(sources, axis=0, dtype=np.float64)
     spread = max(terminal.std(), 0.5 * integral.std(), 0.25 * abs(integral.mean()))
     return float(_spread_or_size(np.asarray(spread), terminal.mean()))
 
 
-def _judge_prior(problem: Problem, pilot: Pilot, y_scale: float) -> tuple[float, float, bool]:
+def _judge_prior(
+    simulator: Simulator, pilot: PilotPaths, y_scale: float
+) -> tuple[float, float, bool]:
     """The prior's mean and spread, and whether it predicts g(X_T) well enough to start from."""
-    if not problem.has_prior:
+    if not simulator.has_prior:
         return 0.0, 1.0, False
 
     def along(now: float, x: Tensor) -> Array:
-        return np.asarray(problem.prior(problem.times(now, x), x), np.float64)
+        return np.asarray(simulator.prior(simulator.times(now, x), x), np.float64)
 
-    values = np.stack([along(t, problem.tensor(x)) for t, x in zip(pilot.t, pilot.x, strict=True)])
+    values = np.stack(
+        [along(t, simulator.tensor(x)) for t, x in zip(pilot.t, pilot.x, strict=True)]
+    )
     trusted = np.mean((values - pilot.g[-1]) ** 2) < 2 * y_scale**2
     scale = _spread_or_size(values.std(), values.mean())
     return float(values.mean()), float(scale), bool(trusted)

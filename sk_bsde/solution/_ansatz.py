@@ -10,8 +10,8 @@ from .._tensors import dot, finite_or_zero, value_and_gradient
 from .._typing import Array, Tensor
 from ..networks._fronts import Fronts
 from ..networks._weights import Weights
-from ..simulation._simulator import Problem
-from ..simulation._summary import Profile
+from ..simulation._simulator import Simulator
+from ..simulation._summary import PilotSummary
 
 _N_SQUARES = 3
 # Fronts cost a few units for each coordinate, so only low dimensions get them.
@@ -41,28 +41,33 @@ class PlainAnsatz:
     input_spread: Array | None = None
 
     def __init__(
-        self, problem: Problem, profile: Profile, weights: Weights, name: str, inputs: Inputs
+        self,
+        simulator: Simulator,
+        summary: PilotSummary,
+        weights: Weights,
+        name: str,
+        inputs: Inputs,
     ) -> None:
-        self.problem, self.profile, self.inputs = problem, profile, inputs
-        self.n_inputs = problem.d + inputs.time + inputs.payoff
-        self.n_value_outputs, self.n_gradient_outputs = 1, problem.d
+        self.simulator, self.summary, self.inputs = simulator, summary, inputs
+        self.n_inputs = simulator.d + inputs.time + inputs.payoff
+        self.n_value_outputs, self.n_gradient_outputs = 1, simulator.d
 
     def scale_y(self, y: Tensor) -> Tensor:
-        return (y - self.profile.path_mean) / self.profile.path_scale
+        return (y - self.summary.path_mean) / self.summary.path_scale
 
     def _prior(self, t: Tensor, x: Tensor) -> Encoding:
-        value, slope = value_and_gradient(lambda x: self.problem.prior(t, x), x)
+        value, slope = value_and_gradient(lambda x: self.simulator.prior(t, x), x)
         return {"prior": value, "prior_slope": finite_or_zero(slope)}
 
     def encode(self, t: Tensor, x: Tensor) -> Encoding:
         """The network's "inputs", and what else `value` and `gradient` need."""
-        columns = [(x - self.profile.x_mean) * (1 / self.profile.x_std)]
+        columns = [(x - self.summary.x_mean) * (1 / self.summary.x_std)]
         if self.inputs.time:
-            columns.append(2 / (self.inputs.time_span * self.problem.T) * t[:, None] - 1)
+            columns.append(2 / (self.inputs.time_span * self.simulator.T) * t[:, None] - 1)
         if self.inputs.payoff:
-            columns.append(self.scale_y(self.problem.g(x))[:, None])
+            columns.append(self.scale_y(self.simulator.g(x))[:, None])
         encoding = {"inputs": tf.concat(columns, axis=1)}
-        return encoding | self._prior(t, x) if self.problem.has_prior else encoding
+        return encoding | self._prior(t, x) if self.simulator.has_prior else encoding
 
     def value(self, outputs: Tensor, encoding: Encoding) -> Tensor:
         return outputs[:, 0] + encoding["prior"] if "prior" in encoding else outputs[:, 0]
@@ -81,7 +86,9 @@ class PlainAnsatz:
         u, slopes = value_and_gradient(
             lambda inputs: self.value(network(inputs), encoding), encoding["inputs"]
         )
-        return u, self._plus_prior(slopes[:, : self.problem.d] * (1 / self.profile.x_std), encoding)
+        return u, self._plus_prior(
+            slopes[:, : self.simulator.d] * (1 / self.summary.x_std), encoding
+        )
 
 
 class GuidedAnsatz(PlainAnsatz):
@@ -97,22 +104,27 @@ class GuidedAnsatz(PlainAnsatz):
     output_gain = 0.01
 
     def __init__(
-        self, problem: Problem, profile: Profile, weights: Weights, name: str, inputs: Inputs
+        self,
+        simulator: Simulator,
+        summary: PilotSummary,
+        weights: Weights,
+        name: str,
+        inputs: Inputs,
     ) -> None:
-        super().__init__(problem, profile, weights, name, inputs)
-        d, self.uses_g = problem.d, profile.payoff != "rough"
+        super().__init__(simulator, summary, weights, name, inputs)
+        d, self.uses_g = simulator.d, summary.payoff != "rough"
         mixing = weights.rng.standard_normal((d, _N_SQUARES)) * 0.3
         mixing[:, 0] = 1
         # Flat, so that the optimiser does not take it for a layer.
         self._mixing = weights.add(f"{name}.squares", mixing.ravel())
-        self.n_fronts = _N_FRONTS if profile.payoff != "smooth" and d <= _FRONT_DIMENSIONS else 0
+        self.n_fronts = _N_FRONTS if summary.payoff != "smooth" and d <= _FRONT_DIMENSIONS else 0
         if self.n_fronts:
             self._fronts = Fronts(weights, f"{name}.fronts", d, self.n_fronts)
-        n_terms = _N_SQUARES + self.n_fronts + self.uses_g + problem.has_prior
-        self._guess_weights, self._guess_offset = np.zeros(n_terms), profile.y_mean
-        if profile.trust_prior:
-            self._guess_weights[-1] = profile.prior_scale / profile.y_scale
-            self._guess_offset = profile.prior_mean
+        n_terms = _N_SQUARES + self.n_fronts + self.uses_g + simulator.has_prior
+        self._guess_weights, self._guess_offset = np.zeros(n_terms), summary.y_mean
+        if summary.trust_prior:
+            self._guess_weights[-1] = summary.prior_scale / summary.y_scale
+            self._guess_offset = summary.prior_mean
         elif self.uses_g:
             self._guess_weights[_N_SQUARES + self.n_fronts] = 1
 
@@ -121,23 +133,23 @@ class GuidedAnsatz(PlainAnsatz):
         # In high dimension the network must not start with, or drift into, a random function of
         # x, which the data would take long to undo.
         self._shrink = d**-0.25
-        self._x_unit = profile.x_std / self._shrink
+        self._x_unit = summary.x_std / self._shrink
         x_spread = 0.7 / d / self._shrink
         self.input_spread = np.where(np.arange(self.n_inputs) < d, x_spread, 0.4)
 
     def scale_y(self, y: Tensor) -> Tensor:
-        return (y - self.profile.y_mean) / self.profile.y_scale
+        return (y - self.summary.y_mean) / self.summary.y_scale
 
     def _mixing_matrix(self) -> Tensor:
-        unit = self._shrink**-2 / np.sqrt(2 * self.problem.d)
+        unit = self._shrink**-2 / np.sqrt(2 * self.simulator.d)
         return tf.reshape(self._mixing, [-1, _N_SQUARES]) * unit
 
     def encode(self, t: Tensor, x: Tensor) -> Encoding:
-        problem, profile, mixing = self.problem, self.profile, self._mixing_matrix()
-        s, scaled = t[:, None] / problem.T, (x - profile.x_mean) * (1 / self._x_unit)
+        simulator, summary, mixing = self.simulator, self.summary, self._mixing_matrix()
+        s, scaled = t[:, None] / simulator.T, (x - summary.x_mean) * (1 / self._x_unit)
         powers = tf.concat([tf.ones_like(s), s, tf.square(s), s * tf.square(s)], axis=1)
-        level, slope, trend = tf.split(powers @ problem.tensor(self._polynomials()), 3, axis=1)
-        limit = problem.tensor(_SQUARE_RANGE * self._shrink)
+        level, slope, trend = tf.split(powers @ simulator.tensor(self._polynomials()), 3, axis=1)
+        limit = simulator.tensor(_SQUARE_RANGE * self._shrink)
         capped = tf.raw_ops.ClipByValue(t=scaled, clip_value_min=-limit, clip_value_max=limit)
         squares = tf.matmul(capped * (2 * scaled - capped), mixing)
         terms, encoding = [squares - trend * tf.reduce_sum(mixing, axis=0)], {"capped": capped}
@@ -146,12 +158,12 @@ class GuidedAnsatz(PlainAnsatz):
             fronts, encoding["front_slopes"] = self._fronts(left, scaled / self._shrink)
             terms.append(fronts)
         if self.uses_g:
-            payoff, dg = value_and_gradient(problem.g, x)
+            payoff, dg = value_and_gradient(simulator.g, x)
             terms.append(level + slope * self.scale_y(payoff)[:, None])
             encoding |= {"g_slope": finite_or_zero(dg), "g_factor": slope}
-        if problem.has_prior:
+        if simulator.has_prior:
             encoding |= self._prior(t, x)
-            terms.append((encoding["prior"][:, None] - profile.prior_mean) / profile.prior_scale)
+            terms.append((encoding["prior"][:, None] - summary.prior_mean) / summary.prior_scale)
         encoding["terms"] = tf.concat(terms, axis=1)
         columns = [scaled]
         if self.inputs.time:
@@ -162,34 +174,34 @@ class GuidedAnsatz(PlainAnsatz):
         return encoding | {"inputs": tf.concat(columns, axis=1)}
 
     def _polynomials(self) -> Array:
-        profile = self.profile
-        columns = profile.level, profile.slope, profile.square_trend * self._shrink**2
+        summary = self.summary
+        columns = summary.level, summary.slope, summary.square_trend * self._shrink**2
         return np.column_stack([np.pad(c, (0, 4 - len(c))) for c in columns])
 
     def value(self, outputs: Tensor, encoding: Encoding) -> Tensor:
         offset, factors = tf.split(outputs, [1, self.n_value_outputs - 1], axis=1)
         scaled = offset[:, 0] + dot(factors + self._guess_weights, encoding["terms"])
-        return self._guess_offset + self.profile.y_scale * scaled
+        return self._guess_offset + self.summary.y_scale * scaled
 
     def _chain(self, in_x: Tensor, in_terms: Tensor, encoding: Encoding) -> Tensor:
         """Du from the derivatives of the scaled u in the scaled x and in the terms."""
-        profile = self.profile
-        sizes = [_N_SQUARES, self.n_fronts, int(self.uses_g), int(self.problem.has_prior)]
+        summary = self.summary
+        sizes = [_N_SQUARES, self.n_fronts, int(self.uses_g), int(self.simulator.has_prior)]
         in_squares, in_fronts, in_g, in_prior = tf.split(in_terms, sizes, axis=1)
         bend = tf.matmul(2 * in_squares, self._mixing_matrix(), transpose_b=True)
         in_x += bend * encoding["capped"]
         if self.n_fronts:
             in_x += tf.reduce_sum(in_fronts[..., None] / self._shrink * encoding["front_slopes"], 1)
-        du = in_x * (profile.y_scale / self._x_unit)
+        du = in_x * (summary.y_scale / self._x_unit)
         if self.uses_g:
             du += in_g * encoding["g_factor"] * encoding["g_slope"]
-        if self.problem.has_prior:
-            du += in_prior * (profile.y_scale / profile.prior_scale) * encoding["prior_slope"]
+        if self.simulator.has_prior:
+            du += in_prior * (summary.y_scale / summary.prior_scale) * encoding["prior_slope"]
         return du
 
     def gradient(self, outputs: Tensor, encoding: Encoding) -> Tensor:
-        in_x, in_terms = tf.split(outputs, [self.problem.d, self.n_value_outputs - 1], axis=1)
-        unit = self.problem.d**-0.5 / self._shrink
+        in_x, in_terms = tf.split(outputs, [self.simulator.d, self.n_value_outputs - 1], axis=1)
+        unit = self.simulator.d**-0.5 / self._shrink
         return self._chain(in_x * unit, in_terms + self._guess_weights, encoding)
 
     def differentiate(
@@ -202,7 +214,7 @@ class GuidedAnsatz(PlainAnsatz):
             outputs = network(inputs)
         weights = tf.concat([tf.ones_like(inputs[:, :1]), encoding["terms"]], axis=1)
         slopes = tape.gradient(outputs, inputs, weights)
-        in_x, _, in_terms = tf.split(slopes, [self.problem.d, 2, n_terms], axis=1)
+        in_x, _, in_terms = tf.split(slopes, [self.simulator.d, 2, n_terms], axis=1)
         in_terms += outputs[:, 1:] + self._guess_weights
         return self.value(outputs, encoding), self._chain(in_x, in_terms, encoding)
 

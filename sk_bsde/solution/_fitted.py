@@ -9,29 +9,29 @@ from sklearn.utils import gen_batches
 
 from .._tensors import Graph
 from .._typing import Array
-from ._network import Surface
+from ._network import SolutionNetwork
 
 _CHUNK_NUMBERS = 1_000_000
 
 
 @dataclasses.dataclass
-class Anchor:
+class StartCorrection:
     """Corrections of u and Du at (0, x0), which fade away from that point."""
 
     value: float
     gradient: Array
 
 
-class Solution:
-    """A surface and its anchor, evaluated on NumPy arrays in bounded memory."""
+class FittedSolution:
+    """A network and its correction, evaluated on NumPy arrays in bounded memory."""
 
-    def __init__(self, surface: Surface, anchor: Anchor | None = None) -> None:
-        self.surface, self.problem, self.profile = surface, surface.problem, surface.profile
-        self.anchor = anchor or Anchor(0.0, np.zeros(self.problem.d))
-        self._value, self.field = Graph(surface.value), Graph(surface)
+    def __init__(self, network: SolutionNetwork, correction: StartCorrection | None = None) -> None:
+        self.network, self.simulator, self.summary = network, network.simulator, network.summary
+        self.correction = correction or StartCorrection(0.0, np.zeros(self.simulator.d))
+        self._value, self.field = Graph(network.value), Graph(network)
 
     def _chunks(self, t: Array, x: Array) -> Iterator[tuple[slice, Array, Array]]:
-        size = max(1, _CHUNK_NUMBERS // max(self.problem.d, 128))
+        size = max(1, _CHUNK_NUMBERS // max(self.simulator.d, 128))
         for rows in gen_batches(len(t), size) if len(t) else ():
             yield rows, t[rows], x[rows]
 
@@ -40,35 +40,35 @@ class Solution:
 
         In a region it says little about other starts, and fades in space as well.
         """
-        left, offset = 1 - t / self.problem.T, x - self.problem.x0
-        value = left**2 * self.anchor.value + left**8 * (offset @ self.anchor.gradient)
-        gradient = left[:, None] ** 8 * self.anchor.gradient
-        if not self.problem.has_region:
+        left, offset = 1 - t / self.simulator.T, x - self.simulator.x0
+        value = left**2 * self.correction.value + left**8 * (offset @ self.correction.gradient)
+        gradient = left[:, None] ** 8 * self.correction.gradient
+        if not self.simulator.has_region:
             return value, gradient
-        pull = offset / (0.3 * self.profile.x_std) ** 2
+        pull = offset / (0.3 * self.summary.x_std) ** 2
         fade = np.exp(-0.5 * np.sum(pull * offset, axis=1))
         return fade * value, fade[:, None] * (gradient - pull * value[:, None])
 
     def value(self, t: Array, x: Array) -> Array:
         result = np.empty(len(t))
         for rows, *point in self._chunks(t, x):
-            u = self._value(*map(self.problem.tensor, point))
+            u = self._value(*map(self.simulator.tensor, point))
             result[rows] = u.numpy() + self._correction(*point)[0]
         return result
 
     def gradient(self, t: Array, x: Array) -> Array:
         result = np.empty(x.shape)
         for rows, *point in self._chunks(t, x):
-            du = self.field(*map(self.problem.tensor, point))[1]
+            du = self.field(*map(self.simulator.tensor, point))[1]
             result[rows] = du.numpy() + self._correction(*point)[1]
         return result
 
     def at_start(self) -> tuple[float, Array]:
-        start = np.zeros(1), self.problem.x0[None]
+        start = np.zeros(1), self.simulator.x0[None]
         return float(self.value(*start)[0]), self.gradient(*start)[0]
 
     def warn_if_far(self, t: Array, x: Array) -> None:
-        envelope, maturity = self.profile.envelope, self.problem.T
+        envelope, maturity = self.summary.envelope, self.simulator.T
         n_far = sum(envelope.is_far(t / maturity, x).sum() for _, t, x in self._chunks(t, x))
         if n_far:
             warnings.warn(

@@ -7,29 +7,34 @@ import tensorflow as tf
 from .._typing import Tensor
 from ..networks._stack import Architecture, Stack
 from ..networks._weights import Weights
-from ..simulation._simulator import Problem
-from ..simulation._summary import Profile
+from ..simulation._simulator import Simulator
+from ..simulation._summary import PilotSummary
 from ._ansatz import ANSATZES, Inputs
 
 # SiLU: Du needs a smooth activation, and this one does not saturate.
 _SMOOTH = Architecture(activation=lambda z: z * tf.sigmoid(z))
 
 
-class Surface:
+class SolutionNetwork:
     """u from a network; Du by "autodiff", from the "shared" network, or from a "separate" one."""
 
     def __init__(
         self,
-        problem: Problem,
-        profile: Profile,
+        simulator: Simulator,
+        summary: PilotSummary,
         weights: Weights,
         hidden: Sequence[int],
         ansatz: str = "guided",
         gradient: str = "autodiff",
     ) -> None:
-        self.problem, self.profile, self.weights, self.kind = problem, profile, weights, gradient
+        self.simulator, self.summary, self.weights, self.kind = (
+            simulator,
+            summary,
+            weights,
+            gradient,
+        )
         inputs = Inputs(payoff=ansatz == "guided")
-        self.ansatz = head = ANSATZES[ansatz](problem, profile, weights, "surface", inputs)
+        self.ansatz = head = ANSATZES[ansatz](simulator, summary, weights, "surface", inputs)
 
         def stack(name: str, n_outputs: int) -> Stack:
             sizes = [head.n_inputs, *hidden, n_outputs]

@@ -17,17 +17,17 @@ from ..equations._base import Equation, as_equation
 from ..evaluation._operator import GammaOperator
 from ..evaluation._results import Estimate, Paths
 from ..evaluation._score import score
-from ..losses._base import Objective
+from ..losses._base import Loss
 from ..persistence._fingerprint import Fingerprint
 from ..persistence._layout import from_tree, to_tree
 from ..persistence._record import Record
-from ..persistence._state import Snapshot
+from ..persistence._state import FitState
 from ..persistence._values import same_value
-from ..simulation._simulator import Problem
-from ..simulation._summary import Profile
+from ..simulation._simulator import Simulator
+from ..simulation._summary import PilotSummary
 from ..training._trainer import Trainer
-from ._graphs import Model
-from ._rounds import Fitting
+from ._graphs import FitGraphs
+from ._rounds import Rounds
 from ._settings import check_memory, check_shared, dtype_name
 
 _DEFAULT_N_EVAL = {"second_order": 10_000, "fixed_point": 100_000}
@@ -47,7 +47,7 @@ _FREE_ON_WARM_START = _FREE_ON_RESUME | {
 
 
 class BaseSolver(EquationEstimator):
-    """A method supplies its parameters, `_objective` and the few hooks next to it.
+    """A method supplies its parameters, `_loss` and the few hooks next to it.
 
     Hooks read a dict of parameters, so that `set_params` after a fit cannot alter its result.
     """
@@ -55,20 +55,20 @@ class BaseSolver(EquationEstimator):
     _first_round: int
     _advice: str
 
-    def _objective(
-        self, p: dict[str, Any], problem: Problem, profile: Profile, seed: int
-    ) -> Objective:
+    def _loss(
+        self, p: dict[str, Any], simulator: Simulator, summary: PilotSummary, seed: int
+    ) -> Loss:
         raise NotImplementedError
 
     def _check_params(self, p: dict[str, Any]) -> None:
         raise NotImplementedError
 
-    def _numbers_held(self, p: dict[str, Any], problem: Problem) -> float:
+    def _numbers_held(self, p: dict[str, Any], simulator: Simulator) -> float:
         """Roughly how many numbers a training step keeps in memory."""
         raise NotImplementedError
 
-    def _operator(self, p: dict[str, Any], problem: Problem) -> GammaOperator:
-        return GammaOperator(problem)
+    def _operator(self, p: dict[str, Any], simulator: Simulator) -> GammaOperator:
+        return GammaOperator(simulator)
 
     def fit(self, equation: Any, y: None = None) -> Self:
         """Solve an equation, and check the result.
@@ -96,43 +96,43 @@ class BaseSolver(EquationEstimator):
         self._check_params(params)
         equation = copy.deepcopy(as_equation(equation))
         seed, earlier = resolve_seed(params["random_state"]), self._earlier_work(params)
-        seed = earlier.snapshot.seed if earlier else seed
-        problem = make_problem(equation, params, seed)
-        check_memory(lambda p: self._numbers_held(p, problem), params, type(self)().get_params())
+        seed = earlier.state.seed if earlier else seed
+        simulator = make_simulator(equation, params, seed)
+        check_memory(lambda p: self._numbers_held(p, simulator), params, type(self)().get_params())
         if earlier:
-            self._check_continuation(earlier, params, problem)
-            fingerprint, profile = earlier.snapshot.fingerprint, earlier.snapshot.profile
+            self._check_continuation(earlier, params, simulator)
+            fingerprint, summary = earlier.state.fingerprint, earlier.state.summary
         else:
-            profile, pilot = Profile.measure(problem, seed)
-            fingerprint = Fingerprint.take(problem, pilot, profile.y_scale)
+            summary, pilot = PilotSummary.measure(simulator, seed)
+            fingerprint = Fingerprint.take(simulator, pilot, summary.y_scale)
             del pilot
 
-        model = self._build(params, problem, profile, seed)
+        graphs = self._build(params, simulator, summary, seed)
         trainer = Trainer(
-            model.objective,
+            graphs.loss,
             batch_size=params["batch_size"],
             validation_size=params["validation_size"],
             learning_rate=params["learning_rate"],
             optimizer=params["optimizer"],
             schedule=params["learning_rate_schedule"],
-            state=copy.deepcopy(earlier.snapshot.training) if earlier else None,
+            state=copy.deepcopy(earlier.state.training) if earlier else None,
         )
-        if earlier is None or earlier.snapshot.outcome is not None:
-            first_round = self._first_round * (2 if problem.has_region else 1)
+        if earlier is None or earlier.state.result is not None:
+            first_round = self._first_round * (2 if simulator.has_region else 1)
             trainer.begin_round(params["max_iter"] or first_round)
 
-        def record(snapshot: Snapshot) -> Record:
-            return Record(type(self).__name__, params, params, equation, snapshot)
+        def record(state: FitState) -> Record:
+            return Record(type(self).__name__, params, params, equation, state)
 
         path = params["checkpoint"]
-        save = None if path is None else lambda snapshot: record(snapshot).write(path)
-        snapshot = Snapshot(seed, fingerprint, profile, trainer.state)
-        snapshot, verdict = Fitting(model, trainer, snapshot, params, started, save).run()
-        self._adopt(record(snapshot), model)
+        save = None if path is None else lambda state: record(state).write(path)
+        state = FitState(seed, fingerprint, summary, trainer.state)
+        state, verdict = Rounds(graphs, trainer, state, params, started, save).run()
+        self._adopt(record(state), graphs)
         if self._interrupted:
             warnings.warn("Training was interrupted; its best weights are kept.", stacklevel=2)
         elif save:
-            save(snapshot)
+            save(state)
         if verdict.complaint:
             warnings.warn(
                 f"{type(self).__name__} did not converge: {verdict.complaint}. Try a larger "
@@ -151,7 +151,7 @@ class BaseSolver(EquationEstimator):
         stored = Record.read(path)
         if not params["warm_start"]:
             # A finished fit resumes at its own end, and so gives its result again.
-            stored.snapshot.outcome = None
+            stored.state.result = None
         if stored.solver != type(self).__name__:
             raise ValueError(
                 f"The checkpoint {str(path)!r} is of a {stored.solver}; name another file."
@@ -159,20 +159,20 @@ class BaseSolver(EquationEstimator):
         if held is None:
             return stored
         self._check_continuation(
-            stored, self._fit_params, self._live().problem, _FREE_ON_WARM_START
+            stored, self._fit_params, self._live().simulator, _FREE_ON_WARM_START
         )
-        return stored if stored.snapshot.training.progress.step > self.n_iter_ else held
+        return stored if stored.state.training.progress.step > self.n_iter_ else held
 
     def _check_continuation(
         self,
         earlier: Record,
         params: dict[str, Any],
-        problem: Problem,
+        simulator: Simulator,
         free: set[str] | None = None,
     ) -> None:
-        resuming = earlier.snapshot.outcome is None
+        resuming = earlier.state.result is None
         free = free or (_FREE_ON_RESUME if resuming else _FREE_ON_WARM_START)
-        changed = earlier.snapshot.fingerprint.differences(problem) + [
+        changed = earlier.state.fingerprint.differences(simulator) + [
             name
             for name, value in params.items()
             if name not in free and not same_value(value, earlier.fit_params[name])
@@ -191,49 +191,49 @@ class BaseSolver(EquationEstimator):
             )
 
     def _build(
-        self, params: dict[str, Any], problem: Problem, profile: Profile, seed: int
-    ) -> Model:
-        return Model(
-            self._objective(params, problem, profile, seed), self._operator(params, problem)
+        self, params: dict[str, Any], simulator: Simulator, summary: PilotSummary, seed: int
+    ) -> FitGraphs:
+        return FitGraphs(
+            self._loss(params, simulator, summary, seed), self._operator(params, simulator)
         )
 
-    def _adopt(self, record: Record, model: Model | None = None) -> None:
-        snapshot, outcome = record.snapshot, record.snapshot.outcome
-        assert outcome is not None and record.equation is not None
-        self._snapshot, self._fit_params, self._model = snapshot, record.fit_params, model
-        self._interrupted = outcome.interrupted
+    def _adopt(self, record: Record, graphs: FitGraphs | None = None) -> None:
+        state, result = record.state, record.state.result
+        assert result is not None and record.equation is not None
+        self._state, self._fit_params, self._graphs = state, record.fit_params, graphs
+        self._interrupted = result.interrupted
         self.equation_: Equation = record.equation
-        self.y0_, self.z0_ = outcome.y0, outcome.z0.copy()
-        self.y0_error_, self.converged_ = outcome.y0_error, outcome.converged
-        self.history_, self.n_iter_ = snapshot.history(), snapshot.training.progress.step
-        self.n_parameters_ = outcome.n_parameters
+        self.y0_, self.z0_ = result.y0, result.z0.copy()
+        self.y0_error_, self.converged_ = result.y0_error, result.converged
+        self.history_, self.n_iter_ = state.history(), state.training.progress.step
+        self.n_parameters_ = result.n_parameters
 
     def _record(self) -> Record:
         params = self.get_params(deep=False)
-        return Record(type(self).__name__, params, self._fit_params, self.equation_, self._snapshot)
+        return Record(type(self).__name__, params, self._fit_params, self.equation_, self._state)
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_snapshot")
+        return hasattr(self, "_state")
 
-    def _live(self) -> Model:
+    def _live(self) -> FitGraphs:
         if not self.__sklearn_is_fitted__():
             raise NotFittedError(
                 f"This {type(self).__name__} is not fitted yet. Call fit(equation) first."
             )
-        if self._model is None:
-            snapshot, params = self._snapshot, self._fit_params
-            problem = make_problem(self.equation_, params, snapshot.seed)
-            model = self._build(params, problem, snapshot.profile, snapshot.seed)
-            model.restore(snapshot)
-            self._model = model
-        return self._model
+        if self._graphs is None:
+            state, params = self._state, self._fit_params
+            simulator = make_simulator(self.equation_, params, state.seed)
+            graphs = self._build(params, simulator, state.summary, state.seed)
+            graphs.restore(state)
+            self._graphs = graphs
+        return self._graphs
 
     def _points(self, t: Any, x: Any) -> Points:
-        problem = self._live().problem
-        return as_points(t, x, problem.d, problem.T)
+        simulator = self._live().simulator
+        return as_points(t, x, simulator.d, simulator.T)
 
     def _seed(self, random_state: Any) -> int:
-        return self._snapshot.seed if random_state is None else resolve_seed(random_state)
+        return self._state.seed if random_state is None else resolve_seed(random_state)
 
     def predict(self, t: Any, x: Any) -> Any:
         """Evaluate u.
@@ -313,17 +313,17 @@ class BaseSolver(EquationEstimator):
         return self._score_of(self._live().solution.value, equation)
 
     def _score_of(self, predict: Any, equation: Any) -> float:
-        model = self._live()
+        graphs = self._live()
         equation = self.equation_ if equation is None else as_equation(equation)
-        newton = model.newton
+        newton = graphs.newton
         if equation is not self.equation_:
-            if (equation.d, equation.T) != (model.problem.d, model.problem.T):
+            if (equation.d, equation.T) != (graphs.simulator.d, graphs.simulator.T):
                 raise ValueError(
                     f"The solver was fitted to {self.equation_!r}, and cannot be scored on "
                     f"{equation!r}: d or T differs."
                 )
-            problem = make_problem(equation, self._fit_params, self._snapshot.seed)
-            newton = type(newton)(problem, self._snapshot.profile, model.solution.field)
+            simulator = make_simulator(equation, self._fit_params, self._state.seed)
+            newton = type(newton)(simulator, self._state.summary, graphs.solution.field)
         return score(predict, equation, newton)
 
     def sample_paths(self, n_paths: int = 100, random_state: Any = None) -> Paths:
@@ -339,9 +339,9 @@ class BaseSolver(EquationEstimator):
         -------
         Paths
         """
-        model = self._live()
+        graphs = self._live()
         check_integer("n_paths", n_paths)
-        return model.sample_paths(int(n_paths), self._seed(random_state))
+        return graphs.sample_paths(int(n_paths), self._seed(random_state))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted solver to one file, atomically. `sk_bsde.load` reads it."""
@@ -349,17 +349,19 @@ class BaseSolver(EquationEstimator):
         self._record().write(path)
 
     def _portable_state(self) -> dict[str, Any]:
-        state = super()._portable_state()
+        attributes = super()._portable_state()
         if self.__sklearn_is_fitted__():
             # The tree of the file format, so that a pickle names no private class.
-            state |= {"_model": None, "_snapshot": to_tree(self._snapshot)}
-        return state
+            del attributes["_graphs"]
+            attributes["_snapshot"] = to_tree(attributes.pop("_state"))
+        return attributes
 
     def _adopt_state(self, state: dict[str, Any]) -> None:
-        super()._adopt_state(state)
         if "_snapshot" in state:
-            self._snapshot = from_tree(state["_snapshot"])
+            state.pop("_model", None)
+            self._state, self._graphs = from_tree(state.pop("_snapshot")), None
+        super()._adopt_state(state)
 
 
-def make_problem(equation: Equation, params: dict[str, Any], seed: int) -> Problem:
-    return Problem(equation, dtype_name(params["dtype"]), params["region"], params["prior"], seed)
+def make_simulator(equation: Equation, params: dict[str, Any], seed: int) -> Simulator:
+    return Simulator(equation, dtype_name(params["dtype"]), params["region"], params["prior"], seed)

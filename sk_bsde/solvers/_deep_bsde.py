@@ -6,8 +6,8 @@ from typing import Any, Self
 from .._validation import check_choice, check_flag, check_integer
 from ..losses.deep_bsde._loss import DeepBSDELoss
 from ..networks._stack import ARCHITECTURES
-from ..simulation._simulator import Problem
-from ..simulation._summary import Profile
+from ..simulation._simulator import Simulator
+from ..simulation._summary import PilotSummary
 from ._base import BaseSolver
 from ._doc import with_shared_doc
 from ._settings import PAPER_TRAINING, layer_widths, network_size
@@ -120,24 +120,24 @@ class DeepBSDERegressor(BaseSolver):
         check_integer("n_steps", p["n_steps"])
         check_flag("feed_y", p["feed_y"])
 
-    def _numbers_held(self, p: dict[str, Any], problem: Problem) -> float:
+    def _numbers_held(self, p: dict[str, Any], simulator: Simulator) -> float:
         architecture = ARCHITECTURES[p["network"]]
-        widths = layer_widths(p["hidden_layer_sizes"], problem.d)
+        widths = layer_widths(p["hidden_layer_sizes"], simulator.d)
         gates = 4 if architecture.n_lstm_layers else 1
         copies = p["n_steps"] if architecture.per_step else 1
-        row = 10 * problem.d + 3 * gates * sum(widths) + problem.sigma_numbers
+        row = 10 * simulator.d + 3 * gates * sum(widths) + simulator.sigma_numbers
         rows = float(max(p["batch_size"], 64)) * p["n_steps"]
-        return rows * row + 10.0 * copies * gates * network_size(widths, problem.d)
+        return rows * row + 10.0 * copies * gates * network_size(widths, simulator.d)
 
-    def _objective(
-        self, p: dict[str, Any], problem: Problem, profile: Profile, seed: int
+    def _loss(
+        self, p: dict[str, Any], simulator: Simulator, summary: PilotSummary, seed: int
     ) -> DeepBSDELoss:
         return DeepBSDELoss(
-            problem,
-            profile,
+            simulator,
+            summary,
             seed,
             architecture=ARCHITECTURES[p["network"]],
-            hidden=layer_widths(p["hidden_layer_sizes"], problem.d),
+            hidden=layer_widths(p["hidden_layer_sizes"], simulator.d),
             n_steps=int(p["n_steps"]),
             ansatz=p["ansatz"],
             feed_y=bool(p["feed_y"]),

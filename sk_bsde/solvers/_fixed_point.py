@@ -8,8 +8,8 @@ import numpy as np
 from .._validation import check_choice, check_integer, check_real
 from ..evaluation._operator import GammaOperator
 from ..losses._fixed_point import SCHEMES, FixedPointLoss, FixedSampleLoss, FreshSampleLoss
-from ..simulation._simulator import Problem
-from ..simulation._summary import Profile
+from ..simulation._simulator import Simulator
+from ..simulation._summary import PilotSummary
 from ._base import BaseSolver
 from ._doc import with_shared_doc
 from ._settings import PAPER_TRAINING, layer_widths, network_size
@@ -136,31 +136,33 @@ class FixedPointSolver(BaseSolver):
         check_real("gamma_rate", p["gamma_rate"], positive=True)
         check_real("gamma_shape", p["gamma_shape"], positive=True)
 
-    def _numbers_held(self, p: dict[str, Any], problem: Problem) -> float:
-        widths = layer_widths(p["hidden_layer_sizes"], problem.d)
+    def _numbers_held(self, p: dict[str, Any], simulator: Simulator) -> float:
+        widths = layer_widths(p["hidden_layer_sizes"], simulator.d)
         per_point = 2.0 * p["n_inner"]
         rows = max(per_point, min(p["chunk_size"], per_point * p["batch_size"]))
-        row = 12 * problem.d + 6 * sum(widths) + problem.sigma_numbers
+        row = 12 * simulator.d + 6 * sum(widths) + simulator.sigma_numbers
         return (
-            rows * row + 3.0 * p["batch_size"] * problem.d + 10.0 * network_size(widths, problem.d)
+            rows * row
+            + 3.0 * p["batch_size"] * simulator.d
+            + 10.0 * network_size(widths, simulator.d)
         )
 
-    def _operator(self, p: dict[str, Any], problem: Problem) -> GammaOperator:
+    def _operator(self, p: dict[str, Any], simulator: Simulator) -> GammaOperator:
         rate, shape = float(p["gamma_rate"]), float(p["gamma_shape"])
-        return GammaOperator(problem, rate, shape, int(p["n_steps"] or 100))
+        return GammaOperator(simulator, rate, shape, int(p["n_steps"] or 100))
 
-    def _objective(
-        self, p: dict[str, Any], problem: Problem, profile: Profile, seed: int
+    def _loss(
+        self, p: dict[str, Any], simulator: Simulator, summary: PilotSummary, seed: int
     ) -> FixedPointLoss:
         settings: dict[str, Any] = {
             "scheme": p["scheme"],
-            "hidden": layer_widths(p["hidden_layer_sizes"], problem.d),
+            "hidden": layer_widths(p["hidden_layer_sizes"], simulator.d),
             "ansatz": p["ansatz"],
             "n_inner": int(p["n_inner"]),
-            "n_steps": int(p["n_steps"] or np.clip(120 // problem.d, 4, 12)),
+            "n_steps": int(p["n_steps"] or np.clip(120 // simulator.d, 4, 12)),
             "chunk_size": int(p["chunk_size"]),
         }
         if p["inner_samples"] == "fresh":
-            return FreshSampleLoss(problem, profile, seed, **settings)
+            return FreshSampleLoss(simulator, summary, seed, **settings)
         gamma = {"gamma_rate": float(p["gamma_rate"]), "gamma_shape": float(p["gamma_shape"])}
-        return FixedSampleLoss(problem, profile, seed, **settings, **gamma)
+        return FixedSampleLoss(simulator, summary, seed, **settings, **gamma)

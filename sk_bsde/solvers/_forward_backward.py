@@ -5,8 +5,8 @@ from typing import Any, Self
 
 from .._validation import check_choice, check_integer
 from ..losses._forward_backward import OneStepLoss, UnbiasedStepLoss
-from ..simulation._simulator import Problem
-from ..simulation._summary import Profile
+from ..simulation._simulator import Simulator
+from ..simulation._summary import PilotSummary
 from ._base import BaseSolver
 from ._doc import with_shared_doc
 from ._settings import PAPER_TRAINING, layer_widths, network_size
@@ -90,16 +90,16 @@ class ForwardBackwardRegressor(BaseSolver):
         check_choice("loss", p["loss"], _LOSSES)
         check_integer("n_steps", p["n_steps"])
 
-    def _numbers_held(self, p: dict[str, Any], problem: Problem) -> float:
-        widths = layer_widths(p["hidden_layer_sizes"], problem.d)
+    def _numbers_held(self, p: dict[str, Any], simulator: Simulator) -> float:
+        widths = layer_widths(p["hidden_layer_sizes"], simulator.d)
         rows = float(p["batch_size"]) * p["n_steps"] * (5 if p["loss"] == "unbiased" else 1)
-        row = 12 * problem.d + 6 * sum(widths) + problem.sigma_numbers
-        return rows * row + 10.0 * network_size(widths, problem.d)
+        row = 12 * simulator.d + 6 * sum(widths) + simulator.sigma_numbers
+        return rows * row + 10.0 * network_size(widths, simulator.d)
 
-    def _objective(
-        self, p: dict[str, Any], problem: Problem, profile: Profile, seed: int
+    def _loss(
+        self, p: dict[str, Any], simulator: Simulator, summary: PilotSummary, seed: int
     ) -> OneStepLoss:
-        hidden = layer_widths(p["hidden_layer_sizes"], problem.d)
+        hidden = layer_widths(p["hidden_layer_sizes"], simulator.d)
         return _LOSSES[p["loss"]](
-            problem, profile, seed, hidden=hidden, ansatz=p["ansatz"], n_steps=int(p["n_steps"])
+            simulator, summary, seed, hidden=hidden, ansatz=p["ansatz"], n_steps=int(p["n_steps"])
         )

@@ -10,11 +10,11 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from ..evaluation._verdict import Verdict, judge
-from ..persistence._state import Outcome, Snapshot
-from ..solution._fitted import Anchor
+from ..persistence._state import FitResult, FitState
+from ..solution._fitted import StartCorrection
 from ..training._regression import RegressionTrainer
 from ..training._trainer import Trainer, TrainingState
-from ._graphs import Model
+from ._graphs import FitGraphs
 
 _MAX_ROUNDS = 3
 _SECONDS_AFTER_INTERRUPT = 12.0
@@ -24,63 +24,61 @@ _FIRST_CHECK_SHARE, _LATER_CHECK_SHARE = 0.3, 0.7
 _CHECK_LIMITS = (20_000, 4_000_000)
 
 
-class Fitting:
+class Rounds:
     """`params` are the solver's; `started` is the clock's reading when fit was called."""
 
     def __init__(
         self,
-        model: Model,
+        graphs: FitGraphs,
         trainer: Trainer,
-        snapshot: Snapshot,
+        state: FitState,
         params: dict[str, Any],
         started: float,
-        save: Callable[[Snapshot], None] | None,
+        save: Callable[[FitState], None] | None,
     ) -> None:
-        self.model, self.trainer, self.snapshot, self.params = model, trainer, snapshot, params
+        self.graphs, self.trainer, self.state, self.params = graphs, trainer, state, params
         self.deadline = started + (params["max_time"] or math.inf)
         self._save, self._last_save = save, -math.inf
-        regression = model.objective.regression()
+        regression = graphs.loss.regression()
         self._regression = regression and RegressionTrainer(regression)
 
     def _share_of_time_left(self, share: float) -> float:
         now = time.perf_counter()
         return now + share * (self.deadline - now)
 
-    def run(self) -> tuple[Snapshot, Verdict]:
+    def run(self) -> tuple[FitState, Verdict]:
         interrupted = False
         with tqdm(disable=not self.params["verbose"], desc="training", unit="step") as self._bar:
             try:
                 verdict = self._run_rounds()
             except KeyboardInterrupt:
                 interrupted = True
-                self.model.objective.weights.restore(self.trainer.state.best)
+                self.graphs.loss.weights.restore(self.trainer.state.best)
                 self.deadline = time.perf_counter() + _SECONDS_AFTER_INTERRUPT
                 verdict = self._conclude()
-        objective, solution = self.model.objective, self.model.solution
-        solution.anchor = Anchor(0.0, np.zeros(self.model.problem.d))
+        loss, solution = self.graphs.loss, self.graphs.solution
+        solution.correction = StartCorrection(0.0, np.zeros(self.graphs.simulator.d))
         y0, z0 = solution.at_start()
-        solution.anchor = Anchor(verdict.y0 - y0, verdict.z0 - z0)
+        solution.correction = StartCorrection(verdict.y0 - y0, verdict.z0 - z0)
         y0, z0 = solution.at_start()
-        outcome = Outcome(
-            surface=objective.surface.weights.export(),
-            anchor=solution.anchor,
+        result = FitResult(
+            weights=loss.network.weights.export(),
+            correction=solution.correction,
             y0=y0,
             z0=z0,
             y0_error=verdict.y0_error,
             converged=verdict.complaint is None,
-            n_parameters=objective.weights.n_parameters,
+            n_parameters=loss.weights.n_parameters,
             interrupted=interrupted,
         )
-        return dataclasses.replace(
-            self.snapshot, training=self.trainer.state, outcome=outcome
-        ), verdict
+        return dataclasses.replace(self.state, training=self.trainer.state, result=result), verdict
 
     def _run_rounds(self) -> Verdict:
         while True:
             began, progress = time.perf_counter(), self.trainer.state.progress
             self._bar.total, self._bar.n = progress.round_end, progress.step
             self._bar.refresh()
-            deadline = self._share_of_time_left(self.model.objective.training_share)
+            deadline = self._share_of_time_left(self.graphs.loss.training_share)
             self.trainer.train(deadline, 0.25 * (self.params["max_time"] or 0), self._report)
             verdict = self._conclude()
             rooms = [*progress.rooms, verdict.room]
@@ -89,36 +87,36 @@ class Fitting:
                 return verdict
             self.trainer.begin_round(2 * (progress.round_end - progress.round_start), rooms)
 
-    def _report(self, state: TrainingState) -> None:
-        history = state.progress.history
+    def _report(self, training: TrainingState) -> None:
+        history = training.progress.history
         self._bar.set_postfix(
             loss=f"{history['loss'][-1]:.3g}", y0=f"{history['y0'][-1]:.6g}", refresh=False
         )
-        self._bar.update(state.progress.step - self._bar.n)
+        self._bar.update(training.progress.step - self._bar.n)
         if self._save and time.perf_counter() - self._last_save > _SECONDS_BETWEEN_CHECKPOINTS:
-            self._save(dataclasses.replace(self.snapshot, training=state, outcome=None))
+            self._save(dataclasses.replace(self.state, training=training, result=None))
             self._last_save = time.perf_counter()
 
     def _conclude(self) -> Verdict:
         """Efforts are counted in network evaluations, not seconds, so that results repeat."""
-        objective, progress = self.model.objective, self.trainer.state.progress
-        per_step = self.params["batch_size"] * objective.rows_per_sample
+        loss, progress = self.graphs.loss, self.trainer.state.progress
+        per_step = self.params["batch_size"] * loss.rows_per_sample
         if self._regression:
             self._regression.train(progress.step * per_step, self._share_of_time_left(0.55))
-        self.model.solution.anchor = Anchor(0.0, np.zeros(self.model.problem.d))
+        self.graphs.solution.correction = StartCorrection(0.0, np.zeros(self.graphs.simulator.d))
         if self.params["refine"]:
-            claim = self.model.solution.at_start()
+            claim = self.graphs.solution.at_start()
         else:
-            y0, z0 = objective.own_start()
+            y0, z0 = loss.own_start()
             claim = float(y0), np.asarray(z0, np.float64)
         share = _LATER_CHECK_SHARE if progress.rooms else _FIRST_CHECK_SHARE
         effort = share * (progress.step - progress.round_start) * per_step
         return judge(
-            self.model.newton,
+            self.graphs.newton,
             claim,
             refine=self.params["refine"],
             tol=self.params["tol"],
-            seed=self.snapshot.seed,
+            seed=self.state.seed,
             effort=float(np.clip(effort, *_CHECK_LIMITS)),
             deadline=self.deadline,
         )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..losses._base import Objective
+from ..losses._base import Loss
 from ._trainer import Trainer
 
 _BATCH_SIZE = 256
@@ -11,7 +11,7 @@ _BATCH_SIZE = 256
 class RegressionTrainer:
     """Starts from scratch each time, so that the result depends on the scheme's weights alone."""
 
-    def __init__(self, regression: Objective) -> None:
+    def __init__(self, regression: Loss) -> None:
         self._trainer = Trainer(
             regression, batch_size=_BATCH_SIZE, validation_size=_BATCH_SIZE, learning_rate=0.02
         )

@@ -13,7 +13,7 @@ import tensorflow as tf
 from .._random import Stream, fold, stream
 from .._tensors import Graph, loop
 from .._typing import Array, Tensor
-from ..losses._base import Objective
+from ..losses._base import Loss
 from ._optimizers import OPTIMIZERS
 from ._schedules import PERIOD, SCHEDULES, Clock, Progress
 
@@ -38,7 +38,7 @@ class Trainer:
 
     def __init__(
         self,
-        objective: Objective,
+        loss: Loss,
         *,
         batch_size: int,
         validation_size: int,
@@ -47,28 +47,28 @@ class Trainer:
         schedule: str = "cosine",
         state: TrainingState | None = None,
     ) -> None:
-        self.objective, self.learning_rate = objective, learning_rate
+        self.loss, self.learning_rate = loss, learning_rate
         self.batch_size, self.validation_size = batch_size, validation_size
-        self.optimizer = OPTIMIZERS[optimizer](objective.weights)
+        self.optimizer = OPTIMIZERS[optimizer](loss.weights)
         self.schedule = SCHEDULES[schedule]()
         self._fresh_optimizer = self.optimizer.state.export()
-        initial = objective.weights.export()
+        initial = loss.weights.export()
         # Replaced as a whole after each period, so that an interrupt finds it consistent.
         self.state = state or TrainingState(Progress(), initial, initial, self._fresh_optimizer)
         self._steps, self._test = Graph(self._run_steps), Graph(self._evaluate)
-        self._survey = Graph(objective.survey)
+        self._survey = Graph(loss.survey)
         self._seconds_per_step = math.inf
         self._n_divergences = 0
 
     def _run_steps(self, survey: Any, first: Tensor, rates: Tensor) -> Tensor:
-        key = stream(self.objective.seed, Stream.TRAINING)
+        key = stream(self.loss.seed, Stream.TRAINING)
 
         def draw(i: Tensor) -> Any:
-            return self.objective.draw(fold(key, first + i), survey, self.batch_size)
+            return self.loss.draw(fold(key, first + i), survey, self.batch_size)
 
         # Each step draws the next one's batch, which another core can do meanwhile.
         def step(i: Tensor, total: Tensor, batch: Any) -> tuple[Tensor, Tensor, Any]:
-            loss, gradients = self.objective.loss_and_gradients(batch)
+            loss, gradients = self.loss.value_and_gradients(batch)
             self.optimizer.apply(gradients, rates[i])
             return i + 1, total + loss, draw(i + 1)
 
@@ -77,14 +77,14 @@ class Trainer:
         return end[1]
 
     def _evaluate(self, survey: Any) -> tuple[Tensor, Tensor]:
-        objective, key = self.objective, stream(self.objective.seed, Stream.VALIDATION)
+        loss, key = self.loss, stream(self.loss.seed, Stream.VALIDATION)
         n_batches = math.ceil(self.validation_size / max(self.batch_size, 128))
         size = math.ceil(self.validation_size / n_batches)
 
         def add(i: Tensor, total: Tensor) -> Tensor:
-            return total + objective.loss(objective.draw(fold(key, i), survey, size), False)
+            return total + loss.value(loss.draw(fold(key, i), survey, size), False)
 
-        return loop(n_batches, add, objective.problem.tensor(0.0)) / n_batches, objective.y0()
+        return loop(n_batches, add, loss.simulator.tensor(0.0)) / n_batches, loss.y0()
 
     def begin_round(self, length: int, rooms: Sequence[float] = ()) -> None:
         progress = copy.deepcopy(self.state.progress)
@@ -102,7 +102,7 @@ class Trainer:
 
         If tracing leaves less than `least_seconds` before the deadline, that is put back.
         """
-        weights = self.objective.weights
+        weights = self.loss.weights
         weights.restore(self.state.latest)
         self.optimizer.state.restore(self.state.optimizer)
         self._clock = Clock(deadline, least_seconds)
@@ -113,7 +113,7 @@ class Trainer:
                 if self._clock.expired:
                     break
         progress = self.state.progress
-        last_loss, floor = progress.history["loss"][-1], 0.02 * self.objective.profile.y_scale**2
+        last_loss, floor = progress.history["loss"][-1], 0.02 * self.loss.summary.y_scale**2
         if self.schedule.keeps_last and last_loss <= 3 * abs(progress.best_loss) + floor:
             progress.best_loss, self.state.best = last_loss, self.state.latest
         weights.restore(self.state.best)
@@ -121,7 +121,7 @@ class Trainer:
     def _run_period(self) -> bool:
         """Train up to the next test loss; return False if that had to be undone."""
         began, progress = time.perf_counter(), copy.deepcopy(self.state.progress)
-        survey_key = stream(self.objective.seed, Stream.SURVEY)
+        survey_key = stream(self.loss.seed, Stream.SURVEY)
         survey = self._survey(
             fold(survey_key, 1 + (progress.step + progress.noise_offset) // PERIOD)
         )
@@ -133,7 +133,7 @@ class Trainer:
                 self.optimizer.refresh()
             if progress.step == end or not finite or self._clock.expired:
                 break
-        latest = self.objective.weights.export()
+        latest = self.loss.weights.export()
         loss, y0 = (math.nan, 0.0)
         if finite and all(np.isfinite(array).all() for array in latest.values()):
             loss, y0 = map(float, self._test(self._survey(fold(survey_key, 0))))
@@ -157,7 +157,7 @@ class Trainer:
             n = int(np.clip(seconds / self._seconds_per_step, 1, end - progress.step))
         rates = self.learning_rate * self.schedule.factors(progress, n, self._clock.share)
         first = tf.constant(progress.step + progress.noise_offset)
-        finite = math.isfinite(self._steps(survey, first, self.objective.problem.tensor(rates)))
+        finite = math.isfinite(self._steps(survey, first, self.loss.simulator.tensor(rates)))
         progress.step += n
         self._seconds_per_step = (time.perf_counter() - began) / n
         if not self._clock.running:
@@ -167,7 +167,7 @@ class Trainer:
 
     def _go_back(self, step: int) -> None:
         if not self._n_divergences:
-            self.objective.blame_coefficients()
+            self.loss.blame_coefficients()
         self._n_divergences += 1
         if self._n_divergences > _MAX_DIVERGENCES:
             raise RuntimeError(
@@ -180,5 +180,5 @@ class Trainer:
         progress.damping /= 4
         progress.noise_offset += 1_000_000
         self.state = TrainingState(progress, best, best, self._fresh_optimizer)
-        self.objective.weights.restore(best)
+        self.loss.weights.restore(best)
         self.optimizer.state.restore(self._fresh_optimizer)

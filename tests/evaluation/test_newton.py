@@ -3,14 +3,14 @@ import pytest
 import tensorflow as tf
 from helpers import KEY, PROCESSES, wave
 
-from sk_bsde.evaluation._newton import Newton
-from sk_bsde.simulation._simulator import Problem
-from sk_bsde.simulation._summary import Profile
+from sk_bsde.evaluation._newton import NewtonEstimator
+from sk_bsde.simulation._simulator import Simulator
+from sk_bsde.simulation._summary import PilotSummary
 
 
 def newton_around(process, field):
-    problem = Problem(PROCESSES[process], "float64")
-    return Newton(problem, Profile.measure(problem, 0)[0], field)
+    simulator = Simulator(PROCESSES[process], "float64")
+    return NewtonEstimator(simulator, PilotSummary.measure(simulator, 0)[0], field)
 
 
 def off_by(share):
@@ -42,9 +42,9 @@ def test_the_error_is_quadratic_in_the_networks_and_within_its_bound():
 
 
 def test_the_time_step_error_is_second_order_for_an_exact_process():
-    problem = Problem(PROCESSES["ornstein-uhlenbeck"], "float64")
+    simulator = Simulator(PROCESSES["ornstein-uhlenbeck"], "float64")
     newton, n = newton_around("ornstein-uhlenbeck", wave), 400_000
-    start = problem.tensor(np.zeros(n)), problem.tensor(np.tile(problem.x0, (n, 1)))
+    start = simulator.tensor(np.zeros(n)), simulator.tensor(np.tile(simulator.x0, (n, 1)))
     run = newton.simulate(*start, tf.constant(4), KEY)
     fine, coarse = (np.mean(run[grid][:, 0]) for grid in ("fine", "coarse"))
     assert np.log2(coarse / fine) == pytest.approx(2, abs=0.4)

@@ -5,32 +5,32 @@ from helpers import KEY, PROCESSES, wave
 from scipy import stats
 
 from sk_bsde.evaluation._operator import GammaOperator, StratifiedOperator
-from sk_bsde.simulation._simulator import Problem
+from sk_bsde.simulation._simulator import Simulator
 
 
-def gamma(problem, t, x, shape=1.0):
-    u, z = GammaOperator(problem, 0.8, shape, 50)(wave, t, x, 20_000, KEY)
+def gamma(simulator, t, x, shape=1.0):
+    u, z = GammaOperator(simulator, 0.8, shape, 50)(wave, t, x, 20_000, KEY)
     return u[0], z[0]
 
 
-def gamma_of_shape_half(problem, t, x):
-    return gamma(problem, t, x, 0.5)
+def gamma_of_shape_half(simulator, t, x):
+    return gamma(simulator, t, x, 0.5)
 
 
-def stratified(problem, t, x):
+def stratified(simulator, t, x):
     t, x = tf.tile(t, [5000]), tf.tile(x, [5000, 1])
     # The guess of z is a control variate, so even a wrong one must leave no bias.
-    guess = 0.7 * problem.project(t, x, wave(t, x)[1])
-    u, z = StratifiedOperator(problem, 60)(wave, t, x, 4, KEY, guess)
+    guess = 0.7 * simulator.project(t, x, wave(t, x)[1])
+    u, z = StratifiedOperator(simulator, 60)(wave, t, x, 4, KEY, guess)
     return np.mean(u, axis=1), np.mean(z, axis=1)
 
 
-def misses(operator, problem):
+def misses(operator, simulator):
     """How far the operator's (u, z) lie from the true ones, in standard errors."""
-    t, x = problem.tensor([0.3]), problem.tensor([[0.9, 0.4]])
+    t, x = simulator.tensor([0.3]), simulator.tensor([[0.9, 0.4]])
     u, du = wave(t, x)
-    samples = np.column_stack(operator(problem, t, x))
-    truth = np.append(u, problem.project(t, x, du))
+    samples = np.column_stack(operator(simulator, t, x))
+    truth = np.append(u, simulator.project(t, x, du))
     assert np.all(stats.sem(samples) < 0.03)
     return np.abs(samples.mean(axis=0) - truth) / stats.sem(samples)
 
@@ -38,13 +38,13 @@ def misses(operator, problem):
 @pytest.mark.parametrize("operator", [gamma, gamma_of_shape_half, stratified])
 @pytest.mark.parametrize("process", PROCESSES)
 def test_the_true_solution_is_a_fixed_point(operator, process):
-    assert misses(operator, Problem(PROCESSES[process], "float64")).max() < 4
+    assert misses(operator, Simulator(PROCESSES[process], "float64")).max() < 4
 
 
 @pytest.mark.parametrize("operator", [gamma, stratified])
 @pytest.mark.parametrize("process", ["brownian", "geometric", "ornstein-uhlenbeck", "cir"])
 def test_a_wrong_weight_is_not(operator, process):
-    problem = Problem(PROCESSES[process], "float64")
-    right = problem.process.malliavin_weight
-    problem.process.malliavin_weight = lambda dt: 1.2 * right(dt)
-    assert misses(operator, problem).max() > 6
+    simulator = Simulator(PROCESSES[process], "float64")
+    right = simulator.process.malliavin_weight
+    simulator.process.malliavin_weight = lambda dt: 1.2 * right(dt)
+    assert misses(operator, simulator).max() > 6

@@ -33,8 +33,8 @@ def fits(monkeypatch):
         calls.append((self.tol, self.random_state, equation))
         record = copy.deepcopy(stored)
         error = self.tol + 1e-3 * np.random.default_rng(self.random_state).random()
-        record.snapshot.outcome.anchor.value += error
-        record.snapshot.outcome.y0 += error
+        record.state.result.correction.value += error
+        record.state.result.y0 += error
         record.equation = equation[0] if isinstance(equation, list) else equation
         self._adopt(record)
         return self

@@ -8,14 +8,14 @@ from sk_bsde import DeepBSDERegressor, FixedPointSolver
 from sk_bsde.equations import HJB
 from sk_bsde.networks._layers import LSTM
 from sk_bsde.networks._weights import Weights
-from sk_bsde.simulation._simulator import Problem
-from sk_bsde.simulation._summary import Profile
+from sk_bsde.simulation._simulator import Simulator
+from sk_bsde.simulation._summary import PilotSummary
 
 
 @functools.cache
 def setting(d):
-    problem = Problem(HJB(d=d))
-    return problem, Profile.measure(problem, 0)[0]
+    simulator = Simulator(HJB(d=d))
+    return simulator, PilotSummary.measure(simulator, 0)[0]
 
 
 @pytest.mark.parametrize(
@@ -34,8 +34,8 @@ def setting(d):
     ],
 )
 def test_parameter_counts_are_the_papers(solver, counts):
-    objectives = (solver._objective(solver.get_params(), *setting(d), 0) for d in (10, 100))
-    assert tuple(objective.weights.n_parameters for objective in objectives) == counts
+    losses = (solver._loss(solver.get_params(), *setting(d), 0) for d in (10, 100))
+    assert tuple(loss.weights.n_parameters for loss in losses) == counts
 
 
 def test_lstm_is_that_of_keras():

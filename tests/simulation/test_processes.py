@@ -5,12 +5,12 @@ from helpers import KEY, ROOT, call, heat
 from scipy import stats
 
 from sk_bsde.equations import NonLipschitzTerminal, OscillatingCIR
-from sk_bsde.simulation._simulator import Problem
-from sk_bsde.simulation._summary import Profile
+from sk_bsde.simulation._simulator import Simulator
+from sk_bsde.simulation._summary import PilotSummary
 
 
 def ends(equation, n_steps, n=200_000):
-    return Problem(equation, "float64").paths(KEY, n, n_steps)[0][-1].numpy()
+    return Simulator(equation, "float64").paths(KEY, n, n_steps)[0][-1].numpy()
 
 
 def test_one_geometric_step_has_the_lognormal_law():
@@ -30,7 +30,7 @@ def test_one_ornstein_uhlenbeck_step_has_its_law():
 def test_a_batch_of_d_rows_is_not_taken_for_a_matrix(n):
     wide = np.arange(6.0).reshape(2, 3)
     for sigma, covariance in ((wide, wide), (lambda t, x: 2 + 0 * x, 2 * np.eye(2))):
-        x, dw = Problem(heat(2, sigma=sigma), "float64").paths(KEY, n, 1)
+        x, dw = Simulator(heat(2, sigma=sigma), "float64").paths(KEY, n, 1)
         np.testing.assert_allclose(x[1] - x[0], dw[0].numpy() @ covariance.T)
 
 
@@ -49,7 +49,7 @@ def test_euler_has_weak_order_one():
     ],
 )
 def test_paths_start_from_the_region(region, mean):
-    starts = Problem(heat(2), region=region).paths(KEY, 20_000, 1)[0][0].numpy()
+    starts = Simulator(heat(2), region=region).paths(KEY, 20_000, 1)[0][0].numpy()
     np.testing.assert_allclose(starts.mean(axis=0), mean, atol=0.04)
     assert np.all(starts.std(axis=0) > 0.2)
 
@@ -67,7 +67,7 @@ def test_paths_start_from_the_region(region, mean):
 )
 def test_bad_regions(region, message):
     with pytest.raises(ValueError, match=message):
-        Problem(OscillatingCIR(d=2), region=region)
+        Simulator(OscillatingCIR(d=2), region=region)
 
 
 @pytest.mark.parametrize(
@@ -83,4 +83,4 @@ def test_bad_regions(region, message):
     ],
 )
 def test_the_pilot_tells_how_smooth_g_is(equation, kind):
-    assert {Profile.measure(Problem(equation), seed)[0].payoff for seed in (0, 1)} == {kind}
+    assert {PilotSummary.measure(Simulator(equation), seed)[0].payoff for seed in (0, 1)} == {kind}

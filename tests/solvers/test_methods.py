@@ -7,25 +7,23 @@ from helpers import KEY, PROCESSES, black_scholes, call, heat, quiet_fit, wave
 
 from sk_bsde import DeepBSDERegressor, FixedPointSolver, ForwardBackwardRegressor
 from sk_bsde.equations import HJB, OscillatingCIR, OscillatingSquare
-from sk_bsde.simulation._simulator import Problem
-from sk_bsde.simulation._summary import Profile
+from sk_bsde.simulation._simulator import Simulator
+from sk_bsde.simulation._summary import PilotSummary
 from sk_bsde.training._trainer import Trainer
 
 
-def objective_of(solver, equation):
-    problem = Problem(equation, solver.dtype, solver.region, solver.prior)
-    return solver._objective(solver.get_params(), problem, Profile.measure(problem, 0)[0], 0)
+def loss_of(solver, equation):
+    simulator = Simulator(equation, solver.dtype, solver.region, solver.prior)
+    return solver._loss(solver.get_params(), simulator, PilotSummary.measure(simulator, 0)[0], 0)
 
 
 def trained(solver, equation, n_steps):
     """The method's own result, with no check to mend it."""
-    objective = objective_of(solver, equation)
-    trainer = Trainer(
-        objective, batch_size=solver.batch_size, validation_size=64, learning_rate=0.02
-    )
+    loss = loss_of(solver, equation)
+    trainer = Trainer(loss, batch_size=solver.batch_size, validation_size=64, learning_rate=0.02)
     trainer.begin_round(n_steps)
     trainer.train()
-    return objective
+    return loss
 
 
 @pytest.mark.parametrize("network", [*"abcdefghij", "han"])
@@ -60,18 +58,18 @@ def test_chunking_leaves_the_gradient_unchanged(equation):
         solver = FixedPointSolver.paper(
             n_inner=50, n_steps=3, dtype="float64", chunk_size=chunk_size
         )
-        objective = objective_of(solver, equation)
-        loss, gradients = objective.loss_and_gradients(objective.draw(KEY, (), 7))
-        results.append(np.concatenate([np.ravel(v) for v in (loss, *gradients)]))
+        loss = loss_of(solver, equation)
+        value, gradients = loss.value_and_gradients(loss.draw(KEY, (), 7))
+        results.append(np.concatenate([np.ravel(v) for v in (value, *gradients)]))
     np.testing.assert_allclose(*results, rtol=1e-9, atol=1e-12)
 
 
 def test_the_gradient_goes_through_the_operator():
-    objective = objective_of(FixedPointSolver.paper(n_inner=20, dtype="float64"), HJB(d=2))
-    batch, kernel = objective.draw(KEY, (), 5), objective.weights.trainable[0]
-    loss, gradients = objective.loss_and_gradients(batch)
+    loss = loss_of(FixedPointSolver.paper(n_inner=20, dtype="float64"), HJB(d=2))
+    batch, kernel = loss.draw(KEY, (), 5), loss.weights.trainable[0]
+    value, gradients = loss.value_and_gradients(batch)
     kernel.assign_add(1e-7 * tf.ones_like(kernel))
-    slope = (objective.loss(batch, True) - loss) / 1e-7 / objective.profile.y_scale**2
+    slope = (loss.value(batch, True) - value) / 1e-7 / loss.summary.y_scale**2
     assert float(slope) == pytest.approx(np.sum(gradients[0]), rel=1e-4)
 
 
@@ -89,17 +87,17 @@ def test_only_the_one_step_loss_prefers_a_wrong_solution():
         def value(self, t, x):
             return self(t, x)[0]
 
-    def best_share(loss):
-        solver = ForwardBackwardRegressor(loss=loss, dtype="float64")
-        objective, shares, losses = (
-            objective_of(solver, PROCESSES["brownian"]),
+    def best_share(kind):
+        solver = ForwardBackwardRegressor(loss=kind, dtype="float64")
+        loss, shares, losses = (
+            loss_of(solver, PROCESSES["brownian"]),
             [-0.05, 0, 0.05],
             [],
         )
-        batch = objective.draw(KEY, (), 4000)
+        batch = loss.draw(KEY, (), 4000)
         for share in shares:
-            objective.surface = Shrunk(share)
-            losses.append(objective.loss(batch, False))
+            loss.network = Shrunk(share)
+            losses.append(loss.value(batch, False))
         curvature, slope, _ = np.polyfit(shares, losses, 2)
         return -slope / (2 * curvature)
 
@@ -136,8 +134,8 @@ def test_one_fit_prices_a_range_of_spots(kind):
 @pytest.mark.parametrize("kind", [DeepBSDERegressor, FixedPointSolver])
 def test_units_do_not_matter(kind):
     def relative_result(unit):
-        objective = trained(kind(), call(strike=unit), 100)
-        return float(objective.y0()) / call(strike=unit).reference_y0
+        loss = trained(kind(), call(strike=unit), 100)
+        return float(loss.y0()) / call(strike=unit).reference_y0
 
     small, large = relative_result(1e-3), relative_result(5e4)
     assert small == pytest.approx(1, abs=0.05)
@@ -154,8 +152,8 @@ def test_units_do_not_matter(kind):
     ids=["g of mean zero", "g zero", "digital"],
 )
 def test_payoffs_that_give_no_scale_or_no_slope(equation, truth):
-    objective = trained(DeepBSDERegressor(), equation, 250)
-    assert float(objective.y0()) == pytest.approx(truth, rel=0.03)
+    loss = trained(DeepBSDERegressor(), equation, 250)
+    assert float(loss.y0()) == pytest.approx(truth, rel=0.03)
 
 
 @pytest.mark.parametrize("scheme", ["B", "C"])
@@ -169,7 +167,7 @@ def test_a_singular_sigma_gives_the_whole_gradient(scheme):
 def test_a_good_prior_is_the_start_and_a_poor_one_does_no_harm():
     equation = heat(reference=lambda t, x: np.sum(x**2, axis=1) + 3 * (1 - t))
     good = FixedPointSolver(prior=lambda t, x: tf.reduce_sum(x**2, axis=1) + 3 * (1 - t))
-    u, du = objective_of(good, equation).own_start()
+    u, du = loss_of(good, equation).own_start()
     np.testing.assert_allclose([u, *du], [6, 2, 2, 2], atol=0.15)
     for kind in (DeepBSDERegressor, FixedPointSolver):
         poor = kind(prior=lambda t, x: -1e3 * tf.sin(x[:, 0]))

@@ -14,7 +14,7 @@ import sk_bsde
 from sk_bsde import DeepBSDERegressor, FixedPointSolver
 from sk_bsde.equations import HJB
 from sk_bsde.networks._weights import Weights
-from sk_bsde.solvers._rounds import Fitting
+from sk_bsde.solvers._rounds import Rounds
 from sk_bsde.training._optimizers import Adam, Soap
 from sk_bsde.training._schedules import Plateau, Progress
 from sk_bsde.training._trainer import Trainer
@@ -106,14 +106,14 @@ def test_a_refused_fit_leaves_the_last_one_in_place():
 
 
 def test_ctrl_c_leaves_the_best_weights(monkeypatch, capsys):
-    report = Fitting._report
+    report = Rounds._report
 
     def interrupt(fitting, state):
         report(fitting, state)
         if state.progress.step == 200:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(Fitting, "_report", interrupt)
+    monkeypatch.setattr(Rounds, "_report", interrupt)
     with pytest.warns(UserWarning) as caught:
         solver = DeepBSDERegressor(max_iter=5000, random_state=0, verbose=True).fit(EQUATION)
     assert any("interrupted" in str(w.message) for w in caught)
@@ -133,7 +133,7 @@ def test_a_non_finite_loss_goes_back_at_a_lower_rate(monkeypatch):
 
     def poison_once(trainer, progress, *arguments):
         if progress.step >= 150 and not poisoned:
-            poisoned.append(trainer.objective.weights.trainable[1])
+            poisoned.append(trainer.loss.weights.trainable[1])
             poisoned[0].assign(poisoned[0] * np.nan)
         return run_chunk(trainer, progress, *arguments)
 

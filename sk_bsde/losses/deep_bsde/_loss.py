@@ -11,15 +11,15 @@ from ..._typing import Tensor
 from ...networks._stack import Architecture, Stack
 from ...networks._weights import Weights
 from ...simulation._region import Point
-from ...simulation._simulator import Problem
-from ...simulation._summary import Profile
+from ...simulation._simulator import Simulator
+from ...simulation._summary import PilotSummary
 from ...solution._ansatz import ANSATZES, Encoding, Inputs
-from ...solution._network import Surface
-from .._base import Objective, flatten_paths
+from ...solution._network import SolutionNetwork
+from .._base import Loss, flatten_paths
 from ._milstein import MilsteinTerms
-from ._regression import SurfaceRegression
+from ._regression import RegressionLoss
 
-_SURFACE_LAYERS = (32, 32)
+_NETWORK_LAYERS = (32, 32)
 # Y0 is one weight, yet may have to travel several spreads within the first steps.
 _Y0_REACH = 4.0
 
@@ -32,13 +32,13 @@ class Rollout(NamedTuple):
     lead: Tensor
 
 
-class DeepBSDELoss(Objective):
+class DeepBSDELoss(Loss):
     training_share = 0.6
 
     def __init__(
         self,
-        problem: Problem,
-        profile: Profile,
+        simulator: Simulator,
+        summary: PilotSummary,
         seed: int,
         *,
         architecture: Architecture,
@@ -48,7 +48,7 @@ class DeepBSDELoss(Objective):
         feed_y: bool,
         milstein: bool,
     ) -> None:
-        super().__init__(problem, profile, seed)
+        super().__init__(simulator, summary, seed)
         self.architecture, self.n_steps = architecture, n_steps
         self.rows_per_sample = self.path_steps = n_steps
         self.feed_y = feed_y and architecture.takes_y
@@ -58,43 +58,45 @@ class DeepBSDELoss(Objective):
             payoff=architecture.takes_g,
             time_span=max(n_steps - 1, 1) / n_steps,
             # As in the original code; at Xavier's size a quadratic driver overflows at once.
-            gradient_unit=1 / problem.d,
+            gradient_unit=1 / simulator.d,
         )
-        self.ansatz = head = ANSATZES[ansatz](problem, profile, self.weights, "scheme", inputs)
+        self.ansatz = head = ANSATZES[ansatz](simulator, summary, self.weights, "scheme", inputs)
 
         # From a single point Y0 is a number, and so is Z0 where each step has its own network.
         self.one_start = isinstance(self.start, Point)
         self.free_z0 = self.one_start and architecture.per_step
-        self.y0_unit = _Y0_REACH * profile.y_scale if ansatz == "guided" else 1.0
+        self.y0_unit = _Y0_REACH * summary.y_scale if ansatz == "guided" else 1.0
         if self.one_start:
             self.y0_offset = self.weights.add(
-                "y0", (self._initial_y0(ansatz) - profile.y_mean) / self.y0_unit
+                "y0", (self._initial_y0(ansatz) - summary.y_mean) / self.y0_unit
             )
         else:
-            self.start_network = Surface(problem, profile, self.weights, hidden, ansatz)
-        self.milstein = MilsteinTerms(problem, profile, self.weights, n_steps) if milstein else None
+            self.start_network = SolutionNetwork(simulator, summary, self.weights, hidden, ansatz)
+        self.milstein = (
+            MilsteinTerms(simulator, summary, self.weights, n_steps) if milstein else None
+        )
         self.has_lead = bool(self.milstein and self.milstein.has_lead)
         n_outputs = head.n_gradient_outputs + MilsteinTerms.n_outputs * milstein
         if self.free_z0:
             self.z0 = self.weights.normal("z0", (n_outputs,), 0.1 * head.output_gain)
         sizes = [head.n_inputs + self.feed_y, *hidden, n_outputs]
         copies = n_steps - self.free_z0 if architecture.per_step else None
-        self.network = Stack(
+        self.z_network = Stack(
             self.weights, "z", architecture, sizes, copies, head.output_gain, head.input_spread
         )
 
-        surface_weights = Weights(problem.dtype, generator(seed, Stream.REGRESSION))
-        self.surface = Surface(problem, profile, surface_weights, _SURFACE_LAYERS)
+        network_weights = Weights(simulator.dtype, generator(seed, Stream.REGRESSION))
+        self.network = SolutionNetwork(simulator, summary, network_weights, _NETWORK_LAYERS)
 
     def _initial_y0(self, ansatz: str) -> float:
-        if self.profile.trust_prior:
-            return float(self.problem.prior(*self.origin())[0])
-        return self.profile.y0_guess if ansatz == "guided" else self.profile.y_mean
+        if self.summary.trust_prior:
+            return float(self.simulator.prior(*self.origin())[0])
+        return self.summary.y0_guess if ansatz == "guided" else self.summary.y_mean
 
     def _start_value(self, x: Tensor) -> Tensor:
         if self.one_start:
-            return self.problem.times(self.profile.y_mean + self.y0_unit * self.y0_offset, x)
-        return self.start_network.value(self.problem.times(0.0, x), x)
+            return self.simulator.times(self.summary.y_mean + self.y0_unit * self.y0_offset, x)
+        return self.start_network.value(self.simulator.times(0.0, x), x)
 
     def _by_step(self, rows: Tensor, n: Any) -> Tensor:
         return tf.reshape(rows, [self.n_steps, n, *rows.shape[1:]])
@@ -102,8 +104,8 @@ class DeepBSDELoss(Objective):
     def _all_outputs(self, inputs: Tensor, n: int, training: bool) -> Tensor:
         """The outputs of all steps at once, for a network that needs neither Y nor a state."""
         if not self.architecture.per_step:
-            return self.network(inputs, training)
-        outputs = self.network(self._by_step(inputs, n)[int(self.free_z0) :], training)
+            return self.z_network(inputs, training)
+        outputs = self.z_network(self._by_step(inputs, n)[int(self.free_z0) :], training)
         if self.free_z0:
             outputs = tf.concat([tf.tile(self.z0[None, None], [1, n, 1]), outputs], axis=0)
         return tf.reshape(outputs, [self.n_steps * n, outputs.shape[2]])
@@ -120,11 +122,11 @@ class DeepBSDELoss(Objective):
 
     def _steps(self, x: Tensor, dw: Tensor, training: bool) -> Encoding:
         """All that can be computed for the N steps at once, without Y or a recurrent state."""
-        problem, n, dt = self.problem, x.shape[1], self.problem.T / self.n_steps
-        t, states = flatten_paths(problem.grid(self.n_steps)[:-1], x[:-1])
-        dw = tf.reshape(dw, [-1, problem.m])
+        simulator, n, dt = self.simulator, x.shape[1], self.simulator.T / self.n_steps
+        t, states = flatten_paths(simulator.grid(self.n_steps)[:-1], x[:-1])
+        dw = tf.reshape(dw, [-1, simulator.m])
         rows = self.ansatz.encode(t, states) | {"t": t, "x": states}
-        rows["noise"] = problem.diffuse(problem.sigma(t, states), dw)
+        rows["noise"] = simulator.diffuse(simulator.sigma(t, states), dw)
         rows["excess"] = tf.square(dw) - dt
         if not self.recurrent:
             rows |= self._hedge(self._all_outputs(rows["inputs"], n, training), rows)
@@ -134,7 +136,7 @@ class DeepBSDELoss(Objective):
 
     def rollout(self, x: Tensor, dw: Tensor, training: bool = False) -> Rollout:
         """In training, Y and Du may be left out before T."""
-        problem, n, dt = self.problem, x.shape[1], self.problem.T / self.n_steps
+        simulator, n, dt = self.simulator, x.shape[1], self.simulator.T / self.n_steps
         steps = self._steps(x, dw, training)
 
         def advance(carried: dict[str, Any], now: Encoding) -> dict[str, Any]:
@@ -143,10 +145,10 @@ class DeepBSDELoss(Objective):
                 inputs = now["inputs"]
                 if self.feed_y:
                     inputs = tf.concat([inputs, self.ansatz.scale_y(y)[:, None]], axis=1)
-                outputs, state = self.network.step(inputs, carried["state"])
+                outputs, state = self.z_network.step(inputs, carried["state"])
                 hedge = self._hedge(outputs, now)
                 result = hedge | {"state": state}
-            f = problem.f(now["t"], now["x"], y, hedge["du"])
+            f = simulator.f(now["t"], now["x"], y, hedge["du"])
             if self.has_lead:
                 f -= tf.stop_gradient(hedge["lead"])
             if self.milstein:
@@ -157,14 +159,14 @@ class DeepBSDELoss(Objective):
         zero = tf.zeros_like(y0)
         first = {"y": y0, "f": zero, "next": y0}
         if self.recurrent:
-            first |= {"state": self.network.initial_state(n), "du": tf.zeros_like(x[0])}
+            first |= {"state": self.z_network.initial_state(n), "du": tf.zeros_like(x[0])}
             first |= {"gain": zero, "lead": zero} if self.has_lead else {"gain": zero}
         wanted = ("y", "du", "lead") if self.has_lead or not training else ()
         last, kept = scan(advance, steps, first, [name for name in wanted if name in first])
         kept, final = steps | kept, last["next"]
         if self.milstein:
             last_du = last["du"] if self.recurrent else steps["du"][-1]
-            f = problem.f(problem.times(problem.T, x[-1]), x[-1], final, last_du)
+            f = simulator.f(simulator.times(simulator.T, x[-1]), x[-1], final, last_du)
             if self.has_lead:
                 # At T the last hedge is half a step behind.
                 f += tf.stop_gradient(kept["lead"][-1])
@@ -173,11 +175,11 @@ class DeepBSDELoss(Objective):
         return Rollout(y, kept.get("du"), kept.get("lead"))
 
     def draw(self, key: Tensor, survey: Any, n: int) -> tuple[Tensor, Tensor]:
-        return self.problem.paths(key, n, self.n_steps, self.start)
+        return self.simulator.paths(key, n, self.n_steps, self.start)
 
-    def loss(self, batch: tuple[Tensor, Tensor], training: bool) -> Tensor:
+    def value(self, batch: tuple[Tensor, Tensor], training: bool) -> Tensor:
         rollout, paths = self.rollout(*batch, training), batch[0]
-        loss = tf.reduce_mean(tf.square(rollout.y[-1] - self.problem.g(paths[-1])))
+        loss = tf.reduce_mean(tf.square(rollout.y[-1] - self.simulator.g(paths[-1])))
         if training and self.milstein and self.has_lead:
             loss += self.milstein.lead_loss(paths, *rollout)
         return loss
@@ -186,15 +188,15 @@ class DeepBSDELoss(Objective):
         return self._start_value(self.origin()[1])[0]
 
     def own_start(self) -> tuple[Tensor, Tensor]:
-        start = Point(self.problem.tensor(self.problem.x0))
-        rollout = self.rollout(*self.problem.paths(tf.zeros(2, tf.int64), 1, self.n_steps, start))
+        start = Point(self.simulator.tensor(self.simulator.x0))
+        rollout = self.rollout(*self.simulator.paths(tf.zeros(2, tf.int64), 1, self.n_steps, start))
         return rollout.y[0, 0], rollout.du[0, 0]
 
     def trajectories(self, key: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
-        x, dw = self.problem.paths(key, n, self.n_steps)
+        x, dw = self.simulator.paths(key, n, self.n_steps)
         y, du, _ = self.rollout(x, dw)
-        # The scheme has no Z at T; the fitted surface supplies it.
-        last = self.surface(self.problem.times(self.problem.T, x[-1]), x[-1])[1]
+        # The scheme has no Z at T; the solution's network supplies it.
+        last = self.network(self.simulator.times(self.simulator.T, x[-1]), x[-1])[1]
         return x, y, tf.concat([du, last[None]], axis=0)
 
     def _regression_data(self, key: Tensor) -> dict[str, Tensor]:
@@ -203,21 +205,21 @@ class DeepBSDELoss(Objective):
         Y plus what its path finally misses g by has the right conditional mean even where Y
         itself has drifted. Nothing is known of z at T.
         """
-        problem, n = self.problem, max(64, 6144 // self.n_steps)
+        simulator, n = self.simulator, max(64, 6144 // self.n_steps)
         x, dw = self.draw(key, (), n)
         y, du, _ = self.rollout(x, dw)
-        t, states = flatten_paths(problem.grid(self.n_steps), x)
+        t, states = flatten_paths(simulator.grid(self.n_steps), x)
         du = tf.reshape(tf.concat([du, du[-1:]], axis=0), tf.shape(states))
         table = {
             "t": t,
             "x": states,
-            "u": tf.reshape(y + (problem.g(x[-1]) - y[-1]), [-1]),
-            "z": problem.project(t, states, du),
-            "z_known": tf.cast(tf.range(tf.size(t)) < self.n_steps * n, problem.dtype),
+            "u": tf.reshape(y + (simulator.g(x[-1]) - y[-1]), [-1]),
+            "z": simulator.project(t, states, du),
+            "z_known": tf.cast(tf.range(tf.size(t)) < self.n_steps * n, simulator.dtype),
         }
         # The start is asked for most, and lies on the edge of the data.
-        extra = self.n_steps // (5 if problem.has_region else 20)
+        extra = self.n_steps // (5 if simulator.has_region else 20)
         return {name: tf.concat([rows] + extra * [rows[:n]], 0) for name, rows in table.items()}
 
-    def regression(self) -> SurfaceRegression:
-        return SurfaceRegression(self.surface, self._regression_data, self.seed)
+    def regression(self) -> RegressionLoss:
+        return RegressionLoss(self.network, self._regression_data, self.seed)

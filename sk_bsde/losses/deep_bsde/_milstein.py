@@ -6,8 +6,8 @@ import tensorflow as tf
 from ..._tensors import dot
 from ..._typing import Tensor
 from ...networks._weights import Weights
-from ...simulation._simulator import Problem
-from ...simulation._summary import Profile
+from ...simulation._simulator import Simulator
+from ...simulation._summary import PilotSummary
 from ...solution._ansatz import Encoding
 from .._base import flatten_paths
 
@@ -30,44 +30,48 @@ class MilsteinTerms:
 
     n_outputs = _N_CONTROLS + _N_LEADS
 
-    def __init__(self, problem: Problem, profile: Profile, weights: Weights, n_steps: int) -> None:
-        self.problem, self.scale, self.n_steps = problem, profile.y_scale, n_steps
-        self.dt = problem.T / n_steps
-        shapes = 0.3 * weights.rng.standard_normal((problem.m, _N_SHAPES))
+    def __init__(
+        self, simulator: Simulator, summary: PilotSummary, weights: Weights, n_steps: int
+    ) -> None:
+        self.simulator, self.scale, self.n_steps = simulator, summary.y_scale, n_steps
+        self.dt = simulator.T / n_steps
+        shapes = 0.3 * weights.rng.standard_normal((simulator.m, _N_SHAPES))
         shapes[:, 0] = 1
         # Flat, so that the optimiser does not take it for a layer.
         self._shapes = weights.add("curvature_shapes", shapes.ravel() / _SHAPE_UNIT)
-        zero, x0 = problem.tensor([0.0]), problem.tensor(problem.x0[None])
-        self.has_lead = n_steps > 1 and problem.linearise(zero, x0, zero, x0)[2] is not None
+        zero, x0 = simulator.tensor([0.0]), simulator.tensor(simulator.x0[None])
+        self.has_lead = n_steps > 1 and simulator.linearise(zero, x0, zero, x0)[2] is not None
 
     def __call__(self, outputs: Tensor, du: Tensor, gain: Tensor, rows: Encoding) -> Encoding:
         """The step's martingale part "gain" with its controls, and its "lead" if f uses Du."""
         factors, leads = tf.split(outputs, [_N_CONTROLS, _N_LEADS], axis=1)
-        z = self.problem.project(rows["t"], rows["x"], tf.stop_gradient(du))
+        z = self.simulator.project(rows["t"], rows["x"], tf.stop_gradient(du))
         controls = self._controls(z, tf.stop_gradient(gain), rows["excess"])
         terms = {"gain": gain + dot(factors, controls)}
         if self.has_lead:
-            lead = leads[:, 0] * self.scale / self.problem.T + leads[:, 1] * dot(z, z) / self.scale
+            lead = (
+                leads[:, 0] * self.scale / self.simulator.T + leads[:, 1] * dot(z, z) / self.scale
+            )
             terms["lead"] = 2 / self.n_steps * lead
         return terms
 
     def _controls(self, z: Tensor, gain: Tensor, excess: Tensor) -> Tensor:
         """For a curvature that is one of a few learnt diagonals, like z, or along z."""
-        problem, scale, energy = self.problem, self.scale, dot(z, z)
-        shapes = tf.reshape(self._shapes, [-1, _N_SHAPES]) * (_SHAPE_UNIT / np.sqrt(problem.m))
-        like = dot(z, excess) * np.sqrt(problem.T)
+        simulator, scale, energy = self.simulator, self.scale, dot(z, z)
+        shapes = tf.reshape(self._shapes, [-1, _N_SHAPES]) * (_SHAPE_UNIT / np.sqrt(simulator.m))
+        like = dot(z, excess) * np.sqrt(simulator.T)
         along = tf.math.divide_no_nan(
-            tf.square(gain) - self.dt * energy, energy + 1e-2 * scale**2 / problem.T
+            tf.square(gain) - self.dt * energy, energy + 1e-2 * scale**2 / simulator.T
         )
         controls = [scale * excess @ shapes, like[:, None], scale * along[:, None]]
-        return tf.concat(controls, axis=1) * (0.5 / problem.T)
+        return tf.concat(controls, axis=1) * (0.5 / simulator.T)
 
     def lead_loss(self, paths: Tensor, y: Tensor, du: Tensor, lead: Tensor) -> Tensor:
         """The regression's squared error, from a rollout along `paths`."""
-        problem, n = self.problem, paths.shape[1]
-        t, x = flatten_paths(problem.grid(self.n_steps)[:-1], paths[:-1])
+        simulator, n = self.simulator, paths.shape[1]
+        t, x = flatten_paths(simulator.grid(self.n_steps)[:-1], paths[:-1])
         du = tf.reshape(du, x.shape)
-        drift = problem.linearise(t[:-n], x[:-n], tf.reshape(y[:-2], [-1]), du[:-n])[2]
+        drift = simulator.linearise(t[:-n], x[:-n], tf.reshape(y[:-2], [-1]), du[:-n])[2]
         change = self._sigma_growth(t, x, n) * du[n:] - du[:-n]
         gap = self.dt * (tf.reshape(lead[:-1], [-1]) - tf.stop_gradient(dot(drift, change) / 2))
         return dot(gap, gap) / n
@@ -77,10 +81,10 @@ class MilsteinTerms:
 
         This spares a pseudo-inverse for each point, and is exact while correlations are constant.
         """
-        sigma = self.problem.sigma(t, x)
-        if self.problem.full and sigma.shape.rank == 2:
+        sigma = self.simulator.sigma(t, x)
+        if self.simulator.full and sigma.shape.rank == 2:
             return 1.0
-        if not self.problem.full:
+        if not self.simulator.full:
             sigma = tf.broadcast_to(sigma, x.shape)[..., None]
         now, later = sigma[:-n], sigma[n:]
         growth = tf.math.divide_no_nan(

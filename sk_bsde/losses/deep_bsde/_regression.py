@@ -1,4 +1,4 @@
-"""Fits a surface to values and gradients that a scheme gives only along its paths."""
+"""Fits the solution's network to values and gradients that a scheme gives only along its paths."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,19 +7,19 @@ import tensorflow as tf
 
 from ..._tensors import dot, draw_rows
 from ..._typing import Tensor
-from ...solution._network import Surface
-from .._base import Objective
+from ...solution._network import SolutionNetwork
+from .._base import Loss
 
 _GRADIENT_WEIGHT = 0.1
 
 
-class SurfaceRegression(Objective):
+class RegressionLoss(Loss):
     """`data(key)` gives fresh rows of t, x, u, z and z_known."""
 
-    def __init__(self, surface: Surface, data: Callable[[Tensor], Any], seed: int) -> None:
+    def __init__(self, network: SolutionNetwork, data: Callable[[Tensor], Any], seed: int) -> None:
         # Another seed, so that these paths are not those the scheme was trained on.
-        super().__init__(surface.problem, surface.profile, seed + 1)
-        self.surface, self.weights, self._data = surface, surface.weights, data
+        super().__init__(network.simulator, network.summary, seed + 1)
+        self.network, self.weights, self._data = network, network.weights, data
 
     def survey(self, key: Tensor) -> dict[str, Tensor]:
         return self._data(key)
@@ -27,8 +27,8 @@ class SurfaceRegression(Objective):
     def draw(self, key: Tensor, survey: dict[str, Tensor], n: int) -> dict[str, Tensor]:
         return draw_rows(key, survey, n)
 
-    def loss(self, batch: dict[str, Tensor], training: bool) -> Tensor:
-        u, du = self.surface(batch["t"], batch["x"])
-        z_gap = self.problem.project(batch["t"], batch["x"], du) - batch["z"]
-        gradient_term = _GRADIENT_WEIGHT * self.problem.T * batch["z_known"] * dot(z_gap, z_gap)
+    def value(self, batch: dict[str, Tensor], training: bool) -> Tensor:
+        u, du = self.network(batch["t"], batch["x"])
+        z_gap = self.simulator.project(batch["t"], batch["x"], du) - batch["z"]
+        gradient_term = _GRADIENT_WEIGHT * self.simulator.T * batch["z_known"] * dot(z_gap, z_gap)
         return tf.reduce_mean(tf.square(u - batch["u"]) + gradient_term)
