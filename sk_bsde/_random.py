@@ -16,7 +16,7 @@ class Stream(enum.IntEnum):
     PILOT = 1
     WEIGHTS = 2
     TRAINING = 3
-    SURVEY = 4
+    POOL = 4
     VALIDATION = 5
     INNER = 6
     REGRESSION = 7

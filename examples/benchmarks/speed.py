@@ -46,8 +46,8 @@ def step_cost(solver, d, n_steps=5):
     loss = solver._loss(params, simulator, PilotSummary.measure(simulator, 0)[0], 0)
     sizes = {name: params[name] for name in ("batch_size", "validation_size", "optimizer")}
     trainer = Trainer(loss, learning_rate=1e-4, **sizes)
-    survey, rates = loss.survey(tf.zeros(2, tf.int64)), simulator.tensor([1e-4] * n_steps)
-    times = [timed(lambda: trainer._steps(survey, tf.constant(0), rates)) for _ in range(4)]
+    pool, rates = loss.draw_pool(tf.zeros(2, tf.int64)), simulator.tensor([1e-4] * n_steps)
+    times = [timed(lambda: trainer._steps(pool, tf.constant(0), rates)) for _ in range(4)]
     return np.median(times[1:]) / n_steps, peak_gigabytes()
 
 

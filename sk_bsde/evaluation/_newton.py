@@ -203,7 +203,9 @@ class NewtonEstimator:
             network_error=network_error,
         )
 
-    def survey(self, t: Array, x: Array, n_paths: int, key: Tensor) -> tuple[Array, Array, Array]:
+    def estimate_roughly(
+        self, t: Array, x: Array, n_paths: int, key: Tensor
+    ) -> tuple[Array, Array, Array]:
         """Rough estimates at many points at once: values, the fitted u, and standard errors."""
         owners, steps, runs = np.repeat(np.arange(len(t)), n_paths), tf.constant(32), []
         for rows in gen_batches(len(owners), self.chunk):

@@ -36,7 +36,7 @@ def score(
         truth, noise = on_points(equation, equation.reference, t, x), 0.0
     else:
         t, x = _fresh_points(simulator, _N_NODES * 6)
-        truth, _, errors = newton.survey(t, x, 96, fold(stream(0, Stream.SCORE), 2))
+        truth, _, errors = newton.estimate_roughly(t, x, 96, fold(stream(0, Stream.SCORE), 2))
         noise = float(np.mean(errors**2))
     with np.errstate(all="ignore"):
         squared = np.mean((predict(t, x) - truth) ** 2)

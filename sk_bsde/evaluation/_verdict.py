@@ -1,4 +1,4 @@
-"""The check that ends a fit: weigh the network against Monte Carlo, and judge the result."""
+"""The check that ends a fit: the network against Monte Carlo, and whether it converged."""
 
 import dataclasses
 import math
@@ -18,9 +18,9 @@ class Verdict:
     z0: Array
     y0_error: float
     # What was seen, if the result cannot be trusted.
-    complaint: str | None
+    failure: str | None
     # The part of the error that more training would lower, as a multiple of what is aimed at.
-    room: float
+    shortfall: float
 
 
 def _trust(gap_squared: float, noise_squared: float) -> float:
@@ -28,7 +28,7 @@ def _trust(gap_squared: float, noise_squared: float) -> float:
     return 1 - noise_squared / gap_squared if gap_squared > noise_squared else 0.0
 
 
-def judge(
+def check_fit(
     newton: NewtonEstimator,
     claim: tuple[float, Array],
     *,
@@ -60,30 +60,30 @@ def judge(
         z0 = z0 + (check.gradient - z0) * _trust(z_gap @ z_gap, 2 * z_noise @ z_noise)
     y0_error = check.error + abs(check.value - y0)
 
-    disagreement, complaint = abs(gap) - check.error, None
+    disagreement, failure = abs(gap) - check.error, None
     if disagreement > allowed:
-        complaint = f"{seen}: they disagree by more than tol={tol:g} allows ({allowed:.2g})"
+        failure = f"{seen}: they disagree by more than tol={tol:g} allows ({allowed:.2g})"
     elif y0_error > allowed:
-        complaint = f"{seen}: the error bound is wider than tol={tol:g} allows ({allowed:.2g})"
+        failure = f"{seen}: the error bound is wider than tol={tol:g} allows ({allowed:.2g})"
     # Another round also buys a sharper check, so the bound aims well inside the tolerance.
     excess = check.network_error - 2 * check.std_error
-    room = max(disagreement, 10 * y0_error, 20 * excess) / allowed
+    shortfall = max(disagreement, 10 * y0_error, 20 * excess) / allowed
     if simulator.has_region:
         miss, size = _region_miss(newton, fold(key, 1), effort / 2)
         allowed = tol * max(size, newton.summary.y_scale)
-        room = max(room, 4 * miss / allowed)
-        if not miss <= allowed and complaint is None:
-            complaint = (
+        shortfall = max(shortfall, 4 * miss / allowed)
+        if not miss <= allowed and failure is None:
+            failure = (
                 f"over the region the network and its check differ by {miss:.2g} (root mean "
                 f"square), more than tol={tol:g} allows ({allowed:.2g})"
             )
-    return Verdict(float(y0), z0, float(y0_error), complaint, room)
+    return Verdict(float(y0), z0, float(y0_error), failure, shortfall)
 
 
 def _region_miss(newton: NewtonEstimator, key: Array, effort: float) -> tuple[float, float]:
     """Root mean squares, over starts drawn from the region, of the network's error and of u."""
     x = newton.simulator.start.draw(fold(key, 0), _REGION_POINTS).numpy()
     n_paths = max(32, int(effort / (_REGION_POINTS * 50)))
-    values, fitted, noise = newton.survey(np.zeros(len(x)), x, n_paths, fold(key, 1))
+    values, fitted, noise = newton.estimate_roughly(np.zeros(len(x)), x, n_paths, fold(key, 1))
     miss = np.sqrt(np.maximum(np.mean((values - fitted) ** 2 - 2 * noise**2), 0))
     return float(miss), float(np.sqrt(np.mean(values**2)))

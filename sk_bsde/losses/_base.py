@@ -30,11 +30,11 @@ class Loss:
         self.weights = Weights(simulator.dtype, generator(seed, Stream.WEIGHTS))
         self.start = summary.training_start(simulator)
 
-    def survey(self, key: Tensor) -> Any:
-        """Tensors shared by the batches of one period of training."""
+    def draw_pool(self, key: Tensor) -> Any:
+        """The points from which the batches of one period of training are drawn, if any."""
         return ()
 
-    def draw(self, key: Tensor, survey: Any, n: int) -> Any:
+    def draw(self, key: Tensor, pool: Any, n: int) -> Any:
         raise NotImplementedError
 
     def value(self, batch: Any, training: bool) -> Tensor:
@@ -50,7 +50,7 @@ class Loss:
             scaled = value / self.summary.y_scale**2
         return value, tape.gradient(scaled, self.weights.trainable, unconnected_gradients="zero")
 
-    def blame_coefficients(self) -> None:
+    def check_coefficients(self) -> None:
         """Raise the pilot's error if a coefficient fails on paths too rare for one pilot."""
         for attempt in range(16):
             key = fold(stream(self.seed, Stream.PILOT), 2 + attempt)

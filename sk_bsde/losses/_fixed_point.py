@@ -18,7 +18,7 @@ from ._base import Loss
 # How each scheme gets Du.
 SCHEMES = {"A": "separate", "B": "shared", "C": "autodiff", "Cbis": "autodiff"}
 _GRADIENT_WEIGHT = 0.3
-_SURVEY_NODES = 12
+_POOL_NODES = 12
 # The most noise that one point's loss may discount, in variances of the solution.
 _NOISE_CAP = 2.0
 
@@ -85,17 +85,15 @@ class FreshSampleLoss(FixedPointLoss):
     wild sample makes the loss hugely negative, and its gradient throws the network off.
     """
 
-    def survey(self, key: Tensor) -> Batch:
+    def draw_pool(self, key: Tensor) -> Batch:
         """Outer points along paths, most with some multiple of the drift df/d(Du) added.
 
         Under a strong driver the solution depends on places that plain paths never visit.
         """
         simulator, n = self.simulator, 512
-        shares = np.arange(_SURVEY_NODES)[:, None] + simulator.uniform(
-            fold(key, 0), _SURVEY_NODES, n
-        )
+        shares = np.arange(_POOL_NODES)[:, None] + simulator.uniform(fold(key, 0), _POOL_NODES, n)
         # Early times a little denser, since (0, x0) lies on the edge of the data.
-        times = simulator.T * (shares / _SURVEY_NODES) ** 1.2
+        times = simulator.T * (shares / _POOL_NODES) ** 1.2
         limit = simulator.tensor(5 * self.summary.x_std / simulator.T)
         drifting = simulator.tensor(np.linspace(-1, 2, n).clip(0)[:, None])
 
@@ -108,15 +106,15 @@ class FreshSampleLoss(FixedPointLoss):
             return later, simulator.process.step(t, x, dt, tf.sqrt(dt) * xi, drift)
 
         first = tf.zeros(n, simulator.dtype), self.start.draw(fold(key, 1), n)
-        t, x = tf.scan(step, (times, simulator.normal(fold(key, 2), _SURVEY_NODES, n)), first)
+        t, x = tf.scan(step, (times, simulator.normal(fold(key, 2), _POOL_NODES, n)), first)
         n_starts = n if simulator.has_region else n // 4
         return {
             "t": tf.concat([first[0][:n_starts], tf.reshape(t, [-1])], axis=0),
             "x": tf.concat([first[1][:n_starts], tf.reshape(x, [-1, simulator.d])], axis=0),
         }
 
-    def draw(self, key: Tensor, survey: Batch, n: int) -> Batch:
-        return draw_rows(fold(key, 0), survey, n) | {"key": fold(key, 1)}
+    def draw(self, key: Tensor, pool: Batch, n: int) -> Batch:
+        return draw_rows(fold(key, 0), pool, n) | {"key": fold(key, 1)}
 
     def point_losses(self, t: Tensor, x: Tensor, key: Tensor) -> Tensor:
         simulator = self.simulator
@@ -147,7 +145,7 @@ class FixedSampleLoss(FixedPointLoss):
         super().__init__(*args, **kwargs)
         self.operator = GammaOperator(self.simulator, gamma_rate, gamma_shape, self.n_steps)
 
-    def draw(self, key: Tensor, survey: Any, n: int) -> Batch:
+    def draw(self, key: Tensor, pool: Any, n: int) -> Batch:
         simulator = self.simulator
         t, n_steps = simulator.T * simulator.uniform(fold(key, 0), n), self.n_steps
         n_steps = 1 if simulator.process.exact else n_steps

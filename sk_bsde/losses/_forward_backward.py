@@ -35,7 +35,7 @@ class OneStepLoss(Loss):
         self.path_steps = n_steps
         self.network = SolutionNetwork(simulator, summary, self.weights, hidden, ansatz)
 
-    def draw(self, key: Tensor, survey: Any, n: int) -> Any:
+    def draw(self, key: Tensor, pool: Any, n: int) -> Any:
         return self.simulator.paths(key, n, self.n_steps, self.start)
 
     def value(self, batch: Any, training: bool) -> Tensor:
@@ -62,11 +62,11 @@ class UnbiasedStepLoss(OneStepLoss):
         super().__init__(*args, **kwargs)
         self.rows_per_sample = 5 * self.n_steps + 4
 
-    def draw(self, key: Tensor, survey: Any, n: int) -> Any:
-        paths, dw = super().draw(fold(key, 0), survey, n)
+    def draw(self, key: Tensor, pool: Any, n: int) -> Any:
+        paths, dw = super().draw(fold(key, 0), pool, n)
         other = self.simulator.normal(fold(key, 1), self.n_steps, n) * self.dt**0.5
         # The terminal condition is cheap, and gets points of its own.
-        ends = super().draw(fold(key, 2), survey, 4 * n)[0][-1]
+        ends = super().draw(fold(key, 2), pool, 4 * n)[0][-1]
         return paths, tf.stack([dw, -dw, other, -other]), ends
 
     def value(self, batch: Any, training: bool) -> Tensor:

@@ -25,7 +25,9 @@ _KEYS: dict[type, dict[str, str]] = {
     ),
     Envelope: _keys("centre width low high shell"),
     TrainingState: _keys("progress latest best optimizer"),
-    Progress: _keys("step round_start round_end damping best_loss noise_offset history rooms"),
+    Progress: _keys(
+        "step round_start round_end damping best_loss noise_offset history", shortfalls="rooms"
+    ),
     FitResult: _keys(
         "y0 z0 y0_error converged n_parameters interrupted", weights="surface", correction="anchor"
     ),

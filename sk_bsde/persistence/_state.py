@@ -27,7 +27,7 @@ class FitResult:
 
 @dataclasses.dataclass
 class FitState:
-    """A checkpoint is a snapshot with no outcome yet."""
+    """That of a checkpoint has no result yet."""
 
     seed: int
     fingerprint: Fingerprint

@@ -32,7 +32,7 @@ class Box:
         return self.low + shares * (self.high - self.low)
 
 
-class Pool:
+class Resampled:
     """Starts resampled from a large sample, since SciPy cannot draw inside a graph."""
 
     def __init__(self, points: Tensor) -> None:
@@ -43,7 +43,7 @@ class Pool:
         return tf.gather(self.points, rows)
 
 
-Start = Point | Box | Pool
+Start = Point | Box | Resampled
 
 
 def make_start(region: Any, coefficients: Coefficients, seed: int) -> Start:
@@ -53,7 +53,7 @@ def make_start(region: Any, coefficients: Coefficients, seed: int) -> Start:
         points = _sample(region, coefficients.d, generator(seed, Stream.REGION))
         low, high = region.support() if hasattr(region, "support") else (points, points)
         _check_domain(low, high, coefficients)
-        return Pool(coefficients.tensor(points))
+        return Resampled(coefficients.tensor(points))
     low, high = _corners(region, coefficients.d)
     _check_domain(low, high, coefficients)
     return Box(coefficients.tensor(low), coefficients.tensor(high))

@@ -64,7 +64,7 @@ class PilotSummary:
         payoff = _classify_payoff(simulator, pilot, generator(seed, Stream.PILOT))
         y_mean, y_scale = float(g[-1].mean()), _solution_scale(simulator, pilot)
         level, slope, y0_guess = first_guess(simulator, pilot, payoff, y_mean, y_scale)
-        prior_mean, prior_scale, trust_prior = _judge_prior(simulator, pilot, y_scale)
+        prior_mean, prior_scale, trust_prior = _measure_prior(simulator, pilot, y_scale)
         return cls(
             x_mean=x_mean,
             x_std=x_std,
@@ -143,7 +143,7 @@ def _solution_scale(simulator: Simulator, pilot: PilotPaths) -> float:
     return float(_spread_or_size(np.asarray(spread), terminal.mean()))
 
 
-def _judge_prior(
+def _measure_prior(
     simulator: Simulator, pilot: PilotPaths, y_scale: float
 ) -> tuple[float, float, bool]:
     """The prior's mean and spread, and whether it predicts g(X_T) well enough to start from."""

@@ -133,9 +133,9 @@ class BaseSolver(EquationEstimator):
             warnings.warn("Training was interrupted; its best weights are kept.", stacklevel=2)
         elif save:
             save(state)
-        if verdict.complaint:
+        if verdict.failure:
             warnings.warn(
-                f"{type(self).__name__} did not converge: {verdict.complaint}. Try a larger "
+                f"{type(self).__name__} did not converge: {verdict.failure}. Try a larger "
                 f"max_iter or max_time, {self._advice}.",
                 ConvergenceWarning,
                 stacklevel=2,

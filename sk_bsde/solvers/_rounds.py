@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from ..evaluation._verdict import Verdict, judge
+from ..evaluation._verdict import Verdict, check_fit
 from ..persistence._state import FitResult, FitState
 from ..solution._fitted import StartCorrection
 from ..training._regression import RegressionTrainer
@@ -67,7 +67,7 @@ class Rounds:
             y0=y0,
             z0=z0,
             y0_error=verdict.y0_error,
-            converged=verdict.complaint is None,
+            converged=verdict.failure is None,
             n_parameters=loss.weights.n_parameters,
             interrupted=interrupted,
         )
@@ -81,11 +81,15 @@ class Rounds:
             deadline = self._share_of_time_left(self.graphs.loss.training_share)
             self.trainer.train(deadline, 0.25 * (self.params["max_time"] or 0), self._report)
             verdict = self._conclude()
-            rooms = [*progress.rooms, verdict.room]
+            shortfalls = [*progress.shortfalls, verdict.shortfall]
             has_time = self.deadline - time.perf_counter() > time.perf_counter() - began
-            if self.params["max_iter"] is not None or not has_time or not _worth_going_on(rooms):
+            if (
+                self.params["max_iter"] is not None
+                or not has_time
+                or not _worth_going_on(shortfalls)
+            ):
                 return verdict
-            self.trainer.begin_round(2 * (progress.round_end - progress.round_start), rooms)
+            self.trainer.begin_round(2 * (progress.round_end - progress.round_start), shortfalls)
 
     def _report(self, training: TrainingState) -> None:
         history = training.progress.history
@@ -109,9 +113,9 @@ class Rounds:
         else:
             y0, z0 = loss.own_start()
             claim = float(y0), np.asarray(z0, np.float64)
-        share = _LATER_CHECK_SHARE if progress.rooms else _FIRST_CHECK_SHARE
+        share = _LATER_CHECK_SHARE if progress.shortfalls else _FIRST_CHECK_SHARE
         effort = share * (progress.step - progress.round_start) * per_step
-        return judge(
+        return check_fit(
             self.graphs.newton,
             claim,
             refine=self.params["refine"],
@@ -122,10 +126,10 @@ class Rounds:
         )
 
 
-def _worth_going_on(rooms: list[float]) -> bool:
-    """Train again while the check leaves room, and the last round helped.
+def _worth_going_on(shortfalls: list[float]) -> bool:
+    """Train again while the check falls short of its aim, and the last round helped.
 
     Each round costs twice the last, so the third must be more clearly needed than the second.
     """
-    helped = len(rooms) == 1 or rooms[-1] < 0.7 * rooms[-2]
-    return rooms[-1] > 3 ** (len(rooms) - 1) and helped and len(rooms) < _MAX_ROUNDS
+    helped = len(shortfalls) == 1 or shortfalls[-1] < 0.7 * shortfalls[-2]
+    return shortfalls[-1] > 3 ** (len(shortfalls) - 1) and helped and len(shortfalls) < _MAX_ROUNDS

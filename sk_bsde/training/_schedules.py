@@ -28,8 +28,8 @@ class Progress:
     best_loss: float = float("inf")
     # Each divergence moves on to other noise, in case one batch was the cause.
     noise_offset: int = 0
-    # The `room` of each earlier round's check, within the current fit.
-    rooms: list[float] = dataclasses.field(default_factory=list)
+    # The `shortfall` of each earlier round's check, within the current fit.
+    shortfalls: list[float] = dataclasses.field(default_factory=list)
     history: dict[str, list[float]] = dataclasses.field(
         default_factory=lambda: {key: [] for key in HISTORY_KEYS}
     )

@@ -56,15 +56,15 @@ class Trainer:
         # Replaced as a whole after each period, so that an interrupt finds it consistent.
         self.state = state or TrainingState(Progress(), initial, initial, self._fresh_optimizer)
         self._steps, self._test = Graph(self._run_steps), Graph(self._evaluate)
-        self._survey = Graph(loss.survey)
+        self._draw_pool = Graph(loss.draw_pool)
         self._seconds_per_step = math.inf
         self._n_divergences = 0
 
-    def _run_steps(self, survey: Any, first: Tensor, rates: Tensor) -> Tensor:
+    def _run_steps(self, pool: Any, first: Tensor, rates: Tensor) -> Tensor:
         key = stream(self.loss.seed, Stream.TRAINING)
 
         def draw(i: Tensor) -> Any:
-            return self.loss.draw(fold(key, first + i), survey, self.batch_size)
+            return self.loss.draw(fold(key, first + i), pool, self.batch_size)
 
         # Each step draws the next one's batch, which another core can do meanwhile.
         def step(i: Tensor, total: Tensor, batch: Any) -> tuple[Tensor, Tensor, Any]:
@@ -76,20 +76,20 @@ class Trainer:
         end = tf.while_loop(lambda i, *_: i < tf.size(rates), step, start, parallel_iterations=1)
         return end[1]
 
-    def _evaluate(self, survey: Any) -> tuple[Tensor, Tensor]:
+    def _evaluate(self, pool: Any) -> tuple[Tensor, Tensor]:
         loss, key = self.loss, stream(self.loss.seed, Stream.VALIDATION)
         n_batches = math.ceil(self.validation_size / max(self.batch_size, 128))
         size = math.ceil(self.validation_size / n_batches)
 
         def add(i: Tensor, total: Tensor) -> Tensor:
-            return total + loss.value(loss.draw(fold(key, i), survey, size), False)
+            return total + loss.value(loss.draw(fold(key, i), pool, size), False)
 
         return loop(n_batches, add, loss.simulator.tensor(0.0)) / n_batches, loss.y0()
 
-    def begin_round(self, length: int, rooms: Sequence[float] = ()) -> None:
+    def begin_round(self, length: int, shortfalls: Sequence[float] = ()) -> None:
         progress = copy.deepcopy(self.state.progress)
         progress.begin_round(length)
-        progress.rooms = list(rooms)
+        progress.shortfalls = list(shortfalls)
         self.state = dataclasses.replace(self.state, progress=progress)
 
     def train(
@@ -121,14 +121,14 @@ class Trainer:
     def _run_period(self) -> bool:
         """Train up to the next test loss; return False if that had to be undone."""
         began, progress = time.perf_counter(), copy.deepcopy(self.state.progress)
-        survey_key = stream(self.loss.seed, Stream.SURVEY)
-        survey = self._survey(
-            fold(survey_key, 1 + (progress.step + progress.noise_offset) // PERIOD)
+        pool_key = stream(self.loss.seed, Stream.POOL)
+        pool = self._draw_pool(
+            fold(pool_key, 1 + (progress.step + progress.noise_offset) // PERIOD)
         )
         end = min(progress.round_end, (progress.step // PERIOD + 1) * PERIOD)
         while True:
             due = (progress.step // _REFRESH_PERIOD + 1) * _REFRESH_PERIOD
-            rate, finite = self._run_chunk(progress, survey, min(end, due))
+            rate, finite = self._run_chunk(progress, pool, min(end, due))
             if finite and progress.step == due:
                 self.optimizer.refresh()
             if progress.step == end or not finite or self._clock.expired:
@@ -136,7 +136,7 @@ class Trainer:
         latest = self.loss.weights.export()
         loss, y0 = (math.nan, 0.0)
         if finite and all(np.isfinite(array).all() for array in latest.values()):
-            loss, y0 = map(float, self._test(self._survey(fold(survey_key, 0))))
+            loss, y0 = map(float, self._test(self._draw_pool(fold(pool_key, 0))))
         if not math.isfinite(loss):
             self._go_back(progress.step)
             return False
@@ -149,7 +149,7 @@ class Trainer:
         self.state = TrainingState(progress, latest, best, self.optimizer.state.export())
         return True
 
-    def _run_chunk(self, progress: Progress, survey: Any, end: int) -> tuple[float, bool]:
+    def _run_chunk(self, progress: Progress, pool: Any, end: int) -> tuple[float, bool]:
         """One call of the graph; returns its last rate, and whether its losses were finite."""
         began, n = time.perf_counter(), 1
         if self._clock.running:
@@ -157,17 +157,17 @@ class Trainer:
             n = int(np.clip(seconds / self._seconds_per_step, 1, end - progress.step))
         rates = self.learning_rate * self.schedule.factors(progress, n, self._clock.share)
         first = tf.constant(progress.step + progress.noise_offset)
-        finite = math.isfinite(self._steps(survey, first, self.loss.simulator.tensor(rates)))
+        finite = math.isfinite(self._steps(pool, first, self.loss.simulator.tensor(rates)))
         progress.step += n
         self._seconds_per_step = (time.perf_counter() - began) / n
         if not self._clock.running:
-            self._test.trace(survey)
+            self._test.trace(pool)
             self._clock.start()
         return float(rates[-1]), finite
 
     def _go_back(self, step: int) -> None:
         if not self._n_divergences:
-            self.loss.blame_coefficients()
+            self.loss.check_coefficients()
         self._n_divergences += 1
         if self._n_divergences > _MAX_DIVERGENCES:
             raise RuntimeError(

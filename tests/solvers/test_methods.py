@@ -38,7 +38,7 @@ def test_every_network_learns(network):
 
 def test_twenty_steps_leave_no_first_order_bias_under_a_quadratic_driver():
     equation = heat(f=lambda t, x, u, du: -tf.reduce_sum(du**2, axis=1) / 2, sigma=0.5)
-    # From the Riccati equation. Without the lead of f, Y0 is 3.6 % off.
+    # From the Riccati equation. Without the learnt bias of f, Y0 is 3.6 % off.
     truth = 3 / 3 + 3 * 0.25 * np.log(3) / 2
     assert float(trained(DeepBSDERegressor(), equation, 500).y0()) == pytest.approx(truth, rel=5e-3)
 

@@ -25,11 +25,11 @@ _Y0_REACH = 4.0
 
 
 class Rollout(NamedTuple):
-    """Y at the N + 1 nodes, and Du and any lead of f at the first N."""
+    """Y at the N + 1 nodes, and Du and any bias of f at the first N."""
 
     y: Tensor
     du: Tensor
-    lead: Tensor
+    bias: Tensor
 
 
 class DeepBSDELoss(Loss):
@@ -75,7 +75,7 @@ class DeepBSDELoss(Loss):
         self.milstein = (
             MilsteinTerms(simulator, summary, self.weights, n_steps) if milstein else None
         )
-        self.has_lead = bool(self.milstein and self.milstein.has_lead)
+        self.corrects_bias = bool(self.milstein and self.milstein.corrects_bias)
         n_outputs = head.n_gradient_outputs + MilsteinTerms.n_outputs * milstein
         if self.free_z0:
             self.z0 = self.weights.normal("z0", (n_outputs,), 0.1 * head.output_gain)
@@ -111,7 +111,7 @@ class DeepBSDELoss(Loss):
         return tf.reshape(outputs, [self.n_steps * n, outputs.shape[2]])
 
     def _hedge(self, outputs: Tensor, rows: Encoding) -> Encoding:
-        """A step's "du", the martingale part "gain" of Y's increment, and any "lead" of f."""
+        """A step's "du", the martingale part "gain" of Y's increment, and any "bias" of f."""
         if not self.milstein:
             du = self.ansatz.gradient(outputs, rows)
             return {"du": du, "gain": dot(du, rows["noise"])}
@@ -149,8 +149,8 @@ class DeepBSDELoss(Loss):
                 hedge = self._hedge(outputs, now)
                 result = hedge | {"state": state}
             f = simulator.f(now["t"], now["x"], y, hedge["du"])
-            if self.has_lead:
-                f -= tf.stop_gradient(hedge["lead"])
+            if self.corrects_bias:
+                f -= tf.stop_gradient(hedge["bias"])
             if self.milstein:
                 y -= now["revision"] * (f - carried["f"])
             return result | {"y": y, "f": f, "next": y - dt * f + hedge["gain"]}
@@ -160,28 +160,28 @@ class DeepBSDELoss(Loss):
         first = {"y": y0, "f": zero, "next": y0}
         if self.recurrent:
             first |= {"state": self.z_network.initial_state(n), "du": tf.zeros_like(x[0])}
-            first |= {"gain": zero, "lead": zero} if self.has_lead else {"gain": zero}
-        wanted = ("y", "du", "lead") if self.has_lead or not training else ()
+            first |= {"gain": zero, "bias": zero} if self.corrects_bias else {"gain": zero}
+        wanted = ("y", "du", "bias") if self.corrects_bias or not training else ()
         last, kept = scan(advance, steps, first, [name for name in wanted if name in first])
         kept, final = steps | kept, last["next"]
         if self.milstein:
             last_du = last["du"] if self.recurrent else steps["du"][-1]
             f = simulator.f(simulator.times(simulator.T, x[-1]), x[-1], final, last_du)
-            if self.has_lead:
+            if self.corrects_bias:
                 # At T the last hedge is half a step behind.
-                f += tf.stop_gradient(kept["lead"][-1])
+                f += tf.stop_gradient(kept["bias"][-1])
             final -= dt / 2 * (f - last["f"])
         y = tf.concat([kept["y"], final[None]], axis=0) if wanted else final[None]
-        return Rollout(y, kept.get("du"), kept.get("lead"))
+        return Rollout(y, kept.get("du"), kept.get("bias"))
 
-    def draw(self, key: Tensor, survey: Any, n: int) -> tuple[Tensor, Tensor]:
+    def draw(self, key: Tensor, pool: Any, n: int) -> tuple[Tensor, Tensor]:
         return self.simulator.paths(key, n, self.n_steps, self.start)
 
     def value(self, batch: tuple[Tensor, Tensor], training: bool) -> Tensor:
         rollout, paths = self.rollout(*batch, training), batch[0]
         loss = tf.reduce_mean(tf.square(rollout.y[-1] - self.simulator.g(paths[-1])))
-        if training and self.milstein and self.has_lead:
-            loss += self.milstein.lead_loss(paths, *rollout)
+        if training and self.milstein and self.corrects_bias:
+            loss += self.milstein.bias_loss(paths, *rollout)
         return loss
 
     def y0(self) -> Tensor:

@@ -12,7 +12,7 @@ from ...solution._ansatz import Encoding
 from .._base import flatten_paths
 
 _N_SHAPES = 3
-_N_CONTROLS, _N_LEADS = _N_SHAPES + 2, 2
+_N_CONTROLS, _N_BIAS_TERMS = _N_SHAPES + 2, 2
 # The shapes are stored in this unit, so that they move quickly.
 _SHAPE_UNIT = 3.0
 
@@ -23,12 +23,12 @@ class MilsteinTerms:
     The controls are zero-mean terms in dW^2. Without them this noise is the floor of the loss,
     and most of the noise of its gradient.
 
-    The lead corrects f. The z that hedges a step best is that of the step's middle, so f, fed with
-    it, runs half a step ahead: by df/dz . E[next z - z] / 2. The network learns that mean by a
+    The bias is that of f. The z that hedges a step best is that of the step's middle, so f, fed
+    with it, runs half a step ahead: by df/dz . E[next z - z] / 2. The network learns that mean by a
     regression of its own, since the noisy difference itself would be hedged, and shift z again.
     """
 
-    n_outputs = _N_CONTROLS + _N_LEADS
+    n_outputs = _N_CONTROLS + _N_BIAS_TERMS
 
     def __init__(
         self, simulator: Simulator, summary: PilotSummary, weights: Weights, n_steps: int
@@ -40,19 +40,19 @@ class MilsteinTerms:
         # Flat, so that the optimiser does not take it for a layer.
         self._shapes = weights.add("curvature_shapes", shapes.ravel() / _SHAPE_UNIT)
         zero, x0 = simulator.tensor([0.0]), simulator.tensor(simulator.x0[None])
-        self.has_lead = n_steps > 1 and simulator.linearise(zero, x0, zero, x0)[2] is not None
+        self.corrects_bias = n_steps > 1 and simulator.linearise(zero, x0, zero, x0)[2] is not None
 
     def __call__(self, outputs: Tensor, du: Tensor, gain: Tensor, rows: Encoding) -> Encoding:
-        """The step's martingale part "gain" with its controls, and its "lead" if f uses Du."""
-        factors, leads = tf.split(outputs, [_N_CONTROLS, _N_LEADS], axis=1)
+        """The step's martingale part "gain" with its controls, and the "bias" of f if f uses Du."""
+        factors, biases = tf.split(outputs, [_N_CONTROLS, _N_BIAS_TERMS], axis=1)
         z = self.simulator.project(rows["t"], rows["x"], tf.stop_gradient(du))
         controls = self._controls(z, tf.stop_gradient(gain), rows["excess"])
         terms = {"gain": gain + dot(factors, controls)}
-        if self.has_lead:
-            lead = (
-                leads[:, 0] * self.scale / self.simulator.T + leads[:, 1] * dot(z, z) / self.scale
+        if self.corrects_bias:
+            bias = (
+                biases[:, 0] * self.scale / self.simulator.T + biases[:, 1] * dot(z, z) / self.scale
             )
-            terms["lead"] = 2 / self.n_steps * lead
+            terms["bias"] = 2 / self.n_steps * bias
         return terms
 
     def _controls(self, z: Tensor, gain: Tensor, excess: Tensor) -> Tensor:
@@ -66,14 +66,14 @@ class MilsteinTerms:
         controls = [scale * excess @ shapes, like[:, None], scale * along[:, None]]
         return tf.concat(controls, axis=1) * (0.5 / simulator.T)
 
-    def lead_loss(self, paths: Tensor, y: Tensor, du: Tensor, lead: Tensor) -> Tensor:
+    def bias_loss(self, paths: Tensor, y: Tensor, du: Tensor, bias: Tensor) -> Tensor:
         """The regression's squared error, from a rollout along `paths`."""
         simulator, n = self.simulator, paths.shape[1]
         t, x = flatten_paths(simulator.grid(self.n_steps)[:-1], paths[:-1])
         du = tf.reshape(du, x.shape)
         drift = simulator.linearise(t[:-n], x[:-n], tf.reshape(y[:-2], [-1]), du[:-n])[2]
         change = self._sigma_growth(t, x, n) * du[n:] - du[:-n]
-        gap = self.dt * (tf.reshape(lead[:-1], [-1]) - tf.stop_gradient(dot(drift, change) / 2))
+        gap = self.dt * (tf.reshape(bias[:-1], [-1]) - tf.stop_gradient(dot(drift, change) / 2))
         return dot(gap, gap) / n
 
     def _sigma_growth(self, t: Tensor, x: Tensor, n: int) -> Tensor:

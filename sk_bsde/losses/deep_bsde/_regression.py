@@ -21,11 +21,11 @@ class RegressionLoss(Loss):
         super().__init__(network.simulator, network.summary, seed + 1)
         self.network, self.weights, self._data = network, network.weights, data
 
-    def survey(self, key: Tensor) -> dict[str, Tensor]:
+    def draw_pool(self, key: Tensor) -> dict[str, Tensor]:
         return self._data(key)
 
-    def draw(self, key: Tensor, survey: dict[str, Tensor], n: int) -> dict[str, Tensor]:
-        return draw_rows(key, survey, n)
+    def draw(self, key: Tensor, pool: dict[str, Tensor], n: int) -> dict[str, Tensor]:
+        return draw_rows(key, pool, n)
 
     def value(self, batch: dict[str, Tensor], training: bool) -> Tensor:
         u, du = self.network(batch["t"], batch["x"])
