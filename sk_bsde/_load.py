@@ -7,7 +7,7 @@ from typing import Any
 
 from .equations._base import Equation, as_equation
 from .persistence._archive import damaged
-from .persistence._record import Record
+from .persistence._solver_file import SolverFile
 from .persistence._values import EXTERNAL
 from .solvers._base import BaseSolver, make_simulator
 from .solvers._deep_bsde import DeepBSDERegressor
@@ -52,35 +52,35 @@ def load(
         If the file is damaged, foreign or of a newer format, or an argument is missing or does
         not match.
     """
-    record = Record.read(path)
-    if record.solver not in _SOLVERS:
-        raise damaged(path, f"it names the unknown solver {record.solver!r}")
+    stored = SolverFile.read(path)
+    if stored.solver not in _SOLVERS:
+        raise damaged(path, f"it names the unknown solver {stored.solver!r}")
     for name, value in {"prior": prior, "region": region}.items():
-        for params in (record.fit_params, record.params):
+        for params in (stored.state.params, stored.params):
             if params.get(name) is EXTERNAL:
-                if value is None and params is record.fit_params:
+                if value is None and params is stored.state.params:
                     raise ValueError(
                         f"The solver's {name} holds code, which is never saved. Pass it again: "
                         f"load(path, {name}=...)."
                     )
                 params[name] = value
     try:
-        solver = _SOLVERS[record.solver](**record.params)
+        solver = _SOLVERS[stored.solver](**stored.params)
     except TypeError as error:
         raise damaged(path, error) from None
-    if record.state.result is None:
+    if stored.state.result is None:
         return solver.set_params(checkpoint=os.fspath(path))
 
     if equation is not None:
-        record.equation = copy.deepcopy(as_equation(equation))
-    if record.equation is None:
+        stored.equation = copy.deepcopy(as_equation(equation))
+    if stored.equation is None:
         raise ValueError(
             "The solver's equation is not from the catalogue, and code is never saved. Pass it "
             "again: load(path, equation=...)."
         )
-    state = record.state
-    if record.equation.d == len(state.summary.x_mean):
-        simulator = make_simulator(record.equation, record.fit_params, state.seed)
+    state = stored.state
+    if stored.equation.d == len(state.summary.x_mean):
+        simulator = make_simulator(stored.equation, stored.state.params, state.seed)
         differences = state.fingerprint.differences(simulator)
     else:
         differences = ["d"]
@@ -89,9 +89,9 @@ def load(
             f"The equation does not match the one that was saved: {', '.join(differences)} differs."
         )
     try:
-        graphs = solver._build(record.fit_params, simulator, state.summary, state.seed)
+        graphs = solver._build(stored.state.params, simulator, state.summary, state.seed)
         graphs.restore(state)
     except (KeyError, ValueError) as error:
         raise damaged(path, f"its weights do not fit its parameters: {error}") from None
-    solver._adopt(record, graphs)
+    solver._adopt(stored.equation, state, graphs)
     return solver

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from .._typing import Params
 from ..simulation._envelope import Envelope
 from ..simulation._summary import PilotSummary
 from ..solution._fitted import StartCorrection
@@ -61,5 +62,20 @@ def _fields(kind: type, tree: Any) -> dict[str, Any]:
     return {name: read(key) for name, key in _KEYS[kind].items()}
 
 
-def from_tree(tree: Any) -> FitState:
-    return FitState(**_fields(FitState, tree | {"seed": int(tree["seed"])}))
+def from_tree(tree: Any, params: Params) -> FitState:
+    """The parameters are stored beside the tree, since files and pickles write them differently."""
+    return FitState(params, **_fields(FitState, tree | {"seed": int(tree["seed"])}))
+
+
+def to_pickle(state: FitState) -> dict[str, Any]:
+    """The entries of a fitted solver's pickle. They name no private class."""
+    return {"_snapshot": to_tree(state), "_fit_params": state.params}
+
+
+def pop_from_pickle(entries: dict[str, Any]) -> FitState | None:
+    """Take the fit, if there is one, out of a solver's pickled attributes."""
+    if "_snapshot" not in entries:
+        return None
+    # The first release left a place for the graphs.
+    entries.pop("_model", None)
+    return from_tree(entries.pop("_snapshot"), entries.pop("_fit_params"))

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from .._typing import Array
+from .._typing import Array, Params
 from ..simulation._summary import PilotSummary
 from ..solution._fitted import StartCorrection
 from ..training._trainer import TrainingState
@@ -29,6 +29,8 @@ class FitResult:
 class FitState:
     """That of a checkpoint has no result yet."""
 
+    # As they were when fit ran; the solver's own may have been set since.
+    params: Params
     seed: int
     fingerprint: Fingerprint
     summary: PilotSummary

@@ -19,8 +19,8 @@ from ..evaluation._results import Estimate, Paths
 from ..evaluation._score import score
 from ..losses._base import Loss
 from ..persistence._fingerprint import Fingerprint
-from ..persistence._layout import from_tree, to_tree
-from ..persistence._record import Record
+from ..persistence._layout import pop_from_pickle, to_pickle
+from ..persistence._solver_file import SolverFile
 from ..persistence._state import FitState
 from ..persistence._values import same_value
 from ..simulation._simulator import Simulator
@@ -121,14 +121,15 @@ class BaseSolver(EquationEstimator):
             first_round = self._first_round * (2 if simulator.has_region else 1)
             trainer.begin_round(params["max_iter"] or first_round)
 
-        def record(state: FitState) -> Record:
-            return Record(type(self).__name__, params, params, equation, state)
-
         path = params["checkpoint"]
-        save = None if path is None else lambda state: record(state).write(path)
-        state = FitState(seed, fingerprint, summary, trainer.state)
+        save = (
+            None
+            if path is None
+            else lambda state: SolverFile(type(self).__name__, params, equation, state).write(path)
+        )
+        state = FitState(params, seed, fingerprint, summary, trainer.state)
         state, verdict = Rounds(graphs, trainer, state, params, started, save).run()
-        self._adopt(record(state), graphs)
+        self._adopt(equation, state, graphs)
         if self._interrupted:
             warnings.warn("Training was interrupted; its best weights are kept.", stacklevel=2)
         elif save:
@@ -142,13 +143,13 @@ class BaseSolver(EquationEstimator):
             )
         return self
 
-    def _earlier_work(self, params: dict[str, Any]) -> Record | None:
+    def _earlier_work(self, params: dict[str, Any]) -> SolverFile | None:
         """The checkpoint or the fit that training goes on from, if any."""
-        held = self._record() if params["warm_start"] and self.__sklearn_is_fitted__() else None
+        held = self._as_file() if params["warm_start"] and self.__sklearn_is_fitted__() else None
         path = params["checkpoint"]
         if path is None or not Path(path).exists():
             return held
-        stored = Record.read(path)
+        stored = SolverFile.read(path)
         if not params["warm_start"]:
             # A finished fit resumes at its own end, and so gives its result again.
             stored.state.result = None
@@ -159,13 +160,13 @@ class BaseSolver(EquationEstimator):
         if held is None:
             return stored
         self._check_continuation(
-            stored, self._fit_params, self._live().simulator, _FREE_ON_WARM_START
+            stored, self._fit_state.params, self._live().simulator, _FREE_ON_WARM_START
         )
         return stored if stored.state.training.progress.step > self.n_iter_ else held
 
     def _check_continuation(
         self,
-        earlier: Record,
+        earlier: SolverFile,
         params: dict[str, Any],
         simulator: Simulator,
         free: set[str] | None = None,
@@ -175,7 +176,7 @@ class BaseSolver(EquationEstimator):
         changed = earlier.state.fingerprint.differences(simulator) + [
             name
             for name, value in params.items()
-            if name not in free and not same_value(value, earlier.fit_params[name])
+            if name not in free and not same_value(value, earlier.state.params[name])
         ]
         if changed:
             source, remedy = (
@@ -197,23 +198,22 @@ class BaseSolver(EquationEstimator):
             self._loss(params, simulator, summary, seed), self._operator(params, simulator)
         )
 
-    def _adopt(self, record: Record, graphs: FitGraphs | None = None) -> None:
-        state, result = record.state, record.state.result
-        assert result is not None and record.equation is not None
-        self._state, self._fit_params, self._graphs = state, record.fit_params, graphs
-        self._interrupted = result.interrupted
-        self.equation_: Equation = record.equation
+    def _adopt(self, equation: Equation, state: FitState, graphs: FitGraphs | None = None) -> None:
+        result = state.result
+        assert result is not None
+        self._fit_state, self._graphs, self._interrupted = state, graphs, result.interrupted
+        self.equation_ = equation
         self.y0_, self.z0_ = result.y0, result.z0.copy()
         self.y0_error_, self.converged_ = result.y0_error, result.converged
         self.history_, self.n_iter_ = state.history(), state.training.progress.step
         self.n_parameters_ = result.n_parameters
 
-    def _record(self) -> Record:
+    def _as_file(self) -> SolverFile:
         params = self.get_params(deep=False)
-        return Record(type(self).__name__, params, self._fit_params, self.equation_, self._state)
+        return SolverFile(type(self).__name__, params, self.equation_, self._fit_state)
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_state")
+        return hasattr(self, "_fit_state")
 
     def _live(self) -> FitGraphs:
         if not self.__sklearn_is_fitted__():
@@ -221,7 +221,7 @@ class BaseSolver(EquationEstimator):
                 f"This {type(self).__name__} is not fitted yet. Call fit(equation) first."
             )
         if self._graphs is None:
-            state, params = self._state, self._fit_params
+            state, params = self._fit_state, self._fit_state.params
             simulator = make_simulator(self.equation_, params, state.seed)
             graphs = self._build(params, simulator, state.summary, state.seed)
             graphs.restore(state)
@@ -233,7 +233,7 @@ class BaseSolver(EquationEstimator):
         return as_points(t, x, simulator.d, simulator.T)
 
     def _seed(self, random_state: Any) -> int:
-        return self._state.seed if random_state is None else resolve_seed(random_state)
+        return self._fit_state.seed if random_state is None else resolve_seed(random_state)
 
     def predict(self, t: Any, x: Any) -> Any:
         """Evaluate u.
@@ -322,8 +322,8 @@ class BaseSolver(EquationEstimator):
                     f"The solver was fitted to {self.equation_!r}, and cannot be scored on "
                     f"{equation!r}: d or T differs."
                 )
-            simulator = make_simulator(equation, self._fit_params, self._state.seed)
-            newton = type(newton)(simulator, self._state.summary, graphs.solution.field)
+            simulator = make_simulator(equation, self._fit_state.params, self._fit_state.seed)
+            newton = type(newton)(simulator, self._fit_state.summary, graphs.solution.field)
         return score(predict, equation, newton)
 
     def sample_paths(self, n_paths: int = 100, random_state: Any = None) -> Paths:
@@ -346,20 +346,18 @@ class BaseSolver(EquationEstimator):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted solver to one file, atomically. `sk_bsde.load` reads it."""
         self._live()
-        self._record().write(path)
+        self._as_file().write(path)
 
     def _portable_state(self) -> dict[str, Any]:
         attributes = super()._portable_state()
         if self.__sklearn_is_fitted__():
-            # The tree of the file format, so that a pickle names no private class.
             del attributes["_graphs"]
-            attributes["_snapshot"] = to_tree(attributes.pop("_state"))
+            attributes |= to_pickle(attributes.pop("_fit_state"))
         return attributes
 
     def _adopt_state(self, state: dict[str, Any]) -> None:
-        if "_snapshot" in state:
-            state.pop("_model", None)
-            self._state, self._graphs = from_tree(state.pop("_snapshot")), None
+        if fit_state := pop_from_pickle(state):
+            self._fit_state, self._graphs = fit_state, None
         super()._adopt_state(state)
 
 

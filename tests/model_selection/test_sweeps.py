@@ -26,17 +26,16 @@ EQUATION = HJB(d=3)
 @pytest.fixture
 def fits(monkeypatch):
     """Replace training by a stored solution, off by `tol` and a little noise; list the calls."""
-    calls, stored = [], saved(FixedPointSolver)._record()
+    calls, stored = [], saved(FixedPointSolver)._fit_state
 
     def fit(self, equation, y=None):
         self._check_params(self.get_params())
         calls.append((self.tol, self.random_state, equation))
-        record = copy.deepcopy(stored)
+        state = copy.deepcopy(stored)
         error = self.tol + 1e-3 * np.random.default_rng(self.random_state).random()
-        record.state.result.correction.value += error
-        record.state.result.y0 += error
-        record.equation = equation[0] if isinstance(equation, list) else equation
-        self._adopt(record)
+        state.result.correction.value += error
+        state.result.y0 += error
+        self._adopt(equation[0] if isinstance(equation, list) else equation, state)
         return self
 
     monkeypatch.setattr(FixedPointSolver, "fit", fit)

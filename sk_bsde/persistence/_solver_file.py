@@ -1,10 +1,11 @@
-"""What a file holds: a solver's name, its parameters, its equation and its snapshot."""
+"""What a file holds: a solver's name, its parameters, its equation and the state of its fit."""
 
 import dataclasses
 import os
 from typing import Any, Self
 
 from .. import equations
+from .._typing import Params
 from ..equations._base import Equation
 from ..equations._catalogue import CatalogueEquation
 from ._archive import damaged, read_archive, write_archive
@@ -20,12 +21,10 @@ _CATALOGUE = {
 
 
 @dataclasses.dataclass
-class Record:
+class SolverFile:
     solver: str
-    params: dict[str, Any]
-    # The parameters when fit ran; `params` may have been set since.
-    fit_params: dict[str, Any]
-    # None in a record read from a file, if the equation was the user's own.
+    params: Params
+    # None after reading, if the equation was the user's own.
     equation: Equation | None
     state: FitState
 
@@ -36,7 +35,7 @@ class Record:
         tree = {
             "solver": self.solver,
             "params": _each(encode, self.params),
-            "fit_params": _each(encode, self.fit_params),
+            "fit_params": _each(encode, self.state.params),
             "equation": equation,
             "snapshot": to_tree(self.state),
         }
@@ -50,10 +49,9 @@ class Record:
             return cls(
                 solver=tree["solver"],
                 params=_each(decode, tree["params"]),
-                fit_params=_each(decode, tree["fit_params"]),
                 equation=equation
                 and _CATALOGUE[equation["name"]](**_each(decode, equation["params"])),
-                state=from_tree(tree["snapshot"]),
+                state=from_tree(tree["snapshot"], _each(decode, tree["fit_params"])),
             )
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise damaged(path, f"{type(error).__name__}: {error}") from None
