@@ -9,10 +9,11 @@ from .equations._base import Equation, as_equation
 from .persistence._archive import damaged
 from .persistence._solver_file import SolverFile
 from .persistence._values import EXTERNAL
-from .solvers._base import BaseSolver, make_simulator
+from .solvers._base import BaseSolver
 from .solvers._deep_bsde import DeepBSDERegressor
 from .solvers._fixed_point import FixedPointSolver
 from .solvers._forward_backward import ForwardBackwardRegressor
+from .solvers._graphs import FitGraphs
 
 _SOLVERS: dict[str, type[BaseSolver]] = {
     solver.__name__: solver
@@ -79,8 +80,12 @@ def load(
             "again: load(path, equation=...)."
         )
     state = stored.state
+    try:
+        settings = solver._settings_type.read(state.params)
+    except KeyError as error:
+        raise damaged(path, f"it lacks the parameter {error}") from None
     if stored.equation.d == len(state.summary.x_mean):
-        simulator = make_simulator(stored.equation, stored.state.params, state.seed)
+        simulator = settings.make_simulator(stored.equation, state.seed)
         differences = state.fingerprint.differences(simulator)
     else:
         differences = ["d"]
@@ -89,7 +94,7 @@ def load(
             f"The equation does not match the one that was saved: {', '.join(differences)} differs."
         )
     try:
-        graphs = solver._build(stored.state.params, simulator, state.summary, state.seed)
+        graphs = FitGraphs(settings, simulator, state.summary, state.seed)
         graphs.restore(state)
     except (KeyError, ValueError) as error:
         raise damaged(path, f"its weights do not fit its parameters: {error}") from None

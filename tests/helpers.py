@@ -12,6 +12,7 @@ from scipy import special
 import sk_bsde
 from sk_bsde import DeepBSDERegressor, FixedPointSolver, ForwardBackwardRegressor, FunctionEquation
 from sk_bsde.equations import HJB
+from sk_bsde.simulation._summary import PilotSummary
 
 SOLVERS = [DeepBSDERegressor, FixedPointSolver, ForwardBackwardRegressor]
 # At 300 steps, half of the fixed-point fits rightly warn.
@@ -32,6 +33,16 @@ def _fitted(solver_class):
 
 def fitted(solver_class):
     return copy.copy(_fitted(solver_class))
+
+
+def settings_of(solver):
+    return solver._settings_type.read(solver.get_params())
+
+
+def loss_of(solver, equation):
+    settings = settings_of(solver)
+    simulator = settings.make_simulator(equation, 0)
+    return settings.make_loss(simulator, PilotSummary.measure(simulator, 0)[0], 0)
 
 
 def quiet_fit(solver, equation):

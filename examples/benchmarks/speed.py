@@ -18,7 +18,6 @@ import tensorflow as tf
 from sk_bsde import DeepBSDERegressor, FixedPointSolver, IndependentRuns
 from sk_bsde.equations import HJB
 from sk_bsde.simulation._summary import PilotSummary
-from sk_bsde.solvers._base import make_simulator
 from sk_bsde.training._trainer import Trainer
 
 warnings.simplefilter("ignore")
@@ -41,11 +40,16 @@ def in_fresh_process(function, *arguments):
 
 def step_cost(solver, d, n_steps=5):
     """Median seconds of a gradient step, after tracing, and the process's peak memory."""
-    params = solver.get_params()
-    simulator = make_simulator(HJB(d=d), params, 0)
-    loss = solver._loss(params, simulator, PilotSummary.measure(simulator, 0)[0], 0)
-    sizes = {name: params[name] for name in ("batch_size", "validation_size", "optimizer")}
-    trainer = Trainer(loss, learning_rate=1e-4, **sizes)
+    settings = solver._settings_type.read(solver.get_params())
+    simulator = settings.make_simulator(HJB(d=d), 0)
+    loss = settings.make_loss(simulator, PilotSummary.measure(simulator, 0)[0], 0)
+    trainer = Trainer(
+        loss,
+        batch_size=settings.batch_size,
+        validation_size=settings.validation_size,
+        learning_rate=1e-4,
+        optimizer=settings.optimizer,
+    )
     pool, rates = loss.draw_pool(tf.zeros(2, tf.int64)), simulator.tensor([1e-4] * n_steps)
     times = [timed(lambda: trainer._steps(pool, tf.constant(0), rates)) for _ in range(4)]
     return np.median(times[1:]) / n_steps, peak_gigabytes()

@@ -22,13 +22,16 @@ class Loss:
     path_steps = 100
     # Share of max_time for training; the rest goes to the regression and the check.
     training_share = 0.8
-    # Network evaluations for one sample of a batch; sizes the work spent after training.
-    rows_per_sample = 1
 
     def __init__(self, simulator: Simulator, summary: PilotSummary, seed: int) -> None:
         self.simulator, self.summary, self.seed = simulator, summary, seed
         self.weights = Weights(simulator.dtype, generator(seed, Stream.WEIGHTS))
         self.start = summary.training_start(simulator)
+
+    @property
+    def rows_per_sample(self) -> int:
+        """Network evaluations for one sample of a batch; sizes the work spent after training."""
+        return 1
 
     def draw_pool(self, key: Tensor) -> Any:
         """The points from which the batches of one period of training are drawn, if any."""

@@ -40,14 +40,20 @@ class FixedPointLoss(Loss):
         n_inner: int,
         n_steps: int,
         chunk_size: int,
+        gamma: tuple[float, float],
     ) -> None:
         super().__init__(simulator, summary, seed)
         self.scheme, self.n_inner, self.n_steps = scheme, n_inner, n_steps
         self.network = SolutionNetwork(
             simulator, summary, self.weights, hidden, ansatz, SCHEMES[scheme]
         )
-        self.rows_per_sample = 2 * n_inner + 1
+        # The rate and shape of the fixed samples' times.
+        self.gamma = gamma
         self.points_per_chunk = max(1, chunk_size // self.rows_per_sample)
+
+    @property
+    def rows_per_sample(self) -> int:
+        return 2 * self.n_inner + 1
 
     def point_losses(self, t: Tensor, x: Tensor, key: Tensor) -> Tensor:
         raise NotImplementedError
@@ -141,10 +147,6 @@ class FreshSampleLoss(FixedPointLoss):
 class FixedSampleLoss(FixedPointLoss):
     """The paper's: the squared residual, with inner samples drawn once and for all."""
 
-    def __init__(self, *args: Any, gamma_rate: float, gamma_shape: float, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        self.operator = GammaOperator(self.simulator, gamma_rate, gamma_shape, self.n_steps)
-
     def draw(self, key: Tensor, pool: Any, n: int) -> Batch:
         simulator = self.simulator
         t, n_steps = simulator.T * simulator.uniform(fold(key, 0), n), self.n_steps
@@ -161,7 +163,8 @@ class FixedSampleLoss(FixedPointLoss):
     def point_losses(self, t: Tensor, x: Tensor, key: Tensor) -> Tensor:
         u, du = self.network(t, x)
         inner_key = stream(self.seed, Stream.INNER)
-        u_bar, z_bar = self.operator(self.network, t, x, self.n_inner, inner_key, shared=True)
+        operator = GammaOperator(self.simulator, *self.gamma, self.n_steps)
+        u_bar, z_bar = operator(self.network, t, x, self.n_inner, inner_key, shared=True)
         losses = tf.square(tf.reduce_mean(u_bar, axis=1) - u)
         if self.scheme == "Cbis":
             return losses

@@ -31,9 +31,13 @@ class OneStepLoss(Loss):
         n_steps: int,
     ) -> None:
         super().__init__(simulator, summary, seed)
-        self.n_steps, self.dt, self.rows_per_sample = n_steps, simulator.T / n_steps, n_steps + 1
+        self.n_steps, self.dt = n_steps, simulator.T / n_steps
         self.path_steps = n_steps
         self.network = SolutionNetwork(simulator, summary, self.weights, hidden, ansatz)
+
+    @property
+    def rows_per_sample(self) -> int:
+        return self.n_steps + 1
 
     def draw(self, key: Tensor, pool: Any, n: int) -> Any:
         return self.simulator.paths(key, n, self.n_steps, self.start)
@@ -58,9 +62,9 @@ class UnbiasedStepLoss(OneStepLoss):
     trapezoid rule.
     """
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        self.rows_per_sample = 5 * self.n_steps + 4
+    @property
+    def rows_per_sample(self) -> int:
+        return 5 * self.n_steps + 4
 
     def draw(self, key: Tensor, pool: Any, n: int) -> Any:
         paths, dw = super().draw(fold(key, 0), pool, n)

@@ -10,8 +10,7 @@ from ..equations._base import Equation
 from ..persistence._fingerprint import Fingerprint
 from ..persistence._values import encode
 from ..simulation._pilot import run_pilot
-from ..solvers._base import make_simulator
-from ..solvers._settings import check_shared
+from ..solvers._base import BaseSolver
 from ._trial import Trial, fit_once
 
 
@@ -28,17 +27,18 @@ def _fit_under(key: str, solver: Any, equation: Equation) -> Trial:
     return fit_once(solver, equation)
 
 
-def fit_cached(memory: joblib.Memory, solver: Any, equation: Equation) -> Trial:
+def fit_cached(memory: joblib.Memory, solver: BaseSolver, equation: Equation) -> Trial:
     """Functions enter the key by their values, which an edit changes and a restart does not."""
     params = solver.get_params()
-    check_shared(params)
-    simulator = make_simulator(equation, params, 0)
+    settings = solver._settings_type.read(params)
+    settings.check()
+    simulator = settings.make_simulator(equation, 0)
     pilot = run_pilot(simulator, stream(0, Stream.PILOT))
     values = Fingerprint.take(simulator, pilot, float(pilot.g[-1].std()) or 1.0).values
     constants = {name: encode(value) for name, value in equation.get_params().items()}
-    settings = {name: encode(value) for name, value in params.items() if name != "verbose"}
+    chosen = {name: encode(value) for name, value in params.items() if name != "verbose"}
     names = __version__, type(solver).__name__, type(equation).__name__
-    key = joblib.hash((names, repr(settings), repr(constants), values, pilot.x[0], pilot.g[-1]))
+    key = joblib.hash((names, repr(chosen), repr(constants), values, pilot.x[0], pilot.g[-1]))
     trial = memory.cache(_fit_under, ignore=["solver", "equation"])(key, solver, equation)
     # The reference is no part of the key, so scoring must use today's.
     trial.solver.equation_ = equation

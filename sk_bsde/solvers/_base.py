@@ -11,13 +11,11 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from .._estimator import EquationEstimator
 from .._random import resolve_seed
-from .._typing import Array
+from .._typing import Array, Params
 from .._validation import Points, as_points, check_choice, check_integer
 from ..equations._base import Equation, as_equation
-from ..evaluation._operator import GammaOperator
 from ..evaluation._results import Estimate, Paths
 from ..evaluation._score import score
-from ..losses._base import Loss
 from ..persistence._fingerprint import Fingerprint
 from ..persistence._layout import pop_from_pickle, to_pickle
 from ..persistence._solver_file import SolverFile
@@ -27,8 +25,9 @@ from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
 from ..training._trainer import Trainer
 from ._graphs import FitGraphs
+from ._memory import check_memory
 from ._rounds import Rounds
-from ._settings import check_memory, check_shared, dtype_name
+from ._settings import Settings
 
 _DEFAULT_N_EVAL = {"second_order": 10_000, "fixed_point": 100_000}
 # These may change between a checkpoint and the fit that resumes it.
@@ -47,28 +46,9 @@ _FREE_ON_WARM_START = _FREE_ON_RESUME | {
 
 
 class BaseSolver(EquationEstimator):
-    """A method supplies its parameters, `_loss` and the few hooks next to it.
+    """A method supplies its constructor, and the `Settings` that say what follows from it."""
 
-    Hooks read a dict of parameters, so that `set_params` after a fit cannot alter its result.
-    """
-
-    _first_round: int
-    _advice: str
-
-    def _loss(
-        self, p: dict[str, Any], simulator: Simulator, summary: PilotSummary, seed: int
-    ) -> Loss:
-        raise NotImplementedError
-
-    def _check_params(self, p: dict[str, Any]) -> None:
-        raise NotImplementedError
-
-    def _numbers_held(self, p: dict[str, Any], simulator: Simulator) -> float:
-        """Roughly how many numbers a training step keeps in memory."""
-        raise NotImplementedError
-
-    def _operator(self, p: dict[str, Any], simulator: Simulator) -> GammaOperator:
-        return GammaOperator(simulator)
+    _settings_type: type[Settings]
 
     def fit(self, equation: Any, y: None = None) -> Self:
         """Solve an equation, and check the result.
@@ -92,13 +72,13 @@ class BaseSolver(EquationEstimator):
             If the result fails its check.
         """
         started, params = time.perf_counter(), self.get_params(deep=False)
-        check_shared(params)
-        self._check_params(params)
+        settings = self._settings_type.read(params)
+        settings.check()
         equation = copy.deepcopy(as_equation(equation))
-        seed, earlier = resolve_seed(params["random_state"]), self._earlier_work(params)
+        seed, earlier = resolve_seed(settings.random_state), self._earlier_work(settings)
         seed = earlier.state.seed if earlier else seed
-        simulator = make_simulator(equation, params, seed)
-        check_memory(lambda p: self._numbers_held(p, simulator), params, type(self)().get_params())
+        simulator = settings.make_simulator(equation, seed)
+        check_memory(settings, settings.read(type(self)().get_params()), simulator)
         if earlier:
             self._check_continuation(earlier, params, simulator)
             fingerprint, summary = earlier.state.fingerprint, earlier.state.summary
@@ -107,28 +87,28 @@ class BaseSolver(EquationEstimator):
             fingerprint = Fingerprint.take(simulator, pilot, summary.y_scale)
             del pilot
 
-        graphs = self._build(params, simulator, summary, seed)
+        graphs = FitGraphs(settings, simulator, summary, seed)
         trainer = Trainer(
             graphs.loss,
-            batch_size=params["batch_size"],
-            validation_size=params["validation_size"],
-            learning_rate=params["learning_rate"],
-            optimizer=params["optimizer"],
-            schedule=params["learning_rate_schedule"],
+            batch_size=settings.batch_size,
+            validation_size=settings.validation_size,
+            learning_rate=settings.learning_rate,
+            optimizer=settings.optimizer,
+            schedule=settings.learning_rate_schedule,
             state=copy.deepcopy(earlier.state.training) if earlier else None,
         )
         if earlier is None or earlier.state.result is not None:
-            first_round = self._first_round * (2 if simulator.has_region else 1)
-            trainer.begin_round(params["max_iter"] or first_round)
+            first_round = settings.first_round * (2 if simulator.has_region else 1)
+            trainer.begin_round(settings.max_iter or first_round)
 
-        path = params["checkpoint"]
+        path = settings.checkpoint
         save = (
             None
             if path is None
             else lambda state: SolverFile(type(self).__name__, params, equation, state).write(path)
         )
         state = FitState(params, seed, fingerprint, summary, trainer.state)
-        state, verdict = Rounds(graphs, trainer, state, params, started, save).run()
+        state, verdict = Rounds(graphs, trainer, state, started, save).run()
         self._adopt(equation, state, graphs)
         if self._interrupted:
             warnings.warn("Training was interrupted; its best weights are kept.", stacklevel=2)
@@ -137,20 +117,20 @@ class BaseSolver(EquationEstimator):
         if verdict.failure:
             warnings.warn(
                 f"{type(self).__name__} did not converge: {verdict.failure}. Try a larger "
-                f"max_iter or max_time, {self._advice}.",
+                f"max_iter or max_time, {settings.advice}.",
                 ConvergenceWarning,
                 stacklevel=2,
             )
         return self
 
-    def _earlier_work(self, params: dict[str, Any]) -> SolverFile | None:
+    def _earlier_work(self, settings: Settings) -> SolverFile | None:
         """The checkpoint or the fit that training goes on from, if any."""
-        held = self._as_file() if params["warm_start"] and self.__sklearn_is_fitted__() else None
-        path = params["checkpoint"]
+        held = self._as_file() if settings.warm_start and self.__sklearn_is_fitted__() else None
+        path = settings.checkpoint
         if path is None or not Path(path).exists():
             return held
         stored = SolverFile.read(path)
-        if not params["warm_start"]:
+        if not settings.warm_start:
             # A finished fit resumes at its own end, and so gives its result again.
             stored.state.result = None
         if stored.solver != type(self).__name__:
@@ -167,7 +147,7 @@ class BaseSolver(EquationEstimator):
     def _check_continuation(
         self,
         earlier: SolverFile,
-        params: dict[str, Any],
+        params: Params,
         simulator: Simulator,
         free: set[str] | None = None,
     ) -> None:
@@ -190,13 +170,6 @@ class BaseSolver(EquationEstimator):
             raise ValueError(
                 f"{source}, as {', '.join(changed)} changed. {remedy} to start afresh."
             )
-
-    def _build(
-        self, params: dict[str, Any], simulator: Simulator, summary: PilotSummary, seed: int
-    ) -> FitGraphs:
-        return FitGraphs(
-            self._loss(params, simulator, summary, seed), self._operator(params, simulator)
-        )
 
     def _adopt(self, equation: Equation, state: FitState, graphs: FitGraphs | None = None) -> None:
         result = state.result
@@ -221,9 +194,10 @@ class BaseSolver(EquationEstimator):
                 f"This {type(self).__name__} is not fitted yet. Call fit(equation) first."
             )
         if self._graphs is None:
-            state, params = self._fit_state, self._fit_state.params
-            simulator = make_simulator(self.equation_, params, state.seed)
-            graphs = self._build(params, simulator, state.summary, state.seed)
+            state = self._fit_state
+            settings = self._settings_type.read(state.params)
+            simulator = settings.make_simulator(self.equation_, state.seed)
+            graphs = FitGraphs(settings, simulator, state.summary, state.seed)
             graphs.restore(state)
             self._graphs = graphs
         return self._graphs
@@ -322,7 +296,7 @@ class BaseSolver(EquationEstimator):
                     f"The solver was fitted to {self.equation_!r}, and cannot be scored on "
                     f"{equation!r}: d or T differs."
                 )
-            simulator = make_simulator(equation, self._fit_state.params, self._fit_state.seed)
+            simulator = graphs.settings.make_simulator(equation, self._fit_state.seed)
             newton = type(newton)(simulator, self._fit_state.summary, graphs.solution.field)
         return score(predict, equation, newton)
 
@@ -359,7 +333,3 @@ class BaseSolver(EquationEstimator):
         if fit_state := pop_from_pickle(state):
             self._fit_state, self._graphs = fit_state, None
         super()._adopt_state(state)
-
-
-def make_simulator(equation: Equation, params: dict[str, Any], seed: int) -> Simulator:
-    return Simulator(equation, dtype_name(params["dtype"]), params["region"], params["prior"], seed)

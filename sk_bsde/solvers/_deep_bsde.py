@@ -1,5 +1,7 @@
 """The Deep BSDE estimator."""
 
+import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -10,7 +12,47 @@ from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
 from ._base import BaseSolver
 from ._doc import with_shared_doc
-from ._settings import PAPER_TRAINING, layer_widths, network_size
+from ._settings import PAPER_TRAINING, Settings, network_size
+
+
+@dataclasses.dataclass(frozen=True)
+class DeepBSDESettings(Settings):
+    first_round = 400
+    advice = "a larger n_steps, or FixedPointSolver, which copes better with strong drivers"
+
+    network: str
+    n_steps: int
+    feed_y: bool
+    time_scheme: str
+
+    def check(self) -> None:
+        super().check()
+        check_choice("network", self.network, ARCHITECTURES)
+        check_choice("time_scheme", self.time_scheme, ["milstein", "euler"])
+        check_integer("n_steps", self.n_steps)
+        check_flag("feed_y", self.feed_y)
+
+    def numbers_held(self, simulator: Simulator) -> float:
+        architecture = ARCHITECTURES[self.network]
+        widths = self.widths(simulator.d)
+        gates = 4 if architecture.n_lstm_layers else 1
+        copies = self.n_steps if architecture.per_step else 1
+        row = 10 * simulator.d + 3 * gates * sum(widths) + simulator.sigma_numbers
+        rows = float(max(self.batch_size, 64)) * self.n_steps
+        return rows * row + 10.0 * copies * gates * network_size(widths, simulator.d)
+
+    def make_loss(self, simulator: Simulator, summary: PilotSummary, seed: int) -> DeepBSDELoss:
+        return DeepBSDELoss(
+            simulator,
+            summary,
+            seed,
+            architecture=ARCHITECTURES[self.network],
+            hidden=self.widths(simulator.d),
+            n_steps=int(self.n_steps),
+            ansatz=self.ansatz,
+            feed_y=bool(self.feed_y),
+            milstein=self.time_scheme == "milstein",
+        )
 
 
 @with_shared_doc
@@ -52,8 +94,7 @@ class DeepBSDERegressor(BaseSolver):
     2.16
     """
 
-    _first_round = 400
-    _advice = "a larger n_steps, or FixedPointSolver, which copes better with strong drivers"
+    _settings_type = DeepBSDESettings
 
     def __init__(
         self,
@@ -107,39 +148,6 @@ class DeepBSDERegressor(BaseSolver):
     @classmethod
     def paper(cls, **overrides: Any) -> Self:
         """Return a solver with the settings of the paper's section 5.1.2, or `overrides`."""
-        own: dict[str, Any] = {
-            "hidden_layer_sizes": ("2d", "2d"),
-            "feed_y": True,
-            "time_scheme": "euler",
-        }
-        return cls(**PAPER_TRAINING | own | overrides)
-
-    def _check_params(self, p: dict[str, Any]) -> None:
-        check_choice("network", p["network"], ARCHITECTURES)
-        check_choice("time_scheme", p["time_scheme"], ["milstein", "euler"])
-        check_integer("n_steps", p["n_steps"])
-        check_flag("feed_y", p["feed_y"])
-
-    def _numbers_held(self, p: dict[str, Any], simulator: Simulator) -> float:
-        architecture = ARCHITECTURES[p["network"]]
-        widths = layer_widths(p["hidden_layer_sizes"], simulator.d)
-        gates = 4 if architecture.n_lstm_layers else 1
-        copies = p["n_steps"] if architecture.per_step else 1
-        row = 10 * simulator.d + 3 * gates * sum(widths) + simulator.sigma_numbers
-        rows = float(max(p["batch_size"], 64)) * p["n_steps"]
-        return rows * row + 10.0 * copies * gates * network_size(widths, simulator.d)
-
-    def _loss(
-        self, p: dict[str, Any], simulator: Simulator, summary: PilotSummary, seed: int
-    ) -> DeepBSDELoss:
-        return DeepBSDELoss(
-            simulator,
-            summary,
-            seed,
-            architecture=ARCHITECTURES[p["network"]],
-            hidden=layer_widths(p["hidden_layer_sizes"], simulator.d),
-            n_steps=int(p["n_steps"]),
-            ansatz=p["ansatz"],
-            feed_y=bool(p["feed_y"]),
-            milstein=p["time_scheme"] == "milstein",
-        )
+        return functools.partial(
+            cls, hidden_layer_sizes=("2d", "2d"), feed_y=True, time_scheme="euler", **PAPER_TRAINING
+        )(**overrides)

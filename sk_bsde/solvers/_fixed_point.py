@@ -1,5 +1,7 @@
 """The fixed-point estimator."""
 
+import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -12,7 +14,62 @@ from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
 from ._base import BaseSolver
 from ._doc import with_shared_doc
-from ._settings import PAPER_TRAINING, layer_widths, network_size
+from ._settings import PAPER_TRAINING, Settings, network_size
+
+_LOSSES: dict[str, type[FixedPointLoss]] = {"fresh": FreshSampleLoss, "fixed": FixedSampleLoss}
+
+
+@dataclasses.dataclass(frozen=True)
+class FixedPointSettings(Settings):
+    first_round = 1100
+    advice = "larger hidden_layer_sizes, or a larger batch_size or n_inner"
+
+    scheme: str
+    n_inner: int
+    inner_samples: str
+    gamma_rate: float
+    gamma_shape: float
+    n_steps: int | None
+    chunk_size: int
+
+    def check(self) -> None:
+        super().check()
+        check_choice("scheme", self.scheme, SCHEMES)
+        check_choice("inner_samples", self.inner_samples, _LOSSES)
+        check_integer("n_inner", self.n_inner)
+        check_integer("chunk_size", self.chunk_size)
+        check_integer("n_steps", self.n_steps, optional=True)
+        check_real("gamma_rate", self.gamma_rate, positive=True)
+        check_real("gamma_shape", self.gamma_shape, positive=True)
+
+    def numbers_held(self, simulator: Simulator) -> float:
+        widths = self.widths(simulator.d)
+        per_point = 2.0 * self.n_inner
+        rows = max(per_point, min(self.chunk_size, per_point * self.batch_size))
+        row = 12 * simulator.d + 6 * sum(widths) + simulator.sigma_numbers
+        return (
+            rows * row
+            + 3.0 * self.batch_size * simulator.d
+            + 10.0 * network_size(widths, simulator.d)
+        )
+
+    def make_operator(self, simulator: Simulator) -> GammaOperator:
+        rate, shape = float(self.gamma_rate), float(self.gamma_shape)
+        return GammaOperator(simulator, rate, shape, int(self.n_steps or 100))
+
+    def make_loss(self, simulator: Simulator, summary: PilotSummary, seed: int) -> FixedPointLoss:
+        return _LOSSES[self.inner_samples](
+            simulator,
+            summary,
+            seed,
+            scheme=self.scheme,
+            hidden=self.widths(simulator.d),
+            ansatz=self.ansatz,
+            n_inner=int(self.n_inner),
+            n_steps=int(self.n_steps or np.clip(120 // simulator.d, 4, 12)),
+            chunk_size=int(self.chunk_size),
+            gamma=(float(self.gamma_rate), float(self.gamma_shape)),
+        )
 
 
 @with_shared_doc
@@ -59,8 +116,7 @@ class FixedPointSolver(BaseSolver):
     0.57
     """
 
-    _first_round = 1100
-    _advice = "larger hidden_layer_sizes, or a larger batch_size or n_inner"
+    _settings_type = FixedPointSettings
 
     def __init__(
         self,
@@ -120,49 +176,10 @@ class FixedPointSolver(BaseSolver):
     @classmethod
     def paper(cls, **overrides: Any) -> Self:
         """Return a solver with the paper's settings (sections 4 and 5), or `overrides`."""
-        own: dict[str, Any] = {
-            "hidden_layer_sizes": ("2d", "2d", "2d"),
-            "n_inner": 10_000,
-            "inner_samples": "fixed",
-        }
-        return cls(**PAPER_TRAINING | own | overrides)
-
-    def _check_params(self, p: dict[str, Any]) -> None:
-        check_choice("scheme", p["scheme"], SCHEMES)
-        check_choice("inner_samples", p["inner_samples"], ["fresh", "fixed"])
-        check_integer("n_inner", p["n_inner"])
-        check_integer("chunk_size", p["chunk_size"])
-        check_integer("n_steps", p["n_steps"], optional=True)
-        check_real("gamma_rate", p["gamma_rate"], positive=True)
-        check_real("gamma_shape", p["gamma_shape"], positive=True)
-
-    def _numbers_held(self, p: dict[str, Any], simulator: Simulator) -> float:
-        widths = layer_widths(p["hidden_layer_sizes"], simulator.d)
-        per_point = 2.0 * p["n_inner"]
-        rows = max(per_point, min(p["chunk_size"], per_point * p["batch_size"]))
-        row = 12 * simulator.d + 6 * sum(widths) + simulator.sigma_numbers
-        return (
-            rows * row
-            + 3.0 * p["batch_size"] * simulator.d
-            + 10.0 * network_size(widths, simulator.d)
-        )
-
-    def _operator(self, p: dict[str, Any], simulator: Simulator) -> GammaOperator:
-        rate, shape = float(p["gamma_rate"]), float(p["gamma_shape"])
-        return GammaOperator(simulator, rate, shape, int(p["n_steps"] or 100))
-
-    def _loss(
-        self, p: dict[str, Any], simulator: Simulator, summary: PilotSummary, seed: int
-    ) -> FixedPointLoss:
-        settings: dict[str, Any] = {
-            "scheme": p["scheme"],
-            "hidden": layer_widths(p["hidden_layer_sizes"], simulator.d),
-            "ansatz": p["ansatz"],
-            "n_inner": int(p["n_inner"]),
-            "n_steps": int(p["n_steps"] or np.clip(120 // simulator.d, 4, 12)),
-            "chunk_size": int(p["chunk_size"]),
-        }
-        if p["inner_samples"] == "fresh":
-            return FreshSampleLoss(simulator, summary, seed, **settings)
-        gamma = {"gamma_rate": float(p["gamma_rate"]), "gamma_shape": float(p["gamma_shape"])}
-        return FixedSampleLoss(simulator, summary, seed, **settings, **gamma)
+        return functools.partial(
+            cls,
+            hidden_layer_sizes=("2d", "2d", "2d"),
+            n_inner=10_000,
+            inner_samples="fixed",
+            **PAPER_TRAINING,
+        )(**overrides)

@@ -1,5 +1,7 @@
 """The forward-backward estimator."""
 
+import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -9,9 +11,35 @@ from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
 from ._base import BaseSolver
 from ._doc import with_shared_doc
-from ._settings import PAPER_TRAINING, layer_widths, network_size
+from ._settings import PAPER_TRAINING, Settings, network_size
 
 _LOSSES = {"unbiased": UnbiasedStepLoss, "one_step": OneStepLoss}
+
+
+@dataclasses.dataclass(frozen=True)
+class ForwardBackwardSettings(Settings):
+    first_round = 1100
+    advice = "a larger n_steps or batch_size, or FixedPointSolver"
+
+    loss: str
+    n_steps: int
+
+    def check(self) -> None:
+        super().check()
+        check_choice("loss", self.loss, _LOSSES)
+        check_integer("n_steps", self.n_steps)
+
+    def numbers_held(self, simulator: Simulator) -> float:
+        widths = self.widths(simulator.d)
+        rows = float(self.batch_size) * self.n_steps * (5 if self.loss == "unbiased" else 1)
+        row = 12 * simulator.d + 6 * sum(widths) + simulator.sigma_numbers
+        return rows * row + 10.0 * network_size(widths, simulator.d)
+
+    def make_loss(self, simulator: Simulator, summary: PilotSummary, seed: int) -> OneStepLoss:
+        hidden = self.widths(simulator.d)
+        return _LOSSES[self.loss](
+            simulator, summary, seed, hidden=hidden, ansatz=self.ansatz, n_steps=int(self.n_steps)
+        )
 
 
 @with_shared_doc
@@ -32,8 +60,7 @@ class ForwardBackwardRegressor(BaseSolver):
     {shared}
     """
 
-    _first_round = 1100
-    _advice = "a larger n_steps or batch_size, or FixedPointSolver"
+    _settings_type = ForwardBackwardSettings
 
     def __init__(
         self,
@@ -83,23 +110,6 @@ class ForwardBackwardRegressor(BaseSolver):
     @classmethod
     def paper(cls, **overrides: Any) -> Self:
         """Return a solver with the loss of the paper's section 2 and its usual training."""
-        own: dict[str, Any] = {"loss": "one_step", "hidden_layer_sizes": ("2d", "2d")}
-        return cls(**PAPER_TRAINING | own | overrides)
-
-    def _check_params(self, p: dict[str, Any]) -> None:
-        check_choice("loss", p["loss"], _LOSSES)
-        check_integer("n_steps", p["n_steps"])
-
-    def _numbers_held(self, p: dict[str, Any], simulator: Simulator) -> float:
-        widths = layer_widths(p["hidden_layer_sizes"], simulator.d)
-        rows = float(p["batch_size"]) * p["n_steps"] * (5 if p["loss"] == "unbiased" else 1)
-        row = 12 * simulator.d + 6 * sum(widths) + simulator.sigma_numbers
-        return rows * row + 10.0 * network_size(widths, simulator.d)
-
-    def _loss(
-        self, p: dict[str, Any], simulator: Simulator, summary: PilotSummary, seed: int
-    ) -> OneStepLoss:
-        hidden = layer_widths(p["hidden_layer_sizes"], simulator.d)
-        return _LOSSES[p["loss"]](
-            simulator, summary, seed, hidden=hidden, ansatz=p["ansatz"], n_steps=int(p["n_steps"])
-        )
+        return functools.partial(
+            cls, loss="one_step", hidden_layer_sizes=("2d", "2d"), **PAPER_TRAINING
+        )(**overrides)

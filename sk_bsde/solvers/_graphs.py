@@ -7,19 +7,24 @@ from .._random import Stream, fold, stream
 from .._tensors import Graph, finite_or_zero, value_and_gradient
 from .._validation import Points
 from ..evaluation._newton import NewtonEstimator
-from ..evaluation._operator import GammaOperator
 from ..evaluation._postprocessing import PostProcessing
 from ..evaluation._results import Estimate, Paths
-from ..losses._base import Loss
 from ..persistence._state import FitState
+from ..simulation._simulator import Simulator
+from ..simulation._summary import PilotSummary
 from ..solution._fitted import FittedSolution
+from ._settings import Settings
 
 _PATH_CHUNK_NUMBERS = 2_000_000
 
 
 class FitGraphs:
-    def __init__(self, loss: Loss, operator: GammaOperator) -> None:
-        self.loss, self.simulator = loss, loss.simulator
+    def __init__(
+        self, settings: Settings, simulator: Simulator, summary: PilotSummary, seed: int
+    ) -> None:
+        self.settings, self.simulator = settings, simulator
+        self.loss = loss = settings.make_loss(simulator, summary, seed)
+        operator = settings.make_operator(simulator)
         self.solution = FittedSolution(loss.network)
         self.newton = NewtonEstimator(self.simulator, loss.summary, self.solution.field)
         self.postprocessing = PostProcessing(operator, self.solution.field, self.newton)

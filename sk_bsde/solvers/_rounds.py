@@ -4,7 +4,6 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from tqdm.auto import tqdm
@@ -25,19 +24,23 @@ _CHECK_LIMITS = (20_000, 4_000_000)
 
 
 class Rounds:
-    """`params` are the solver's; `started` is the clock's reading when fit was called."""
+    """`started` is the clock's reading when fit was called."""
 
     def __init__(
         self,
         graphs: FitGraphs,
         trainer: Trainer,
         state: FitState,
-        params: dict[str, Any],
         started: float,
         save: Callable[[FitState], None] | None,
     ) -> None:
-        self.graphs, self.trainer, self.state, self.params = graphs, trainer, state, params
-        self.deadline = started + (params["max_time"] or math.inf)
+        self.graphs, self.trainer, self.state, self.settings = (
+            graphs,
+            trainer,
+            state,
+            graphs.settings,
+        )
+        self.deadline = started + (self.settings.max_time or math.inf)
         self._save, self._last_save = save, -math.inf
         regression = graphs.loss.regression()
         self._regression = regression and RegressionTrainer(regression)
@@ -48,7 +51,7 @@ class Rounds:
 
     def run(self) -> tuple[FitState, Verdict]:
         interrupted = False
-        with tqdm(disable=not self.params["verbose"], desc="training", unit="step") as self._bar:
+        with tqdm(disable=not self.settings.verbose, desc="training", unit="step") as self._bar:
             try:
                 verdict = self._run_rounds()
             except KeyboardInterrupt:
@@ -79,12 +82,12 @@ class Rounds:
             self._bar.total, self._bar.n = progress.round_end, progress.step
             self._bar.refresh()
             deadline = self._share_of_time_left(self.graphs.loss.training_share)
-            self.trainer.train(deadline, 0.25 * (self.params["max_time"] or 0), self._report)
+            self.trainer.train(deadline, 0.25 * (self.settings.max_time or 0), self._report)
             verdict = self._conclude()
             shortfalls = [*progress.shortfalls, verdict.shortfall]
             has_time = self.deadline - time.perf_counter() > time.perf_counter() - began
             if (
-                self.params["max_iter"] is not None
+                self.settings.max_iter is not None
                 or not has_time
                 or not _worth_going_on(shortfalls)
             ):
@@ -104,11 +107,11 @@ class Rounds:
     def _conclude(self) -> Verdict:
         """Efforts are counted in network evaluations, not seconds, so that results repeat."""
         loss, progress = self.graphs.loss, self.trainer.state.progress
-        per_step = self.params["batch_size"] * loss.rows_per_sample
+        per_step = self.settings.batch_size * loss.rows_per_sample
         if self._regression:
             self._regression.train(progress.step * per_step, self._share_of_time_left(0.55))
         self.graphs.solution.correction = StartCorrection(0.0, np.zeros(self.graphs.simulator.d))
-        if self.params["refine"]:
+        if self.settings.refine:
             claim = self.graphs.solution.at_start()
         else:
             y0, z0 = loss.own_start()
@@ -118,8 +121,8 @@ class Rounds:
         return check_fit(
             self.graphs.newton,
             claim,
-            refine=self.params["refine"],
-            tol=self.params["tol"],
+            refine=self.settings.refine,
+            tol=self.settings.tol,
             seed=self.state.seed,
             effort=float(np.clip(effort, *_CHECK_LIMITS)),
             deadline=self.deadline,

@@ -1,21 +1,41 @@
-"""Checks of the parameters that all solvers share, and of the memory that they imply."""
+"""The parameters that all solvers share, with their types and their checks."""
 
+import dataclasses
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar, Self, TypedDict
 
 import numpy as np
 import tensorflow as tf
 
+from .._typing import Params
 from .._validation import check_choice, check_flag, check_integer, check_real
+from ..equations._base import Equation
+from ..evaluation._operator import GammaOperator
+from ..losses._base import Loss
+from ..simulation._simulator import Simulator
+from ..simulation._summary import PilotSummary
 from ..solution._ansatz import ANSATZES
 from ..training._optimizers import OPTIMIZERS
 from ..training._schedules import SCHEDULES
 
+
+class _PaperTraining(TypedDict):
+    ansatz: str
+    batch_size: int
+    learning_rate: float
+    learning_rate_schedule: str
+    max_iter: int
+    n_steps: int
+    optimizer: str
+    refine: bool
+    validation_size: int
+
+
 # Section 5.1.2 of the paper.
-PAPER_TRAINING: dict[str, Any] = {
+PAPER_TRAINING: _PaperTraining = {
     "ansatz": "plain",
     "batch_size": 300,
     "learning_rate": 1e-2,
@@ -28,25 +48,78 @@ PAPER_TRAINING: dict[str, Any] = {
 }
 
 
-def check_shared(params: dict[str, Any]) -> None:
-    for name in ("batch_size", "validation_size"):
-        check_integer(name, params[name])
-    check_integer("max_iter", params["max_iter"], optional=True)
-    check_real("max_time", params["max_time"], positive=True, optional=True)
-    check_real("learning_rate", params["learning_rate"], positive=True)
-    check_real("tol", params["tol"], positive=True)
-    check_choice("ansatz", params["ansatz"], ANSATZES)
-    check_choice("optimizer", params["optimizer"], OPTIMIZERS)
-    check_choice("learning_rate_schedule", params["learning_rate_schedule"], SCHEDULES)
-    check_choice("dtype", dtype_name(params["dtype"]), ["float32", "float64"])
-    for name in ("refine", "warm_start"):
-        check_flag(name, params[name])
-    if not isinstance(params["verbose"], bool):
-        check_integer("verbose", params["verbose"], 0)
-    layer_widths(params["hidden_layer_sizes"], 1)
-    if params["prior"] is not None and not callable(params["prior"]):
-        raise TypeError(f"prior must be a callable (t, x) -> u or None; got {params['prior']!r}.")
-    _check_checkpoint(params["checkpoint"])
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """A solver's parameters at one moment, so that `set_params` after a fit cannot alter it.
+
+    A method's subclass adds its own parameters, and says what follows from them.
+    """
+
+    # Gradient steps of the first round, and what to try if a fit does not converge.
+    first_round: ClassVar[int]
+    advice: ClassVar[str]
+
+    hidden_layer_sizes: Sequence[int | str]
+    batch_size: int
+    ansatz: str
+    max_iter: int | None
+    max_time: float | None
+    learning_rate: float
+    learning_rate_schedule: str
+    optimizer: str
+    validation_size: int
+    region: Any
+    prior: Callable[..., Any] | None
+    refine: bool
+    tol: float
+    dtype: Any
+    warm_start: bool
+    checkpoint: str | os.PathLike[str] | None
+    random_state: Any
+    verbose: bool | int
+
+    @classmethod
+    def read(cls, params: Params) -> Self:
+        """Parameters that a user's subclass of a solver adds are left out."""
+        values: list[Any] = [params[field.name] for field in dataclasses.fields(cls)]
+        return cls(*values)
+
+    def check(self) -> None:
+        check_integer("batch_size", self.batch_size)
+        check_integer("validation_size", self.validation_size)
+        check_integer("max_iter", self.max_iter, optional=True)
+        check_real("max_time", self.max_time, positive=True, optional=True)
+        check_real("learning_rate", self.learning_rate, positive=True)
+        check_real("tol", self.tol, positive=True)
+        check_choice("ansatz", self.ansatz, ANSATZES)
+        check_choice("optimizer", self.optimizer, OPTIMIZERS)
+        check_choice("learning_rate_schedule", self.learning_rate_schedule, SCHEDULES)
+        check_choice("dtype", _dtype_name(self.dtype), ["float32", "float64"])
+        check_flag("refine", self.refine)
+        check_flag("warm_start", self.warm_start)
+        if not isinstance(self.verbose, bool):
+            check_integer("verbose", self.verbose, 0)
+        self.widths(1)
+        if self.prior is not None and not callable(self.prior):
+            raise TypeError(f"prior must be a callable (t, x) -> u or None; got {self.prior!r}.")
+        _check_checkpoint(self.checkpoint)
+
+    def widths(self, d: int) -> list[int]:
+        return _layer_widths(self.hidden_layer_sizes, d)
+
+    def make_simulator(self, equation: Equation, seed: int) -> Simulator:
+        return Simulator(equation, _dtype_name(self.dtype), self.region, self.prior, seed)
+
+    def make_loss(self, simulator: Simulator, summary: PilotSummary, seed: int) -> Loss:
+        raise NotImplementedError
+
+    def make_operator(self, simulator: Simulator) -> GammaOperator:
+        """The operator of ``estimate(method="fixed_point")``."""
+        return GammaOperator(simulator)
+
+    def numbers_held(self, simulator: Simulator) -> float:
+        """Roughly how many numbers a training step keeps in memory."""
+        raise NotImplementedError
 
 
 def _check_checkpoint(path: Any) -> None:
@@ -58,14 +131,14 @@ def _check_checkpoint(path: Any) -> None:
         raise ValueError(f"checkpoint must name a file in a writable folder; got {str(path)!r}.")
 
 
-def dtype_name(dtype: Any) -> Any:
+def _dtype_name(dtype: Any) -> Any:
     """The name of a NumPy or TensorFlow dtype; anything else as it is."""
     if isinstance(dtype, tf.DType):
         return dtype.name
     return np.dtype(dtype).name if isinstance(dtype, type | np.dtype) else dtype
 
 
-def layer_widths(sizes: Any, d: int) -> list[int]:
+def _layer_widths(sizes: Any, d: int) -> list[int]:
     """Resolve `hidden_layer_sizes`, in which "2d" stands for twice the dimension."""
     widths = []
     for size in sizes if isinstance(sizes, tuple | list | np.ndarray) and len(sizes) else [sizes]:
@@ -80,37 +153,6 @@ def layer_widths(sizes: Any, d: int) -> list[int]:
                 f"dimension such as '2d'; got {sizes!r}."
             )
     return widths
-
-
-def _available_bytes() -> float:
-    limits = [float("inf")]
-    if hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.exists() and container.read_text().strip().isdigit():
-        limits.append(int(container.read_text()))
-    return min(limits)
-
-
-def check_memory(
-    count: Callable[[dict[str, Any]], float], params: dict[str, Any], defaults: dict[str, Any]
-) -> None:
-    """Refuse settings that cannot fit; `count(params)` is the numbers that a step holds."""
-    needed, available = (
-        count(params) * np.dtype(dtype_name(params["dtype"])).itemsize,
-        _available_bytes(),
-    )
-    if needed <= available:
-        return
-    sizes = ("batch_size", "n_steps", "n_inner", "chunk_size", "hidden_layer_sizes")
-    culprit = min(
-        (name for name in sizes if name in params),
-        key=lambda name: count(params | {name: defaults[name]}),
-    )
-    raise ValueError(
-        f"These settings need about {needed / 1e9:,.0f} GB of memory, and this machine has "
-        f"{available / 1e9:,.0f} GB. Lower {culprit} (now {params[culprit]!r})."
-    )
 
 
 def network_size(widths: list[int], d: int) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
-from helpers import heat, quiet_fit, saved
+from helpers import heat, quiet_fit, saved, settings_of
 from sklearn.exceptions import FitFailedWarning
 from sklearn.model_selection import (
     GridSearchCV,
@@ -29,7 +29,7 @@ def fits(monkeypatch):
     calls, stored = [], saved(FixedPointSolver)._fit_state
 
     def fit(self, equation, y=None):
-        self._check_params(self.get_params())
+        settings_of(self).check()
         calls.append((self.tol, self.random_state, equation))
         state = copy.deepcopy(stored)
         error = self.tol + 1e-3 * np.random.default_rng(self.random_state).random()

@@ -3,6 +3,7 @@ import functools
 import numpy as np
 import pytest
 import tensorflow as tf
+from helpers import settings_of
 
 from sk_bsde import DeepBSDERegressor, FixedPointSolver
 from sk_bsde.equations import HJB
@@ -34,7 +35,7 @@ def setting(d):
     ],
 )
 def test_parameter_counts_are_the_papers(solver, counts):
-    losses = (solver._loss(solver.get_params(), *setting(d), 0) for d in (10, 100))
+    losses = (settings_of(solver).make_loss(*setting(d), 0) for d in (10, 100))
     assert tuple(loss.weights.n_parameters for loss in losses) == counts
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import tensorflow as tf
-from helpers import FITTED_STEPS, SOLVERS, fitted, saved
+from helpers import FITTED_STEPS, SOLVERS, fitted, saved, settings_of
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.base import clone
@@ -177,6 +177,16 @@ def test_use_before_fit(estimator):
     for use in (lambda: estimator.predict(0, [0]), estimator.score):
         with pytest.raises(NotFittedError):
             use()
+
+
+@pytest.mark.parametrize("kind", SOLVERS)
+def test_the_typed_settings_are_the_constructors_parameters(kind):
+    assert vars(settings_of(kind())) == kind().get_params()
+
+
+def test_paper_takes_overrides_of_any_setting():
+    solver = DeepBSDERegressor.paper(feed_y=False, max_iter=3, tol=0.5)
+    assert (solver.feed_y, solver.max_iter, solver.tol, solver.batch_size) == (False, 3, 0.5, 300)
 
 
 def test_repr_shows_only_what_was_changed():

@@ -3,18 +3,11 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import KEY, PROCESSES, black_scholes, call, heat, quiet_fit, wave
+from helpers import KEY, PROCESSES, black_scholes, call, heat, loss_of, quiet_fit, wave
 
 from sk_bsde import DeepBSDERegressor, FixedPointSolver, ForwardBackwardRegressor
 from sk_bsde.equations import HJB, OscillatingCIR, OscillatingSquare
-from sk_bsde.simulation._simulator import Simulator
-from sk_bsde.simulation._summary import PilotSummary
 from sk_bsde.training._trainer import Trainer
-
-
-def loss_of(solver, equation):
-    simulator = Simulator(equation, solver.dtype, solver.region, solver.prior)
-    return solver._loss(solver.get_params(), simulator, PilotSummary.measure(simulator, 0)[0], 0)
 
 
 def trained(solver, equation, n_steps):

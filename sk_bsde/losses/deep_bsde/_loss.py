@@ -50,7 +50,7 @@ class DeepBSDELoss(Loss):
     ) -> None:
         super().__init__(simulator, summary, seed)
         self.architecture, self.n_steps = architecture, n_steps
-        self.rows_per_sample = self.path_steps = n_steps
+        self.path_steps = n_steps
         self.feed_y = feed_y and architecture.takes_y
         self.recurrent = self.feed_y or architecture.n_lstm_layers > 0
         inputs = Inputs(
@@ -87,6 +87,10 @@ class DeepBSDELoss(Loss):
 
         network_weights = Weights(simulator.dtype, generator(seed, Stream.REGRESSION))
         self.network = SolutionNetwork(simulator, summary, network_weights, _NETWORK_LAYERS)
+
+    @property
+    def rows_per_sample(self) -> int:
+        return self.n_steps
 
     def _initial_y0(self, ansatz: str) -> float:
         if self.summary.trust_prior:
