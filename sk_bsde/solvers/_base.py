@@ -2,47 +2,27 @@
 
 import copy
 import os
-import time
 import warnings
-from pathlib import Path
 from typing import Any, Self
 
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from .._estimator import EquationEstimator
 from .._random import resolve_seed
-from .._typing import Array, Params
+from .._typing import Array
 from .._validation import Points, as_points, check_choice, check_integer
 from ..equations._base import Equation, as_equation
 from ..evaluation._results import Estimate, Paths
 from ..evaluation._score import score
-from ..persistence._fingerprint import Fingerprint
 from ..persistence._layout import pop_from_pickle, to_pickle
 from ..persistence._solver_file import SolverFile
 from ..persistence._state import FitState
-from ..persistence._values import same_value
-from ..simulation._simulator import Simulator
-from ..simulation._summary import PilotSummary
-from ..training._trainer import Trainer
+from ._fit import run_fit
 from ._graphs import FitGraphs
-from ._memory import check_memory
-from ._rounds import Rounds
+from ._resume import LastFit
 from ._settings import Settings
 
 _DEFAULT_N_EVAL = {"second_order": 10_000, "fixed_point": 100_000}
-# These may change between a checkpoint and the fit that resumes it.
-_FREE_ON_RESUME = {"checkpoint", "max_time", "prior", "refine", "tol", "verbose", "warm_start"}
-# A warm start may change these too: the weights, their scaling and the optimiser stay valid.
-_FREE_ON_WARM_START = _FREE_ON_RESUME | {
-    "batch_size",
-    "chunk_size",
-    "learning_rate",
-    "learning_rate_schedule",
-    "max_iter",
-    "n_inner",
-    "random_state",
-    "validation_size",
-}
 
 
 class BaseSolver(EquationEstimator):
@@ -71,107 +51,28 @@ class BaseSolver(EquationEstimator):
         sklearn.exceptions.ConvergenceWarning
             If the result fails its check.
         """
-        started, params = time.perf_counter(), self.get_params(deep=False)
+        name, params = type(self).__name__, self.get_params(deep=False)
         settings = self._settings_type.read(params)
         settings.check()
+        defaults = settings.read(type(self)().get_params())
         equation = copy.deepcopy(as_equation(equation))
-        seed, earlier = resolve_seed(settings.random_state), self._earlier_work(settings)
-        seed = earlier.state.seed if earlier else seed
-        simulator = settings.make_simulator(equation, seed)
-        check_memory(settings, settings.read(type(self)().get_params()), simulator)
-        if earlier:
-            self._check_continuation(earlier, params, simulator)
-            fingerprint, summary = earlier.state.fingerprint, earlier.state.summary
-        else:
-            summary, pilot = PilotSummary.measure(simulator, seed)
-            fingerprint = Fingerprint.take(simulator, pilot, summary.y_scale)
-            del pilot
-
-        graphs = FitGraphs(settings, simulator, summary, seed)
-        trainer = Trainer(
-            graphs.loss,
-            batch_size=settings.batch_size,
-            validation_size=settings.validation_size,
-            learning_rate=settings.learning_rate,
-            optimizer=settings.optimizer,
-            schedule=settings.learning_rate_schedule,
-            state=copy.deepcopy(earlier.state.training) if earlier else None,
-        )
-        if earlier is None or earlier.state.result is not None:
-            first_round = settings.first_round * (2 if simulator.has_region else 1)
-            trainer.begin_round(settings.max_iter or first_round)
-
-        path = settings.checkpoint
-        save = (
-            None
-            if path is None
-            else lambda state: SolverFile(type(self).__name__, params, equation, state).write(path)
-        )
-        state = FitState(params, seed, fingerprint, summary, trainer.state)
-        state, verdict = Rounds(graphs, trainer, state, started, save).run()
+        last = LastFit(self._fit_state, self.equation_) if self.__sklearn_is_fitted__() else None
+        state, graphs, failure = run_fit(name, params, settings, defaults, equation, last)
         self._adopt(equation, state, graphs)
         if self._interrupted:
             warnings.warn("Training was interrupted; its best weights are kept.", stacklevel=2)
-        elif save:
-            save(state)
-        if verdict.failure:
+        elif settings.checkpoint is not None:
+            self.save(settings.checkpoint)
+        if failure:
             warnings.warn(
-                f"{type(self).__name__} did not converge: {verdict.failure}. Try a larger "
-                f"max_iter or max_time, {settings.advice}.",
+                f"{name} did not converge: {failure}. Try a larger max_iter or max_time, "
+                f"{settings.advice}.",
                 ConvergenceWarning,
                 stacklevel=2,
             )
         return self
 
-    def _earlier_work(self, settings: Settings) -> SolverFile | None:
-        """The checkpoint or the fit that training goes on from, if any."""
-        held = self._as_file() if settings.warm_start and self.__sklearn_is_fitted__() else None
-        path = settings.checkpoint
-        if path is None or not Path(path).exists():
-            return held
-        stored = SolverFile.read(path)
-        if not settings.warm_start:
-            # A finished fit resumes at its own end, and so gives its result again.
-            stored.state.result = None
-        if stored.solver != type(self).__name__:
-            raise ValueError(
-                f"The checkpoint {str(path)!r} is of a {stored.solver}; name another file."
-            )
-        if held is None:
-            return stored
-        self._check_continuation(
-            stored, self._fit_state.params, self._live().simulator, _FREE_ON_WARM_START
-        )
-        return stored if stored.state.training.progress.step > self.n_iter_ else held
-
-    def _check_continuation(
-        self,
-        earlier: SolverFile,
-        params: Params,
-        simulator: Simulator,
-        free: set[str] | None = None,
-    ) -> None:
-        resuming = earlier.state.result is None
-        free = free or (_FREE_ON_RESUME if resuming else _FREE_ON_WARM_START)
-        changed = earlier.state.fingerprint.differences(simulator) + [
-            name
-            for name, value in params.items()
-            if name not in free and not same_value(value, earlier.state.params[name])
-        ]
-        if changed:
-            source, remedy = (
-                (
-                    f"The checkpoint {str(self.get_params()['checkpoint'])!r} cannot be resumed",
-                    "Remove it, or name another file",
-                )
-                if resuming
-                else ("warm_start cannot go on from the last fit", "Set warm_start=False")
-            )
-            raise ValueError(
-                f"{source}, as {', '.join(changed)} changed. {remedy} to start afresh."
-            )
-
-    def _adopt(self, equation: Equation, state: FitState, graphs: FitGraphs | None = None) -> None:
+    def _adopt(self, equation: Equation, state: FitState, graphs: FitGraphs | None) -> None:
         result = state.result
         assert result is not None
         self._fit_state, self._graphs, self._interrupted = state, graphs, result.interrupted
@@ -180,10 +81,6 @@ class BaseSolver(EquationEstimator):
         self.y0_error_, self.converged_ = result.y0_error, result.converged
         self.history_, self.n_iter_ = state.history(), state.training.progress.step
         self.n_parameters_ = result.n_parameters
-
-    def _as_file(self) -> SolverFile:
-        params = self.get_params(deep=False)
-        return SolverFile(type(self).__name__, params, self.equation_, self._fit_state)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fit_state")
@@ -320,7 +217,8 @@ class BaseSolver(EquationEstimator):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted solver to one file, atomically. `sk_bsde.load` reads it."""
         self._live()
-        self._as_file().write(path)
+        params = self.get_params(deep=False)
+        SolverFile(type(self).__name__, params, self.equation_, self._fit_state).write(path)
 
     def _portable_state(self) -> dict[str, Any]:
         attributes = super()._portable_state()

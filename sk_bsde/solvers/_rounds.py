@@ -32,14 +32,10 @@ class Rounds:
         trainer: Trainer,
         state: FitState,
         started: float,
-        save: Callable[[FitState], None] | None,
+        save: Callable[[FitState], None],
     ) -> None:
-        self.graphs, self.trainer, self.state, self.settings = (
-            graphs,
-            trainer,
-            state,
-            graphs.settings,
-        )
+        self.graphs, self.settings = graphs, graphs.settings
+        self.trainer, self.state = trainer, state
         self.deadline = started + (self.settings.max_time or math.inf)
         self._save, self._last_save = save, -math.inf
         regression = graphs.loss.regression()
@@ -100,7 +96,7 @@ class Rounds:
             loss=f"{history['loss'][-1]:.3g}", y0=f"{history['y0'][-1]:.6g}", refresh=False
         )
         self._bar.update(training.progress.step - self._bar.n)
-        if self._save and time.perf_counter() - self._last_save > _SECONDS_BETWEEN_CHECKPOINTS:
+        if time.perf_counter() - self._last_save > _SECONDS_BETWEEN_CHECKPOINTS:
             self._save(dataclasses.replace(self.state, training=training, result=None))
             self._last_save = time.perf_counter()
 

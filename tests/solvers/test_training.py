@@ -1,16 +1,11 @@
 """No work is lost, and results repeat."""
 
-import subprocess
-import sys
-import time
-
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import FITTED_STEPS, fitted, heat, quiet_fit, saved
+from helpers import heat, quiet_fit, saved
 from sklearn.base import clone
 
-import sk_bsde
 from sk_bsde import DeepBSDERegressor, FixedPointSolver
 from sk_bsde.equations import HJB
 from sk_bsde.networks._weights import Weights
@@ -59,50 +54,6 @@ def test_the_papers_rate_halves_when_the_loss_falls_by_less_than_five_percent():
             Plateau().update(progress)
         rates.append(progress.damping)
     assert rates == [1, 1, 0.5, 0.5, 0.25]
-
-
-def test_a_killed_fit_resumes_to_the_very_result_of_an_unbroken_one(tmp_path):
-    path = tmp_path / "fit.skbsde"
-    script = (
-        "from sk_bsde import *;"
-        f"FixedPointSolver(max_iter={FITTED_STEPS}, random_state=0, checkpoint={str(path)!r})"
-        ".fit(equations.HJB(d=3))"
-    )
-    with subprocess.Popen([sys.executable, "-c", script]) as process:
-        while not path.exists():
-            assert process.poll() is None
-            time.sleep(0.01)
-        process.kill()
-    with pytest.raises(ValueError, match="cannot be resumed, as f changed"):
-        sk_bsde.load(path).fit(HJB(d=3, lam=2))
-    resumed, unbroken = sk_bsde.load(path).fit(EQUATION), fitted(FixedPointSolver)
-    assert resumed.y0_ == unbroken.y0_
-    np.testing.assert_array_equal(resumed.history_["loss"], unbroken.history_["loss"])
-
-
-def test_a_checkpoint_never_overwrites_another_file(tmp_path):
-    (tmp_path / "notes").write_text("mine")
-    with pytest.raises(ValueError, match="not an sk_bsde file"):
-        FixedPointSolver(checkpoint=tmp_path / "notes").fit(EQUATION)
-    assert (tmp_path / "notes").read_text() == "mine"
-
-
-def test_warm_start_goes_on_alike_after_saving(tmp_path):
-    solver = fitted(DeepBSDERegressor).set_params(warm_start=True, max_iter=100)
-    solver.save(tmp_path / "file")
-    loaded = quiet_fit(sk_bsde.load(tmp_path / "file"), EQUATION)
-    quiet_fit(solver, [EQUATION])
-    assert loaded.n_iter_ == FITTED_STEPS + 100
-    assert loaded.y0_ == solver.y0_
-    assert loaded.history_["loss"][-1] < 1.1 * loaded.history_["loss"][-2]
-
-
-def test_a_refused_fit_leaves_the_last_one_in_place():
-    solver = saved(FixedPointSolver)
-    before = solver.predict(0.5, np.ones(3))
-    with pytest.raises(ValueError, match="warm_start cannot go on.*scheme changed"):
-        solver.set_params(warm_start=True, scheme="A").fit(EQUATION)
-    assert solver.predict(0.5, np.ones(3)) == before
 
 
 def test_ctrl_c_leaves_the_best_weights(monkeypatch, capsys):

@@ -1,0 +1,77 @@
+"""Whether a fit goes on from a checkpoint or from the last fit, and whether it may."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from .._typing import Params
+from ..equations._base import Equation
+from ..persistence._solver_file import SolverFile
+from ..persistence._state import FitState
+from ..persistence._values import same_value
+from ..simulation._simulator import Simulator
+from ._settings import Settings
+
+# These may change between a checkpoint and the fit that resumes it.
+FREE_ON_RESUME = {"checkpoint", "max_time", "prior", "refine", "tol", "verbose", "warm_start"}
+# A warm start may change these too: the weights, their scaling and the optimiser stay valid.
+FREE_ON_WARM_START = FREE_ON_RESUME | {
+    "batch_size",
+    "chunk_size",
+    "learning_rate",
+    "learning_rate_schedule",
+    "max_iter",
+    "n_inner",
+    "random_state",
+    "validation_size",
+}
+
+
+class LastFit(NamedTuple):
+    """What a fitted solver holds."""
+
+    state: FitState
+    equation: Equation
+
+
+def earlier_work(solver_name: str, settings: Settings, last: LastFit | None) -> FitState | None:
+    """The state that training goes on from, if any: with a result for a warm start, else none."""
+    last, path = last if settings.warm_start else None, settings.checkpoint
+    if path is None or not Path(path).exists():
+        return last.state if last else None
+    file = SolverFile.read(path)
+    if file.solver != solver_name:
+        raise ValueError(f"The checkpoint {str(path)!r} is of a {file.solver}; name another file.")
+    stored = file.state
+    if not settings.warm_start:
+        # A finished fit resumes at its own end, and so gives its result again.
+        stored.result = None
+    if last is None:
+        return stored
+    held = last.state
+    simulator = settings.read(held.params).make_simulator(last.equation, held.seed)
+    _refuse_changes(stored, held.params, simulator, FREE_ON_WARM_START, path)
+    return stored if stored.training.progress.step > held.training.progress.step else held
+
+
+def check_continuation(earlier: FitState, params: Params, simulator: Simulator) -> None:
+    """Refuse to go on if the equation changed, or a parameter that the earlier work rests on."""
+    free = FREE_ON_RESUME if earlier.result is None else FREE_ON_WARM_START
+    _refuse_changes(earlier, params, simulator, free, params["checkpoint"])
+
+
+def _refuse_changes(
+    earlier: FitState, params: Params, simulator: Simulator, free: set[str], checkpoint: object
+) -> None:
+    changed = earlier.fingerprint.differences(simulator) + [
+        name
+        for name, value in params.items()
+        if name not in free and not same_value(value, earlier.params[name])
+    ]
+    if not changed:
+        return
+    if earlier.result is None:
+        source = f"The checkpoint {str(checkpoint)!r} cannot be resumed"
+        remedy = "Remove it, or name another file"
+    else:
+        source, remedy = "warm_start cannot go on from the last fit", "Set warm_start=False"
+    raise ValueError(f"{source}, as {', '.join(changed)} changed. {remedy} to start afresh.")

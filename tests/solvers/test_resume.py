@@ -1,0 +1,80 @@
+"""Checkpoints and warm starts lose no work, and refuse what they cannot go on from."""
+
+import copy
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from helpers import FITTED_STEPS, SOLVERS, fitted, quiet_fit, saved
+
+import sk_bsde
+from sk_bsde import DeepBSDERegressor, FixedPointSolver
+from sk_bsde.equations import HJB
+from sk_bsde.solvers._resume import FREE_ON_WARM_START
+
+EQUATION = HJB(d=3)
+
+
+def test_a_killed_fit_resumes_to_the_very_result_of_an_unbroken_one(tmp_path):
+    path = tmp_path / "fit.skbsde"
+    script = (
+        "from sk_bsde import *;"
+        f"FixedPointSolver(max_iter={FITTED_STEPS}, random_state=0, checkpoint={str(path)!r})"
+        ".fit(equations.HJB(d=3))"
+    )
+    with subprocess.Popen([sys.executable, "-c", script]) as process:
+        while not path.exists():
+            assert process.poll() is None
+            time.sleep(0.01)
+        process.kill()
+    with pytest.raises(ValueError, match="cannot be resumed, as f changed"):
+        sk_bsde.load(path).fit(HJB(d=3, lam=2))
+    resumed, unbroken = sk_bsde.load(path).fit(EQUATION), fitted(FixedPointSolver)
+    assert resumed.y0_ == unbroken.y0_
+    np.testing.assert_array_equal(resumed.history_["loss"], unbroken.history_["loss"])
+
+
+def test_a_checkpoint_never_overwrites_another_file(tmp_path):
+    (tmp_path / "notes").write_text("mine")
+    with pytest.raises(ValueError, match="not an sk_bsde file"):
+        FixedPointSolver(checkpoint=tmp_path / "notes").fit(EQUATION)
+    assert (tmp_path / "notes").read_text() == "mine"
+
+
+def test_warm_start_goes_on_alike_after_saving(tmp_path):
+    solver = fitted(DeepBSDERegressor).set_params(warm_start=True, max_iter=100)
+    solver.save(tmp_path / "file")
+    loaded = quiet_fit(sk_bsde.load(tmp_path / "file"), EQUATION)
+    quiet_fit(solver, [EQUATION])
+    assert loaded.n_iter_ == FITTED_STEPS + 100
+    assert loaded.y0_ == solver.y0_
+    assert loaded.history_["loss"][-1] < 1.1 * loaded.history_["loss"][-2]
+
+
+def test_a_refused_fit_leaves_the_last_one_in_place():
+    solver = saved(FixedPointSolver)
+    before = solver.predict(0.5, np.ones(3))
+    with pytest.raises(ValueError, match="warm_start cannot go on.*scheme changed"):
+        solver.set_params(warm_start=True, scheme="A").fit(EQUATION)
+    assert solver.predict(0.5, np.ones(3)) == before
+
+
+@pytest.mark.parametrize(("stored_is_ahead", "steps"), [(True, 30), (False, 20)])
+def test_a_warm_start_takes_whichever_is_ahead_of_its_fit_and_its_checkpoint(
+    tmp_path, stored_is_ahead, steps
+):
+    solver = saved(FixedPointSolver).set_params(warm_start=True, max_iter=10)
+    before = solver.n_iter_
+    solver.save(tmp_path / "file")
+    if stored_is_ahead:
+        quiet_fit(copy.copy(solver).set_params(max_iter=20), EQUATION).save(tmp_path / "file")
+    else:
+        quiet_fit(solver, EQUATION)
+    quiet_fit(solver.set_params(checkpoint=tmp_path / "file"), EQUATION)
+    assert solver.n_iter_ == sk_bsde.load(tmp_path / "file").n_iter_ == before + steps
+
+
+def test_the_parameters_that_may_change_exist():
+    assert {name for kind in SOLVERS for name in kind().get_params()} >= FREE_ON_WARM_START
