@@ -13,6 +13,7 @@ import sk_bsde
 from sk_bsde import DeepBSDERegressor, FixedPointSolver, ForwardBackwardRegressor, FunctionEquation
 from sk_bsde.equations import HJB
 from sk_bsde.simulation._summary import PilotSummary
+from sk_bsde.training._trainer import Trainer
 
 SOLVERS = [DeepBSDERegressor, FixedPointSolver, ForwardBackwardRegressor]
 # At 300 steps, half of the fixed-point fits rightly warn.
@@ -43,6 +44,15 @@ def loss_of(solver, equation):
     settings = settings_of(solver)
     simulator = settings.make_simulator(equation, 0)
     return settings.make_loss(simulator, PilotSummary.measure(simulator, 0)[0], 0)
+
+
+def trained(solver, equation, n_steps):
+    """The method's own result, with no check to mend it."""
+    loss = loss_of(solver, equation)
+    trainer = Trainer(loss, batch_size=solver.batch_size, validation_size=64, learning_rate=0.02)
+    trainer.begin_round(n_steps)
+    trainer.train()
+    return loss
 
 
 def quiet_fit(solver, equation):

@@ -1,0 +1,24 @@
+import numpy as np
+import pytest
+import tensorflow as tf
+from helpers import heat, trained
+
+from sk_bsde import DeepBSDERegressor
+from sk_bsde.equations import HJB
+
+
+@pytest.mark.parametrize("network", [*"abcdefghij", "han"])
+def test_every_network_learns(network):
+    equation = HJB(d=4)
+    solver = DeepBSDERegressor(network, n_steps=8, feed_y=network in "ej")
+    # E[g], where training starts, is 25 % too high.
+    assert float(trained(solver, equation, 150).y0()) == pytest.approx(
+        equation.reference_y0, rel=0.04
+    )
+
+
+def test_twenty_steps_leave_no_first_order_bias_under_a_quadratic_driver():
+    equation = heat(f=lambda t, x, u, du: -tf.reduce_sum(du**2, axis=1) / 2, sigma=0.5)
+    # From the Riccati equation. Without the learnt bias of f, Y0 is 3.6 % off.
+    truth = 3 / 3 + 3 * 0.25 * np.log(3) / 2
+    assert float(trained(DeepBSDERegressor(), equation, 500).y0()) == pytest.approx(truth, rel=5e-3)
