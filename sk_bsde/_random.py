@@ -1,7 +1,8 @@
 """Stateless random streams: every draw is a function of a seed and a counter."""
 
 import enum
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import tensorflow as tf
@@ -38,13 +39,32 @@ def resolve_seed(random_state: Any) -> int:
     return int(random_state) % 2**63
 
 
-def stream(seed: int, use: Stream) -> Tensor:
-    return tf.constant([seed, int(use)], tf.int64)
+class Key(NamedTuple):
+    """A place in a random stream. All draws go through one, so its class says how they are made."""
 
+    state: Tensor
 
-def generator(seed: int, use: Stream) -> np.random.Generator:
-    return np.random.default_rng([seed, int(use)])
+    @classmethod
+    def of(cls, seed: int, use: Stream) -> Self:
+        return cls(tf.constant([seed, int(use)], tf.int64))
 
+    def fold(self, counter: Any) -> Self:
+        """An independent key for each counter."""
+        return type(self)(tf.random.fold_in(self.state, tf.cast(counter, tf.int64)))
 
-def fold(key: Tensor, counter: Any) -> Tensor:
-    return tf.random.fold_in(key, tf.cast(counter, tf.int64))
+    def normal(self, shape: Sequence[Any], dtype: tf.DType) -> Tensor:
+        return tf.random.stateless_normal(shape, self.state, dtype=dtype)
+
+    def uniform(self, shape: Sequence[Any], dtype: tf.DType) -> Tensor:
+        return tf.random.stateless_uniform(shape, self.state, dtype=dtype)
+
+    def gamma(self, n: Any, alpha: float, dtype: tf.DType) -> Tensor:
+        return tf.random.stateless_gamma([n], self.state, alpha, dtype=dtype)
+
+    def indices(self, n: Any, size: Any) -> Tensor:
+        """n integers below `size`, with replacement."""
+        return tf.random.stateless_uniform([n], self.state, 0, size, tf.int32)
+
+    def generator(self) -> np.random.Generator:
+        """For draws outside a graph."""
+        return np.random.default_rng(self.state.numpy().tolist())

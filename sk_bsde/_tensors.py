@@ -5,6 +5,7 @@ from typing import Any
 
 import tensorflow as tf
 
+from ._random import Key
 from ._typing import Tensor
 
 
@@ -69,10 +70,10 @@ def _loop_invariant(tensor: Tensor) -> tf.TensorShape:
     return _any_number_of_rows(tensor).shape
 
 
-def draw_rows(key: Tensor, table: dict[str, Tensor], n: int) -> dict[str, Tensor]:
+def draw_rows(key: Key, table: dict[str, Tensor], n: int) -> dict[str, Tensor]:
     """The same n random rows of each column."""
     size = tf.shape(next(iter(table.values())))[0]
-    rows = tf.random.stateless_uniform([n], key, 0, size, tf.int32)
+    rows = key.indices(n, size)
     return {name: tf.gather(column, rows) for name, column in table.items()}
 
 

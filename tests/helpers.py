@@ -11,6 +11,7 @@ from scipy import special
 
 import sk_bsde
 from sk_bsde import DeepBSDERegressor, FixedPointSolver, ForwardBackwardRegressor, FunctionEquation
+from sk_bsde._random import Key
 from sk_bsde.equations import HJB
 from sk_bsde.simulation._summary import PilotSummary
 from sk_bsde.training._trainer import Trainer
@@ -19,7 +20,7 @@ SOLVERS = [DeepBSDERegressor, FixedPointSolver, ForwardBackwardRegressor]
 # At 300 steps, half of the fixed-point fits rightly warn.
 FITTED_STEPS = 1000
 SAVED_FILES = Path(__file__).parent / "persistence" / "files"
-KEY = tf.constant([3, 4], tf.int64)
+KEY = Key(tf.constant([3, 4], tf.int64))
 
 
 def saved(solver_class):

@@ -16,6 +16,7 @@ import psutil
 import tensorflow as tf
 
 from sk_bsde import DeepBSDERegressor, FixedPointSolver, IndependentRuns
+from sk_bsde._random import Stream
 from sk_bsde.equations import HJB
 from sk_bsde.simulation._summary import PilotSummary
 from sk_bsde.training._trainer import Trainer
@@ -50,7 +51,7 @@ def step_cost(solver, d, n_steps=5):
         learning_rate=1e-4,
         optimizer=settings.optimizer,
     )
-    pool, rates = loss.draw_pool(tf.zeros(2, tf.int64)), simulator.tensor([1e-4] * n_steps)
+    pool, rates = loss.draw_pool(loss.key(Stream.POOL)), simulator.tensor([1e-4] * n_steps)
     times = [timed(lambda: trainer._steps(pool, tf.constant(0), rates)) for _ in range(4)]
     return np.median(times[1:]) / n_steps, peak_gigabytes()
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._random import Stream, stream
+from .._random import Stream
 from .._typing import Array
 from .._validation import check_choice
 from ..equations._base import Equation, as_equation, on_points
@@ -38,7 +38,7 @@ def check_equation(equation: Equation, dtype: str = "float32") -> None:
     check_choice("dtype", dtype, ["float32", "float64"])
     equation = as_equation(equation)
     simulator = Simulator(equation, dtype)
-    pilot = run_pilot(simulator, stream(0, Stream.PILOT))
+    pilot = run_pilot(simulator, simulator.key(0, Stream.PILOT))
     if equation.reference is None:
         return
     _check_terminal(equation, pilot.x[-1, :64].astype(np.float64), pilot.g[-1, :64])

@@ -11,7 +11,7 @@ the identity exact, and only the trapezoid rule, of second order, depends on the
 
 import tensorflow as tf
 
-from .._random import fold
+from .._random import Key
 from .._tensors import Graph, dot, finite_or_zero, loop
 from .._typing import Field, Tensor
 from ..simulation._simulator import Simulator
@@ -88,7 +88,7 @@ class LinearisedPaths:
         }
         return node | secants | sums
 
-    def simulate(self, t: Tensor, x: Tensor, n_steps: Tensor, key: Tensor) -> State:
+    def simulate(self, t: Tensor, x: Tensor, n_steps: Tensor, key: Key) -> State:
         """One path from each row, on a grid of `n_steps` (even) and on every other node of it.
 
         "fine" and "coarse" hold the sample minus the fitted u, then the control variates;
@@ -103,11 +103,11 @@ class LinearisedPaths:
 
         def increment(i: Tensor) -> Tensor:
             dt = tf.nn.relu(time(i + 1) - time(i))
-            return tf.sqrt(dt[:, None]) * simulator.normal(fold(key, i + 1), n)
+            return tf.sqrt(dt[:, None]) * simulator.normal(key.fold(i + 1), n)
 
         # A step thrown away gives the first one an estimate of curvature.
         first, dt = self._node(t, x), time(1) - t
-        trial_dw = tf.sqrt(tf.nn.relu(dt[:, None])) * simulator.normal(fold(key, 0), n)
+        trial_dw = tf.sqrt(tf.nn.relu(dt[:, None])) * simulator.normal(key.fold(0), n)
         trial_x = simulator.process.step(t, x, dt[:, None], trial_dw)
         trial_z = simulator.project(t, trial_x, self.field(t + dt, trial_x)[1])
         first = first | self._observe(first, trial_z - first["z"], trial_dw, dt)[1]

@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 from sklearn.utils import gen_batches
 
-from .._random import fold
+from .._random import Key
 from .._tensors import Graph
 from .._typing import Array, Field, Tensor
 from ..simulation._simulator import Simulator
@@ -110,13 +110,13 @@ class NewtonEstimator:
         return abs(gap) / 2
 
     def _sample(
-        self, moments: _Moments, t: float, x: Array, n_paths: int, key: Tensor, deadline: float
+        self, moments: _Moments, t: float, x: Array, n_paths: int, key: Key, deadline: float
     ) -> _Moments:
         simulator, steps = self.simulator, tf.constant(moments.n_steps)
         while moments.n < n_paths and moments.finite:
             n = min(self.chunk, n_paths - moments.n)
             rows = simulator.tensor(np.full(n, t)), simulator.tensor(np.tile(x, (n, 1)))
-            moments.add(self.simulate(*rows, steps, fold(fold(key, steps), moments.n)))
+            moments.add(self.simulate(*rows, steps, key.fold(steps).fold(moments.n)))
             if time.perf_counter() > deadline:
                 break
         return moments
@@ -149,7 +149,7 @@ class NewtonEstimator:
         self,
         t: float,
         x: Array,
-        key: Tensor,
+        key: Key,
         *,
         n_paths: int | None = None,
         effort: float = 0.0,
@@ -204,13 +204,13 @@ class NewtonEstimator:
         )
 
     def estimate_roughly(
-        self, t: Array, x: Array, n_paths: int, key: Tensor
+        self, t: Array, x: Array, n_paths: int, key: Key
     ) -> tuple[Array, Array, Array]:
         """Rough estimates at many points at once: values, the fitted u, and standard errors."""
         owners, steps, runs = np.repeat(np.arange(len(t)), n_paths), tf.constant(32), []
         for rows in gen_batches(len(owners), self.chunk):
             starts = (self.simulator.tensor(v[owners[rows]]) for v in (t, x))
-            run = self.simulate(*starts, steps, fold(key, rows.start))
+            run = self.simulate(*starts, steps, key.fold(rows.start))
             runs.append(np.column_stack([run["u"], run["fine"][:, 0], run["coarse"][:, 0]]))
         table = np.concatenate(runs, dtype=np.float64).reshape(len(t), n_paths, 3)
         fitted, samples = table[:, 0, 0], table[..., 1:] @ self.extrapolation()

@@ -12,7 +12,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import stats
 
-from .._random import fold
+from .._random import Key
 from .._tensors import dot, loop
 from .._typing import Field, Tensor
 from ..simulation._simulator import Simulator
@@ -67,7 +67,7 @@ def _time_left(simulator: Simulator, t: Tensor) -> Tensor:
     return tf.maximum(simulator.T - t, 1e-6 * simulator.T)
 
 
-def _lattice(simulator: Simulator, key: Tensor, n: Tensor, size: int) -> list[Tensor]:
+def _lattice(simulator: Simulator, key: Key, n: Tensor, size: int) -> list[Tensor]:
     """n randomly shifted, folded lattices of `size` points in the unit cube, as three columns.
 
     Each point is uniform, while the mean over a lattice is nearly exact for a smooth function.
@@ -103,16 +103,16 @@ class GammaOperator(NamedTuple):
     n_steps: int = 100
 
     def __call__(
-        self, field: Field, t: Tensor, x: Tensor, n_inner: int, key: Tensor, shared: bool = False
+        self, field: Field, t: Tensor, x: Tensor, n_inner: int, key: Key, shared: bool = False
     ) -> tuple[Tensor, Tensor]:
         """Samples (n, n_inner) and (n, n_inner, m); `shared` uses the same for all points."""
         simulator, n = self.simulator, tf.shape(x)[0]
         drawn, copies = (n_inner, n) if shared else (n * n_inner, 1)
 
         def normals(i: Tensor) -> Tensor:
-            return tf.tile(simulator.normal(fold(key, i + 1), drawn), [copies, 1])
+            return tf.tile(simulator.normal(key.fold(i + 1), drawn), [copies, 1])
 
-        tau = tf.random.stateless_gamma([drawn], fold(key, 0), self.shape, dtype=simulator.dtype)
+        tau = key.fold(0).gamma(drawn, self.shape, simulator.dtype)
         tau = tf.tile(tf.maximum(tau / self.rate, 1e-9 * simulator.T), [copies])
         t, x = tf.repeat(t, n_inner), tf.repeat(x, n_inner, axis=0)
         left, xi = _time_left(simulator, t), normals(0)
@@ -151,11 +151,11 @@ class StratifiedOperator(NamedTuple):
     n_steps: int = 4
 
     def __call__(
-        self, field: Field, t: Tensor, x: Tensor, n_inner: int, key: Tensor, z: Tensor
+        self, field: Field, t: Tensor, x: Tensor, n_inner: int, key: Key, z: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Samples (n, n_inner) and (n, n_inner, m); `z` (n, m) is any guess of sigma^T Du."""
         simulator, n = self.simulator, tf.shape(x)[0]
-        q, *levels = _lattice(simulator, fold(key, 0), n, n_inner)
+        q, *levels = _lattice(simulator, key.fold(0), n, n_inner)
         q = tf.maximum(q, 1e-3)
         z = tf.stop_gradient(z)
         # Where z vanishes any direction serves.
@@ -164,7 +164,7 @@ class StratifiedOperator(NamedTuple):
         t, x, z, direction = (tf.repeat(v, n_inner, axis=0) for v in (t, x, z, direction))
 
         def normals(i: Tensor) -> Tensor:
-            return simulator.normal(fold(key, i + 1), n * n_inner)
+            return simulator.normal(key.fold(i + 1), n * n_inner)
 
         xi = _stratify(simulator, normals(0), direction, *levels)
         left = _time_left(simulator, t)

@@ -3,7 +3,7 @@
 import numpy as np
 import tensorflow as tf
 
-from .._random import fold
+from .._random import Key
 from .._tensors import Graph
 from .._typing import Array, Field, Tensor
 from ._newton import NewtonEstimator, from_z
@@ -18,7 +18,7 @@ class PostProcessing:
         self.operator, self.field, self.newton = operator, field, newton
         self._sums = Graph(self._chunk_sums)
 
-    def _chunk_sums(self, t: Tensor, x: Tensor, n: Tensor, key: Tensor) -> tuple[Tensor, ...]:
+    def _chunk_sums(self, t: Tensor, x: Tensor, n: Tensor, key: Key) -> tuple[Tensor, ...]:
         """The fitted (u, z), and sums and sums of squares of the samples' offsets from it."""
         u, du = self.field(t, x)
         fitted = tf.concat([u[:, None], self.operator.simulator.project(t, x, du)], axis=1)
@@ -26,7 +26,7 @@ class PostProcessing:
         offsets = tf.cast(tf.concat([u_bar[0, :, None], z_bar[0]], axis=1) - fitted, tf.float64)
         return u[0], du[0], tf.reduce_sum(offsets, 0), tf.reduce_sum(tf.square(offsets), 0)
 
-    def estimate(self, t: float, x: Array, key: Tensor, n_paths: int) -> Estimate:
+    def estimate(self, t: float, x: Array, key: Key, n_paths: int) -> Estimate:
         simulator, chunk = self.operator.simulator, 4 * self.newton.chunk
         point, totals = (
             (simulator.tensor([t]), simulator.tensor(x[None])),
@@ -34,7 +34,7 @@ class PostProcessing:
         )
         for done in range(0, n_paths, chunk):
             n = tf.constant(min(chunk, n_paths - done))
-            u, du, *sums = self._sums(*point, n, fold(fold(key, 0), done))
+            u, du, *sums = self._sums(*point, n, key.fold(0).fold(done))
             totals += np.array(sums)
         mean, square = totals / n_paths
         noise = np.sqrt(np.maximum(square - mean**2, 0) / (n_paths - 1))
@@ -44,6 +44,6 @@ class PostProcessing:
         )
         # This estimate is first order in the network's error, which only a sharper one reveals.
         n_checks = int(np.clip(n_paths, 256, _CROSS_CHECK_PATHS))
-        check = self.newton.estimate(t, x, fold(key, 1), n_paths=n_checks)
+        check = self.newton.estimate(t, x, key.fold(1), n_paths=n_checks)
         error = max(abs(value - check.value) + check.error, 2 * noise[0])
         return Estimate(value, du.numpy() + correction, noise[0], error, du_noise)

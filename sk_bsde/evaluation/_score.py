@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._random import Stream, fold, stream
+from .._random import Stream
 from .._typing import Array
 from ..equations._base import Equation, on_points
 from ..simulation._simulator import Simulator
@@ -16,7 +16,7 @@ _N_NODES = 20
 
 def fresh_paths(simulator: Simulator, n: int, n_steps: int) -> Array:
     """Paths of shape (n_steps + 1, n, d) that no solver trains on, the same for all solvers."""
-    return simulator.paths(stream(0, Stream.SCORE), n, n_steps)[0].numpy()
+    return simulator.paths(simulator.key(0, Stream.SCORE), n, n_steps)[0].numpy()
 
 
 def _fresh_points(simulator: Simulator, n: int) -> tuple[Array, Array]:
@@ -36,7 +36,7 @@ def score(
         truth, noise = on_points(equation, equation.reference, t, x), 0.0
     else:
         t, x = _fresh_points(simulator, _N_NODES * 6)
-        truth, _, errors = newton.estimate_roughly(t, x, 96, fold(stream(0, Stream.SCORE), 2))
+        truth, _, errors = newton.estimate_roughly(t, x, 96, simulator.key(0, Stream.SCORE).fold(2))
         noise = float(np.mean(errors**2))
     with np.errstate(all="ignore"):
         squared = np.mean((predict(t, x) - truth) ** 2)

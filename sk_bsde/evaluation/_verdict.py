@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from .._random import Stream, fold, stream
+from .._random import Key, Stream
 from .._typing import Array
 from ._newton import NewtonEstimator
 
@@ -39,7 +39,8 @@ def check_fit(
     deadline: float,
 ) -> Verdict:
     """Check the claimed (Y0, Z0) with about `effort` network evaluations."""
-    simulator, (y0, z0), key = newton.simulator, claim, stream(seed, Stream.CHECK)
+    simulator, (y0, z0) = newton.simulator, claim
+    key = simulator.key(seed, Stream.CHECK)
     effort_at_x0 = effort / 2 if simulator.has_region else effort
     check = newton.estimate(0.0, simulator.x0, key, effort=effort_at_x0, deadline=deadline)
     if not (math.isfinite(check.error) and math.isfinite(y0)):
@@ -69,7 +70,7 @@ def check_fit(
     excess = check.network_error - 2 * check.std_error
     shortfall = max(disagreement, 10 * y0_error, 20 * excess) / allowed
     if simulator.has_region:
-        miss, size = _region_miss(newton, fold(key, 1), effort / 2)
+        miss, size = _region_miss(newton, key.fold(1), effort / 2)
         allowed = tol * max(size, newton.summary.y_scale)
         shortfall = max(shortfall, 4 * miss / allowed)
         if not miss <= allowed and failure is None:
@@ -80,10 +81,10 @@ def check_fit(
     return Verdict(float(y0), z0, float(y0_error), failure, shortfall)
 
 
-def _region_miss(newton: NewtonEstimator, key: Array, effort: float) -> tuple[float, float]:
+def _region_miss(newton: NewtonEstimator, key: Key, effort: float) -> tuple[float, float]:
     """Root mean squares, over starts drawn from the region, of the network's error and of u."""
-    x = newton.simulator.start.draw(fold(key, 0), _REGION_POINTS).numpy()
+    x = newton.simulator.start.draw(key.fold(0), _REGION_POINTS).numpy()
     n_paths = max(32, int(effort / (_REGION_POINTS * 50)))
-    values, fitted, noise = newton.estimate_roughly(np.zeros(len(x)), x, n_paths, fold(key, 1))
+    values, fitted, noise = newton.estimate_roughly(np.zeros(len(x)), x, n_paths, key.fold(1))
     miss = np.sqrt(np.maximum(np.mean((values - fitted) ** 2 - 2 * noise**2), 0))
     return float(miss), float(np.sqrt(np.mean(values**2)))

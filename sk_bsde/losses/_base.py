@@ -4,7 +4,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from .._random import Stream, fold, generator, stream
+from .._random import Key, Stream
 from .._typing import Tensor
 from ..networks._weights import Weights
 from ..simulation._pilot import run_pilot
@@ -25,19 +25,22 @@ class Loss:
 
     def __init__(self, simulator: Simulator, summary: PilotSummary, seed: int) -> None:
         self.simulator, self.summary, self.seed = simulator, summary, seed
-        self.weights = Weights(simulator.dtype, generator(seed, Stream.WEIGHTS))
+        self.weights = Weights(simulator.dtype, self.key(Stream.WEIGHTS).generator())
         self.start = summary.training_start(simulator)
+
+    def key(self, use: Stream) -> Key:
+        return self.simulator.key(self.seed, use)
 
     @property
     def rows_per_sample(self) -> int:
         """Network evaluations for one sample of a batch; sizes the work spent after training."""
         return 1
 
-    def draw_pool(self, key: Tensor) -> Any:
+    def draw_pool(self, key: Key) -> Any:
         """The points from which the batches of one period of training are drawn, if any."""
         return ()
 
-    def draw(self, key: Tensor, pool: Any, n: int) -> Any:
+    def draw(self, key: Key, pool: Any, n: int) -> Any:
         raise NotImplementedError
 
     def value(self, batch: Any, training: bool) -> Tensor:
@@ -56,7 +59,7 @@ class Loss:
     def check_coefficients(self) -> None:
         """Raise the pilot's error if a coefficient fails on paths too rare for one pilot."""
         for attempt in range(16):
-            key = fold(stream(self.seed, Stream.PILOT), 2 + attempt)
+            key = self.key(Stream.PILOT).fold(2 + attempt)
             run_pilot(self.simulator, key, min(self.n_steps, 32), self.start)
 
     def origin(self) -> tuple[Tensor, Tensor]:
@@ -74,7 +77,7 @@ class Loss:
         u, du = self.network(*self.origin())
         return u[0], du[0]
 
-    def trajectories(self, key: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
+    def trajectories(self, key: Key, n: int) -> tuple[Tensor, Tensor, Tensor]:
         """X, Y and Du along fresh paths, with time on the first axis."""
         x = self.simulator.paths(key, n, self.path_steps)[0]
         u, du = self.network(*flatten_paths(self.simulator.grid(self.path_steps), x))

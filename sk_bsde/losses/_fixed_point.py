@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._random import Stream, fold, stream
+from .._random import Key, Stream
 from .._tensors import dot, draw_rows, loop
 from .._typing import Tensor
 from ..evaluation._operator import GammaOperator, StratifiedOperator
@@ -55,7 +55,7 @@ class FixedPointLoss(Loss):
     def rows_per_sample(self) -> int:
         return 2 * self.n_inner + 1
 
-    def point_losses(self, t: Tensor, x: Tensor, key: Tensor) -> Tensor:
+    def point_losses(self, t: Tensor, x: Tensor, key: Key) -> Tensor:
         raise NotImplementedError
 
     def _sum_over_chunks(self, batch: Batch, evaluate: Callable[..., Any], zero: Any) -> Any:
@@ -63,7 +63,7 @@ class FixedPointLoss(Loss):
         n, size = batch["x"].shape[0], self.points_per_chunk
 
         def chunk(i: Any, rows: slice) -> Any:
-            t, x, key = batch["t"][rows], batch["x"][rows], fold(batch["key"], i)
+            t, x, key = batch["t"][rows], batch["x"][rows], batch["key"].fold(i)
             return evaluate(lambda: tf.reduce_sum(self.point_losses(t, x, key)) / n)
 
         def add(i: Tensor, total: Any) -> Any:
@@ -91,13 +91,13 @@ class FreshSampleLoss(FixedPointLoss):
     wild sample makes the loss hugely negative, and its gradient throws the network off.
     """
 
-    def draw_pool(self, key: Tensor) -> Batch:
+    def draw_pool(self, key: Key) -> Batch:
         """Outer points along paths, most with some multiple of the drift df/d(Du) added.
 
         Under a strong driver the solution depends on places that plain paths never visit.
         """
         simulator, n = self.simulator, 512
-        shares = np.arange(_POOL_NODES)[:, None] + simulator.uniform(fold(key, 0), _POOL_NODES, n)
+        shares = np.arange(_POOL_NODES)[:, None] + simulator.uniform(key.fold(0), _POOL_NODES, n)
         # Early times a little denser, since (0, x0) lies on the edge of the data.
         times = simulator.T * (shares / _POOL_NODES) ** 1.2
         limit = simulator.tensor(5 * self.summary.x_std / simulator.T)
@@ -111,18 +111,18 @@ class FreshSampleLoss(FixedPointLoss):
             dt = tf.nn.relu(later - t)[:, None]
             return later, simulator.process.step(t, x, dt, tf.sqrt(dt) * xi, drift)
 
-        first = tf.zeros(n, simulator.dtype), self.start.draw(fold(key, 1), n)
-        t, x = tf.scan(step, (times, simulator.normal(fold(key, 2), _POOL_NODES, n)), first)
+        first = tf.zeros(n, simulator.dtype), self.start.draw(key.fold(1), n)
+        t, x = tf.scan(step, (times, simulator.normal(key.fold(2), _POOL_NODES, n)), first)
         n_starts = n if simulator.has_region else n // 4
         return {
             "t": tf.concat([first[0][:n_starts], tf.reshape(t, [-1])], axis=0),
             "x": tf.concat([first[1][:n_starts], tf.reshape(x, [-1, simulator.d])], axis=0),
         }
 
-    def draw(self, key: Tensor, pool: Batch, n: int) -> Batch:
-        return draw_rows(fold(key, 0), pool, n) | {"key": fold(key, 1)}
+    def draw(self, key: Key, pool: Batch, n: int) -> Batch:
+        return draw_rows(key.fold(0), pool, n) | {"key": key.fold(1)}
 
-    def point_losses(self, t: Tensor, x: Tensor, key: Tensor) -> Tensor:
+    def point_losses(self, t: Tensor, x: Tensor, key: Key) -> Tensor:
         simulator = self.simulator
         u, du = self.network(t, x)
         z = simulator.project(t, x, du)
@@ -147,22 +147,22 @@ class FreshSampleLoss(FixedPointLoss):
 class FixedSampleLoss(FixedPointLoss):
     """The paper's: the squared residual, with inner samples drawn once and for all."""
 
-    def draw(self, key: Tensor, pool: Any, n: int) -> Batch:
+    def draw(self, key: Key, pool: Any, n: int) -> Batch:
         simulator = self.simulator
-        t, n_steps = simulator.T * simulator.uniform(fold(key, 0), n), self.n_steps
+        t, n_steps = simulator.T * simulator.uniform(key.fold(0), n), self.n_steps
         n_steps = 1 if simulator.process.exact else n_steps
         dt = t / n_steps
 
         def step(i: Tensor, x: Tensor) -> Tensor:
-            dw = tf.sqrt(dt[:, None]) * simulator.normal(fold(key, 2 + i), n)
+            dw = tf.sqrt(dt[:, None]) * simulator.normal(key.fold(2 + i), n)
             return simulator.process.step(tf.cast(i, dt.dtype) * dt, x, dt[:, None], dw)
 
-        x = loop(n_steps, step, self.start.draw(fold(key, 1), n))
+        x = loop(n_steps, step, self.start.draw(key.fold(1), n))
         return {"t": t, "x": tf.ensure_shape(x, [n, simulator.d]), "key": key}
 
-    def point_losses(self, t: Tensor, x: Tensor, key: Tensor) -> Tensor:
+    def point_losses(self, t: Tensor, x: Tensor, key: Key) -> Tensor:
         u, du = self.network(t, x)
-        inner_key = stream(self.seed, Stream.INNER)
+        inner_key = self.key(Stream.INNER)
         operator = GammaOperator(self.simulator, *self.gamma, self.n_steps)
         u_bar, z_bar = operator(self.network, t, x, self.n_inner, inner_key, shared=True)
         losses = tf.square(tf.reduce_mean(u_bar, axis=1) - u)

@@ -5,7 +5,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from .._random import fold
+from .._random import Key
 from .._tensors import dot
 from .._typing import Tensor
 from ..simulation._simulator import Simulator
@@ -39,7 +39,7 @@ class OneStepLoss(Loss):
     def rows_per_sample(self) -> int:
         return self.n_steps + 1
 
-    def draw(self, key: Tensor, pool: Any, n: int) -> Any:
+    def draw(self, key: Key, pool: Any, n: int) -> Any:
         return self.simulator.paths(key, n, self.n_steps, self.start)
 
     def value(self, batch: Any, training: bool) -> Tensor:
@@ -66,11 +66,11 @@ class UnbiasedStepLoss(OneStepLoss):
     def rows_per_sample(self) -> int:
         return 5 * self.n_steps + 4
 
-    def draw(self, key: Tensor, pool: Any, n: int) -> Any:
-        paths, dw = super().draw(fold(key, 0), pool, n)
-        other = self.simulator.normal(fold(key, 1), self.n_steps, n) * self.dt**0.5
+    def draw(self, key: Key, pool: Any, n: int) -> Any:
+        paths, dw = super().draw(key.fold(0), pool, n)
+        other = self.simulator.normal(key.fold(1), self.n_steps, n) * self.dt**0.5
         # The terminal condition is cheap, and gets points of its own.
-        ends = super().draw(fold(key, 2), pool, 4 * n)[0][-1]
+        ends = super().draw(key.fold(2), pool, 4 * n)[0][-1]
         return paths, tf.stack([dw, -dw, other, -other]), ends
 
     def value(self, batch: Any, training: bool) -> Tensor:

@@ -4,7 +4,7 @@ from typing import Any
 
 import joblib
 
-from .._random import Stream, resolve_seed, stream
+from .._random import Stream, resolve_seed
 from .._version import __version__
 from ..equations._base import Equation
 from ..persistence._fingerprint import Fingerprint
@@ -33,7 +33,7 @@ def fit_cached(memory: joblib.Memory, solver: BaseSolver, equation: Equation) ->
     settings = solver._settings_type.read(params)
     settings.check()
     simulator = settings.make_simulator(equation, 0)
-    pilot = run_pilot(simulator, stream(0, Stream.PILOT))
+    pilot = run_pilot(simulator, simulator.key(0, Stream.PILOT))
     values = Fingerprint.take(simulator, pilot, float(pilot.g[-1].std()) or 1.0).values
     constants = {name: encode(value) for name, value in equation.get_params().items()}
     chosen = {name: encode(value) for name, value in params.items() if name != "verbose"}

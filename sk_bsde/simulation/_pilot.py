@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .._random import fold
+from .._random import Key
 from .._tensors import finite_or_zero, value_and_gradient
 from .._typing import Array, Tensor
 from ._probe import probe_payoff_and_driver
@@ -28,14 +28,14 @@ class PilotPaths(NamedTuple):
 
 
 def run_pilot(
-    simulator: Simulator, key: Tensor, n_steps: int = 16, start: Start | None = None
+    simulator: Simulator, key: Key, n_steps: int = 16, start: Start | None = None
 ) -> PilotPaths:
     """Simulate eagerly; raise a ValueError that names any non-finite coefficient and its point."""
     n = int(np.clip(4_000_000 // ((n_steps + 1) * simulator.d), 512, 4096))
     if simulator.full:
         n = int(np.clip(20_000_000 // (simulator.d * simulator.m), 64, n))
     dt, grid = simulator.tensor(simulator.T / n_steps), simulator.grid(n_steps)
-    x = (start or simulator.start).draw(fold(key, 0), n)
+    x = (start or simulator.start).draw(key.fold(0), n)
     states, payoffs = [], []
     for i, now in enumerate(grid):
         t = simulator.times(now, x)
@@ -48,9 +48,7 @@ def run_pilot(
         states.append(x.numpy())
         payoffs.append(simulator.g(x).numpy())
         if i < n_steps:
-            x = simulator.process.step(
-                t, x, dt, simulator.normal(fold(key, i + 1), n) * tf.sqrt(dt)
-            )
+            x = simulator.process.step(t, x, dt, simulator.normal(key.fold(i + 1), n) * tf.sqrt(dt))
             require_finite("The forward process", x, t, states[-1], "Raise n_steps, or rescale x.")
     require_finite("g", payoffs[-1], t, x)
     pilot = PilotPaths(grid.numpy(), np.stack(states), np.stack(payoffs))

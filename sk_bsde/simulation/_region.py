@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._random import Stream, generator
+from .._random import Key
 from .._typing import Array, Tensor
 from .._validation import as_finite_array
 from ._coefficients import Coefficients
@@ -17,7 +17,7 @@ class Point:
     def __init__(self, x0: Tensor) -> None:
         self.x0 = x0
 
-    def draw(self, key: Tensor, n: Any) -> Tensor:
+    def draw(self, key: Key, n: Any) -> Tensor:
         return tf.tile(self.x0[None], [n, 1])
 
 
@@ -27,8 +27,8 @@ class Box:
     def __init__(self, low: Tensor, high: Tensor) -> None:
         self.low, self.high = low, high
 
-    def draw(self, key: Tensor, n: Any) -> Tensor:
-        shares = tf.random.stateless_uniform([n, self.low.shape[0]], key, dtype=self.low.dtype)
+    def draw(self, key: Key, n: Any) -> Tensor:
+        shares = key.uniform([n, self.low.shape[0]], self.low.dtype)
         return self.low + shares * (self.high - self.low)
 
 
@@ -38,19 +38,18 @@ class Resampled:
     def __init__(self, points: Tensor) -> None:
         self.points = points
 
-    def draw(self, key: Tensor, n: Any) -> Tensor:
-        rows = tf.random.stateless_uniform([n], key, 0, self.points.shape[0], tf.int32)
-        return tf.gather(self.points, rows)
+    def draw(self, key: Key, n: Any) -> Tensor:
+        return tf.gather(self.points, key.indices(n, self.points.shape[0]))
 
 
 Start = Point | Box | Resampled
 
 
-def make_start(region: Any, coefficients: Coefficients, seed: int) -> Start:
+def make_start(region: Any, coefficients: Coefficients, key: Key) -> Start:
     if region is None:
         return Point(coefficients.tensor(coefficients.x0))
     if hasattr(region, "rvs"):
-        points = _sample(region, coefficients.d, generator(seed, Stream.REGION))
+        points = _sample(region, coefficients.d, key.generator())
         low, high = region.support() if hasattr(region, "support") else (points, points)
         _check_domain(low, high, coefficients)
         return Resampled(coefficients.tensor(points))

@@ -5,7 +5,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from .._random import fold
+from .._random import Key, Stream
 from .._typing import Tensor
 from ..equations._base import Equation
 from ._coefficients import Coefficients
@@ -27,7 +27,7 @@ class Simulator(Coefficients):
     ) -> None:
         super().__init__(equation, dtype)
         self.process = make_process(self)
-        self.start = make_start(region, self, seed)
+        self.start = make_start(region, self, self.key(seed, Stream.REGION))
         self.has_region = not isinstance(self.start, Point)
         self._prior = prior
         self.has_prior = prior is not None
@@ -39,23 +39,26 @@ class Simulator(Coefficients):
         # Formulas such as Black-Scholes divide by the time left.
         return self.per_row(self._prior(tf.minimum(t, self.T * (1 - 1e-5)), x), x)
 
-    def normal(self, key: Tensor, *rows: Any) -> Tensor:
-        """Standard normals of shape (*rows, m)."""
-        return tf.random.stateless_normal([*rows, self.m], key, dtype=self.dtype)
+    def key(self, seed: int, use: Stream) -> Key:
+        return Key.of(seed, use)
 
-    def uniform(self, key: Tensor, *shape: Any) -> Tensor:
-        return tf.random.stateless_uniform(shape, key, dtype=self.dtype)
+    def normal(self, key: Key, *rows: Any) -> Tensor:
+        """Standard normals of shape (*rows, m)."""
+        return key.normal([*rows, self.m], self.dtype)
+
+    def uniform(self, key: Key, *shape: Any) -> Tensor:
+        return key.uniform(shape, self.dtype)
 
     def grid(self, n_steps: int) -> Tensor:
         return tf.linspace(self.tensor(0.0), self.tensor(self.T), n_steps + 1)
 
     def paths(
-        self, key: Tensor, n: Any, n_steps: int, start: Start | None = None
+        self, key: Key, n: Any, n_steps: int, start: Start | None = None
     ) -> tuple[Tensor, Tensor]:
         """X of shape (n_steps + 1, n, d) on the uniform grid, and dW of shape (n_steps, n, m)."""
         dt = self.tensor(self.T / n_steps)
-        first = (start or self.start).draw(fold(key, 0), n)
-        dw = self.normal(fold(key, 1), n_steps, n) * tf.sqrt(dt)
+        first = (start or self.start).draw(key.fold(0), n)
+        dw = self.normal(key.fold(1), n_steps, n) * tf.sqrt(dt)
         later = tf.scan(
             lambda x, now: self.process.step(self.times(now[0], x), x, dt, now[1]),
             (self.grid(n_steps)[:-1], dw),

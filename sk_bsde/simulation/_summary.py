@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 from numpy.polynomial.polynomial import polyfit
 
-from .._random import Stream, fold, generator, stream
+from .._random import Stream
 from .._tensors import finite_or_zero, value_and_gradient
 from .._typing import Array, Tensor
 from ._envelope import Envelope
@@ -48,20 +48,20 @@ class PilotSummary:
 
     @classmethod
     def measure(cls, simulator: Simulator, seed: int, n_steps: int = 16) -> tuple[Self, PilotPaths]:
-        key = stream(seed, Stream.PILOT)
+        key = simulator.key(seed, Stream.PILOT)
         pilot = run_pilot(simulator, key, n_steps)
         degenerate, jitter = _is_degenerate(simulator, pilot), np.zeros(0)
         if degenerate and not simulator.has_region:
             below, above = np.quantile(pilot.x[-1] - simulator.x0, [0.1, 0.9], axis=0)
             jitter = simulator.x0 + 0.3 * np.stack([np.minimum(below, 0), np.maximum(above, 0)])
-            pilot = run_pilot(simulator, fold(key, 1), n_steps, Box(*map(simulator.tensor, jitter)))
+            pilot = run_pilot(simulator, key.fold(1), n_steps, Box(*map(simulator.tensor, jitter)))
 
         x_mean = pilot.x.mean(axis=(0, 1), dtype=np.float64)
         squares = np.stack([np.mean((x - x_mean) ** 2, axis=0) for x in pilot.x])
         x_std = _spread_or_size(np.sqrt(squares.mean(axis=0)), x_mean)
         g, s = pilot.g.astype(np.float64), pilot.t.astype(np.float64) / simulator.T
         finite_g = g[np.isfinite(g)]
-        payoff = _classify_payoff(simulator, pilot, generator(seed, Stream.PILOT))
+        payoff = _classify_payoff(simulator, pilot, key.generator())
         y_mean, y_scale = float(g[-1].mean()), _solution_scale(simulator, pilot)
         level, slope, y0_guess = first_guess(simulator, pilot, payoff, y_mean, y_scale)
         prior_mean, prior_scale, trust_prior = _measure_prior(simulator, pilot, y_scale)

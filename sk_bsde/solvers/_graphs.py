@@ -3,7 +3,7 @@
 import numpy as np
 from sklearn.utils import gen_batches
 
-from .._random import Stream, fold, stream
+from .._random import Stream
 from .._tensors import Graph, finite_or_zero, value_and_gradient
 from .._validation import Points
 from ..evaluation._newton import NewtonEstimator
@@ -42,7 +42,7 @@ class FitGraphs:
     def estimate(self, points: Points, n_eval: int, method: str, seed: int) -> Estimate:
         estimator = self.newton if method == "second_order" else self.postprocessing
         # One key for all points, so that a point's estimate does not depend on the others.
-        key, n, d = fold(stream(seed, Stream.CHECK), 2), len(points.t), self.simulator.d
+        key, n, d = self.simulator.key(seed, Stream.CHECK).fold(2), len(points.t), self.simulator.d
         shapes = {
             "value": n,
             "gradient": (n, d),
@@ -63,12 +63,12 @@ class FitGraphs:
         return Estimate(**{name: points.shaped(column) for name, column in table.items()})
 
     def sample_paths(self, n_paths: int, seed: int) -> Paths:
-        key, n_nodes = stream(seed, Stream.PATHS), self.loss.path_steps + 1
+        key, n_nodes = self.simulator.key(seed, Stream.PATHS), self.loss.path_steps + 1
         x, z = (np.empty((n_paths, n_nodes, self.simulator.d)) for _ in range(2))
         y = np.empty((n_paths, n_nodes))
         for rows in gen_batches(n_paths, self._path_chunk):
             for result, chunk in zip(
-                (x, y, z), self._trajectories(fold(key, rows.start)), strict=True
+                (x, y, z), self._trajectories(key.fold(rows.start)), strict=True
             ):
                 result[rows] = np.swapaxes(chunk, 0, 1)[: rows.stop - rows.start]
         return Paths(np.linspace(0, self.simulator.T, n_nodes), x, y, z)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._random import Stream, fold, stream
+from .._random import Stream
 from .._tensors import Graph, loop
 from .._typing import Array, Tensor
 from ..losses._base import Loss
@@ -61,10 +61,10 @@ class Trainer:
         self._n_divergences = 0
 
     def _run_steps(self, pool: Any, first: Tensor, rates: Tensor) -> Tensor:
-        key = stream(self.loss.seed, Stream.TRAINING)
+        key = self.loss.key(Stream.TRAINING)
 
         def draw(i: Tensor) -> Any:
-            return self.loss.draw(fold(key, first + i), pool, self.batch_size)
+            return self.loss.draw(key.fold(first + i), pool, self.batch_size)
 
         # Each step draws the next one's batch, which another core can do meanwhile.
         def step(i: Tensor, total: Tensor, batch: Any) -> tuple[Tensor, Tensor, Any]:
@@ -77,12 +77,12 @@ class Trainer:
         return end[1]
 
     def _evaluate(self, pool: Any) -> tuple[Tensor, Tensor]:
-        loss, key = self.loss, stream(self.loss.seed, Stream.VALIDATION)
+        loss, key = self.loss, self.loss.key(Stream.VALIDATION)
         n_batches = math.ceil(self.validation_size / max(self.batch_size, 128))
         size = math.ceil(self.validation_size / n_batches)
 
         def add(i: Tensor, total: Tensor) -> Tensor:
-            return total + loss.value(loss.draw(fold(key, i), pool, size), False)
+            return total + loss.value(loss.draw(key.fold(i), pool, size), False)
 
         return loop(n_batches, add, loss.simulator.tensor(0.0)) / n_batches, loss.y0()
 
@@ -121,10 +121,8 @@ class Trainer:
     def _run_period(self) -> bool:
         """Train up to the next test loss; return False if that had to be undone."""
         began, progress = time.perf_counter(), copy.deepcopy(self.state.progress)
-        pool_key = stream(self.loss.seed, Stream.POOL)
-        pool = self._draw_pool(
-            fold(pool_key, 1 + (progress.step + progress.noise_offset) // PERIOD)
-        )
+        pool_key = self.loss.key(Stream.POOL)
+        pool = self._draw_pool(pool_key.fold(1 + (progress.step + progress.noise_offset) // PERIOD))
         end = min(progress.round_end, (progress.step // PERIOD + 1) * PERIOD)
         while True:
             due = (progress.step // _REFRESH_PERIOD + 1) * _REFRESH_PERIOD
@@ -136,7 +134,7 @@ class Trainer:
         latest = self.loss.weights.export()
         loss, y0 = (math.nan, 0.0)
         if finite and all(np.isfinite(array).all() for array in latest.values()):
-            loss, y0 = map(float, self._test(self._draw_pool(fold(pool_key, 0))))
+            loss, y0 = map(float, self._test(self._draw_pool(pool_key.fold(0))))
         if not math.isfinite(loss):
             self._go_back(progress.step)
             return False

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from ..._random import Stream, generator
+from ..._random import Key, Stream
 from ..._tensors import dot, scan
 from ..._typing import Tensor
 from ...networks._stack import Architecture, Stack
@@ -85,7 +85,7 @@ class DeepBSDELoss(Loss):
             self.weights, "z", architecture, sizes, copies, head.output_gain, head.input_spread
         )
 
-        network_weights = Weights(simulator.dtype, generator(seed, Stream.REGRESSION))
+        network_weights = Weights(simulator.dtype, self.key(Stream.REGRESSION).generator())
         self.network = SolutionNetwork(simulator, summary, network_weights, _NETWORK_LAYERS)
 
     @property
@@ -178,7 +178,7 @@ class DeepBSDELoss(Loss):
         y = tf.concat([kept["y"], final[None]], axis=0) if wanted else final[None]
         return Rollout(y, kept.get("du"), kept.get("bias"))
 
-    def draw(self, key: Tensor, pool: Any, n: int) -> tuple[Tensor, Tensor]:
+    def draw(self, key: Key, pool: Any, n: int) -> tuple[Tensor, Tensor]:
         return self.simulator.paths(key, n, self.n_steps, self.start)
 
     def value(self, batch: tuple[Tensor, Tensor], training: bool) -> Tensor:
@@ -193,17 +193,20 @@ class DeepBSDELoss(Loss):
 
     def own_start(self) -> tuple[Tensor, Tensor]:
         start = Point(self.simulator.tensor(self.simulator.x0))
-        rollout = self.rollout(*self.simulator.paths(tf.zeros(2, tf.int64), 1, self.n_steps, start))
+        # Nothing at t = 0 depends on the noise, so any key serves.
+        rollout = self.rollout(
+            *self.simulator.paths(self.key(Stream.PATHS), 1, self.n_steps, start)
+        )
         return rollout.y[0, 0], rollout.du[0, 0]
 
-    def trajectories(self, key: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
+    def trajectories(self, key: Key, n: int) -> tuple[Tensor, Tensor, Tensor]:
         x, dw = self.simulator.paths(key, n, self.n_steps)
         y, du, _ = self.rollout(x, dw)
         # The scheme has no Z at T; the solution's network supplies it.
         last = self.network(self.simulator.times(self.simulator.T, x[-1]), x[-1])[1]
         return x, y, tf.concat([du, last[None]], axis=0)
 
-    def _regression_data(self, key: Tensor) -> dict[str, Tensor]:
+    def _regression_data(self, key: Key) -> dict[str, Tensor]:
         """Points of fresh paths, with targets for u and z.
 
         Y plus what its path finally misses g by has the right conditional mean even where Y

@@ -5,6 +5,7 @@ from typing import Any
 
 import tensorflow as tf
 
+from ..._random import Key
 from ..._tensors import dot, draw_rows
 from ..._typing import Tensor
 from ...solution._network import SolutionNetwork
@@ -16,15 +17,15 @@ _GRADIENT_WEIGHT = 0.1
 class RegressionLoss(Loss):
     """`data(key)` gives fresh rows of t, x, u, z and z_known."""
 
-    def __init__(self, network: SolutionNetwork, data: Callable[[Tensor], Any], seed: int) -> None:
+    def __init__(self, network: SolutionNetwork, data: Callable[[Key], Any], seed: int) -> None:
         # Another seed, so that these paths are not those the scheme was trained on.
         super().__init__(network.simulator, network.summary, seed + 1)
         self.network, self.weights, self._data = network, network.weights, data
 
-    def draw_pool(self, key: Tensor) -> dict[str, Tensor]:
+    def draw_pool(self, key: Key) -> dict[str, Tensor]:
         return self._data(key)
 
-    def draw(self, key: Tensor, pool: dict[str, Tensor], n: int) -> dict[str, Tensor]:
+    def draw(self, key: Key, pool: dict[str, Tensor], n: int) -> dict[str, Tensor]:
         return draw_rows(key, pool, n)
 
     def value(self, batch: dict[str, Tensor], training: bool) -> Tensor:
