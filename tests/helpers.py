@@ -13,6 +13,7 @@ import sk_bsde
 from sk_bsde import DeepBSDERegressor, FixedPointSolver, ForwardBackwardRegressor, FunctionEquation
 from sk_bsde._random import Key
 from sk_bsde.equations import HJB
+from sk_bsde.simulation._simulator import Simulator
 from sk_bsde.simulation._summary import PilotSummary
 from sk_bsde.training._trainer import Trainer
 
@@ -35,6 +36,12 @@ def _fitted(solver_class):
 
 def fitted(solver_class):
     return copy.copy(_fitted(solver_class))
+
+
+def simulate(equation, n, n_steps, dtype="float64", region=None):
+    """X and dW, with time on the first axis."""
+    simulator = Simulator(equation, dtype, region)
+    return [part.numpy() for part in simulator.paths(KEY, n, simulator.grid(n_steps))]
 
 
 def settings_of(solver):

@@ -9,6 +9,7 @@ from .._random import Stream
 from .._typing import Array
 from ..equations._base import Equation, on_points
 from ..simulation._simulator import Simulator
+from ..simulation._time_grid import uniform_grid
 from ._newton import NewtonEstimator
 
 _N_NODES = 20
@@ -16,7 +17,8 @@ _N_NODES = 20
 
 def fresh_paths(simulator: Simulator, n: int, n_steps: int) -> Array:
     """Paths of shape (n_steps + 1, n, d) that no solver trains on, the same for all solvers."""
-    return simulator.paths(simulator.key(0, Stream.SCORE), n, n_steps)[0].numpy()
+    grid = uniform_grid(simulator, n_steps)
+    return simulator.paths(simulator.key(0, Stream.SCORE), n, grid)[0].numpy()
 
 
 def _fresh_points(simulator: Simulator, n: int) -> tuple[Array, Array]:

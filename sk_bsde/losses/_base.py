@@ -5,7 +5,7 @@ from typing import Any
 import tensorflow as tf
 
 from .._random import Key, Stream
-from .._typing import Tensor
+from .._typing import Array, Tensor
 from ..networks._weights import Weights
 from ..simulation._pilot import run_pilot
 from ..simulation._simulator import Simulator
@@ -18,15 +18,17 @@ class Loss:
 
     network: SolutionNetwork
     n_steps = 16
-    # Time steps of the paths that `trajectories` returns.
-    path_steps = 100
     # Share of max_time for training; the rest goes to the regression and the check.
     training_share = 0.8
 
-    def __init__(self, simulator: Simulator, summary: PilotSummary, seed: int) -> None:
+    def __init__(
+        self, simulator: Simulator, summary: PilotSummary, seed: int, path_steps: int = 100
+    ) -> None:
         self.simulator, self.summary, self.seed = simulator, summary, seed
         self.weights = Weights(simulator.dtype, self.key(Stream.WEIGHTS).generator())
         self.start = summary.training_start(simulator)
+        # That of `trajectories`, and of training if the method has a grid.
+        self.grid = simulator.grid(path_steps)
 
     def key(self, use: Stream) -> Key:
         return self.simulator.key(self.seed, use)
@@ -79,13 +81,16 @@ class Loss:
 
     def trajectories(self, key: Key, n: int) -> tuple[Tensor, Tensor, Tensor]:
         """X, Y and Du along fresh paths, with time on the first axis."""
-        x = self.simulator.paths(key, n, self.path_steps)[0]
-        u, du = self.network(*flatten_paths(self.simulator.grid(self.path_steps), x))
+        x = self.simulator.paths(key, n, self.grid)[0]
+        u, du = self.network(*flatten_paths(self.grid.nodes, x))
         return x, tf.reshape(u, tf.shape(x)[:2]), tf.reshape(du, tf.shape(x))
 
 
-def flatten_paths(grid: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+def flatten_paths(nodes: Array, x: Tensor) -> tuple[Tensor, Tensor]:
     """Paths of shape (k, n, d) as k * n points (t, x)."""
-    return tf.reshape(tf.tile(grid[:, None], [1, x.shape[1]]), [-1]), tf.reshape(
-        x, [-1, x.shape[2]]
-    )
+    return for_each_path(nodes, x), tf.reshape(x, [-1, x.shape[2]])
+
+
+def for_each_path(by_node: Array, x: Tensor) -> Tensor:
+    """One value for each node, repeated to match the rows of `flatten_paths`."""
+    return tf.reshape(tf.tile(tf.constant(by_node[:, None], x.dtype), [1, x.shape[1]]), [-1])

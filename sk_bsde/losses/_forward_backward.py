@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
 from .._random import Key
@@ -11,7 +12,7 @@ from .._typing import Tensor
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
 from ..solution._network import SolutionNetwork
-from ._base import Loss, flatten_paths
+from ._base import Loss, flatten_paths, for_each_path
 
 # The weight of the steps' residuals beside the terminal gap.
 _STEP_WEIGHT = 0.3
@@ -30,9 +31,8 @@ class OneStepLoss(Loss):
         ansatz: str,
         n_steps: int,
     ) -> None:
-        super().__init__(simulator, summary, seed)
-        self.n_steps, self.dt = n_steps, simulator.T / n_steps
-        self.path_steps = n_steps
+        super().__init__(simulator, summary, seed, n_steps)
+        self.n_steps = self.grid.n_steps
         self.network = SolutionNetwork(simulator, summary, self.weights, hidden, ansatz)
 
     @property
@@ -40,16 +40,16 @@ class OneStepLoss(Loss):
         return self.n_steps + 1
 
     def draw(self, key: Key, pool: Any, n: int) -> Any:
-        return self.simulator.paths(key, n, self.n_steps, self.start)
+        return self.simulator.paths(key, n, self.grid, self.start)
 
     def value(self, batch: Any, training: bool) -> Tensor:
         (paths, dw), simulator = batch, self.simulator
         n = paths.shape[1]
-        t, x = flatten_paths(simulator.grid(self.n_steps), paths)
+        t, x = flatten_paths(self.grid.nodes, paths)
         u, du = self.network(t, x)
-        now = t[:-n], x[:-n]
+        now, dt = (t[:-n], x[:-n]), for_each_path(self.grid.steps, paths)
         gain = dot(simulator.project(*now, du[:-n]), tf.reshape(dw, [-1, simulator.m]))
-        residual = u[n:] - u[:-n] + self.dt * simulator.f(*now, u[:-n], du[:-n]) - gain
+        residual = u[n:] - u[:-n] + dt * simulator.f(*now, u[:-n], du[:-n]) - gain
         terminal = u[-n:] - simulator.g(paths[-1])
         return (dot(residual, residual) + dot(terminal, terminal)) / n
 
@@ -68,21 +68,23 @@ class UnbiasedStepLoss(OneStepLoss):
 
     def draw(self, key: Key, pool: Any, n: int) -> Any:
         paths, dw = super().draw(key.fold(0), pool, n)
-        other = self.simulator.normal(key.fold(1), self.n_steps, n) * self.dt**0.5
+        spread = np.sqrt(self.grid.steps)[:, None, None]
+        other = self.simulator.normal(key.fold(1), self.n_steps, n) * spread
         # The terminal condition is cheap, and gets points of its own.
         ends = super().draw(key.fold(2), pool, 4 * n)[0][-1]
         return paths, tf.stack([dw, -dw, other, -other]), ends
 
     def value(self, batch: Any, training: bool) -> Tensor:
         (paths, dw, ends), simulator = batch, self.simulator
-        t, x = flatten_paths(simulator.grid(self.n_steps)[:-1], paths[:-1])
-        from_t, from_x = tf.tile(t, [4]), tf.tile(x, [4, 1])
+        t, x = flatten_paths(self.grid.nodes[:-1], paths[:-1])
+        dt = for_each_path(self.grid.steps, paths)
+        from_t, from_x, from_dt = tf.tile(t, [4]), tf.tile(x, [4, 1]), tf.tile(dt, [4])
         dw = tf.reshape(dw, [-1, simulator.m])
-        to_x = simulator.process.step(from_t, from_x, simulator.tensor(self.dt), dw)
-        all_t, all_x = tf.concat([t, from_t + self.dt], 0), tf.concat([x, to_x], 0)
+        to_x = simulator.process.step(from_t, from_x, from_dt[:, None], dw)
+        all_t, all_x = tf.concat([t, from_t + from_dt], 0), tf.concat([x, to_x], 0)
         u, du = self.network(all_t, all_x)
         u, f = (tf.reshape(v, [5, -1]) for v in (u, simulator.f(all_t, all_x, u, du)))
-        residuals = u[1:] - u[0] + self.dt / 2 * (f[1:] + f[0])
+        residuals = u[1:] - u[0] + dt / 2 * (f[1:] + f[0])
         first, second = tf.unstack(tf.reduce_mean(tf.reshape(residuals, [2, 2, -1]), axis=1))
         terminal = self.network.value(simulator.times(simulator.T, ends), ends) - simulator.g(ends)
         # Residuals add up over the steps, hence the square of their number.

@@ -12,6 +12,7 @@ from ._probe import probe_payoff_and_driver
 from ._processes import check_process
 from ._region import Start
 from ._simulator import Simulator
+from ._time_grid import uniform_grid
 
 _STATE_ADVICE = (
     "If it takes a root or a logarithm of a state that a step or the region made negative, "
@@ -34,10 +35,10 @@ def run_pilot(
     n = int(np.clip(4_000_000 // ((n_steps + 1) * simulator.d), 512, 4096))
     if simulator.full:
         n = int(np.clip(20_000_000 // (simulator.d * simulator.m), 64, n))
-    dt, grid = simulator.tensor(simulator.T / n_steps), simulator.grid(n_steps)
+    grid = uniform_grid(simulator, n_steps)
     x = (start or simulator.start).draw(key.fold(0), n)
     states, payoffs = [], []
-    for i, now in enumerate(grid):
+    for i, now in enumerate(grid.nodes):
         t = simulator.times(now, x)
         require_finite("mu", simulator.mu(t, x), t, x)
         require_finite("sigma", simulator.sigma(t, x), t, x)
@@ -48,10 +49,11 @@ def run_pilot(
         states.append(x.numpy())
         payoffs.append(simulator.g(x).numpy())
         if i < n_steps:
+            dt = simulator.tensor(grid.steps[i])
             x = simulator.process.step(t, x, dt, simulator.normal(key.fold(i + 1), n) * tf.sqrt(dt))
             require_finite("The forward process", x, t, states[-1], "Raise n_steps, or rescale x.")
     require_finite("g", payoffs[-1], t, x)
-    pilot = PilotPaths(grid.numpy(), np.stack(states), np.stack(payoffs))
+    pilot = PilotPaths(grid.nodes, np.stack(states), np.stack(payoffs))
     _check_driver(simulator, pilot)
     # The extremes of g reveal mixed rows that points near x0 hide, as out of the money.
     rows = np.argsort(payoffs[-1])[np.linspace(0, n - 1, 7 if simulator.d != 7 else 6).astype(int)]

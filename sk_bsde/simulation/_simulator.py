@@ -12,6 +12,7 @@ from ._coefficients import Coefficients
 from ._probe import probe_points, probe_scalar_function
 from ._processes import make_process
 from ._region import Point, Start, make_start
+from ._time_grid import TimeGrid, uniform_grid
 
 
 class Simulator(Coefficients):
@@ -49,19 +50,20 @@ class Simulator(Coefficients):
     def uniform(self, key: Key, *shape: Any) -> Tensor:
         return key.uniform(shape, self.dtype)
 
-    def grid(self, n_steps: int) -> Tensor:
-        return tf.linspace(self.tensor(0.0), self.tensor(self.T), n_steps + 1)
+    def grid(self, n_steps: int) -> TimeGrid:
+        """The grid of a scheme that asks for `n_steps` steps."""
+        return uniform_grid(self, n_steps)
 
     def paths(
-        self, key: Key, n: Any, n_steps: int, start: Start | None = None
+        self, key: Key, n: Any, grid: TimeGrid, start: Start | None = None
     ) -> tuple[Tensor, Tensor]:
-        """X of shape (n_steps + 1, n, d) on the uniform grid, and dW of shape (n_steps, n, m)."""
-        dt = self.tensor(self.T / n_steps)
+        """X of shape (n_steps + 1, n, d), and dW of shape (n_steps, n, m)."""
+        t, dt = self.tensor(grid.nodes[:-1]), self.tensor(grid.steps)
         first = (start or self.start).draw(key.fold(0), n)
-        dw = self.normal(key.fold(1), n_steps, n) * tf.sqrt(dt)
+        dw = self.normal(key.fold(1), grid.n_steps, n) * tf.sqrt(dt)[:, None, None]
         later = tf.scan(
-            lambda x, now: self.process.step(self.times(now[0], x), x, dt, now[1]),
-            (self.grid(n_steps)[:-1], dw),
+            lambda x, now: self.process.step(self.times(now[0], x), x, now[1], now[2]),
+            (t, dt, dw),
             first,
         )
         return tf.concat([first[None], later], axis=0), dw

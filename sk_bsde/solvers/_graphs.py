@@ -29,7 +29,7 @@ class FitGraphs:
         self.newton = NewtonEstimator(self.simulator, loss.summary, self.solution.field)
         self.postprocessing = PostProcessing(operator, self.solution.field, self.newton)
         self._path_chunk = int(
-            np.clip(_PATH_CHUNK_NUMBERS // (loss.path_steps * self.simulator.d), 1, 256)
+            np.clip(_PATH_CHUNK_NUMBERS // (loss.grid.n_steps * self.simulator.d), 1, 256)
         )
         self._trajectories = Graph(lambda key: loss.trajectories(key, self._path_chunk))
 
@@ -63,7 +63,7 @@ class FitGraphs:
         return Estimate(**{name: points.shaped(column) for name, column in table.items()})
 
     def sample_paths(self, n_paths: int, seed: int) -> Paths:
-        key, n_nodes = self.simulator.key(seed, Stream.PATHS), self.loss.path_steps + 1
+        key, n_nodes = self.simulator.key(seed, Stream.PATHS), self.loss.grid.n_steps + 1
         x, z = (np.empty((n_paths, n_nodes, self.simulator.d)) for _ in range(2))
         y = np.empty((n_paths, n_nodes))
         for rows in gen_batches(n_paths, self._path_chunk):
@@ -71,4 +71,4 @@ class FitGraphs:
                 (x, y, z), self._trajectories(key.fold(rows.start)), strict=True
             ):
                 result[rows] = np.swapaxes(chunk, 0, 1)[: rows.stop - rows.start]
-        return Paths(np.linspace(0, self.simulator.T, n_nodes), x, y, z)
+        return Paths(self.loss.grid.times.copy(), x, y, z)

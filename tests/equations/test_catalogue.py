@@ -1,14 +1,13 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import KEY
+from helpers import simulate
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, sparse, stats
 
 from sk_bsde import check_equation, equations
 from sk_bsde.equations import HJB, AllenCahn, NonLipschitzTerminal, OscillatingCIR
-from sk_bsde.simulation._simulator import Simulator
 
 CATALOGUE = [getattr(equations, name) for name in equations.__all__ if "quation" not in name]
 
@@ -171,6 +170,6 @@ def test_a_published_value_holds_for_its_own_constants_only(kind):
 
 
 def test_cir_never_goes_negative():
-    x = Simulator(OscillatingCIR(d=2, volatility=3.0)).paths(KEY, 2000, 10)[0].numpy()
+    x = simulate(OscillatingCIR(d=2, volatility=3.0), 2000, 10, "float32")[0]
     assert x.min() == 0
     assert np.isfinite(x).all()

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import KEY, ROOT, call, heat
+from helpers import ROOT, call, heat, simulate
 from scipy import stats
 
 from sk_bsde.equations import NonLipschitzTerminal, OscillatingCIR
@@ -10,7 +10,7 @@ from sk_bsde.simulation._summary import PilotSummary
 
 
 def ends(equation, n_steps, n=200_000):
-    return Simulator(equation, "float64").paths(KEY, n, n_steps)[0][-1].numpy()
+    return simulate(equation, n, n_steps)[0][-1]
 
 
 def test_one_geometric_step_has_the_lognormal_law():
@@ -30,8 +30,8 @@ def test_one_ornstein_uhlenbeck_step_has_its_law():
 def test_a_batch_of_d_rows_is_not_taken_for_a_matrix(n):
     wide = np.arange(6.0).reshape(2, 3)
     for sigma, covariance in ((wide, wide), (lambda t, x: 2 + 0 * x, 2 * np.eye(2))):
-        x, dw = Simulator(heat(2, sigma=sigma), "float64").paths(KEY, n, 1)
-        np.testing.assert_allclose(x[1] - x[0], dw[0].numpy() @ covariance.T)
+        x, dw = simulate(heat(2, sigma=sigma), n, 1)
+        np.testing.assert_allclose(x[1] - x[0], dw[0] @ covariance.T)
 
 
 def test_euler_has_weak_order_one():
@@ -49,7 +49,7 @@ def test_euler_has_weak_order_one():
     ],
 )
 def test_paths_start_from_the_region(region, mean):
-    starts = Simulator(heat(2), region=region).paths(KEY, 20_000, 1)[0][0].numpy()
+    starts = simulate(heat(2), 20_000, 1, "float32", region)[0][0]
     np.testing.assert_allclose(starts.mean(axis=0), mean, atol=0.04)
     assert np.all(starts.std(axis=0) > 0.2)
 

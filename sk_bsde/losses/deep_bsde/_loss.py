@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
 from ..._random import Key, Stream
@@ -15,7 +16,7 @@ from ...simulation._simulator import Simulator
 from ...simulation._summary import PilotSummary
 from ...solution._ansatz import ANSATZES, Encoding, Inputs
 from ...solution._network import SolutionNetwork
-from .._base import Loss, flatten_paths
+from .._base import Loss, flatten_paths, for_each_path
 from ._milstein import MilsteinTerms
 from ._regression import RegressionLoss
 
@@ -48,9 +49,9 @@ class DeepBSDELoss(Loss):
         feed_y: bool,
         milstein: bool,
     ) -> None:
-        super().__init__(simulator, summary, seed)
-        self.architecture, self.n_steps = architecture, n_steps
-        self.path_steps = n_steps
+        super().__init__(simulator, summary, seed, n_steps)
+        self.architecture = architecture
+        self.n_steps = n_steps = self.grid.n_steps
         self.feed_y = feed_y and architecture.takes_y
         self.recurrent = self.feed_y or architecture.n_lstm_layers > 0
         inputs = Inputs(
@@ -73,7 +74,7 @@ class DeepBSDELoss(Loss):
         else:
             self.start_network = SolutionNetwork(simulator, summary, self.weights, hidden, ansatz)
         self.milstein = (
-            MilsteinTerms(simulator, summary, self.weights, n_steps) if milstein else None
+            MilsteinTerms(simulator, summary, self.weights, self.grid) if milstein else None
         )
         self.corrects_bias = bool(self.milstein and self.milstein.corrects_bias)
         n_outputs = head.n_gradient_outputs + MilsteinTerms.n_outputs * milstein
@@ -126,21 +127,21 @@ class DeepBSDELoss(Loss):
 
     def _steps(self, x: Tensor, dw: Tensor, training: bool) -> Encoding:
         """All that can be computed for the N steps at once, without Y or a recurrent state."""
-        simulator, n, dt = self.simulator, x.shape[1], self.simulator.T / self.n_steps
-        t, states = flatten_paths(simulator.grid(self.n_steps)[:-1], x[:-1])
+        simulator, n, dt = self.simulator, x.shape[1], for_each_path(self.grid.steps, x)
+        t, states = flatten_paths(self.grid.nodes[:-1], x[:-1])
         dw = tf.reshape(dw, [-1, simulator.m])
-        rows = self.ansatz.encode(t, states) | {"t": t, "x": states}
+        rows = self.ansatz.encode(t, states) | {"t": t, "x": states, "dt": dt}
         rows["noise"] = simulator.diffuse(simulator.sigma(t, states), dw)
-        rows["excess"] = tf.square(dw) - dt
+        rows["excess"] = tf.square(dw) - dt[:, None]
         if not self.recurrent:
             rows |= self._hedge(self._all_outputs(rows["inputs"], n, training), rows)
         # The trapezoid rule revises each step's f once the next one is known.
-        rows["revision"] = dt / 2 * tf.sign(t)
+        rows["revision"] = for_each_path(np.append(0, self.grid.steps[:-1] / 2), x)
         return {name: self._by_step(values, n) for name, values in rows.items()}
 
     def rollout(self, x: Tensor, dw: Tensor, training: bool = False) -> Rollout:
         """In training, Y and Du may be left out before T."""
-        simulator, n, dt = self.simulator, x.shape[1], self.simulator.T / self.n_steps
+        simulator, n = self.simulator, x.shape[1]
         steps = self._steps(x, dw, training)
 
         def advance(carried: dict[str, Any], now: Encoding) -> dict[str, Any]:
@@ -157,7 +158,7 @@ class DeepBSDELoss(Loss):
                 f -= tf.stop_gradient(hedge["bias"])
             if self.milstein:
                 y -= now["revision"] * (f - carried["f"])
-            return result | {"y": y, "f": f, "next": y - dt * f + hedge["gain"]}
+            return result | {"y": y, "f": f, "next": y - now["dt"] * f + hedge["gain"]}
 
         y0 = tf.ensure_shape(self._start_value(x[0]), [n])
         zero = tf.zeros_like(y0)
@@ -174,12 +175,12 @@ class DeepBSDELoss(Loss):
             if self.corrects_bias:
                 # At T the last hedge is half a step behind.
                 f += tf.stop_gradient(kept["bias"][-1])
-            final -= dt / 2 * (f - last["f"])
+            final -= float(self.grid.steps[-1]) / 2 * (f - last["f"])
         y = tf.concat([kept["y"], final[None]], axis=0) if wanted else final[None]
         return Rollout(y, kept.get("du"), kept.get("bias"))
 
     def draw(self, key: Key, pool: Any, n: int) -> tuple[Tensor, Tensor]:
-        return self.simulator.paths(key, n, self.n_steps, self.start)
+        return self.simulator.paths(key, n, self.grid, self.start)
 
     def value(self, batch: tuple[Tensor, Tensor], training: bool) -> Tensor:
         rollout, paths = self.rollout(*batch, training), batch[0]
@@ -194,13 +195,11 @@ class DeepBSDELoss(Loss):
     def own_start(self) -> tuple[Tensor, Tensor]:
         start = Point(self.simulator.tensor(self.simulator.x0))
         # Nothing at t = 0 depends on the noise, so any key serves.
-        rollout = self.rollout(
-            *self.simulator.paths(self.key(Stream.PATHS), 1, self.n_steps, start)
-        )
+        rollout = self.rollout(*self.simulator.paths(self.key(Stream.PATHS), 1, self.grid, start))
         return rollout.y[0, 0], rollout.du[0, 0]
 
     def trajectories(self, key: Key, n: int) -> tuple[Tensor, Tensor, Tensor]:
-        x, dw = self.simulator.paths(key, n, self.n_steps)
+        x, dw = self.simulator.paths(key, n, self.grid)
         y, du, _ = self.rollout(x, dw)
         # The scheme has no Z at T; the solution's network supplies it.
         last = self.network(self.simulator.times(self.simulator.T, x[-1]), x[-1])[1]
@@ -215,7 +214,7 @@ class DeepBSDELoss(Loss):
         simulator, n = self.simulator, max(64, 6144 // self.n_steps)
         x, dw = self.draw(key, (), n)
         y, du, _ = self.rollout(x, dw)
-        t, states = flatten_paths(simulator.grid(self.n_steps), x)
+        t, states = flatten_paths(self.grid.nodes, x)
         du = tf.reshape(tf.concat([du, du[-1:]], axis=0), tf.shape(states))
         table = {
             "t": t,

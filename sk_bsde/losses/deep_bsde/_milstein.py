@@ -8,8 +8,9 @@ from ..._typing import Tensor
 from ...networks._weights import Weights
 from ...simulation._simulator import Simulator
 from ...simulation._summary import PilotSummary
+from ...simulation._time_grid import TimeGrid
 from ...solution._ansatz import Encoding
-from .._base import flatten_paths
+from .._base import flatten_paths, for_each_path
 
 _N_SHAPES = 3
 _N_CONTROLS, _N_BIAS_TERMS = _N_SHAPES + 2, 2
@@ -31,37 +32,38 @@ class MilsteinTerms:
     n_outputs = _N_CONTROLS + _N_BIAS_TERMS
 
     def __init__(
-        self, simulator: Simulator, summary: PilotSummary, weights: Weights, n_steps: int
+        self, simulator: Simulator, summary: PilotSummary, weights: Weights, grid: TimeGrid
     ) -> None:
-        self.simulator, self.scale, self.n_steps = simulator, summary.y_scale, n_steps
-        self.dt = simulator.T / n_steps
+        self.simulator, self.scale, self.grid = simulator, summary.y_scale, grid
         shapes = 0.3 * weights.rng.standard_normal((simulator.m, _N_SHAPES))
         shapes[:, 0] = 1
         # Flat, so that the optimiser does not take it for a layer.
         self._shapes = weights.add("curvature_shapes", shapes.ravel() / _SHAPE_UNIT)
         zero, x0 = simulator.tensor([0.0]), simulator.tensor(simulator.x0[None])
-        self.corrects_bias = n_steps > 1 and simulator.linearise(zero, x0, zero, x0)[2] is not None
+        self.corrects_bias = (
+            grid.n_steps > 1 and simulator.linearise(zero, x0, zero, x0)[2] is not None
+        )
 
     def __call__(self, outputs: Tensor, du: Tensor, gain: Tensor, rows: Encoding) -> Encoding:
         """The step's martingale part "gain" with its controls, and the "bias" of f if f uses Du."""
         factors, biases = tf.split(outputs, [_N_CONTROLS, _N_BIAS_TERMS], axis=1)
         z = self.simulator.project(rows["t"], rows["x"], tf.stop_gradient(du))
-        controls = self._controls(z, tf.stop_gradient(gain), rows["excess"])
+        controls = self._controls(z, tf.stop_gradient(gain), rows["excess"], rows["dt"])
         terms = {"gain": gain + dot(factors, controls)}
         if self.corrects_bias:
             bias = (
                 biases[:, 0] * self.scale / self.simulator.T + biases[:, 1] * dot(z, z) / self.scale
             )
-            terms["bias"] = 2 / self.n_steps * bias
+            terms["bias"] = 2 / self.grid.n_steps * bias
         return terms
 
-    def _controls(self, z: Tensor, gain: Tensor, excess: Tensor) -> Tensor:
+    def _controls(self, z: Tensor, gain: Tensor, excess: Tensor, dt: Tensor) -> Tensor:
         """For a curvature that is one of a few learnt diagonals, like z, or along z."""
         simulator, scale, energy = self.simulator, self.scale, dot(z, z)
         shapes = tf.reshape(self._shapes, [-1, _N_SHAPES]) * (_SHAPE_UNIT / np.sqrt(simulator.m))
         like = dot(z, excess) * np.sqrt(simulator.T)
         along = tf.math.divide_no_nan(
-            tf.square(gain) - self.dt * energy, energy + 1e-2 * scale**2 / simulator.T
+            tf.square(gain) - dt * energy, energy + 1e-2 * scale**2 / simulator.T
         )
         controls = [scale * excess @ shapes, like[:, None], scale * along[:, None]]
         return tf.concat(controls, axis=1) * (0.5 / simulator.T)
@@ -69,11 +71,12 @@ class MilsteinTerms:
     def bias_loss(self, paths: Tensor, y: Tensor, du: Tensor, bias: Tensor) -> Tensor:
         """The regression's squared error, from a rollout along `paths`."""
         simulator, n = self.simulator, paths.shape[1]
-        t, x = flatten_paths(simulator.grid(self.n_steps)[:-1], paths[:-1])
+        t, x = flatten_paths(self.grid.nodes[:-1], paths[:-1])
         du = tf.reshape(du, x.shape)
         drift = simulator.linearise(t[:-n], x[:-n], tf.reshape(y[:-2], [-1]), du[:-n])[2]
         change = self._sigma_growth(t, x, n) * du[n:] - du[:-n]
-        gap = self.dt * (tf.reshape(bias[:-1], [-1]) - tf.stop_gradient(dot(drift, change) / 2))
+        dt = for_each_path(self.grid.steps[:-1], paths)
+        gap = dt * (tf.reshape(bias[:-1], [-1]) - tf.stop_gradient(dot(drift, change) / 2))
         return dot(gap, gap) / n
 
     def _sigma_growth(self, t: Tensor, x: Tensor, n: int) -> Tensor:
