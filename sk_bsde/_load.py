@@ -85,7 +85,7 @@ def load(
     except KeyError as error:
         raise damaged(path, f"it lacks the parameter {error}") from None
     if stored.equation.d == len(state.summary.x_mean):
-        simulator = settings.make_simulator(stored.equation, state.seed)
+        simulator = settings.make_simulator(stored.equation, state.seed, state.conventions)
         differences = state.fingerprint.differences(simulator)
     else:
         differences = ["d"]
@@ -94,7 +94,7 @@ def load(
             f"The equation does not match the one that was saved: {', '.join(differences)} differs."
         )
     try:
-        graphs = FitGraphs(settings, simulator, state.summary, state.seed)
+        graphs = FitGraphs(settings, simulator, state.summary, state.seed, state.conventions)
         graphs.restore(state)
     except (KeyError, ValueError) as error:
         raise damaged(path, f"its weights do not fit its parameters: {error}") from None

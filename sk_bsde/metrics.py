@@ -20,6 +20,7 @@ from .equations._base import Equation, as_equation, on_points
 from .evaluation._check_equation import difference_gradient
 from .evaluation._score import fresh_paths
 from .simulation._simulator import Simulator
+from .solution._conventions import latest_conventions
 
 __all__ = [
     "PathErrors",
@@ -103,10 +104,11 @@ def _along_paths(
     check_integer("n_paths", n_paths)
     check_integer("n_steps", n_steps)
     grid, errors = np.linspace(0, equation.T, n_steps + 1), []
+    paths = fresh_paths(Simulator(equation, latest_conventions()), n_paths, n_steps)
     with warnings.catch_warnings():
         # The far tails of the paths belong to the measure.
         warnings.filterwarnings("ignore", ".*far from the paths")
-        for now, x in zip(grid, fresh_paths(Simulator(equation), n_paths, n_steps), strict=True):
+        for now, x in zip(grid, paths, strict=True):
             t, x = np.full(n_paths, now), x.astype(np.float64)
             gap = truth(equation, t, x) - predict(t, x)
             errors.append(np.linalg.norm(gap.reshape(n_paths, -1), axis=1))

@@ -15,6 +15,7 @@ from sk_bsde._random import Key
 from sk_bsde.equations import HJB
 from sk_bsde.simulation._simulator import Simulator
 from sk_bsde.simulation._summary import PilotSummary
+from sk_bsde.solution._conventions import latest_conventions
 from sk_bsde.training._trainer import Trainer
 
 SOLVERS = [DeepBSDERegressor, FixedPointSolver, ForwardBackwardRegressor]
@@ -38,9 +39,13 @@ def fitted(solver_class):
     return copy.copy(_fitted(solver_class))
 
 
+def simulator_of(equation, dtype="float32", region=None):
+    return Simulator(equation, latest_conventions(), dtype, region)
+
+
 def simulate(equation, n, n_steps, dtype="float64", region=None):
     """X and dW, with time on the first axis."""
-    simulator = Simulator(equation, dtype, region)
+    simulator = simulator_of(equation, dtype, region)
     return [part.numpy() for part in simulator.paths(KEY, n, simulator.grid(n_steps))]
 
 
@@ -49,9 +54,9 @@ def settings_of(solver):
 
 
 def loss_of(solver, equation):
-    settings = settings_of(solver)
-    simulator = settings.make_simulator(equation, 0)
-    return settings.make_loss(simulator, PilotSummary.measure(simulator, 0)[0], 0)
+    settings, conventions = settings_of(solver), latest_conventions()
+    simulator = settings.make_simulator(equation, 0, conventions)
+    return settings.make_loss(simulator, PilotSummary.measure(simulator, 0)[0], 0, conventions)
 
 
 def trained(solver, equation, n_steps):

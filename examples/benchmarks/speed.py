@@ -19,6 +19,7 @@ from sk_bsde import DeepBSDERegressor, FixedPointSolver, IndependentRuns
 from sk_bsde._random import Stream
 from sk_bsde.equations import HJB
 from sk_bsde.simulation._summary import PilotSummary
+from sk_bsde.solution._conventions import latest_conventions
 from sk_bsde.training._trainer import Trainer
 
 warnings.simplefilter("ignore")
@@ -42,8 +43,9 @@ def in_fresh_process(function, *arguments):
 def step_cost(solver, d, n_steps=5):
     """Median seconds of a gradient step, after tracing, and the process's peak memory."""
     settings = solver._settings_type.read(solver.get_params())
-    simulator = settings.make_simulator(HJB(d=d), 0)
-    loss = settings.make_loss(simulator, PilotSummary.measure(simulator, 0)[0], 0)
+    conventions = latest_conventions()
+    simulator = settings.make_simulator(HJB(d=d), 0, conventions)
+    loss = settings.make_loss(simulator, PilotSummary.measure(simulator, 0)[0], 0, conventions)
     trainer = Trainer(
         loss,
         batch_size=settings.batch_size,

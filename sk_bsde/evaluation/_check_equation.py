@@ -10,6 +10,7 @@ from .._validation import check_choice
 from ..equations._base import Equation, as_equation, on_points
 from ..simulation._pilot import run_pilot
 from ..simulation._simulator import Simulator
+from ..solution._conventions import latest_conventions
 
 _N_POINTS = 24
 _TOLERANCE = 1e-4
@@ -37,7 +38,7 @@ def check_equation(equation: Equation, dtype: str = "float32") -> None:
     """
     check_choice("dtype", dtype, ["float32", "float64"])
     equation = as_equation(equation)
-    simulator = Simulator(equation, dtype)
+    simulator = Simulator(equation, latest_conventions(), dtype)
     pilot = run_pilot(simulator, simulator.key(0, Stream.PILOT))
     if equation.reference is None:
         return

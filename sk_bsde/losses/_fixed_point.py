@@ -12,6 +12,7 @@ from .._typing import Tensor
 from ..evaluation._operator import GammaOperator, StratifiedOperator
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
+from ..solution._ansatz import PlainAnsatz
 from ..solution._network import SolutionNetwork
 from ._base import Loss
 
@@ -36,7 +37,7 @@ class FixedPointLoss(Loss):
         *,
         scheme: str,
         hidden: Sequence[int],
-        ansatz: str,
+        ansatz: type[PlainAnsatz],
         n_inner: int,
         n_steps: int,
         chunk_size: int,

@@ -11,6 +11,7 @@ from .._tensors import dot
 from .._typing import Tensor
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
+from ..solution._ansatz import PlainAnsatz
 from ..solution._network import SolutionNetwork
 from ._base import Loss, flatten_paths, for_each_path
 
@@ -28,7 +29,7 @@ class OneStepLoss(Loss):
         seed: int,
         *,
         hidden: Sequence[int],
-        ansatz: str,
+        ansatz: type[PlainAnsatz],
         n_steps: int,
     ) -> None:
         super().__init__(simulator, summary, seed, n_steps)

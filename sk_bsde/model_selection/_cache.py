@@ -10,6 +10,7 @@ from ..equations._base import Equation
 from ..persistence._fingerprint import Fingerprint
 from ..persistence._values import encode
 from ..simulation._pilot import run_pilot
+from ..solution._conventions import latest_conventions
 from ..solvers._base import BaseSolver
 from ._trial import Trial, fit_once
 
@@ -32,7 +33,7 @@ def fit_cached(memory: joblib.Memory, solver: BaseSolver, equation: Equation) ->
     params = solver.get_params()
     settings = solver._settings_type.read(params)
     settings.check()
-    simulator = settings.make_simulator(equation, 0)
+    simulator = settings.make_simulator(equation, 0, latest_conventions())
     pilot = run_pilot(simulator, simulator.key(0, Stream.PILOT))
     values = Fingerprint.take(simulator, pilot, float(pilot.g[-1].std()) or 1.0).values
     constants = {name: encode(value) for name, value in equation.get_params().items()}

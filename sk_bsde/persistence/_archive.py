@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from .._version import __version__
+from ..solution._conventions import CONVENTIONS, latest_version
 
 FORMAT = "sk_bsde"
-FORMAT_VERSION = 1
 _HEADER = "header.json"
 
 
-def write_archive(path: str | os.PathLike[str], tree: dict[str, Any]) -> None:
+def write_archive(path: str | os.PathLike[str], tree: dict[str, Any], version: int) -> None:
     """Replace `path` only once the new file is complete and on disk."""
     path, arrays = Path(path), []
 
@@ -29,7 +29,7 @@ def write_archive(path: str | os.PathLike[str], tree: dict[str, Any]) -> None:
         arrays.append(value)
         return {"$array": f"arrays/{len(arrays) - 1}.npy"}
 
-    stamp = {"format": FORMAT, "format_version": FORMAT_VERSION, "library_version": __version__}
+    stamp = {"format": FORMAT, "format_version": version, "library_version": __version__}
     header = json.dumps(stamp | tree, default=set_aside)
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {str(path)!r}: its folder does not exist.")
@@ -54,6 +54,13 @@ def damaged(path: str | os.PathLike[str], cause: object) -> ValueError:
     )
 
 
+def too_new(source: str, version: int) -> ValueError:
+    return ValueError(
+        f"{source} has format version {version}, newer than the version {latest_version()} "
+        f"that sk_bsde {__version__} reads. Upgrade sk_bsde."
+    )
+
+
 def read_archive(path: str | os.PathLike[str]) -> dict[str, Any]:
     with open(path, "rb") as file:
         try:
@@ -62,15 +69,15 @@ def read_archive(path: str | os.PathLike[str]) -> dict[str, Any]:
             stamp = json.loads(header)
             if stamp["format"] != FORMAT:
                 raise ValueError(f"its format is {stamp['format']!r}")
-            if stamp["format_version"] <= FORMAT_VERSION:
+            version = stamp["format_version"]
+            if version in CONVENTIONS:
                 return json.loads(header, object_hook=lambda entry: _fetch(archive, entry))
+            if not version > latest_version():
+                raise ValueError(f"there is no format version {version}")
         # Damaged bytes surface as many kinds of error in zipfile, zlib and NumPy.
         except Exception as error:
             raise damaged(path, error) from None
-    raise ValueError(
-        f"{str(path)!r} has format version {stamp['format_version']}, newer than the version "
-        f"{FORMAT_VERSION} that sk_bsde {__version__} reads. Upgrade sk_bsde."
-    )
+    raise too_new(repr(str(path)), version)
 
 
 def _fetch(archive: zipfile.ZipFile, entry: dict[str, Any]) -> Any:

@@ -5,9 +5,11 @@ from typing import Any
 from .._typing import Params
 from ..simulation._envelope import Envelope
 from ..simulation._summary import PilotSummary
+from ..solution._conventions import CONVENTIONS
 from ..solution._fitted import StartCorrection
 from ..training._schedules import Progress
 from ..training._trainer import TrainingState
+from ._archive import too_new
 from ._fingerprint import Fingerprint
 from ._state import FitResult, FitState
 
@@ -62,20 +64,27 @@ def _fields(kind: type, tree: Any) -> dict[str, Any]:
     return {name: read(key) for name, key in _KEYS[kind].items()}
 
 
-def from_tree(tree: Any, params: Params) -> FitState:
-    """The parameters are stored beside the tree, since files and pickles write them differently."""
-    return FitState(params, **_fields(FitState, tree | {"seed": int(tree["seed"])}))
+def from_tree(tree: Any, version: int, params: Params) -> FitState:
+    """Files and pickles store the version and the parameters beside the tree, each in its way."""
+    return FitState(version, params, **_fields(FitState, tree | {"seed": int(tree["seed"])}))
 
 
 def to_pickle(state: FitState) -> dict[str, Any]:
     """The entries of a fitted solver's pickle. They name no private class."""
-    return {"_snapshot": to_tree(state), "_fit_params": state.params}
+    return {
+        "_snapshot": to_tree(state),
+        "_fit_params": state.params,
+        "_format_version": state.version,
+    }
 
 
 def pop_from_pickle(entries: dict[str, Any]) -> FitState | None:
     """Take the fit, if there is one, out of a solver's pickled attributes."""
     if "_snapshot" not in entries:
         return None
-    # The first release left a place for the graphs.
+    # Pickles of the first release state no version, and have a place for the graphs.
+    version = entries.pop("_format_version", 1)
     entries.pop("_model", None)
-    return from_tree(entries.pop("_snapshot"), entries.pop("_fit_params"))
+    if version not in CONVENTIONS:
+        raise too_new("The pickled solver", version)
+    return from_tree(entries.pop("_snapshot"), version, entries.pop("_fit_params"))

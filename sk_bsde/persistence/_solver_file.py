@@ -39,19 +39,19 @@ class SolverFile:
             "equation": equation,
             "snapshot": to_tree(self.state),
         }
-        write_archive(path, tree)
+        write_archive(path, tree, self.state.version)
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> Self:
         tree = read_archive(path)
         try:
-            equation = tree["equation"]
+            equation, fit_params = tree["equation"], _each(decode, tree["fit_params"])
             return cls(
                 solver=tree["solver"],
                 params=_each(decode, tree["params"]),
                 equation=equation
                 and _CATALOGUE[equation["name"]](**_each(decode, equation["params"])),
-                state=from_tree(tree["snapshot"], _each(decode, tree["fit_params"])),
+                state=from_tree(tree["snapshot"], tree["format_version"], fit_params),
             )
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise damaged(path, f"{type(error).__name__}: {error}") from None

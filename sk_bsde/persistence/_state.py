@@ -6,6 +6,7 @@ import numpy as np
 
 from .._typing import Array, Params
 from ..simulation._summary import PilotSummary
+from ..solution._conventions import CONVENTIONS, Conventions
 from ..solution._fitted import StartCorrection
 from ..training._trainer import TrainingState
 from ._fingerprint import Fingerprint
@@ -29,6 +30,8 @@ class FitResult:
 class FitState:
     """That of a checkpoint has no result yet."""
 
+    # Of the file format, and so of what the weights mean.
+    version: int
     # As they were when fit ran; the solver's own may have been set since.
     params: Params
     seed: int
@@ -36,6 +39,10 @@ class FitState:
     summary: PilotSummary
     training: TrainingState
     result: FitResult | None = None
+
+    @property
+    def conventions(self) -> Conventions:
+        return CONVENTIONS[self.version]
 
     def history(self) -> dict[str, Array]:
         history = self.training.progress.history

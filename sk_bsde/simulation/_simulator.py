@@ -1,5 +1,6 @@
 """An equation made ready to simulate."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -10,9 +11,18 @@ from .._typing import Tensor
 from ..equations._base import Equation
 from ._coefficients import Coefficients
 from ._probe import probe_points, probe_scalar_function
-from ._processes import make_process
+from ._processes import Euler
 from ._region import Point, Start, make_start
-from ._time_grid import TimeGrid, uniform_grid
+from ._time_grid import TimeGrid
+
+
+@dataclasses.dataclass(frozen=True)
+class PathConventions:
+    """How a seed becomes paths. `solution/_conventions.py` has those of each version."""
+
+    key: type[Key]
+    make_process: Callable[[Coefficients], Euler]
+    make_grid: Callable[[Coefficients, int], TimeGrid]
 
 
 class Simulator(Coefficients):
@@ -21,13 +31,15 @@ class Simulator(Coefficients):
     def __init__(
         self,
         equation: Equation,
+        conventions: PathConventions,
         dtype: Any = "float32",
         region: Any = None,
         prior: Callable[..., Any] | None = None,
         seed: int = 0,
     ) -> None:
         super().__init__(equation, dtype)
-        self.process = make_process(self)
+        self._conventions = conventions
+        self.process = conventions.make_process(self)
         self.start = make_start(region, self, self.key(seed, Stream.REGION))
         self.has_region = not isinstance(self.start, Point)
         self._prior = prior
@@ -41,7 +53,7 @@ class Simulator(Coefficients):
         return self.per_row(self._prior(tf.minimum(t, self.T * (1 - 1e-5)), x), x)
 
     def key(self, seed: int, use: Stream) -> Key:
-        return Key.of(seed, use)
+        return self._conventions.key.of(seed, use)
 
     def normal(self, key: Key, *rows: Any) -> Tensor:
         """Standard normals of shape (*rows, m)."""
@@ -52,7 +64,7 @@ class Simulator(Coefficients):
 
     def grid(self, n_steps: int) -> TimeGrid:
         """The grid of a scheme that asks for `n_steps` steps."""
-        return uniform_grid(self, n_steps)
+        return self._conventions.make_grid(self, n_steps)
 
     def paths(
         self, key: Key, n: Any, grid: TimeGrid, start: Start | None = None

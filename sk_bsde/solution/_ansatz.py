@@ -36,6 +36,8 @@ class Inputs(NamedTuple):
 class PlainAnsatz:
     """The paper's: scaled inputs, and outputs that are u and Du as they stand."""
 
+    # Whether outputs of zero give the pilot's guess of u, and are in units of its spread.
+    starts_at_guess = False
     output_gain = 1.0
     # Standard deviations of the first layer's weights, one for each input; None is Xavier's.
     input_spread: Array | None = None
@@ -100,6 +102,7 @@ class GuidedAnsatz(PlainAnsatz):
     with the weight that makes it the guess.
     """
 
+    starts_at_guess = True
     # Not zero: a driver may divide by Du.
     output_gain = 0.01
 
@@ -217,6 +220,3 @@ class GuidedAnsatz(PlainAnsatz):
         in_x, _, in_terms = tf.split(slopes, [self.simulator.d, 2, n_terms], axis=1)
         in_terms += outputs[:, 1:] + self._guess_weights
         return self.value(outputs, encoding), self._chain(in_x, in_terms, encoding)
-
-
-ANSATZES: dict[str, type[PlainAnsatz]] = {"guided": GuidedAnsatz, "plain": PlainAnsatz}

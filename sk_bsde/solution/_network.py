@@ -9,7 +9,7 @@ from ..networks._stack import Architecture, Stack
 from ..networks._weights import Weights
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
-from ._ansatz import ANSATZES, Inputs
+from ._ansatz import Inputs, PlainAnsatz
 
 # SiLU: Du needs a smooth activation, and this one does not saturate.
 _SMOOTH = Architecture(activation=lambda z: z * tf.sigmoid(z))
@@ -24,17 +24,14 @@ class SolutionNetwork:
         summary: PilotSummary,
         weights: Weights,
         hidden: Sequence[int],
-        ansatz: str = "guided",
+        ansatz: type[PlainAnsatz],
         gradient: str = "autodiff",
     ) -> None:
-        self.simulator, self.summary, self.weights, self.kind = (
-            simulator,
-            summary,
-            weights,
-            gradient,
-        )
-        inputs = Inputs(payoff=ansatz == "guided")
-        self.ansatz = head = ANSATZES[ansatz](simulator, summary, weights, "surface", inputs)
+        self.simulator, self.summary, self.weights = simulator, summary, weights
+        self.kind = gradient
+        inputs = Inputs(payoff=ansatz.starts_at_guess)
+        # The names of the weights are part of the file format.
+        self.ansatz = head = ansatz(simulator, summary, weights, "surface", inputs)
 
         def stack(name: str, n_outputs: int) -> Stack:
             sizes = [head.n_inputs, *hidden, n_outputs]

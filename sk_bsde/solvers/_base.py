@@ -93,8 +93,8 @@ class BaseSolver(EquationEstimator):
         if self._graphs is None:
             state = self._fit_state
             settings = self._settings_type.read(state.params)
-            simulator = settings.make_simulator(self.equation_, state.seed)
-            graphs = FitGraphs(settings, simulator, state.summary, state.seed)
+            simulator = settings.make_simulator(self.equation_, state.seed, state.conventions)
+            graphs = FitGraphs(settings, simulator, state.summary, state.seed, state.conventions)
             graphs.restore(state)
             self._graphs = graphs
         return self._graphs
@@ -193,8 +193,9 @@ class BaseSolver(EquationEstimator):
                     f"The solver was fitted to {self.equation_!r}, and cannot be scored on "
                     f"{equation!r}: d or T differs."
                 )
-            simulator = graphs.settings.make_simulator(equation, self._fit_state.seed)
-            newton = type(newton)(simulator, self._fit_state.summary, graphs.solution.field)
+            state = self._fit_state
+            simulator = graphs.settings.make_simulator(equation, state.seed, state.conventions)
+            newton = type(newton)(simulator, state.summary, graphs.solution.field)
         return score(predict, equation, newton)
 
     def sample_paths(self, n_paths: int = 100, random_state: Any = None) -> Paths:

@@ -10,6 +10,7 @@ from ..losses.deep_bsde._loss import DeepBSDELoss
 from ..networks._stack import ARCHITECTURES
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
+from ..solution._conventions import Conventions
 from ._base import BaseSolver
 from ._doc import with_shared_doc
 from ._settings import PAPER_TRAINING, Settings, network_size
@@ -41,7 +42,9 @@ class DeepBSDESettings(Settings):
         rows = float(max(self.batch_size, 64)) * self.n_steps
         return rows * row + 10.0 * copies * gates * network_size(widths, simulator.d)
 
-    def make_loss(self, simulator: Simulator, summary: PilotSummary, seed: int) -> DeepBSDELoss:
+    def make_loss(
+        self, simulator: Simulator, summary: PilotSummary, seed: int, conventions: Conventions
+    ) -> DeepBSDELoss:
         return DeepBSDELoss(
             simulator,
             summary,
@@ -49,7 +52,8 @@ class DeepBSDESettings(Settings):
             architecture=ARCHITECTURES[self.network],
             hidden=self.widths(simulator.d),
             n_steps=int(self.n_steps),
-            ansatz=self.ansatz,
+            ansatz=conventions.ansatzes[self.ansatz],
+            solution_ansatz=conventions.ansatzes["guided"],
             feed_y=bool(self.feed_y),
             milstein=self.time_scheme == "milstein",
         )

@@ -11,6 +11,7 @@ from ..persistence._fingerprint import Fingerprint
 from ..persistence._solver_file import SolverFile
 from ..persistence._state import FitState
 from ..simulation._summary import PilotSummary
+from ..solution._conventions import CONVENTIONS, latest_version
 from ..training._trainer import Trainer
 from ._graphs import FitGraphs
 from ._memory import check_memory
@@ -37,8 +38,9 @@ def run_fit(
     """Changes nothing that it is given, so that a fit that fails leaves the last one whole."""
     started = time.perf_counter()
     seed, earlier = resolve_seed(settings.random_state), earlier_work(solver_name, settings, last)
-    seed = earlier.seed if earlier else seed
-    simulator = settings.make_simulator(equation, seed)
+    seed, version = (earlier.seed, earlier.version) if earlier else (seed, latest_version())
+    conventions = CONVENTIONS[version]
+    simulator = settings.make_simulator(equation, seed, conventions)
     check_memory(settings, defaults, simulator)
     if earlier:
         check_continuation(earlier, params, simulator)
@@ -52,9 +54,9 @@ def run_fit(
         if settings.checkpoint is not None:
             SolverFile(solver_name, params, equation, state).write(settings.checkpoint)
 
-    graphs = FitGraphs(settings, simulator, summary, seed)
+    graphs = FitGraphs(settings, simulator, summary, seed, conventions)
     trainer = _trainer(graphs, earlier)
-    state = FitState(params, seed, fingerprint, summary, trainer.state)
+    state = FitState(version, params, seed, fingerprint, summary, trainer.state)
     state, verdict = Rounds(graphs, trainer, state, started, save).run()
     return FinishedFit(state, graphs, verdict.failure)
 

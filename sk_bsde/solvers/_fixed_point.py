@@ -12,6 +12,7 @@ from ..evaluation._operator import GammaOperator
 from ..losses._fixed_point import SCHEMES, FixedPointLoss, FixedSampleLoss, FreshSampleLoss
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
+from ..solution._conventions import Conventions
 from ._base import BaseSolver
 from ._doc import with_shared_doc
 from ._settings import PAPER_TRAINING, Settings, network_size
@@ -57,14 +58,16 @@ class FixedPointSettings(Settings):
         rate, shape = float(self.gamma_rate), float(self.gamma_shape)
         return GammaOperator(simulator, rate, shape, int(self.n_steps or 100))
 
-    def make_loss(self, simulator: Simulator, summary: PilotSummary, seed: int) -> FixedPointLoss:
+    def make_loss(
+        self, simulator: Simulator, summary: PilotSummary, seed: int, conventions: Conventions
+    ) -> FixedPointLoss:
         return _LOSSES[self.inner_samples](
             simulator,
             summary,
             seed,
             scheme=self.scheme,
             hidden=self.widths(simulator.d),
-            ansatz=self.ansatz,
+            ansatz=conventions.ansatzes[self.ansatz],
             n_inner=int(self.n_inner),
             n_steps=int(self.n_steps or np.clip(120 // simulator.d, 4, 12)),
             chunk_size=int(self.chunk_size),

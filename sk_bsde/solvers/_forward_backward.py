@@ -9,6 +9,7 @@ from .._validation import check_choice, check_integer
 from ..losses._forward_backward import OneStepLoss, UnbiasedStepLoss
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
+from ..solution._conventions import Conventions
 from ._base import BaseSolver
 from ._doc import with_shared_doc
 from ._settings import PAPER_TRAINING, Settings, network_size
@@ -35,10 +36,17 @@ class ForwardBackwardSettings(Settings):
         row = 12 * simulator.d + 6 * sum(widths) + simulator.sigma_numbers
         return rows * row + 10.0 * network_size(widths, simulator.d)
 
-    def make_loss(self, simulator: Simulator, summary: PilotSummary, seed: int) -> OneStepLoss:
+    def make_loss(
+        self, simulator: Simulator, summary: PilotSummary, seed: int, conventions: Conventions
+    ) -> OneStepLoss:
         hidden = self.widths(simulator.d)
         return _LOSSES[self.loss](
-            simulator, summary, seed, hidden=hidden, ansatz=self.ansatz, n_steps=int(self.n_steps)
+            simulator,
+            summary,
+            seed,
+            hidden=hidden,
+            ansatz=conventions.ansatzes[self.ansatz],
+            n_steps=int(self.n_steps),
         )
 
 

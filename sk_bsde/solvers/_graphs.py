@@ -12,7 +12,7 @@ from ..evaluation._results import Estimate, Paths
 from ..persistence._state import FitState
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
-from ..solution._fitted import FittedSolution
+from ..solution._conventions import Conventions
 from ._settings import Settings
 
 _PATH_CHUNK_NUMBERS = 2_000_000
@@ -20,12 +20,17 @@ _PATH_CHUNK_NUMBERS = 2_000_000
 
 class FitGraphs:
     def __init__(
-        self, settings: Settings, simulator: Simulator, summary: PilotSummary, seed: int
+        self,
+        settings: Settings,
+        simulator: Simulator,
+        summary: PilotSummary,
+        seed: int,
+        conventions: Conventions,
     ) -> None:
         self.settings, self.simulator = settings, simulator
-        self.loss = loss = settings.make_loss(simulator, summary, seed)
+        self.loss = loss = settings.make_loss(simulator, summary, seed, conventions)
         operator = settings.make_operator(simulator)
-        self.solution = FittedSolution(loss.network)
+        self.solution = conventions.make_solution(loss.network)
         self.newton = NewtonEstimator(self.simulator, loss.summary, self.solution.field)
         self.postprocessing = PostProcessing(operator, self.solution.field, self.newton)
         self._path_chunk = int(

@@ -48,7 +48,9 @@ def earlier_work(solver_name: str, settings: Settings, last: LastFit | None) -> 
     if last is None:
         return stored
     held = last.state
-    simulator = settings.read(held.params).make_simulator(last.equation, held.seed)
+    simulator = settings.read(held.params).make_simulator(
+        last.equation, held.seed, held.conventions
+    )
     _refuse_changes(stored, held.params, simulator, FREE_ON_WARM_START, path)
     return stored if stored.training.progress.step > held.training.progress.step else held
 

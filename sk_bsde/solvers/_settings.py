@@ -17,7 +17,7 @@ from ..evaluation._operator import GammaOperator
 from ..losses._base import Loss
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
-from ..solution._ansatz import ANSATZES
+from ..solution._conventions import Conventions, latest_conventions
 from ..training._optimizers import OPTIMIZERS
 from ..training._schedules import SCHEDULES
 
@@ -91,7 +91,7 @@ class Settings:
         check_real("max_time", self.max_time, positive=True, optional=True)
         check_real("learning_rate", self.learning_rate, positive=True)
         check_real("tol", self.tol, positive=True)
-        check_choice("ansatz", self.ansatz, ANSATZES)
+        check_choice("ansatz", self.ansatz, latest_conventions().ansatzes)
         check_choice("optimizer", self.optimizer, OPTIMIZERS)
         check_choice("learning_rate_schedule", self.learning_rate_schedule, SCHEDULES)
         check_choice("dtype", _dtype_name(self.dtype), ["float32", "float64"])
@@ -107,10 +107,13 @@ class Settings:
     def widths(self, d: int) -> list[int]:
         return _layer_widths(self.hidden_layer_sizes, d)
 
-    def make_simulator(self, equation: Equation, seed: int) -> Simulator:
-        return Simulator(equation, _dtype_name(self.dtype), self.region, self.prior, seed)
+    def make_simulator(self, equation: Equation, seed: int, conventions: Conventions) -> Simulator:
+        dtype = _dtype_name(self.dtype)
+        return Simulator(equation, conventions, dtype, self.region, self.prior, seed)
 
-    def make_loss(self, simulator: Simulator, summary: PilotSummary, seed: int) -> Loss:
+    def make_loss(
+        self, simulator: Simulator, summary: PilotSummary, seed: int, conventions: Conventions
+    ) -> Loss:
         raise NotImplementedError
 
     def make_operator(self, simulator: Simulator) -> GammaOperator:

@@ -1,15 +1,14 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import KEY, PROCESSES, wave
+from helpers import KEY, PROCESSES, simulator_of, wave
 
 from sk_bsde.evaluation._newton import NewtonEstimator
-from sk_bsde.simulation._simulator import Simulator
 from sk_bsde.simulation._summary import PilotSummary
 
 
 def newton_around(process, field):
-    simulator = Simulator(PROCESSES[process], "float64")
+    simulator = simulator_of(PROCESSES[process], "float64")
     return NewtonEstimator(simulator, PilotSummary.measure(simulator, 0)[0], field)
 
 
@@ -42,7 +41,7 @@ def test_the_error_is_quadratic_in_the_networks_and_within_its_bound():
 
 
 def test_the_time_step_error_is_second_order_for_an_exact_process():
-    simulator = Simulator(PROCESSES["ornstein-uhlenbeck"], "float64")
+    simulator = simulator_of(PROCESSES["ornstein-uhlenbeck"], "float64")
     newton, n = newton_around("ornstein-uhlenbeck", wave), 400_000
     start = simulator.tensor(np.zeros(n)), simulator.tensor(np.tile(simulator.x0, (n, 1)))
     run = newton.simulate(*start, tf.constant(4), KEY)

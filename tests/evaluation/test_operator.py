@@ -1,11 +1,10 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import KEY, PROCESSES, wave
+from helpers import KEY, PROCESSES, simulator_of, wave
 from scipy import stats
 
 from sk_bsde.evaluation._operator import GammaOperator, StratifiedOperator
-from sk_bsde.simulation._simulator import Simulator
 
 
 def gamma(simulator, t, x, shape=1.0):
@@ -38,13 +37,13 @@ def misses(operator, simulator):
 @pytest.mark.parametrize("operator", [gamma, gamma_of_shape_half, stratified])
 @pytest.mark.parametrize("process", PROCESSES)
 def test_the_true_solution_is_a_fixed_point(operator, process):
-    assert misses(operator, Simulator(PROCESSES[process], "float64")).max() < 4
+    assert misses(operator, simulator_of(PROCESSES[process], "float64")).max() < 4
 
 
 @pytest.mark.parametrize("operator", [gamma, stratified])
 @pytest.mark.parametrize("process", ["brownian", "geometric", "ornstein-uhlenbeck", "cir"])
 def test_a_wrong_weight_is_not(operator, process):
-    simulator = Simulator(PROCESSES[process], "float64")
+    simulator = simulator_of(PROCESSES[process], "float64")
     right = simulator.process.malliavin_weight
     simulator.process.malliavin_weight = lambda dt: 1.2 * right(dt)
     assert misses(operator, simulator).max() > 6

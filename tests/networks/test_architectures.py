@@ -3,19 +3,19 @@ import functools
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import settings_of
+from helpers import settings_of, simulator_of
 
 from sk_bsde import DeepBSDERegressor, FixedPointSolver
 from sk_bsde.equations import HJB
 from sk_bsde.networks._layers import LSTM
 from sk_bsde.networks._weights import Weights
-from sk_bsde.simulation._simulator import Simulator
 from sk_bsde.simulation._summary import PilotSummary
+from sk_bsde.solution._conventions import latest_conventions
 
 
 @functools.cache
 def setting(d):
-    simulator = Simulator(HJB(d=d))
+    simulator = simulator_of(HJB(d=d))
     return simulator, PilotSummary.measure(simulator, 0)[0]
 
 
@@ -35,7 +35,9 @@ def setting(d):
     ],
 )
 def test_parameter_counts_are_the_papers(solver, counts):
-    losses = (settings_of(solver).make_loss(*setting(d), 0) for d in (10, 100))
+    losses = (
+        settings_of(solver).make_loss(*setting(d), 0, latest_conventions()) for d in (10, 100)
+    )
     assert tuple(loss.weights.n_parameters for loss in losses) == counts
 
 

@@ -9,6 +9,7 @@ import pickle
 import shutil
 import zipfile
 
+import later_version
 import numpy as np
 import pytest
 import stored_equations as own
@@ -34,6 +35,12 @@ PICKLES = [
     "GridSearch-v1.pickle",
     "IndependentRuns-v1.pickle",
 ]
+
+
+@pytest.fixture(autouse=True)
+def under_a_later_version(monkeypatch):
+    """Whatever an old fit took from the latest conventions would change its answers."""
+    later_version.release(monkeypatch)
 
 
 def opened(name):

@@ -1,11 +1,10 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import ROOT, call, heat, simulate
+from helpers import ROOT, call, heat, simulate, simulator_of
 from scipy import stats
 
 from sk_bsde.equations import NonLipschitzTerminal, OscillatingCIR
-from sk_bsde.simulation._simulator import Simulator
 from sk_bsde.simulation._summary import PilotSummary
 
 
@@ -67,7 +66,7 @@ def test_paths_start_from_the_region(region, mean):
 )
 def test_bad_regions(region, message):
     with pytest.raises(ValueError, match=message):
-        Simulator(OscillatingCIR(d=2), region=region)
+        simulator_of(OscillatingCIR(d=2), region=region)
 
 
 @pytest.mark.parametrize(
@@ -83,4 +82,6 @@ def test_bad_regions(region, message):
     ],
 )
 def test_the_pilot_tells_how_smooth_g_is(equation, kind):
-    assert {PilotSummary.measure(Simulator(equation), seed)[0].payoff for seed in (0, 1)} == {kind}
+    assert {PilotSummary.measure(simulator_of(equation), seed)[0].payoff for seed in (0, 1)} == {
+        kind
+    }

@@ -14,7 +14,7 @@ from ...networks._weights import Weights
 from ...simulation._region import Point
 from ...simulation._simulator import Simulator
 from ...simulation._summary import PilotSummary
-from ...solution._ansatz import ANSATZES, Encoding, Inputs
+from ...solution._ansatz import Encoding, Inputs, PlainAnsatz
 from ...solution._network import SolutionNetwork
 from .._base import Loss, flatten_paths, for_each_path
 from ._milstein import MilsteinTerms
@@ -45,7 +45,8 @@ class DeepBSDELoss(Loss):
         architecture: Architecture,
         hidden: Sequence[int],
         n_steps: int,
-        ansatz: str,
+        ansatz: type[PlainAnsatz],
+        solution_ansatz: type[PlainAnsatz],
         feed_y: bool,
         milstein: bool,
     ) -> None:
@@ -61,15 +62,15 @@ class DeepBSDELoss(Loss):
             # As in the original code; at Xavier's size a quadratic driver overflows at once.
             gradient_unit=1 / simulator.d,
         )
-        self.ansatz = head = ANSATZES[ansatz](simulator, summary, self.weights, "scheme", inputs)
+        self.ansatz = head = ansatz(simulator, summary, self.weights, "scheme", inputs)
 
         # From a single point Y0 is a number, and so is Z0 where each step has its own network.
         self.one_start = isinstance(self.start, Point)
         self.free_z0 = self.one_start and architecture.per_step
-        self.y0_unit = _Y0_REACH * summary.y_scale if ansatz == "guided" else 1.0
+        self.y0_unit = _Y0_REACH * summary.y_scale if ansatz.starts_at_guess else 1.0
         if self.one_start:
             self.y0_offset = self.weights.add(
-                "y0", (self._initial_y0(ansatz) - summary.y_mean) / self.y0_unit
+                "y0", (self._initial_y0() - summary.y_mean) / self.y0_unit
             )
         else:
             self.start_network = SolutionNetwork(simulator, summary, self.weights, hidden, ansatz)
@@ -87,16 +88,18 @@ class DeepBSDELoss(Loss):
         )
 
         network_weights = Weights(simulator.dtype, self.key(Stream.REGRESSION).generator())
-        self.network = SolutionNetwork(simulator, summary, network_weights, _NETWORK_LAYERS)
+        self.network = SolutionNetwork(
+            simulator, summary, network_weights, _NETWORK_LAYERS, solution_ansatz
+        )
 
     @property
     def rows_per_sample(self) -> int:
         return self.n_steps
 
-    def _initial_y0(self, ansatz: str) -> float:
+    def _initial_y0(self) -> float:
         if self.summary.trust_prior:
             return float(self.simulator.prior(*self.origin())[0])
-        return self.summary.y0_guess if ansatz == "guided" else self.summary.y_mean
+        return self.summary.y0_guess if self.ansatz.starts_at_guess else self.summary.y_mean
 
     def _start_value(self, x: Tensor) -> Tensor:
         if self.one_start:

@@ -1,0 +1,43 @@
+"""What stored weights mean, for each version of the file format.
+
+A fit takes the latest version, and keeps it through saving, pickling and further training. So
+the row of a released version is never edited, and neither is the arithmetic of what it names: a
+better part goes in a new row.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+
+from .._random import Key
+from ..simulation._processes import make_process
+from ..simulation._simulator import PathConventions
+from ..simulation._time_grid import uniform_grid
+from ._ansatz import GuidedAnsatz, PlainAnsatz
+from ._fitted import FittedSolution
+from ._network import SolutionNetwork
+
+
+@dataclasses.dataclass(frozen=True)
+class Conventions(PathConventions):
+    # By the solvers' `ansatz` parameter. An ansatz also scales the inputs.
+    ansatzes: Mapping[str, type[PlainAnsatz]]
+    make_solution: Callable[[SolutionNetwork], FittedSolution]
+
+
+CONVENTIONS = {
+    1: Conventions(
+        key=Key,
+        make_process=make_process,
+        make_grid=uniform_grid,
+        ansatzes={"guided": GuidedAnsatz, "plain": PlainAnsatz},
+        make_solution=FittedSolution,
+    ),
+}
+
+
+def latest_version() -> int:
+    return max(CONVENTIONS)
+
+
+def latest_conventions() -> Conventions:
+    return CONVENTIONS[latest_version()]

@@ -1,0 +1,65 @@
+"""Made-up conventions that differ from the released ones in every part."""
+
+import dataclasses
+
+import numpy as np
+
+from sk_bsde._random import Key
+from sk_bsde.simulation._processes import Euler
+from sk_bsde.simulation._time_grid import TimeGrid
+from sk_bsde.solution._ansatz import GuidedAnsatz, PlainAnsatz
+from sk_bsde.solution._conventions import CONVENTIONS, latest_conventions, latest_version
+from sk_bsde.solution._fitted import FittedSolution
+
+
+class OtherKey(Key):
+    def fold(self, counter):
+        return super().fold(counter + 1)
+
+
+class MirroredStep(Euler):
+    def step(self, t, x, dt, dw, drift=None):
+        return super().step(t, x, dt, -dw, drift)
+
+
+def uneven_grid(coefficients, n_steps):
+    """Every other step is three times as long."""
+    steps = np.resize([1.0, 3.0], n_steps)
+    steps *= coefficients.T / steps.sum()
+    times = np.append(0, np.cumsum(steps)).clip(0, coefficients.T)
+    return TimeGrid(times, times.astype(coefficients.dtype.name), steps)
+
+
+def with_other_scaling(ansatz):
+    class Rescaled(ansatz):
+        def __init__(self, simulator, summary, *others):
+            super().__init__(
+                simulator, dataclasses.replace(summary, x_std=2 * summary.x_std), *others
+            )
+
+    return Rescaled
+
+
+class FasterFade(FittedSolution):
+    def _correction(self, t, x):
+        return super()._correction(np.sqrt(t * self.simulator.T), x)
+
+
+PARTS = {
+    "key": OtherKey,
+    "make_process": MirroredStep,
+    "make_grid": uneven_grid,
+    "ansatzes": {
+        "guided": with_other_scaling(GuidedAnsatz),
+        "plain": with_other_scaling(PlainAnsatz),
+    },
+    "make_solution": FasterFade,
+}
+
+
+def release(monkeypatch, *parts):
+    """Add a version, for one test, that changes the named parts or else all; return its number."""
+    changes = {part: PARTS[part] for part in parts or PARTS}
+    version = latest_version() + 1
+    monkeypatch.setitem(CONVENTIONS, version, dataclasses.replace(latest_conventions(), **changes))
+    return version
