@@ -1,7 +1,8 @@
+import later_version
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import heat, trained
+from helpers import KEY, heat, loss_of, trained
 
 from sk_bsde import DeepBSDERegressor
 from sk_bsde.equations import HJB
@@ -15,6 +16,17 @@ def test_every_network_learns(network):
     assert float(trained(solver, equation, 150).y0()) == pytest.approx(
         equation.reference_y0, rel=0.04
     )
+
+
+def test_a_source_linear_in_time_is_integrated_exactly_on_an_uneven_grid(monkeypatch):
+    later_version.release(monkeypatch, "make_grid")
+    loss = loss_of(DeepBSDERegressor(n_steps=6, dtype="float64"), heat(f=lambda t, x, u, du: t))
+    # With no outputs and no noise, f alone moves Y.
+    for variable in (loss.z_network.output.kernel, loss.z_network.output.bias):
+        variable.assign(0 * variable)
+    x, dw = loss.draw(KEY, (), 1)
+    y = loss.rollout(x, 0 * dw).y[:, 0]
+    np.testing.assert_allclose(y[0] - y, loss.grid.times**2 / 2, atol=1e-12)
 
 
 def test_twenty_steps_leave_no_first_order_bias_under_a_quadratic_driver():

@@ -1,10 +1,16 @@
+import later_version
 import numpy as np
+import pytest
 from helpers import KEY, PROCESSES, loss_of, wave
 
 from sk_bsde import ForwardBackwardRegressor
 
 
-def test_only_the_one_step_loss_prefers_a_wrong_solution():
+@pytest.mark.parametrize("grid", ["uniform", "uneven"])
+def test_only_the_one_step_loss_prefers_a_wrong_solution(grid, monkeypatch):
+    if grid == "uneven":
+        later_version.release(monkeypatch, "make_grid")
+
     class Shrunk:
         """The true solution with a share of it taken away, except at T."""
 

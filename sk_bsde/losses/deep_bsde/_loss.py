@@ -136,6 +136,8 @@ class DeepBSDELoss(Loss):
         rows = self.ansatz.encode(t, states) | {"t": t, "x": states, "dt": dt}
         rows["noise"] = simulator.diffuse(simulator.sigma(t, states), dw)
         rows["excess"] = tf.square(dw) - dt[:, None]
+        if self.milstein:
+            rows["bias_unit"] = for_each_path(self.milstein.bias_units, x)
         if not self.recurrent:
             rows |= self._hedge(self._all_outputs(rows["inputs"], n, training), rows)
         # The trapezoid rule revises each step's f once the next one is known.

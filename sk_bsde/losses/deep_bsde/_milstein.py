@@ -35,6 +35,8 @@ class MilsteinTerms:
         self, simulator: Simulator, summary: PilotSummary, weights: Weights, grid: TimeGrid
     ) -> None:
         self.simulator, self.scale, self.grid = simulator, summary.y_scale, grid
+        # The bias grows with its step.
+        self.bias_units = 2 / grid.n_steps * (grid.steps / (simulator.T / grid.n_steps))
         shapes = 0.3 * weights.rng.standard_normal((simulator.m, _N_SHAPES))
         shapes[:, 0] = 1
         # Flat, so that the optimiser does not take it for a layer.
@@ -54,7 +56,7 @@ class MilsteinTerms:
             bias = (
                 biases[:, 0] * self.scale / self.simulator.T + biases[:, 1] * dot(z, z) / self.scale
             )
-            terms["bias"] = 2 / self.grid.n_steps * bias
+            terms["bias"] = rows["bias_unit"] * bias
         return terms
 
     def _controls(self, z: Tensor, gain: Tensor, excess: Tensor, dt: Tensor) -> Tensor:
@@ -75,8 +77,12 @@ class MilsteinTerms:
         du = tf.reshape(du, x.shape)
         drift = simulator.linearise(t[:-n], x[:-n], tf.reshape(y[:-2], [-1]), du[:-n])[2]
         change = self._sigma_growth(t, x, n) * du[n:] - du[:-n]
-        dt = for_each_path(self.grid.steps[:-1], paths)
-        gap = dt * (tf.reshape(bias[:-1], [-1]) - tf.stop_gradient(dot(drift, change) / 2))
+        # z changes from the middle of one step to that of the next; f leads by half of the first.
+        steps = self.grid.steps
+        dt, share = (
+            for_each_path(v, paths) for v in (steps[:-1], steps[:-1] / (steps[:-1] + steps[1:]))
+        )
+        gap = dt * (tf.reshape(bias[:-1], [-1]) - tf.stop_gradient(share * dot(drift, change)))
         return dot(gap, gap) / n
 
     def _sigma_growth(self, t: Tensor, x: Tensor, n: int) -> Tensor:
