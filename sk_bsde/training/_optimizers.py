@@ -3,6 +3,8 @@
 SOAP is from Vyas et al., "SOAP: Improving and Stabilizing Shampoo using Adam" (2024).
 """
 
+from typing import TypedDict
+
 import numpy as np
 import tensorflow as tf
 
@@ -13,7 +15,16 @@ from ..networks._weights import Weights
 _LARGEST_ROTATED_SIDE = 160
 _CLIP_FACTOR = 3.0
 
-Settings = dict[str, Tensor]
+
+class _AdamArguments(TypedDict):
+    """The scalars of TensorFlow's kernel, by its names."""
+
+    lr: Tensor
+    beta1: Tensor
+    beta2: Tensor
+    beta1_power: Tensor
+    beta2_power: Tensor
+    epsilon: Tensor
 
 
 class Adam:
@@ -36,17 +47,23 @@ class Adam:
     def refresh(self) -> None:
         """Upkeep between runs of the graph."""
 
-    def _update(self, name: str, target: Tensor, gradient: Tensor, settings: Settings) -> None:
+    def _update(self, name: str, target: Tensor, gradient: Tensor, scalars: _AdamArguments) -> None:
         mean, square = (moment.handle for moment in self.moments[name])
-        tf.raw_ops.ResourceApplyAdam(var=target.handle, m=mean, v=square, grad=gradient, **settings)
+        tf.raw_ops.ResourceApplyAdam(var=target.handle, m=mean, v=square, grad=gradient, **scalars)
 
     def apply(self, gradients: list[Tensor], rate: Tensor) -> None:
         count = tf.identity(self.count.assign_add(1.0))
         beta1, beta2, epsilon = (tf.constant(c, rate.dtype) for c in (*self.betas, 1e-8))
-        settings = {"lr": rate, "beta1": beta1, "beta2": beta2, "epsilon": epsilon}
-        settings |= {"beta1_power": beta1**count, "beta2_power": beta2**count}
+        scalars = _AdamArguments(
+            lr=rate,
+            beta1=beta1,
+            beta2=beta2,
+            beta1_power=beta1**count,
+            beta2_power=beta2**count,
+            epsilon=epsilon,
+        )
         for (name, variable), gradient in zip(self.variables.items(), gradients, strict=True):
-            self._update(name, variable, gradient, settings)
+            self._update(name, variable, gradient, scalars)
 
 
 class Soap(Adam):
@@ -96,15 +113,15 @@ class Soap(Adam):
                 covariance.assign(0.6 * covariance)
             mean.assign(self._rotate(name, unrotated))
 
-    def _update(self, name: str, target: Tensor, gradient: Tensor, settings: Settings) -> None:
+    def _update(self, name: str, target: Tensor, gradient: Tensor, scalars: _AdamArguments) -> None:
         if name not in self.sides:
-            return super()._update(name, target, gradient, settings)
+            return super()._update(name, target, gradient, scalars)
         for axis, (covariance, _) in self.sides[name].items():
             outer = tf.matmul(gradient, gradient, transpose_a=axis == 1, transpose_b=axis == 0)
             covariance.assign_add(outer, read_value=False)
         step = self._rotated_steps[name]
         step.assign(tf.zeros(step.shape, step.dtype), read_value=False)
-        super()._update(name, step, self._rotate(name, gradient), settings)
+        super()._update(name, step, self._rotate(name, gradient), scalars)
         target.assign_add(self._rotate(name, step.read_value(), back=True), read_value=False)
 
     def apply(self, gradients: list[Tensor], rate: Tensor) -> None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+from typing import TypedDict
 
 import numpy as np
 
@@ -13,7 +14,16 @@ _PLATEAU_PERIOD = 1000
 _WARM_UP = 40
 # A later round starts from trained weights, which the full rate would scatter.
 _LATER_ROUND_RATE = 0.3
-HISTORY_KEYS = ("iteration", "loss", "y0", "learning_rate", "time")
+
+
+class History(TypedDict):
+    """One entry for each evaluation of the test loss. Files and `history_` use these keys."""
+
+    iteration: list[int]
+    loss: list[float]
+    y0: list[float]
+    learning_rate: list[float]
+    time: list[float]
 
 
 @dataclasses.dataclass
@@ -30,16 +40,19 @@ class Progress:
     noise_offset: int = 0
     # The `shortfall` of each earlier round's check, within the current fit.
     shortfalls: list[float] = dataclasses.field(default_factory=list)
-    history: dict[str, list[float]] = dataclasses.field(
-        default_factory=lambda: {key: [] for key in HISTORY_KEYS}
+    history: History = dataclasses.field(
+        default_factory=lambda: History(iteration=[], loss=[], y0=[], learning_rate=[], time=[])
     )
 
     def begin_round(self, length: int) -> None:
         self.round_start, self.round_end = self.step, self.step + length
 
-    def record(self, **entry: float) -> None:
-        for key in HISTORY_KEYS:
-            self.history[key].append(entry[key])
+    def record(self, *, loss: float, y0: float, learning_rate: float, time: float) -> None:
+        self.history["iteration"].append(self.step)
+        self.history["loss"].append(loss)
+        self.history["y0"].append(y0)
+        self.history["learning_rate"].append(learning_rate)
+        self.history["time"].append(time)
 
 
 class Clock:

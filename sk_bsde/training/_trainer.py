@@ -140,7 +140,7 @@ class Trainer:
             return False
 
         elapsed = (progress.history["time"] or [0.0])[-1] + time.perf_counter() - began
-        progress.record(iteration=progress.step, loss=loss, y0=y0, learning_rate=rate, time=elapsed)
+        progress.record(loss=loss, y0=y0, learning_rate=rate, time=elapsed)
         self.schedule.update(progress)
         best = latest if loss < progress.best_loss else self.state.best
         progress.best_loss = min(loss, progress.best_loss)
