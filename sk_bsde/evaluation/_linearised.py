@@ -9,6 +9,8 @@ solution there leaves an error quadratic in its own. Holding a and b fixed withi
 the identity exact, and only the trapezoid rule, of second order, depends on the step.
 """
 
+from typing import NamedTuple, NotRequired, TypedDict
+
 import tensorflow as tf
 
 from .._random import Key
@@ -21,7 +23,63 @@ N_CONTROLS = 3
 # Share of the past that the running estimates of curvature keep at each step.
 _MEMORY = 0.7
 
-State = dict[str, Tensor]
+
+class _Node(TypedDict):
+    """The fitted solution at a point of each path, and the driver linearised around it."""
+
+    t: Tensor
+    x: Tensor
+    u: Tensor
+    du: Tensor
+    z: Tensor
+    f: Tensor
+    rate: Tensor
+    # Absent if f ignores Du; a graph's loop cannot carry None.
+    drift: NotRequired[Tensor]
+
+
+class _Secants(NamedTuple):
+    """Fading sums whose ratios estimate parts of dz/dW.
+
+    The pooled ones are its mean diagonal and its part along z; the others are its diagonal.
+    """
+
+    pooled_sum: Tensor
+    pooled_norm: Tensor
+    diagonal_sum: Tensor
+    diagonal_norm: Tensor
+
+
+class _Path(NamedTuple):
+    """How far each path has come, and what it has summed on the way."""
+
+    node: _Node
+    secants: _Secants
+    discount: Tensor
+    total: Tensor
+    controls: Tensor
+
+
+class Visit(NamedTuple):
+    """One node of each path."""
+
+    t: Tensor
+    x: Tensor
+    discount: Tensor
+
+
+class Samples(NamedTuple):
+    """What each path gives on the fine grid and on the coarse one."""
+
+    # The fitted u at its start.
+    u: Tensor
+    # The sample minus the fitted u, then the control variates.
+    fine: Tensor
+    coarse: Tensor
+    # The first step's Malliavin weight.
+    fine_slope: Tensor
+    coarse_slope: Tensor
+    visit: Visit
 
 
 class LinearisedPaths:
@@ -32,69 +90,60 @@ class LinearisedPaths:
         # Called several times in one graph, and traced once.
         self._node, self._advance = Graph(self._evaluate), Graph(self._step)
 
-    def _evaluate(self, t: Tensor, x: Tensor) -> State:
+    def _evaluate(self, t: Tensor, x: Tensor) -> _Node:
         u, du = self.field(t, x)
         f, rate, drift = self.simulator.linearise(t, x, u, du)
-        node = {"t": t, "x": x, "u": u, "du": du, "f": f, "z": self.simulator.project(t, x, du)}
-        node["rate"] = tf.zeros_like(u) if rate is None else rate
-        return node if drift is None else node | {"drift": drift}
+        z, rate = self.simulator.project(t, x, du), tf.zeros_like(u) if rate is None else rate
+        node = _Node(t=t, x=x, u=u, du=du, z=z, f=f, rate=rate)
+        if drift is not None:
+            node["drift"] = drift
+        return node
 
-    def _observe(self, state: State, dz: Tensor, dw: Tensor, dt: Tensor) -> tuple[State, State]:
-        """Second-order noises of a step, and updated secant estimates of their coefficients.
-
-        The coefficients are parts of dz/dW: its mean diagonal, its diagonal, and its part along z.
-        """
-        z, squares, products = state["z"], tf.square(dw), dz * dw
-        length = tf.norm(z, axis=1)
+    @staticmethod
+    def _observe(z: Tensor, dz: Tensor, dw: Tensor) -> _Secants:
+        """What one step adds to the sums."""
+        squares, products, length = tf.square(dw), dz * dw, tf.norm(z, axis=1)
         along, dz_along = (tf.math.divide_no_nan(dot(z, v), length) for v in (dw, dz))
-        seen = {
-            "pooled_sum": tf.stack([tf.reduce_sum(products, axis=1), dz_along * along], axis=1),
-            "pooled_norm": tf.stack([tf.reduce_sum(squares, axis=1), tf.square(along)], axis=1),
-            "diagonal_sum": products,
-            "diagonal_norm": squares,
-        }
-        means = tf.stack([self.simulator.m * dt, tf.sign(length) * dt], axis=1)
-        noises = {"pooled": seen["pooled_norm"] - means, "diagonal": squares - dt[:, None]}
-        return noises, {k: v + _MEMORY * state[k] if k in state else v for k, v in seen.items()}
-
-    def _controls(self, state: State, noises: State, dt: Tensor) -> Tensor:
-        """Zero-mean guesses, from past steps only, of the noise that z . dW leaves behind."""
-        ridge = 0.1 * dt[:, None] + 1e-30
-        pooled, diagonal = (
-            state[f"{kind}_sum"] / (state[f"{kind}_norm"] + ridge) * noises[kind]
-            for kind in ("pooled", "diagonal")
+        return _Secants(
+            pooled_sum=tf.stack([tf.reduce_sum(products, axis=1), dz_along * along], axis=1),
+            pooled_norm=tf.stack([tf.reduce_sum(squares, axis=1), tf.square(along)], axis=1),
+            diagonal_sum=products,
+            diagonal_norm=squares,
         )
+
+    def _controls(self, past: _Secants, seen: _Secants, z: Tensor, dt: Tensor) -> Tensor:
+        """Zero-mean guesses, from past steps only, of the noise that z . dW leaves behind."""
+        means = tf.stack([self.simulator.m * dt, tf.sign(tf.norm(z, axis=1)) * dt], axis=1)
+        ridge = 0.1 * dt[:, None] + 1e-30
+        pooled = past.pooled_sum / (past.pooled_norm + ridge) * (seen.pooled_norm - means)
+        excess = seen.diagonal_norm - dt[:, None]
+        diagonal = past.diagonal_sum / (past.diagonal_norm + ridge) * excess
         return 0.5 * tf.concat([pooled, tf.reduce_sum(diagonal, axis=1, keepdims=True)], axis=1)
 
-    def _step(self, state: State, t: Tensor, dw: Tensor) -> State:
-        process, dt, drift = self.simulator.process, tf.nn.relu(t - state["t"]), state.get("drift")
-        node = self._node(t, process.step(state["t"], state["x"], dt[:, None], dw, drift))
-        before, after = (
-            state["f"] - state["rate"] * state["u"],
-            node["f"] - state["rate"] * node["u"],
-        )
+    def _step(self, path: _Path, t: Tensor, dw: Tensor) -> _Path:
+        process, last = self.simulator.process, path.node
+        dt, drift = tf.nn.relu(t - last["t"]), last.get("drift")
+        node = self._node(t, process.step(last["t"], last["x"], dt[:, None], dw, drift))
+        before, after = last["f"] - last["rate"] * last["u"], node["f"] - last["rate"] * node["u"]
         if drift is not None:
-            before -= dot(drift, state["du"])
-            after -= dot(process.carry(drift, state["x"], node["x"]), node["du"])
-        half_growth = tf.exp(0.5 * state["rate"] * dt)
-        midway = state["discount"] * half_growth
+            before -= dot(drift, last["du"])
+            after -= dot(process.carry(drift, last["x"], node["x"]), node["du"])
+        half_growth = tf.exp(0.5 * last["rate"] * dt)
+        midway = path.discount * half_growth
         discount = midway * half_growth
-        gain = 0.5 * dt * (state["discount"] * before + discount * after)
-        noises, secants = self._observe(state, node["z"] - state["z"], dw, dt)
-        sums = {
-            "discount": discount,
-            "total": state["total"] + gain - midway * dot(state["z"], dw),
-            "controls": state["controls"] + midway[:, None] * self._controls(state, noises, dt),
-        }
-        return node | secants | sums
+        gain = 0.5 * dt * (path.discount * before + discount * after)
+        seen = self._observe(last["z"], node["z"] - last["z"], dw)
+        controls = self._controls(path.secants, seen, last["z"], dt)
+        return _Path(
+            node,
+            tf.nest.map_structure(lambda new, old: new + _MEMORY * old, seen, path.secants),
+            discount,
+            total=path.total + gain - midway * dot(last["z"], dw),
+            controls=path.controls + midway[:, None] * controls,
+        )
 
-    def simulate(self, t: Tensor, x: Tensor, n_steps: Tensor, key: Key) -> State:
-        """One path from each row, on a grid of `n_steps` (even) and on every other node of it.
-
-        "fine" and "coarse" hold the sample minus the fitted u, then the control variates;
-        "fine_slope" and "coarse_slope" the first step's Malliavin weight; "visit_t", "visit_x"
-        and "visit_discount" one node of each path.
-        """
+    def simulate(self, t: Tensor, x: Tensor, n_steps: Tensor, key: Key) -> Samples:
+        """One path from each row, on a grid of `n_steps` (even) and on every other node of it."""
         simulator, n = self.simulator, tf.shape(x)[0]
 
         def time(i: Tensor) -> Tensor:
@@ -106,53 +155,50 @@ class LinearisedPaths:
             return tf.sqrt(dt[:, None]) * simulator.normal(key.fold(i + 1), n)
 
         # A step thrown away gives the first one an estimate of curvature.
-        first, dt = self._node(t, x), time(1) - t
+        start, dt = self._node(t, x), time(1) - t
         trial_dw = tf.sqrt(tf.nn.relu(dt[:, None])) * simulator.normal(key.fold(0), n)
         trial_x = simulator.process.step(t, x, dt[:, None], trial_dw)
         trial_z = simulator.project(t, trial_x, self.field(t + dt, trial_x)[1])
-        first = first | self._observe(first, trial_z - first["z"], trial_dw, dt)[1]
-        first |= {
-            "discount": tf.ones_like(t),
-            "total": tf.zeros_like(t),
-            "controls": tf.zeros([n, N_CONTROLS], x.dtype),
-        }
+        secants = self._observe(start["z"], trial_z - start["z"], trial_dw)
+        controls = tf.zeros([n, N_CONTROLS], x.dtype)
+        first = _Path(start, secants, tf.ones_like(t), tf.zeros_like(t), controls)
 
-        def two_steps(i: Tensor, states: tuple[State, State, State]) -> tuple[State, State, State]:
-            fine, coarse, visit = states
+        def two_steps(i: Tensor, state: tuple[_Path, _Path, Visit]) -> tuple[_Path, _Path, Visit]:
+            fine, coarse, visit = state
             early, late = increment(2 * i), increment(2 * i + 1)
             fine = self._advance(fine, time(2 * i + 1), early)
             chosen = tf.equal(tf.range(n) % (n_steps // 2), i)
-            visit = {
-                name: tf.where(chosen[:, None] if name == "x" else chosen, fine[name], old)
-                for name, old in visit.items()
-            }
+            visit = Visit(
+                tf.where(chosen, fine.node["t"], visit.t),
+                tf.where(chosen[:, None], fine.node["x"], visit.x),
+                tf.where(chosen, fine.discount, visit.discount),
+            )
             fine = self._advance(fine, time(2 * i + 2), late)
             return fine, self._advance(coarse, time(2 * i + 2), early + late), visit
 
-        visit = {name: first[name] for name in ("t", "x", "discount")}
+        visit = Visit(start["t"], start["x"], first.discount)
         fine, coarse, visit = loop(n_steps // 2, two_steps, (first, first, visit))
 
-        def outcome(state: State) -> Tensor:
-            sample = state["discount"] * simulator.g(state["x"]) - first["u"] + state["total"]
-            return tf.concat([sample[:, None], state["controls"]], axis=1)
+        def outcome(path: _Path) -> Tensor:
+            sample = path.discount * simulator.g(path.node["x"]) - start["u"] + path.total
+            return tf.concat([sample[:, None], path.controls], axis=1)
 
         early = increment(tf.constant(0))
-        return {f"visit_{name}": value for name, value in visit.items()} | {
-            "u": first["u"],
-            "fine": outcome(fine),
-            "coarse": outcome(coarse),
-            "fine_slope": early / dt[:, None],
-            "coarse_slope": (early + increment(tf.constant(1))) / (time(2) - t)[:, None],
-        }
+        return Samples(
+            start["u"],
+            outcome(fine),
+            outcome(coarse),
+            fine_slope=early / dt[:, None],
+            coarse_slope=(early + increment(tf.constant(1))) / (time(2) - t)[:, None],
+            visit=visit,
+        )
 
-    def curvature(
-        self, t: Tensor, x: Tensor, discount: Tensor, u_error: Tensor, z_error: Tensor
-    ) -> Tensor:
+    def curvature(self, visit: Visit, u_error: Tensor, z_error: Tensor) -> Tensor:
         """The mean of what linearising f misses, if u and z are off by the given amounts.
 
         The direction of the error in Du is unknown: the worst of a few is taken.
         """
-        simulator = self.simulator
+        simulator, (t, x, discount) = self.simulator, visit
         u, du = self.field(t, x)
         centre, misses = simulator.f(t, x, u, du), []
         random = tf.random.stateless_normal(tf.shape(x), [0, 0], dtype=x.dtype) / self.summary.x_std

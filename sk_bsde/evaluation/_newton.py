@@ -11,10 +11,10 @@ from sklearn.utils import gen_batches
 
 from .._random import Key
 from .._tensors import Graph
-from .._typing import Array, Field, Tensor
+from .._typing import Array, Field
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
-from ._linearised import N_CONTROLS, LinearisedPaths
+from ._linearised import N_CONTROLS, LinearisedPaths, Samples
 from ._results import Estimate
 
 _FEWEST_STEPS, _MOST_STEPS = 12, 192
@@ -40,14 +40,14 @@ class _Moments:
         self._slopes = np.zeros((2, m, 2 * _WIDTH + 1))
         self._slope_gram = np.zeros((2, 2))
 
-    def add(self, run: dict[str, Tensor]) -> None:
-        columns = np.hstack([run["fine"], run["coarse"], np.ones((len(run["u"]), 1))])
-        slopes = np.array([run["fine_slope"], run["coarse_slope"]], np.float64)
+    def add(self, run: Samples) -> None:
+        columns = np.hstack([run.fine, run.coarse, np.ones((len(run.u), 1))])
+        slopes = np.array([run.fine_slope, run.coarse_slope], np.float64)
         self.n += len(columns)
         self._gram += np.einsum("ni,nj->ij", columns, columns)
         self._slopes += np.einsum("knm,ni->kmi", slopes, columns)
         self._slope_gram += np.einsum("knm,lnm->kl", slopes, slopes) / slopes.shape[2]
-        self.last_run = run
+        self.visit = run.visit
 
     @property
     def finite(self) -> bool:
@@ -132,13 +132,12 @@ class NewtonEstimator:
 
     def _network_error(self, moments: _Moments, variance: float, t: float) -> float:
         """The second-order remainder, if `variance` is all due to the fitted solution's error."""
-        left, run = self.simulator.T - t, moments.last_run
+        left, visit = self.simulator.T - t, moments.visit
         # The samples carry the errors times the discount.
-        variance /= float(np.mean(np.square(run["visit_discount"], dtype=np.float64))) or 1.0
+        variance /= float(np.mean(np.square(visit.discount, dtype=np.float64))) or 1.0
         u_error = math.sqrt(moments.combine(1, 0)[0] ** 2 / 2 + variance / 2)
         errors = map(self.simulator.tensor, (u_error, math.sqrt(variance / left)))
-        visits = run["visit_t"], run["visit_x"], run["visit_discount"]
-        remainder = left * float(self._curvature(*visits, *errors))
+        remainder = left * float(self._curvature(visit, *errors))
         # The variance shows the distance to the Newton step, not to the solution. The two part
         # ways once the remainder is no longer small beside the errors that cause it.
         return remainder * (
@@ -211,7 +210,7 @@ class NewtonEstimator:
         for rows in gen_batches(len(owners), self.chunk):
             starts = (self.simulator.tensor(v[owners[rows]]) for v in (t, x))
             run = self.simulate(*starts, steps, key.fold(rows.start))
-            runs.append(np.column_stack([run["u"], run["fine"][:, 0], run["coarse"][:, 0]]))
+            runs.append(np.column_stack([run.u, run.fine[:, 0], run.coarse[:, 0]]))
         table = np.concatenate(runs, dtype=np.float64).reshape(len(t), n_paths, 3)
         fitted, samples = table[:, 0, 0], table[..., 1:] @ self.extrapolation()
         return fitted + samples.mean(axis=1), fitted, samples.std(axis=1, ddof=1) / n_paths**0.5

@@ -1,10 +1,13 @@
 """The TensorFlow side of a solver, which can be rebuilt from its FitState at any time."""
 
+from typing import Any
+
 import numpy as np
 from sklearn.utils import gen_batches
 
 from .._random import Stream
 from .._tensors import Graph, finite_or_zero, value_and_gradient
+from .._typing import Array
 from .._validation import Points
 from ..evaluation._newton import NewtonEstimator
 from ..evaluation._postprocessing import PostProcessing
@@ -47,25 +50,29 @@ class FitGraphs:
     def estimate(self, points: Points, n_eval: int, method: str, seed: int) -> Estimate:
         estimator = self.newton if method == "second_order" else self.postprocessing
         # One key for all points, so that a point's estimate does not depend on the others.
-        key, n, d = self.simulator.key(seed, Stream.CHECK).fold(2), len(points.t), self.simulator.d
-        shapes = {
-            "value": n,
-            "gradient": (n, d),
-            "std_error": n,
-            "error": n,
-            "gradient_std_error": (n, d),
-        }
-        table = {name: np.zeros(shape) for name, shape in shapes.items()}
-        for row, (t, x) in enumerate(zip(points.t, points.x, strict=True)):
-            if t < self.simulator.T * (1 - 1e-6):
-                estimate = estimator.estimate(float(t), x, key, n_paths=n_eval)
-                for name, column in table.items():
-                    column[row] = getattr(estimate, name)
-            else:
-                u, du = value_and_gradient(self.simulator.g, self.simulator.tensor(x[None]))
-                table["value"][row], table["gradient"][row] = u[0], finite_or_zero(du[0])
-                table["error"][row] = 8 * np.finfo(u.numpy().dtype).eps * abs(float(u[0]))
-        return Estimate(**{name: points.shaped(column) for name, column in table.items()})
+        key = self.simulator.key(seed, Stream.CHECK).fold(2)
+        estimates = [
+            estimator.estimate(float(t), x, key, n_paths=n_eval)
+            if t < self.simulator.T * (1 - 1e-6)
+            else self._estimate_at_maturity(x)
+            for t, x in zip(points.t, points.x, strict=True)
+        ]
+
+        def column(values: list[Any], like: Array) -> Any:
+            return points.shaped(np.array(values, np.float64).reshape(like.shape))
+
+        return Estimate(
+            value=column([e.value for e in estimates], points.t),
+            gradient=column([e.gradient for e in estimates], points.x),
+            std_error=column([e.std_error for e in estimates], points.t),
+            error=column([e.error for e in estimates], points.t),
+            gradient_std_error=column([e.gradient_std_error for e in estimates], points.x),
+        )
+
+    def _estimate_at_maturity(self, x: Array) -> Estimate:
+        u, du = value_and_gradient(self.simulator.g, self.simulator.tensor(x[None]))
+        rounding = 8 * np.finfo(u.numpy().dtype).eps * abs(float(u[0]))
+        return Estimate(float(u[0]), finite_or_zero(du[0]).numpy(), 0.0, rounding, np.zeros(len(x)))
 
     def sample_paths(self, n_paths: int, seed: int) -> Paths:
         key, n_nodes = self.simulator.key(seed, Stream.PATHS), self.loss.grid.n_steps + 1
