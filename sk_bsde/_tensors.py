@@ -1,22 +1,28 @@
 """Small TensorFlow helpers."""
 
-from collections.abc import Callable, Collection
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import tensorflow as tf
 
 from ._random import Key
 from ._typing import Tensor
 
+_Result = TypeVar("_Result")
+_State = TypeVar("_State")
+_Table = TypeVar("_Table", bound=NamedTuple)
+_Step = TypeVar("_Step", bound=Mapping[str, Tensor])
+_Carried = TypeVar("_Carried", bound=Mapping[str, Tensor])
 
-class Graph:
+
+class Graph(Generic[_Result]):
     """A function of tensors, traced once, at its first call, for any number of rows.
 
     Calling the concrete function rules out retracing. Autograph stays off, so that a
     Python `if` on a tensor in a user's function is an error and not a silent branch.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., _Result]) -> None:
         self._function = function
         self._concrete: Any = None
 
@@ -27,7 +33,7 @@ class Graph:
             self._concrete = traced.get_concrete_function(*specs)
         return self._concrete
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: Any) -> _Result:
         return self.trace(*arguments)(*arguments)
 
 
@@ -54,7 +60,7 @@ def value_and_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple
     return value, tf.ensure_shape(tf.convert_to_tensor(gradient), x.shape)
 
 
-def loop(count: Any, body: Callable[[Tensor, Any], Any], state: Any) -> Any:
+def loop(count: Any, body: Callable[[Tensor, _State], _State], state: _State) -> _State:
     """Apply `state = body(i, state)` for i < count, inside the graph."""
     shapes = tf.nest.map_structure(_loop_invariant, state)
     return tf.while_loop(
@@ -70,11 +76,10 @@ def _loop_invariant(tensor: Tensor) -> tf.TensorShape:
     return _any_number_of_rows(tensor).shape
 
 
-def draw_rows(key: Key, table: dict[str, Tensor], n: int) -> dict[str, Tensor]:
+def draw_rows(key: Key, table: _Table, n: int) -> _Table:
     """The same n random rows of each column."""
-    size = tf.shape(next(iter(table.values())))[0]
-    rows = key.indices(n, size)
-    return {name: tf.gather(column, rows) for name, column in table.items()}
+    rows = key.indices(n, tf.shape(table[0])[0])
+    return tf.nest.map_structure(lambda column: tf.gather(column, rows), table)
 
 
 class _Slices(dict[str, Tensor]):
@@ -91,14 +96,14 @@ class _Slices(dict[str, Tensor]):
 
 
 def scan(
-    body: Callable[[Any, dict[str, Tensor]], Any],
-    steps: dict[str, Tensor],
-    first: dict[str, Any],
+    body: Callable[[_Carried, _Step], _Carried],
+    steps: _Step,
+    first: _Carried,
     keep: Collection[str] = (),
-) -> tuple[dict[str, Any], dict[str, Tensor]]:
+) -> tuple[_Carried, _Carried]:
     """Like tf.scan over the first axis of `steps`, but stacks only the results named in `keep`.
 
-    Returns the last state, and those stacks.
+    Returns the last state, and a state that holds those stacks alone.
     """
     count = next(iter(steps.values())).shape[0]
 
@@ -108,7 +113,7 @@ def scan(
     inputs = {name: array(v, v.shape[1:]).unstack(v) for name, v in steps.items()}
 
     def step(i: Tensor, state: Any, stacks: dict[str, tf.TensorArray]) -> Any:
-        result = body(state, _Slices(lambda name: inputs[name].read(i), inputs))
+        result = body(state, cast(_Step, _Slices(lambda name: inputs[name].read(i), inputs)))
         result = tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), result, state)
         return i + 1, result, {name: v.write(i, result[name]) for name, v in stacks.items()}
 
@@ -116,4 +121,4 @@ def scan(
     _, last, stacks = tf.while_loop(
         lambda i, *_: i < count, step, (0, first, empty), maximum_iterations=count
     )
-    return last, {name: stack.stack() for name, stack in stacks.items()}
+    return last, cast(_Carried, {name: stack.stack() for name, stack in stacks.items()})

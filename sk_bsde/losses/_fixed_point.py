@@ -1,7 +1,7 @@
 """The fixed-point loss: the distance between the network and its image under the operator."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -23,7 +23,18 @@ _POOL_NODES = 12
 # The most noise that one point's loss may discount, in variances of the solution.
 _NOISE_CAP = 2.0
 
-Batch = dict[str, Tensor]
+
+class Pool(NamedTuple):
+    t: Tensor
+    x: Tensor
+
+
+class Batch(NamedTuple):
+    """Outer points, and the key of their inner samples."""
+
+    t: Tensor
+    x: Tensor
+    key: Key
 
 
 class FixedPointLoss(Loss):
@@ -61,10 +72,10 @@ class FixedPointLoss(Loss):
 
     def _sum_over_chunks(self, batch: Batch, evaluate: Callable[..., Any], zero: Any) -> Any:
         """The loss is a mean over outer points, so its chunks add up exactly."""
-        n, size = batch["x"].shape[0], self.points_per_chunk
+        n, size = batch.x.shape[0], self.points_per_chunk
 
         def chunk(i: Any, rows: slice) -> Any:
-            t, x, key = batch["t"][rows], batch["x"][rows], batch["key"].fold(i)
+            t, x, key = batch.t[rows], batch.x[rows], batch.key.fold(i)
             return evaluate(lambda: tf.reduce_sum(self.point_losses(t, x, key)) / n)
 
         def add(i: Tensor, total: Any) -> Any:
@@ -92,7 +103,7 @@ class FreshSampleLoss(FixedPointLoss):
     wild sample makes the loss hugely negative, and its gradient throws the network off.
     """
 
-    def draw_pool(self, key: Key) -> Batch:
+    def draw_pool(self, key: Key) -> Pool:
         """Outer points along paths, most with some multiple of the drift df/d(Du) added.
 
         Under a strong driver the solution depends on places that plain paths never visit.
@@ -115,13 +126,13 @@ class FreshSampleLoss(FixedPointLoss):
         first = tf.zeros(n, simulator.dtype), self.start.draw(key.fold(1), n)
         t, x = tf.scan(step, (times, simulator.normal(key.fold(2), _POOL_NODES, n)), first)
         n_starts = n if simulator.has_region else n // 4
-        return {
-            "t": tf.concat([first[0][:n_starts], tf.reshape(t, [-1])], axis=0),
-            "x": tf.concat([first[1][:n_starts], tf.reshape(x, [-1, simulator.d])], axis=0),
-        }
+        return Pool(
+            tf.concat([first[0][:n_starts], tf.reshape(t, [-1])], axis=0),
+            tf.concat([first[1][:n_starts], tf.reshape(x, [-1, simulator.d])], axis=0),
+        )
 
-    def draw(self, key: Key, pool: Batch, n: int) -> Batch:
-        return draw_rows(key.fold(0), pool, n) | {"key": key.fold(1)}
+    def draw(self, key: Key, pool: Pool, n: int) -> Batch:
+        return Batch(*draw_rows(key.fold(0), pool, n), key.fold(1))
 
     def point_losses(self, t: Tensor, x: Tensor, key: Key) -> Tensor:
         simulator = self.simulator
@@ -159,7 +170,7 @@ class FixedSampleLoss(FixedPointLoss):
             return simulator.process.step(tf.cast(i, dt.dtype) * dt, x, dt[:, None], dw)
 
         x = loop(n_steps, step, self.start.draw(key.fold(1), n))
-        return {"t": t, "x": tf.ensure_shape(x, [n, simulator.d]), "key": key}
+        return Batch(t, tf.ensure_shape(x, [n, simulator.d]), key)
 
     def point_losses(self, t: Tensor, x: Tensor, key: Key) -> Tensor:
         u, du = self.network(t, x)

@@ -1,7 +1,7 @@
 """How (t, x) enters a network, and how its outputs become u and Du."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Required, TypedDict
 
 import numpy as np
 import tensorflow as tf
@@ -19,7 +19,20 @@ _N_FRONTS, _FRONT_DIMENSIONS = 8, 16
 # Beyond this many standard deviations a square grows linearly, so outliers stay tame.
 _SQUARE_RANGE = 6.0
 
-Encoding = dict[str, Tensor]
+
+class Encoding(TypedDict, total=False):
+    """What an ansatz computes from (t, x) before the network runs, one row for each point."""
+
+    inputs: Required[Tensor]
+    # If there is a prior: its value and its gradient.
+    prior: Tensor
+    prior_slope: Tensor
+    # The guided ansatz's terms, and what their gradients need.
+    terms: Tensor
+    capped: Tensor
+    front_slopes: Tensor
+    g_slope: Tensor
+    g_factor: Tensor
 
 
 class Inputs(NamedTuple):
@@ -57,19 +70,20 @@ class PlainAnsatz:
     def scale_y(self, y: Tensor) -> Tensor:
         return (y - self.summary.path_mean) / self.summary.path_scale
 
-    def _prior(self, t: Tensor, x: Tensor) -> Encoding:
+    def _prior(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         value, slope = value_and_gradient(lambda x: self.simulator.prior(t, x), x)
-        return {"prior": value, "prior_slope": finite_or_zero(slope)}
+        return value, finite_or_zero(slope)
 
     def encode(self, t: Tensor, x: Tensor) -> Encoding:
-        """The network's "inputs", and what else `value` and `gradient` need."""
         columns = [(x - self.summary.x_mean) * (1 / self.summary.x_std)]
         if self.inputs.time:
             columns.append(2 / (self.inputs.time_span * self.simulator.T) * t[:, None] - 1)
         if self.inputs.payoff:
             columns.append(self.scale_y(self.simulator.g(x))[:, None])
-        encoding = {"inputs": tf.concat(columns, axis=1)}
-        return encoding | self._prior(t, x) if self.simulator.has_prior else encoding
+        encoding = Encoding(inputs=tf.concat(columns, axis=1))
+        if self.simulator.has_prior:
+            encoding["prior"], encoding["prior_slope"] = self._prior(t, x)
+        return encoding
 
     def value(self, outputs: Tensor, encoding: Encoding) -> Tensor:
         return outputs[:, 0] + encoding["prior"] if "prior" in encoding else outputs[:, 0]
@@ -155,7 +169,8 @@ class GuidedAnsatz(PlainAnsatz):
         limit = simulator.tensor(_SQUARE_RANGE * self._shrink)
         capped = tf.raw_ops.ClipByValue(t=scaled, clip_value_min=-limit, clip_value_max=limit)
         squares = tf.matmul(capped * (2 * scaled - capped), mixing)
-        terms, encoding = [squares - trend * tf.reduce_sum(mixing, axis=0)], {"capped": capped}
+        terms = [squares - trend * tf.reduce_sum(mixing, axis=0)]
+        encoding = Encoding(inputs=scaled, capped=capped)
         left = tf.nn.relu(1 - s)
         if self.n_fronts:
             fronts, encoding["front_slopes"] = self._fronts(left, scaled / self._shrink)
@@ -163,9 +178,9 @@ class GuidedAnsatz(PlainAnsatz):
         if self.uses_g:
             payoff, dg = value_and_gradient(simulator.g, x)
             terms.append(level + slope * self.scale_y(payoff)[:, None])
-            encoding |= {"g_slope": finite_or_zero(dg), "g_factor": slope}
+            encoding["g_slope"], encoding["g_factor"] = finite_or_zero(dg), slope
         if simulator.has_prior:
-            encoding |= self._prior(t, x)
+            encoding["prior"], encoding["prior_slope"] = self._prior(t, x)
             terms.append((encoding["prior"][:, None] - summary.prior_mean) / summary.prior_scale)
         encoding["terms"] = tf.concat(terms, axis=1)
         columns = [scaled]
@@ -174,7 +189,8 @@ class GuidedAnsatz(PlainAnsatz):
             columns += [2 * s - 1, 3 * tf.sqrt(left) - 2]
         if self.inputs.payoff:
             columns.append(encoding["terms"])
-        return encoding | {"inputs": tf.concat(columns, axis=1)}
+        encoding["inputs"] = tf.concat(columns, axis=1)
+        return encoding
 
     def _polynomials(self) -> Array:
         summary = self.summary

@@ -14,11 +14,12 @@ from ...networks._weights import Weights
 from ...simulation._region import Point
 from ...simulation._simulator import Simulator
 from ...simulation._summary import PilotSummary
-from ...solution._ansatz import Encoding, Inputs, PlainAnsatz
+from ...solution._ansatz import Inputs, PlainAnsatz
 from ...solution._network import SolutionNetwork
 from .._base import Loss, flatten_paths, for_each_path
 from ._milstein import MilsteinTerms
-from ._regression import RegressionLoss
+from ._regression import RegressionLoss, Targets
+from ._step import Carried, Hedge, Step
 
 _NETWORK_LAYERS = (32, 32)
 # Y0 is one weight, yet may have to travel several spreads within the first steps.
@@ -118,71 +119,78 @@ class DeepBSDELoss(Loss):
             outputs = tf.concat([tf.tile(self.z0[None, None], [1, n, 1]), outputs], axis=0)
         return tf.reshape(outputs, [self.n_steps * n, outputs.shape[2]])
 
-    def _hedge(self, outputs: Tensor, rows: Encoding) -> Encoding:
-        """A step's "du", the martingale part "gain" of Y's increment, and any "bias" of f."""
+    def _hedge(self, outputs: Tensor, rows: Step) -> Hedge:
         if not self.milstein:
             du = self.ansatz.gradient(outputs, rows)
-            return {"du": du, "gain": dot(du, rows["noise"])}
+            return Hedge(du=du, gain=dot(du, rows["noise"]))
         sizes = [self.ansatz.n_gradient_outputs, self.milstein.n_outputs]
         outputs, extras = tf.split(outputs, sizes, axis=1)
         du = self.ansatz.gradient(outputs, rows)
-        return {"du": du} | self.milstein(extras, du, dot(du, rows["noise"]), rows)
+        return self.milstein(extras, du, dot(du, rows["noise"]), rows)
 
-    def _steps(self, x: Tensor, dw: Tensor, training: bool) -> Encoding:
-        """All that can be computed for the N steps at once, without Y or a recurrent state."""
+    def _steps(self, x: Tensor, dw: Tensor, training: bool) -> Step:
+        """All N steps at once, stacked on the first axis."""
         simulator, n, dt = self.simulator, x.shape[1], for_each_path(self.grid.steps, x)
         t, states = flatten_paths(self.grid.nodes[:-1], x[:-1])
         dw = tf.reshape(dw, [-1, simulator.m])
-        rows = self.ansatz.encode(t, states) | {"t": t, "x": states, "dt": dt}
-        rows["noise"] = simulator.diffuse(simulator.sigma(t, states), dw)
-        rows["excess"] = tf.square(dw) - dt[:, None]
+        rows: Step = {
+            **self.ansatz.encode(t, states),
+            "t": t,
+            "x": states,
+            "dt": dt,
+            "noise": simulator.diffuse(simulator.sigma(t, states), dw),
+            "excess": tf.square(dw) - dt[:, None],
+            "revision": for_each_path(np.append(0, self.grid.steps[:-1] / 2), x),
+        }
         if self.milstein:
             rows["bias_unit"] = for_each_path(self.milstein.bias_units, x)
         if not self.recurrent:
-            rows |= self._hedge(self._all_outputs(rows["inputs"], n, training), rows)
-        # The trapezoid rule revises each step's f once the next one is known.
-        rows["revision"] = for_each_path(np.append(0, self.grid.steps[:-1] / 2), x)
-        return {name: self._by_step(values, n) for name, values in rows.items()}
+            rows = {**rows, **self._hedge(self._all_outputs(rows["inputs"], n, training), rows)}
+        return tf.nest.map_structure(lambda values: self._by_step(values, n), rows)
+
+    def _advance(self, carried: Carried, now: Step) -> Carried:
+        y, result = carried["next_y"], Carried()
+        hedge: Hedge = now
+        if self.recurrent:
+            inputs = now["inputs"]
+            if self.feed_y:
+                inputs = tf.concat([inputs, self.ansatz.scale_y(y)[:, None]], axis=1)
+            outputs, state = self.z_network.step(inputs, carried["lstm_state"])
+            hedge = self._hedge(outputs, now)
+            result = {**hedge, "lstm_state": state}
+        f = self.simulator.f(now["t"], now["x"], y, hedge["du"])
+        if self.corrects_bias:
+            f -= tf.stop_gradient(hedge["bias"])
+        if self.milstein:
+            y -= now["revision"] * (f - carried["f"])
+        return {**result, "y": y, "f": f, "next_y": y - now["dt"] * f + hedge["gain"]}
 
     def rollout(self, x: Tensor, dw: Tensor, training: bool = False) -> Rollout:
         """In training, Y and Du may be left out before T."""
         simulator, n = self.simulator, x.shape[1]
         steps = self._steps(x, dw, training)
 
-        def advance(carried: dict[str, Any], now: Encoding) -> dict[str, Any]:
-            y, result, hedge = carried["next"], {}, now
-            if self.recurrent:
-                inputs = now["inputs"]
-                if self.feed_y:
-                    inputs = tf.concat([inputs, self.ansatz.scale_y(y)[:, None]], axis=1)
-                outputs, state = self.z_network.step(inputs, carried["state"])
-                hedge = self._hedge(outputs, now)
-                result = hedge | {"state": state}
-            f = simulator.f(now["t"], now["x"], y, hedge["du"])
-            if self.corrects_bias:
-                f -= tf.stop_gradient(hedge["bias"])
-            if self.milstein:
-                y -= now["revision"] * (f - carried["f"])
-            return result | {"y": y, "f": f, "next": y - now["dt"] * f + hedge["gain"]}
-
         y0 = tf.ensure_shape(self._start_value(x[0]), [n])
         zero = tf.zeros_like(y0)
-        first = {"y": y0, "f": zero, "next": y0}
+        first = Carried(y=y0, f=zero, next_y=y0)
         if self.recurrent:
-            first |= {"state": self.z_network.initial_state(n), "du": tf.zeros_like(x[0])}
-            first |= {"gain": zero, "bias": zero} if self.corrects_bias else {"gain": zero}
+            first["lstm_state"] = self.z_network.initial_state(n)
+            first["du"], first["gain"] = tf.zeros_like(x[0]), zero
+            if self.corrects_bias:
+                first["bias"] = zero
         wanted = ("y", "du", "bias") if self.corrects_bias or not training else ()
-        last, kept = scan(advance, steps, first, [name for name in wanted if name in first])
-        kept, final = steps | kept, last["next"]
+        last, kept = scan(self._advance, steps, first, [name for name in wanted if name in first])
+        hedges: Hedge = kept if self.recurrent else steps
+        final = last["next_y"]
         if self.milstein:
             last_du = last["du"] if self.recurrent else steps["du"][-1]
             f = simulator.f(simulator.times(simulator.T, x[-1]), x[-1], final, last_du)
             if self.corrects_bias:
                 # At T the last hedge is half a step behind.
-                f += tf.stop_gradient(kept["bias"][-1])
+                f += tf.stop_gradient(hedges["bias"][-1])
             final -= float(self.grid.steps[-1]) / 2 * (f - last["f"])
         y = tf.concat([kept["y"], final[None]], axis=0) if wanted else final[None]
-        return Rollout(y, kept.get("du"), kept.get("bias"))
+        return Rollout(y, hedges.get("du"), hedges.get("bias"))
 
     def draw(self, key: Key, pool: Any, n: int) -> tuple[Tensor, Tensor]:
         return self.simulator.paths(key, n, self.grid, self.start)
@@ -210,7 +218,7 @@ class DeepBSDELoss(Loss):
         last = self.network(self.simulator.times(self.simulator.T, x[-1]), x[-1])[1]
         return x, y, tf.concat([du, last[None]], axis=0)
 
-    def _regression_data(self, key: Key) -> dict[str, Tensor]:
+    def _regression_data(self, key: Key) -> Targets:
         """Points of fresh paths, with targets for u and z.
 
         Y plus what its path finally misses g by has the right conditional mean even where Y
@@ -221,16 +229,16 @@ class DeepBSDELoss(Loss):
         y, du, _ = self.rollout(x, dw)
         t, states = flatten_paths(self.grid.nodes, x)
         du = tf.reshape(tf.concat([du, du[-1:]], axis=0), tf.shape(states))
-        table = {
-            "t": t,
-            "x": states,
-            "u": tf.reshape(y + (simulator.g(x[-1]) - y[-1]), [-1]),
-            "z": simulator.project(t, states, du),
-            "z_known": tf.cast(tf.range(tf.size(t)) < self.n_steps * n, simulator.dtype),
-        }
+        table = Targets(
+            t,
+            states,
+            u=tf.reshape(y + (simulator.g(x[-1]) - y[-1]), [-1]),
+            z=simulator.project(t, states, du),
+            z_known=tf.cast(tf.range(tf.size(t)) < self.n_steps * n, simulator.dtype),
+        )
         # The start is asked for most, and lies on the edge of the data.
         extra = self.n_steps // (5 if simulator.has_region else 20)
-        return {name: tf.concat([rows] + extra * [rows[:n]], 0) for name, rows in table.items()}
+        return Targets(*(tf.concat([rows] + extra * [rows[:n]], 0) for rows in table))
 
     def regression(self) -> RegressionLoss:
         return RegressionLoss(self.network, self._regression_data, self.seed)

@@ -9,8 +9,8 @@ from ...networks._weights import Weights
 from ...simulation._simulator import Simulator
 from ...simulation._summary import PilotSummary
 from ...simulation._time_grid import TimeGrid
-from ...solution._ansatz import Encoding
 from .._base import flatten_paths, for_each_path
+from ._step import Hedge, Step
 
 _N_SHAPES = 3
 _N_CONTROLS, _N_BIAS_TERMS = _N_SHAPES + 2, 2
@@ -46,18 +46,18 @@ class MilsteinTerms:
             grid.n_steps > 1 and simulator.linearise(zero, x0, zero, x0)[2] is not None
         )
 
-    def __call__(self, outputs: Tensor, du: Tensor, gain: Tensor, rows: Encoding) -> Encoding:
-        """The step's martingale part "gain" with its controls, and the "bias" of f if f uses Du."""
+    def __call__(self, outputs: Tensor, du: Tensor, gain: Tensor, rows: Step) -> Hedge:
+        """Adds the controls to the gain, and the bias of f if f uses Du."""
         factors, biases = tf.split(outputs, [_N_CONTROLS, _N_BIAS_TERMS], axis=1)
         z = self.simulator.project(rows["t"], rows["x"], tf.stop_gradient(du))
         controls = self._controls(z, tf.stop_gradient(gain), rows["excess"], rows["dt"])
-        terms = {"gain": gain + dot(factors, controls)}
+        hedge = Hedge(du=du, gain=gain + dot(factors, controls))
         if self.corrects_bias:
             bias = (
                 biases[:, 0] * self.scale / self.simulator.T + biases[:, 1] * dot(z, z) / self.scale
             )
-            terms["bias"] = rows["bias_unit"] * bias
-        return terms
+            hedge["bias"] = rows["bias_unit"] * bias
+        return hedge
 
     def _controls(self, z: Tensor, gain: Tensor, excess: Tensor, dt: Tensor) -> Tensor:
         """For a curvature that is one of a few learnt diagonals, like z, or along z."""
