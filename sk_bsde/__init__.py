@@ -1,6 +1,6 @@
 """Scikit-learn-style solvers for high-dimensional semilinear PDEs and BSDEs."""
 
-from . import _released_names, equations, metrics
+from . import _released_names, equations, metrics, model_selection
 from ._load import load
 from ._version import __version__
 from .equations import Equation, FunctionEquation, check_equation
@@ -27,5 +27,6 @@ __all__ = [
     "metrics",
 ]
 
+_released_names.publish(__name__, equations.__name__, model_selection.__name__)
 _released_names.keep_module("sk_bsde.equations._check", check_equation)
 _released_names.keep_module("sk_bsde.persistence._load", load)

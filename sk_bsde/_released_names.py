@@ -5,6 +5,18 @@ import types
 from typing import Any
 
 
+def publish(*modules: str) -> None:
+    """Make pickles name each public class and function by the first module that exports it.
+
+    The private modules that define them are then free to move.
+    """
+    for module in reversed(modules):
+        exported = vars(sys.modules[module])
+        for name in exported["__all__"]:
+            if callable(exported[name]):
+                exported[name].__module__ = module
+
+
 def keep_module(name: str, *members: Any) -> None:
     """Let the pickles of an earlier release find `members` in a module that has since moved."""
     module = sys.modules[name] = types.ModuleType(name)

@@ -162,12 +162,20 @@ _MEASURES: dict[str, Callable[..., float]] = {
 }
 
 
+# Pickles of the first release name these two.
 def _negated(measure: Callable[..., float], solver: Any, equation: Any, y: None = None) -> float:
     return -measure(solver, equation)
 
 
 def _own_score(solver: Any, equation: Any, y: None = None) -> float:
     return solver.score(equation)
+
+
+class _Scorer(functools.partial[float]):
+    """Pickles as the public call that made it."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return get_scorer, self.args or (None,)
 
 
 def get_scorer(scoring: Any) -> Callable[..., float]:
@@ -182,9 +190,9 @@ def get_scorer(scoring: Any) -> Callable[..., float]:
     """
     if callable(scoring):
         is_measure = getattr(scoring, "func", scoring) in _MEASURES.values()
-        return functools.partial(_negated, scoring) if is_measure else scoring
+        return _Scorer(_negated, scoring) if is_measure else scoring
     if scoring in (None, "score"):
-        return _own_score
+        return _Scorer(_own_score)
     name = scoring.removeprefix("neg_") if isinstance(scoring, str) else scoring
     check_choice("scoring", name, ["score", *_MEASURES])
-    return functools.partial(_negated, _MEASURES[name])
+    return _Scorer(_negated, _MEASURES[name])
