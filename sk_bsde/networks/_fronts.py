@@ -14,8 +14,10 @@ class Fronts:
     """
 
     def __init__(self, weights: Weights, name: str, d: int, count: int) -> None:
+        # From the first to the last decile of a standard normal.
         self.centres = weights.add(f"{name}.centres", np.linspace(-1.3, 1.3, count))
-        # Logarithms, in thirds so that they move quickly.
+        # Logarithms, in thirds so that they move quickly. Widths start at one spread at t = 0,
+        # and at T at 0.22, about half the distance between centres.
         self.floors = weights.add(f"{name}.floors", np.full(count, -0.5))
         self.rates = weights.add(f"{name}.rates", np.zeros(count))
         self.shares = weights.add(f"{name}.shares", np.ones(d))

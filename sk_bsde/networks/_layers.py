@@ -10,7 +10,12 @@ import tensorflow as tf
 from .._typing import Tensor
 from ._weights import Weights
 
+# The paper gives none. Enough to set units apart, and small beside scaled inputs.
 _BIAS_STD = 0.1
+# Running statistics span about 20 batches, so that they keep up in a fit of a few hundred steps.
+_STATISTICS_RATE = 0.05
+# Only guards a unit that is constant; outputs are small, and a larger floor would damp them.
+_VARIANCE_FLOOR = 1e-6
 
 
 class Dense:
@@ -51,9 +56,11 @@ class NormalisedDense(Dense):
         # A batch of one has no spread, and keeps the running statistics.
         if training and inputs.shape[-2] != 1:
             mean, variance = tf.nn.moments(product, axes=[-2], keepdims=True)
-            self.mean.assign_add(0.05 * (mean - self.mean))
-            self.variance.assign_add(0.05 * (variance - self.variance))
-        return tf.nn.batch_normalization(product, mean, variance, self.bias, self.gain, 1e-6)
+            self.mean.assign_add(_STATISTICS_RATE * (mean - self.mean))
+            self.variance.assign_add(_STATISTICS_RATE * (variance - self.variance))
+        return tf.nn.batch_normalization(
+            product, mean, variance, self.bias, self.gain, _VARIANCE_FLOOR
+        )
 
 
 class LSTM:
@@ -70,5 +77,6 @@ class LSTM:
     def __call__(self, inputs: Tensor, state: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
         hidden, cell = state
         write, forget, read, new = tf.split(self.gates(tf.concat([inputs, hidden], 1), True), 4, 1)
+        # The offset of 1 is Keras's: a new cell starts by remembering.
         cell = tf.sigmoid(forget + 1) * cell + tf.sigmoid(write) * tf.tanh(new)
         return tf.sigmoid(read) * tf.tanh(cell), cell

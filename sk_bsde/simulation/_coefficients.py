@@ -21,6 +21,8 @@ class Coefficients:
     def __init__(self, equation: Equation, dtype: Any) -> None:
         self.equation = equation
         self.dtype = tf.as_dtype(dtype)
+        # The relative error of a result of a few operations, each of which adds half an eps.
+        self.rounding = 8 * float(np.finfo(self.dtype.as_numpy_dtype).eps)
         self._sigma_rank, noise_dimension = probe_equation(equation, self.dtype)
         self.d, self.T = int(equation.d), float(equation.T)
         self.x0 = np.asarray(equation.x0, np.float64)

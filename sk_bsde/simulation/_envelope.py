@@ -8,6 +8,14 @@ import numpy as np
 from .._typing import Array
 from ._pilot import PilotPaths
 
+# The margins are wide, since a warning that fires on the solver's own paths would be ignored.
+# In spreads over all times: a floor for a node's width (zero at x0), and a pad for its range.
+_WIDTH_FLOOR, _PAD = 0.15, 0.3
+# How far a skewed law reaches beyond the pilot's extremes, as a share of their distance.
+_TAIL = 0.8
+# The shell's walls are factor * extreme + offset; the offsets serve where distances are near zero.
+_INNER_FACTOR, _INNER_OFFSET, _OUTER_FACTOR, _OUTER_OFFSET = 0.7, -0.1, 2, 2
+
 
 @dataclasses.dataclass
 class Envelope:
@@ -22,16 +30,17 @@ class Envelope:
 
     @classmethod
     def around(cls, pilot: PilotPaths, x_std: Array) -> Self:
-        centre, width = pilot.x.mean(axis=1), pilot.x.std(axis=1) + 0.15 * x_std
+        centre, width = pilot.x.mean(axis=1), pilot.x.std(axis=1) + _WIDTH_FLOOR * x_std
         shell = []
         for x, mean, scale in zip(pilot.x, centre, width, strict=True):
             distance = np.mean(((x - mean) / scale) ** 2, axis=1)
-            shell.append([0.7 * distance.min() - 0.1, 2 * distance.max() + 2])
+            inner, outer = _INNER_FACTOR * distance.min(), _OUTER_FACTOR * distance.max()
+            shell.append([inner + _INNER_OFFSET, outer + _OUTER_OFFSET])
         lowest, highest = pilot.x.min(axis=1), pilot.x.max(axis=1)
         # Paths that have spread reach further than a sample shows; those at the start do not.
-        tail = np.where(pilot.t > 0, 0.8, 0.0)[:, None]
-        low = lowest - tail * (centre - lowest) - 0.3 * x_std
-        high = highest + tail * (highest - centre) + 0.3 * x_std
+        tail = np.where(pilot.t > 0, _TAIL, 0.0)[:, None]
+        low = lowest - tail * (centre - lowest) - _PAD * x_std
+        high = highest + tail * (highest - centre) + _PAD * x_std
         return cls(centre, width, low, high, np.array(shell))
 
     def is_far(self, s: Array, x: Array) -> Array:

@@ -8,7 +8,14 @@ from .._typing import Array
 from ._pilot import PilotPaths
 from ._simulator import Simulator
 
+# A cubic can follow a turn or two of u in time; the network mends the rest.
 _DEGREE = 3
+# Where g varies by less than a tenth of the solution's spread, the slope stays near what it was.
+_RIDGE = 0.01
+# In spreads of the solution. A source can shift u far more than it can scatter it.
+_TAME_SPREAD, _TAME_MEAN = 10, 1000
+# Collinear terms are dropped at a level that float32 paths cannot resolve.
+_RCOND = 1e-5
 
 
 def _backward_values(simulator: Simulator, pilot: PilotPaths, use_g: bool, scale: float) -> Array:
@@ -19,8 +26,7 @@ def _backward_values(simulator: Simulator, pilot: PilotPaths, use_g: bool, scale
         u, du = np.full(len(x), values[-1].mean()), 0 * x
         if use_g:
             centred = pilot.g[i] - pilot.g[i].mean(dtype=np.float64)
-            # Where g hardly varies, the slope stays what it was.
-            ridge = 0.01 * scale**2
+            ridge = _RIDGE * scale**2
             slope = (np.mean(centred * values[-1]) + ridge * slope) / (centred.var() + ridge)
             u, du = (
                 u + slope * centred,
@@ -39,7 +45,9 @@ def first_guess(
     """The polynomials `level` and `slope`, for g and u less `mean` and over `scale`; and Y0."""
     with np.errstate(all="ignore"):
         values = (_backward_values(simulator, pilot, payoff != "rough", scale) - mean) / scale
-        tame = np.all(values.std(axis=1) < 10) and np.all(np.abs(values.mean(axis=1)) < 1000)
+        tame = np.all(values.std(axis=1) < _TAME_SPREAD) and np.all(
+            np.abs(values.mean(axis=1)) < _TAME_MEAN
+        )
     if not tame:
         # A stiff or singular driver has upset the explicit steps.
         values = np.broadcast_to((pilot.g[-1] - mean) / scale, values.shape)
@@ -47,6 +55,6 @@ def first_guess(
     lowest = {"smooth": 0, "kinked": 1, "rough": _DEGREE + 1}[payoff]
     powers = np.repeat(polyvander(pilot.t / simulator.T, _DEGREE), values.shape[1], axis=0)
     design = np.hstack([powers, powers[:, lowest:] * (pilot.g.reshape(-1, 1) - mean) / scale])
-    solution = np.linalg.lstsq(design.astype(np.float64), values.ravel(), rcond=1e-5)[0]
+    solution = np.linalg.lstsq(design.astype(np.float64), values.ravel(), rcond=_RCOND)[0]
     level, slope = np.split(solution, [_DEGREE + 1])
     return level, np.pad(slope, (lowest, 0)), mean + scale * float(values[0].mean())

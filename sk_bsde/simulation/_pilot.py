@@ -8,12 +8,20 @@ import tensorflow as tf
 from .._random import Key
 from .._tensors import finite_or_zero, value_and_gradient
 from .._typing import Array, Tensor
-from ._probe import probe_payoff_and_driver
+from ._probe import n_probe_rows, probe_payoff_and_driver
 from ._processes import check_process
 from ._region import Start
 from ._simulator import Simulator
 from ._time_grid import uniform_grid
 
+# Enough nodes for the cubics in time that are fitted to them, and few enough to run eagerly.
+_N_STEPS = 16
+# At most, a spread is measured to about 1 %; at least, to 3 %, or to 9 % under a large full sigma.
+_MOST_PATHS, _FEWEST_PATHS, _FEWEST_PATHS_FULL = 4096, 512, 64
+# Within those limits the states take 16 MB in float32, and one step's full sigmas 80 MB.
+_STATE_NUMBERS, _SIGMA_NUMBERS = 4_000_000, 20_000_000
+# A wrong process is wrong on most paths, so a few reveal it.
+_PROCESS_CHECK_PATHS = 256
 _STATE_ADVICE = (
     "If it takes a root or a logarithm of a state that a step or the region made negative, "
     "guard it, as in tf.sqrt(tf.maximum(x, 0.0))."
@@ -29,12 +37,12 @@ class PilotPaths(NamedTuple):
 
 
 def run_pilot(
-    simulator: Simulator, key: Key, n_steps: int = 16, start: Start | None = None
+    simulator: Simulator, key: Key, n_steps: int = _N_STEPS, start: Start | None = None
 ) -> PilotPaths:
     """Simulate eagerly; raise a ValueError that names any non-finite coefficient and its point."""
-    n = int(np.clip(4_000_000 // ((n_steps + 1) * simulator.d), 512, 4096))
+    n = int(np.clip(_STATE_NUMBERS // ((n_steps + 1) * simulator.d), _FEWEST_PATHS, _MOST_PATHS))
     if simulator.full:
-        n = int(np.clip(20_000_000 // (simulator.d * simulator.m), 64, n))
+        n = int(np.clip(_SIGMA_NUMBERS // (simulator.d * simulator.m), _FEWEST_PATHS_FULL, n))
     grid = uniform_grid(simulator, n_steps)
     x = (start or simulator.start).draw(key.fold(0), n)
     states, payoffs = [], []
@@ -43,7 +51,7 @@ def run_pilot(
         require_finite("mu", simulator.mu(t, x), t, x)
         require_finite("sigma", simulator.sigma(t, x), t, x)
         if simulator.process.exact:
-            check_process(simulator.process, t[:256], x[:256])
+            check_process(simulator.process, t[:_PROCESS_CHECK_PATHS], x[:_PROCESS_CHECK_PATHS])
         if simulator.has_prior:
             require_finite("prior", simulator.prior(t, x), t, x)
         states.append(x.numpy())
@@ -56,7 +64,7 @@ def run_pilot(
     pilot = PilotPaths(grid.nodes, np.stack(states), np.stack(payoffs))
     _check_driver(simulator, pilot)
     # The extremes of g reveal mixed rows that points near x0 hide, as out of the money.
-    rows = np.argsort(payoffs[-1])[np.linspace(0, n - 1, 7 if simulator.d != 7 else 6).astype(int)]
+    rows = np.argsort(payoffs[-1])[np.linspace(0, n - 1, n_probe_rows(simulator.d)).astype(int)]
     probe_payoff_and_driver(simulator.equation, t.numpy()[rows] / 2, states[-1][rows])
     return pilot
 

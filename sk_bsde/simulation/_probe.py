@@ -116,6 +116,7 @@ class _Traced:
         """A result must not change when other rows are taken away."""
         whole = self()
         finite = np.abs(whole[np.isfinite(whole)])
+        # Another batch size may sum in another order, which moves float32's last digits.
         slack = 1e-5 * finite.max(initial=0.0)
         for rows in (slice(0, 1), slice(2, 4), slice(-1, None)):
             part, expected = self(rows), whole[rows] if per_row else whole
@@ -138,10 +139,16 @@ def probe_scalar_function(name: str, function: Callable[..., Any], arguments: li
     return np.broadcast_to(result.ravel(), (n,))
 
 
+def n_probe_rows(d: int) -> int:
+    """A few, and never d, so that a result of shape (n,) cannot pass for one of shape (d,)."""
+    return 7 if d != 7 else 6
+
+
 def probe_points(equation: Equation, dtype: tf.DType) -> tuple[Array, Array]:
-    """A few distinct points near x0, whose number is not d."""
-    n = 7 if equation.d != 7 else 6
+    """A few distinct points near x0."""
+    n = n_probe_rows(equation.d)
     rng, x0 = np.random.default_rng(0), np.asarray(equation.x0, np.float64)
+    # Each coordinate keeps its sign, and the points are not symmetric about x0.
     x = x0 + np.where(x0 == 0, 1.0, x0) * rng.uniform(-0.4, 0.6, (n, equation.d))
     t = rng.uniform(0, equation.T, n)
     return t.astype(dtype.as_numpy_dtype), np.clip(x, *equation.domain).astype(dtype.as_numpy_dtype)
@@ -150,6 +157,7 @@ def probe_points(equation: Equation, dtype: tf.DType) -> tuple[Array, Array]:
 def probe_payoff_and_driver(equation: Equation, t: Array, x: Array) -> None:
     u = probe_scalar_function("g", equation.g, [x])
     rng = np.random.default_rng(1)
+    # Away from zero, by which a driver may divide.
     u = (np.nan_to_num(u) + rng.uniform(0.1, 1, len(x))).astype(x.dtype)
     du = rng.uniform(0.1, 1, x.shape).astype(x.dtype)
     probe_scalar_function("f", equation.f, [t, x, u, du])

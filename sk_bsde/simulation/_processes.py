@@ -137,6 +137,7 @@ def check_process(process: Euler, t: Tensor, x: Tensor) -> None:
     c = process.coefficients
     actual = c.mu(t, x), c.sigma(t, x)
     for name, found, assumed in zip(("mu", "sigma"), actual, process.assumed(t, x), strict=True):
+        # Well above float32's rounding, which the reading of the constants magnifies.
         if not np.allclose(found, assumed, rtol=1e-4, atol=1e-4 * np.abs(found).max()):
             raise ValueError(
                 f"process={c.equation.process!r} needs {process.form}, but {name} "

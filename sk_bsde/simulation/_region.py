@@ -77,6 +77,7 @@ def _corners(region: Any, d: int) -> tuple[Array, Array]:
 
 def _sample(distribution: Any, d: int, rng: np.random.Generator) -> Array:
     """A univariate law is drawn independently in each coordinate."""
+    # About 32 MB, and never so few that their mean is off by much over 2 % of their spread.
     n = int(np.clip(4_000_000 // d, 4096, 65_536))
     try:
         univariate = hasattr(distribution, "support")

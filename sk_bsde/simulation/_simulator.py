@@ -49,7 +49,7 @@ class Simulator(Coefficients):
 
     def prior(self, t: Tensor, x: Tensor) -> Tensor:
         assert self._prior is not None
-        # Formulas such as Black-Scholes divide by the time left.
+        # Formulas such as Black-Scholes divide by the time left; float32 still resolves 1e-5 of T.
         return self.per_row(self._prior(tf.minimum(t, self.T * (1 - 1e-5)), x), x)
 
     def key(self, seed: int, use: Stream) -> Key:

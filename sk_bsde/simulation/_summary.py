@@ -1,4 +1,4 @@
-"""What the pilot paths say about a problem: its scales, and a first guess of u."""
+"""What the pilot paths say about an equation: its scales, and a first guess of u."""
 
 import dataclasses
 from typing import Self
@@ -15,6 +15,18 @@ from ._guess import first_guess
 from ._pilot import PilotPaths, run_pilot
 from ._region import Box, Start
 from ._simulator import Simulator
+
+# The box of jittered starts, as a share of the way to the deciles of X_T: wide enough to show a
+# slope, and narrow enough to leave most of the training near x0.
+_JITTER_SHARE = 0.3
+# The relative step that probes g: small beside g's own scale, large beside float32's rounding.
+_PROBE_STEP = 0.004
+# Unexplained shares of its energy, each between the orders that it tells apart: 1, h and h^2.
+_ROUGH_SHARE, _KINKED_SHARE = 0.05, 1e-4
+# Only about a share h of the steps cross a kink, so one point in 50 carries most of the miss.
+_ONE_POINT_IN, _MOST_OF_THE_MISS = 50, 0.7
+# The mean of g(X_T) misses it by one variance; a prior may do somewhat worse, as it ignores f.
+_TRUSTED_PRIOR_VARIANCES = 2
 
 
 @dataclasses.dataclass
@@ -47,14 +59,15 @@ class PilotSummary:
     envelope: Envelope
 
     @classmethod
-    def measure(cls, simulator: Simulator, seed: int, n_steps: int = 16) -> tuple[Self, PilotPaths]:
+    def measure(cls, simulator: Simulator, seed: int) -> tuple[Self, PilotPaths]:
         key = simulator.key(seed, Stream.PILOT)
-        pilot = run_pilot(simulator, key, n_steps)
+        pilot = run_pilot(simulator, key)
         degenerate, jitter = _is_degenerate(simulator, pilot), np.zeros(0)
         if degenerate and not simulator.has_region:
             below, above = np.quantile(pilot.x[-1] - simulator.x0, [0.1, 0.9], axis=0)
-            jitter = simulator.x0 + 0.3 * np.stack([np.minimum(below, 0), np.maximum(above, 0)])
-            pilot = run_pilot(simulator, key.fold(1), n_steps, Box(*map(simulator.tensor, jitter)))
+            reach = np.stack([np.minimum(below, 0), np.maximum(above, 0)])
+            jitter = simulator.x0 + _JITTER_SHARE * reach
+            pilot = run_pilot(simulator, key.fold(1), start=Box(*map(simulator.tensor, jitter)))
 
         x_mean = pilot.x.mean(axis=(0, 1), dtype=np.float64)
         squares = np.stack([np.mean((x - x_mean) ** 2, axis=0) for x in pilot.x])
@@ -92,16 +105,19 @@ class PilotSummary:
 def _spread_or_size(spread: Array, size: Array | float) -> Array:
     """A quantity that never moves is scaled by its size, or by 1 if that is zero too."""
     size = np.abs(size)
+    # A smaller spread than this is float32's rounding.
     return np.where(spread > 1e-6 * size, spread, np.where(size > 0, size, 1.0))
 
 
 def _is_degenerate(simulator: Simulator, pilot: PilotPaths) -> bool:
+    # Several points, as sigma may vanish at some by chance.
     x = simulator.tensor(pilot.x[-1, :8])
     sigma = np.asarray(simulator.sigma(simulator.times(simulator.T / 2, x), x))
     if not simulator.full:
         return bool(np.all(np.broadcast_to(sigma, x.shape) == 0, axis=0).any())
     lengths = np.linalg.norm(sigma, axis=-1, keepdims=True)
     rows = sigma / np.where(lengths > 0, lengths, 1)
+    # Rows have unit length, so only a correlation within rounding of 1 lowers the rank.
     return bool(np.max(np.linalg.matrix_rank(rows, rtol=1e-4)) < simulator.d)
 
 
@@ -111,34 +127,38 @@ def _classify_payoff(simulator: Simulator, pilot: PilotPaths, rng: np.random.Gen
     For a relative step h the unexplained share of their energy is about h^2 if g is smooth, h
     at a kink, and of order one at a jump or a root.
     """
+    # Late points, which lie where g is met; 8 MB of them at most.
     ends = pilot.x[len(pilot.t) // 2 :].reshape(-1, simulator.d)[-2_000_000 // simulator.d :]
     # Steps towards other visited points stay inside the domain.
     x, toward = simulator.tensor(ends), simulator.tensor(rng.permutation(ends))
-    moved = x + 0.004 * (toward - x)
+    moved = x + _PROBE_STEP * (toward - x)
     try:
         value, gradient = value_and_gradient(simulator.g, x)
     except LookupError:  # g uses an operation that has no gradient
         return "rough"
     change = np.asarray(simulator.g(moved) - value, np.float64)
     miss = np.abs(change - np.sum(gradient * (moved - x), axis=1))
-    rounding = 8 * np.finfo(pilot.x.dtype).eps * np.abs(value)
+    rounding = simulator.rounding * np.abs(value)
     energy, unexplained = np.sum(change**2), np.maximum(miss - rounding, 0) ** 2
-    if not (np.isfinite(pilot.g).all() and unexplained.sum() < 0.05 * energy):
+    if not (np.isfinite(pilot.g).all() and unexplained.sum() < _ROUGH_SHARE * energy):
         return "rough"
-    # At a kink a few points carry all that is unexplained.
-    few = np.sort(unexplained)[-max(1, len(unexplained) // 50) :].sum()
-    kinked = unexplained.sum() > 1e-4 * energy and few > 0.7 * unexplained.sum()
+    few = np.sort(unexplained)[-max(1, len(unexplained) // _ONE_POINT_IN) :].sum()
+    kinked = (
+        unexplained.sum() > _KINKED_SHARE * energy and few > _MOST_OF_THE_MISS * unexplained.sum()
+    )
     return "kinked" if kinked else "smooth"
 
 
 def _solution_scale(simulator: Simulator, pilot: PilotPaths) -> float:
     """The spread of g(X_T), widened by the source term so that a constant g has a scale too."""
+    # A scale needs one digit, so a few paths do.
     terminal, sources = pilot.g[-1].astype(np.float64), []
     for now, states in zip(pilot.t, pilot.x[:, :256], strict=True):
         x = simulator.tensor(states)
         t, u = simulator.times(now, x), simulator.times(terminal.mean(), x)
         sources.append(finite_or_zero(simulator.f(t, x, u, tf.zeros_like(x))))
     integral = simulator.T * np.mean(sources, axis=0, dtype=np.float64)
+    # The source counts for less, as only the part of it still to come enters u.
     spread = max(terminal.std(), 0.5 * integral.std(), 0.25 * abs(integral.mean()))
     return float(_spread_or_size(np.asarray(spread), terminal.mean()))
 
@@ -156,6 +176,6 @@ def _measure_prior(
     values = np.stack(
         [along(t, simulator.tensor(x)) for t, x in zip(pilot.t, pilot.x, strict=True)]
     )
-    trusted = np.mean((values - pilot.g[-1]) ** 2) < 2 * y_scale**2
+    trusted = np.mean((values - pilot.g[-1]) ** 2) < _TRUSTED_PRIOR_VARIANCES * y_scale**2
     scale = _spread_or_size(values.std(), values.mean())
     return float(values.mean()), float(scale), bool(trusted)

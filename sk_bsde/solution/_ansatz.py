@@ -13,8 +13,10 @@ from ..networks._weights import Weights
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
 
+# The plain sum of squares, and two more for groups of coordinates that bend differently.
 _N_SQUARES = 3
-# Fronts cost a few units for each coordinate, so only low dimensions get them.
+# Eight put a front within a fifth of a spread of a kink. Each costs a unit for each coordinate,
+# so only low dimensions get them.
 _N_FRONTS, _FRONT_DIMENSIONS = 8, 16
 # Beyond this many standard deviations a square grows linearly, so outliers stay tame.
 _SQUARE_RANGE = 6.0
@@ -108,7 +110,7 @@ class PlainAnsatz:
 
 
 class GuidedAnsatz(PlainAnsatz):
-    """Starts at a guess of u, and lets the network correct it in the problem's own units.
+    """Starts at a guess of u, and lets the network correct it in the equation's own units.
 
     The outputs weigh a constant and a few terms: learnt sums of squares, without which a narrow
     network cannot represent a quadratic in many dimensions; fronts, if g is not smooth; the
@@ -117,7 +119,7 @@ class GuidedAnsatz(PlainAnsatz):
     """
 
     starts_at_guess = True
-    # Not zero: a driver may divide by Du.
+    # Small, so as to start at the guess; but not zero, since a driver may divide by Du.
     output_gain = 0.01
 
     def __init__(
@@ -130,6 +132,7 @@ class GuidedAnsatz(PlainAnsatz):
     ) -> None:
         super().__init__(simulator, summary, weights, name, inputs)
         d, self.uses_g = simulator.d, summary.payoff != "rough"
+        # The learnt sums start small and unlike each other; the first is the plain one.
         mixing = weights.rng.standard_normal((d, _N_SQUARES)) * 0.3
         mixing[:, 0] = 1
         # Flat, so that the optimiser does not take it for a layer.
@@ -151,6 +154,8 @@ class GuidedAnsatz(PlainAnsatz):
         # x, which the data would take long to undo.
         self._shrink = d**-0.25
         self._x_unit = summary.x_std / self._shrink
+        # So a unit's input starts with a spread of 0.7 / sqrt(d) from x, and of about 0.4 from each
+        # other input: within the range where an activation bends.
         x_spread = 0.7 / d / self._shrink
         self.input_spread = np.where(np.arange(self.n_inputs) < d, x_spread, 0.4)
 
@@ -185,7 +190,7 @@ class GuidedAnsatz(PlainAnsatz):
         encoding["terms"] = tf.concat(terms, axis=1)
         columns = [scaled]
         if self.inputs.time:
-            # Near T a solution varies like the root of the time left.
+            # Near T a solution varies like the root of the time left. Both have mean zero.
             columns += [2 * s - 1, 3 * tf.sqrt(left) - 2]
         if self.inputs.payoff:
             columns.append(encoding["terms"])

@@ -11,7 +11,13 @@ from .._tensors import Graph
 from .._typing import Array
 from ._network import SolutionNetwork
 
-_CHUNK_NUMBERS = 1_000_000
+# 4 MB for each layer in float32: enough to hide the cost of a call. Hidden layers count as this
+# wide, for low dimensions.
+_CHUNK_NUMBERS, _LEAST_WIDTH = 1_000_000, 128
+# Powers of the time left. Du's correction goes faster: it is linear in x, and paths soon leave x0.
+_VALUE_FADE, _GRADIENT_FADE = 2, 8
+# In a region, in spreads: wide enough to leave Du smooth, narrow enough to spare other starts.
+_FADE_RADIUS = 0.3
 
 
 @dataclasses.dataclass
@@ -31,7 +37,7 @@ class FittedSolution:
         self._value, self.field = Graph(network.value), Graph(network)
 
     def _chunks(self, t: Array, x: Array) -> Iterator[tuple[slice, Array, Array]]:
-        size = max(1, _CHUNK_NUMBERS // max(self.simulator.d, 128))
+        size = max(1, _CHUNK_NUMBERS // max(self.simulator.d, _LEAST_WIDTH))
         for rows in gen_batches(len(t), size) if len(t) else ():
             yield rows, t[rows], x[rows]
 
@@ -41,11 +47,12 @@ class FittedSolution:
         In a region it says little about other starts, and fades in space as well.
         """
         left, offset = 1 - t / self.simulator.T, x - self.simulator.x0
-        value = left**2 * self.correction.value + left**8 * (offset @ self.correction.gradient)
-        gradient = left[:, None] ** 8 * self.correction.gradient
+        slow, fast = left**_VALUE_FADE, left**_GRADIENT_FADE
+        value = slow * self.correction.value + fast * (offset @ self.correction.gradient)
+        gradient = fast[:, None] * self.correction.gradient
         if not self.simulator.has_region:
             return value, gradient
-        pull = offset / (0.3 * self.summary.x_std) ** 2
+        pull = offset / (_FADE_RADIUS * self.summary.x_std) ** 2
         fade = np.exp(-0.5 * np.sum(pull * offset, axis=1))
         return fade * value, fade[:, None] * (gradient - pull * value[:, None])
 
