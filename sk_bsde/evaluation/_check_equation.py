@@ -12,8 +12,15 @@ from ..simulation._pilot import run_pilot
 from ..simulation._simulator import Simulator
 from ..solution._conventions import latest_conventions
 
+# Each costs several calls of the reference for each dimension; these span the horizon.
 _N_POINTS = 24
+# Relative to the PDE's terms: well above float32's rounding, and far below a wrong sign or factor.
 _TOLERANCE = 1e-4
+# Near the cube and the fourth root of float64's eps, the best steps for first and second
+# differences; the second is larger, since a reference may be a quadrature with fewer digits.
+_SLOPE_STEP, _BEND_STEP = 1e-5, 2e-3
+# Of Du, and of u at T: loose, since differences and limits are poor near a kink.
+_LOOSE_TOLERANCE = 1e-3
 
 
 def check_equation(equation: Equation, dtype: str = "float32") -> None:
@@ -50,7 +57,7 @@ def check_equation(equation: Equation, dtype: str = "float32") -> None:
     du = difference_gradient(equation, t, x, np.where(spread > 0, spread, 1.0))
     if equation.reference_gradient is not None:
         stated = on_points(equation, equation.reference_gradient, t, x, equation.d)
-        if not np.abs(stated - du).max() <= 1e-3 * np.abs(du).max() + 1e-9:
+        if not np.abs(stated - du).max() <= _LOOSE_TOLERANCE * np.abs(du).max() + 1e-9:
             raise ValueError(
                 f"reference_gradient is not the gradient of reference: they differ by up to "
                 f"{np.abs(stated - du).max():.3g}. It must be Du, not sigma^T Du."
@@ -69,7 +76,7 @@ def _shifted(equation: Equation, t: Array, x: Array, shifts: Array) -> Array:
 
 def difference_gradient(equation: Equation, t: Array, x: Array, spread: Any) -> Array:
     """Du of the reference, by central differences."""
-    steps = 1e-5 * np.broadcast_to(spread, (equation.d,))
+    steps = _SLOPE_STEP * np.broadcast_to(spread, (equation.d,))
     shifts = np.diag(steps)[:, None, :]
     change = _shifted(equation, t, x, shifts) - _shifted(equation, t, x, -shifts)
     return change.T / (2 * steps)
@@ -78,7 +85,8 @@ def difference_gradient(equation: Equation, t: Array, x: Array, spread: Any) -> 
 def _check_terminal(equation: Equation, x: Array, g: Array) -> None:
     # Just short of T, where formulas such as Black-Scholes divide by zero.
     gap = np.abs(_u(equation, np.full(len(x), equation.T * (1 - 1e-12)), x) - g).max()
-    if not gap <= 1e-3 * g.std() + 1e-5 * np.abs(g).max() + 1e-10:
+    # The smaller terms allow for the rounding of a constant g.
+    if not gap <= _LOOSE_TOLERANCE * g.std() + 1e-5 * np.abs(g).max() + 1e-10:
         raise ValueError(
             f"The reference does not meet the terminal condition: |reference(T, x) - g(x)| "
             f"reaches {gap:.3g}, where |g| reaches {np.abs(g).max():.3g}."
@@ -104,10 +112,11 @@ def _check_residual(simulator: Simulator, t: Array, x: Array, du: Array) -> None
         bends = _shifted(equation, t, x, shifts) + _shifted(equation, t, x, -shifts) - 2 * u
         return np.stack([in_time, drift, bends.sum(axis=0) / (2 * step**2 * maturity), driver])
 
-    fine, coarse = terms(2e-3), terms(4e-3)
+    fine, coarse = terms(_BEND_STEP), terms(2 * _BEND_STEP)
     residual, size = np.abs(fine.sum(axis=0)), np.abs(fine).sum(axis=0).mean()
     # Two step sizes tell the error of the differences from that of the reference.
     allowed = _TOLERANCE * size + 2 * np.abs((fine - coarse).sum(axis=0))
+    # Where all terms vanish, rounding remains.
     allowed += 1e-6 * np.abs(u).max() / maturity
     if not np.all(residual <= allowed):
         worst = int(np.argmax(residual))

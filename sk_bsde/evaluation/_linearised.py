@@ -19,9 +19,14 @@ from .._typing import Field, Tensor
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
 
+# The two pooled ones and the diagonal one of `_Secants`.
 N_CONTROLS = 3
-# Share of the past that the running estimates of curvature keep at each step.
+# The estimates of curvature span about three steps: one is too noisy, and more would lag near T.
 _MEMORY = 0.7
+# As a share of a step's variance: keeps a secant finite after increments that were near zero.
+_RIDGE = 0.1
+# Between equal steps and those of the root of time, which would leave the first ones too long.
+_GRADING = 1.5
 
 
 class _Node(TypedDict):
@@ -86,7 +91,7 @@ class LinearisedPaths:
     def __init__(self, simulator: Simulator, summary: PilotSummary, field: Field) -> None:
         self.simulator, self.summary, self.field = simulator, summary, field
         # Where g is not smooth, u varies fastest near T, and the steps crowd there.
-        self.grading = 1.0 if summary.payoff == "smooth" else 1.5
+        self.grading = 1.0 if summary.payoff == "smooth" else _GRADING
         # Called several times in one graph, and traced once.
         self._node, self._advance = Graph(self._evaluate), Graph(self._step)
 
@@ -114,7 +119,7 @@ class LinearisedPaths:
     def _controls(self, past: _Secants, seen: _Secants, z: Tensor, dt: Tensor) -> Tensor:
         """Zero-mean guesses, from past steps only, of the noise that z . dW leaves behind."""
         means = tf.stack([self.simulator.m * dt, tf.sign(tf.norm(z, axis=1)) * dt], axis=1)
-        ridge = 0.1 * dt[:, None] + 1e-30
+        ridge = _RIDGE * dt[:, None] + 1e-30
         pooled = past.pooled_sum / (past.pooled_norm + ridge) * (seen.pooled_norm - means)
         excess = seen.diagonal_norm - dt[:, None]
         diagonal = past.diagonal_sum / (past.diagonal_norm + ridge) * excess
@@ -179,15 +184,15 @@ class LinearisedPaths:
         visit = Visit(start["t"], start["x"], first.discount)
         fine, coarse, visit = loop(n_steps // 2, two_steps, (first, first, visit))
 
-        def outcome(path: _Path) -> Tensor:
+        def with_controls(path: _Path) -> Tensor:
             sample = path.discount * simulator.g(path.node["x"]) - start["u"] + path.total
             return tf.concat([sample[:, None], path.controls], axis=1)
 
         early = increment(tf.constant(0))
         return Samples(
             start["u"],
-            outcome(fine),
-            outcome(coarse),
+            with_controls(fine),
+            with_controls(coarse),
             fine_slope=early / dt[:, None],
             coarse_slope=(early + increment(tf.constant(1))) / (time(2) - t)[:, None],
             visit=visit,

@@ -17,8 +17,25 @@ from ..simulation._summary import PilotSummary
 from ._linearised import N_CONTROLS, LinearisedPaths, Samples
 from ._results import Estimate
 
+# The coarse grid has half the steps, and six are about the fewest on which an order shows.
+# Four doublings are the most: beyond them the same effort does more as paths.
 _FEWEST_STEPS, _MOST_STEPS = 12, 192
+# With a number of paths given there is no budget to stop the doubling, so it stops sooner.
+_MOST_STEPS_FOR_GIVEN_PATHS = 128
+# The grid may always double once, and further while about this many paths remain affordable.
+_ROUGH_STEPS, _AFFORDABLE_PATHS = 32, 1000
+# A standard error is then known to about 4 %; a gauge, which needs one digit, to 6 %.
 _FEWEST_PATHS, _GAUGE_PATHS = 256, 128
+# A gauge may be finer than any estimate, since it has so few paths.
+_MOST_GAUGE_STEPS = 768
+# One path in this many goes to the trial that picks the grid, and is lost if the grid changes.
+_TRIAL_ONE_IN = 12
+# With under about twenty paths for each control, fitting their multiples would add noise.
+_FEWEST_PATHS_FOR_CONTROLS = 64
+# A chunk's states stay in the processor's cache, and it has enough rows to hide a call's cost.
+_CHUNK_NUMBERS, _CHUNK_LIMITS = 100_000, (128, 4096)
+# Empirical: the most that the remainder grows by, where a Newton step is far from exact.
+_MOST_INFLATION = 6
 _WIDTH = 1 + N_CONTROLS
 
 
@@ -66,8 +83,9 @@ class _Moments:
         for level, first in enumerate((0, _WIDTH)):
             controls = slice(first + 1, first + _WIDTH)
             rows[level, first] = 1
-            if self.n >= 64:
+            if self.n >= _FEWEST_PATHS_FOR_CONTROLS:
                 block, target = covariance[controls, controls], covariance[controls, first]
+                # In one dimension the controls coincide, up to float32's rounding.
                 rows[level, controls] = -np.linalg.lstsq(block, target, rcond=1e-6)[0]
         return rows
 
@@ -94,11 +112,8 @@ class NewtonEstimator:
         self.simulate, self._curvature = Graph(paths.simulate), Graph(paths.curvature)
         self._field = field
         self.order = 2 if simulator.process.exact else 1
-        self.chunk = int(
-            np.clip(
-                100_000 // (simulator.d * (simulator.m if simulator.full else 1) ** 0.5), 128, 4096
-            )
-        )
+        row_cost = simulator.d * (simulator.m if simulator.full else 1) ** 0.5
+        self.chunk = int(np.clip(_CHUNK_NUMBERS // row_cost, *_CHUNK_LIMITS))
 
     def extrapolation(self) -> tuple[float, float]:
         """Richardson's weights for the fine and the coarse grid."""
@@ -140,9 +155,8 @@ class NewtonEstimator:
         remainder = left * float(self._curvature(visit, *errors))
         # The variance shows the distance to the Newton step, not to the solution. The two part
         # ways once the remainder is no longer small beside the errors that cause it.
-        return remainder * (
-            1 + 6 * min(remainder / (max(u_error, math.sqrt(variance)) + 1e-300), 1)
-        )
+        share = min(remainder / (max(u_error, math.sqrt(variance)) + 1e-300), 1)
+        return remainder * (1 + _MOST_INFLATION * share)
 
     def estimate(
         self,
@@ -161,10 +175,13 @@ class NewtonEstimator:
         failed = NewtonEstimate(float(u), du, math.inf, math.inf, du + math.inf, math.inf, math.inf)
 
         def paths_for(n_steps: int) -> int:
+            # A path is evaluated on both grids, at its start, and on one trial step.
             return n_paths or max(_FEWEST_PATHS, int(effort / (1.5 * n_steps + 2)))
 
-        most_steps = 128 if n_paths else int(np.clip(effort / 1000, 32, _MOST_STEPS))
-        n_trial = min(paths_for(_FEWEST_STEPS), max(_FEWEST_PATHS, paths_for(_FEWEST_STEPS) // 12))
+        affordable = int(np.clip(effort / _AFFORDABLE_PATHS, _ROUGH_STEPS, _MOST_STEPS))
+        most_steps = _MOST_STEPS_FOR_GIVEN_PATHS if n_paths else affordable
+        most_paths = paths_for(_FEWEST_STEPS)
+        n_trial = min(most_paths, max(_FEWEST_PATHS, most_paths // _TRIAL_ONE_IN))
         moments = self._sample(_Moments(simulator.m, _FEWEST_STEPS), t, x, n_trial, key, deadline)
         n_steps = (
             self._choose_steps(moments, paths_for, most_steps) if moments.finite else most_steps
@@ -177,7 +194,8 @@ class NewtonEstimator:
         correction, variance = moments.combine(*self.extrapolation())
         std_error = math.sqrt(variance / moments.n)
         network_error = self._network_error(moments, moments.combine(1, 0)[1], t)
-        fine_grid = 2 * int(np.clip(moments.n * n_steps / 1000, 32, 384))
+        coarse_grid = moments.n * n_steps / _AFFORDABLE_PATHS
+        fine_grid = 2 * int(np.clip(coarse_grid, _ROUGH_STEPS, _MOST_GAUGE_STEPS // 2))
         if network_error > 2 * std_error and fine_grid > n_steps and time.perf_counter() < deadline:
             # Much of the variance may come from the time step: a finer grid tells how much.
             gauge = self._sample(
@@ -185,10 +203,11 @@ class NewtonEstimator:
             )
             if gauge.finite:
                 fine, coarse = gauge.combine(1, 0)[1], gauge.combine(0, 1)[1]
+                # Extrapolated to no step, but never below a quarter: the two variances are noisy.
                 own = float(np.clip(2 * fine - coarse, fine / 4, fine))
                 network_error = self._network_error(moments, own, t)
         step_error = self._step_error(moments.combine(1, -1)[0])
-        rounding = 8 * float(np.finfo(simulator.dtype.as_numpy_dtype).eps) * abs(float(u))
+        rounding = simulator.rounding * abs(float(u))
 
         z_correction, z_std_error = moments.z_correction()
         du_correction, du_std_error = from_z(simulator, t, x, z_correction, z_std_error)
@@ -206,7 +225,7 @@ class NewtonEstimator:
         self, t: Array, x: Array, n_paths: int, key: Key
     ) -> tuple[Array, Array, Array]:
         """Rough estimates at many points at once: values, the fitted u, and standard errors."""
-        owners, steps, runs = np.repeat(np.arange(len(t)), n_paths), tf.constant(32), []
+        owners, steps, runs = np.repeat(np.arange(len(t)), n_paths), tf.constant(_ROUGH_STEPS), []
         for rows in gen_batches(len(owners), self.chunk):
             starts = (self.simulator.tensor(v[owners[rows]]) for v in (t, x))
             run = self.simulate(*starts, steps, key.fold(rows.start))

@@ -17,7 +17,14 @@ from .._tensors import dot, loop
 from .._typing import Field, Tensor
 from ..simulation._simulator import Simulator
 
+# A table stands for the chi law's quantiles, which TensorFlow lacks. It cuts off 3e-5 of each tail.
 _N_RADII = 16_384
+# The golden section, which spreads a lattice most evenly.
+_GOLDEN = 0.382
+# The least time, as a share of T, that float32 still tells from zero at T; weights divide by it.
+_LEAST_TIME = 1e-6
+# The first Euler step as a share of an ordinary one: its bias falls with it, and its noise grows.
+_FIRST_STEP_SHARE = 0.1
 # The standard normals of one step, (rows, m), by the number of the step.
 Normals = Callable[[Tensor], Tensor]
 
@@ -64,7 +71,7 @@ def _go_on(
 
 
 def _time_left(simulator: Simulator, t: Tensor) -> Tensor:
-    return tf.maximum(simulator.T - t, 1e-6 * simulator.T)
+    return tf.maximum(simulator.T - t, _LEAST_TIME * simulator.T)
 
 
 def _lattice(simulator: Simulator, key: Key, n: Tensor, size: int) -> list[Tensor]:
@@ -72,7 +79,7 @@ def _lattice(simulator: Simulator, key: Key, n: Tensor, size: int) -> list[Tenso
 
     Each point is uniform, while the mean over a lattice is nearly exact for a smooth function.
     """
-    step = 2 * round((0.382 * size - 1) / 2) + 1
+    step = 2 * round((_GOLDEN * size - 1) / 2) + 1
     nodes = simulator.tensor(np.arange(size)[:, None] * [1, step, step] / size)
     shifted = (nodes + simulator.uniform(key, n, 1, 3)) % 1
     return tf.unstack(tf.reshape(tf.abs(2 * shifted - 1), [-1, 3]), axis=1)
@@ -85,6 +92,7 @@ def _stratify(
 
     Most of the noise comes from these two sizes. The first sign is left to the antithetic path.
     """
+    # Levels stop just short of 1, whose quantile is infinite or past the table.
     size = tf.math.ndtri(0.5 + 0.4999999 * along)[:, None]
     if simulator.m == 1:
         return size
@@ -98,6 +106,7 @@ class GammaOperator(NamedTuple):
     """The paper's: one Gamma time for each sample; f if it falls before T, and g otherwise."""
 
     simulator: Simulator
+    # The paper's values.
     rate: float = 0.5
     shape: float = 1.0
     n_steps: int = 100
@@ -113,6 +122,7 @@ class GammaOperator(NamedTuple):
             return tf.tile(simulator.normal(key.fold(i + 1), drawn), [copies, 1])
 
         tau = key.fold(0).gamma(drawn, self.shape, simulator.dtype)
+        # A Gamma time of low shape can round to zero.
         tau = tf.tile(tf.maximum(tau / self.rate, 1e-9 * simulator.T), [copies])
         t, x = tf.repeat(t, n_inner), tf.repeat(x, n_inner, axis=0)
         left, xi = _time_left(simulator, t), normals(0)
@@ -156,7 +166,7 @@ class StratifiedOperator(NamedTuple):
         """Samples (n, n_inner) and (n, n_inner, m); `z` (n, m) is any guess of sigma^T Du."""
         simulator, n = self.simulator, tf.shape(x)[0]
         q, *levels = _lattice(simulator, key.fold(0), n, n_inner)
-        q = tf.maximum(q, 1e-3)
+        q = tf.maximum(q, math.sqrt(_LEAST_TIME))
         z = tf.stop_gradient(z)
         # Where z vanishes any direction serves.
         direction = tf.where(tf.norm(z, axis=1, keepdims=True) > 1e-15, z, tf.ones_like(z))
@@ -192,7 +202,8 @@ class StratifiedOperator(NamedTuple):
 
         The weight ignores how the first step depends on x, so that step is kept short.
         """
-        simulator, first = self.simulator, tf.minimum(span, 0.1 * left / self.n_steps)
+        simulator, first = self.simulator, tf.minimum(span, _FIRST_STEP_SHARE * left / self.n_steps)
+        # The time of f falls, on average, a third of the way to T.
         n_early = max(1, self.n_steps // 3)
         n_late = max(1, self.n_steps - n_early)
         pair, early, late = _first_step(simulator, t, x, first, xi), span - first, left - span

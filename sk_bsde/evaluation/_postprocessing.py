@@ -10,7 +10,10 @@ from ._newton import NewtonEstimator, from_z
 from ._operator import GammaOperator
 from ._results import Estimate
 
-_CROSS_CHECK_PATHS = 4096
+# Enough for a standard error; and, with their many steps, about the cost of the default samples.
+_CROSS_CHECK_PATHS = (256, 4096)
+# A sample holds far less than one of the check's paths, so more of them fit in a chunk.
+_CHUNK_FACTOR = 4
 
 
 class PostProcessing:
@@ -27,7 +30,7 @@ class PostProcessing:
         return u[0], du[0], tf.reduce_sum(offsets, 0), tf.reduce_sum(tf.square(offsets), 0)
 
     def estimate(self, t: float, x: Array, key: Key, n_paths: int) -> Estimate:
-        simulator, chunk = self.operator.simulator, 4 * self.newton.chunk
+        simulator, chunk = self.operator.simulator, _CHUNK_FACTOR * self.newton.chunk
         point, totals = (
             (simulator.tensor([t]), simulator.tensor(x[None])),
             np.zeros((2, 1 + simulator.m)),
@@ -43,7 +46,7 @@ class PostProcessing:
             from_z(simulator, t, x, mean[1:], noise[1:]),
         )
         # This estimate is first order in the network's error, which only a sharper one reveals.
-        n_checks = int(np.clip(n_paths, 256, _CROSS_CHECK_PATHS))
+        n_checks = int(np.clip(n_paths, *_CROSS_CHECK_PATHS))
         check = self.newton.estimate(t, x, key.fold(1), n_paths=n_checks)
         error = max(abs(value - check.value) + check.error, 2 * noise[0])
         return Estimate(value, du.numpy() + correction, noise[0], error, du_noise)

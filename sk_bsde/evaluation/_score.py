@@ -12,7 +12,14 @@ from ..simulation._simulator import Simulator
 from ..simulation._time_grid import uniform_grid
 from ._newton import NewtonEstimator
 
+# Points lie at every twentieth of the horizon, short of T, where Du may not exist.
 _N_NODES = 20
+# A reference's cost grows with d. 200 points rank two fits; 2,000 give two digits.
+_REFERENCE_NUMBERS, _REFERENCE_POINTS_PER_NODE = 10_000, (10, 100)
+# Without one, each point costs a simulation: these keep a score cheaper than a fit.
+_POINTS_PER_NODE, _PATHS_PER_POINT = 6, 96
+# Their mean noise is known to about a tenth, so a smaller error cannot be told from that share.
+_NOISE_FLOOR = 0.1
 
 
 def fresh_paths(simulator: Simulator, n: int, n_steps: int) -> Array:
@@ -34,14 +41,15 @@ def score(
     """Minus the error against the equation's reference, or else against Monte Carlo."""
     simulator = newton.simulator
     if equation.reference is not None:
-        t, x = _fresh_points(simulator, _N_NODES * int(np.clip(10_000 // simulator.d, 10, 100)))
+        per_node = int(np.clip(_REFERENCE_NUMBERS // simulator.d, *_REFERENCE_POINTS_PER_NODE))
+        t, x = _fresh_points(simulator, _N_NODES * per_node)
         truth, noise = on_points(equation, equation.reference, t, x), 0.0
     else:
-        t, x = _fresh_points(simulator, _N_NODES * 6)
-        truth, _, errors = newton.estimate_roughly(t, x, 96, simulator.key(0, Stream.SCORE).fold(2))
+        t, x = _fresh_points(simulator, _N_NODES * _POINTS_PER_NODE)
+        key = simulator.key(0, Stream.SCORE).fold(2)
+        truth, _, errors = newton.estimate_roughly(t, x, _PATHS_PER_POINT, key)
         noise = float(np.mean(errors**2))
     with np.errstate(all="ignore"):
         squared = np.mean((predict(t, x) - truth) ** 2)
-        # An error below the noise of the estimates cannot be told from a fraction of it.
-        relative = np.sqrt(max(squared - noise, 0.1 * noise) / (np.mean(truth**2) or 1.0))
+        relative = np.sqrt(max(squared - noise, _NOISE_FLOOR * noise) / (np.mean(truth**2) or 1.0))
     return -float(relative) if np.isfinite(relative) else -math.inf

@@ -9,7 +9,14 @@ from .._random import Key, Stream
 from .._typing import Array
 from ._newton import NewtonEstimator
 
+# Their root mean square is good to about a fifth, and each still gets many paths.
 _REGION_POINTS = 16
+# The fewest for which a point's own noise can be subtracted; and a rough path's evaluations.
+_FEWEST_REGION_PATHS, _ROUGH_PATH_COST = 32, 50
+# Shares of the tolerance that training aims at, as divisors. Another round also buys a sharper
+# check, so the bound aims well inside. The network's part falls fastest, as the square of its
+# error; the region's miss is unrefined, and falls slowest.
+_BOUND_AIM, _NETWORK_AIM, _REGION_AIM = 10, 20, 4
 
 
 @dataclasses.dataclass
@@ -58,6 +65,7 @@ def check_fit(
         z_gap, z_noise = (
             (v * newton.summary.x_std) for v in (check.gradient - z0, check.gradient_std_error)
         )
+        # The noise counts twice, for the time step's error, which is not measured for Du.
         z0 = z0 + (check.gradient - z0) * _trust(z_gap @ z_gap, 2 * z_noise @ z_noise)
     y0_error = check.error + abs(check.value - y0)
 
@@ -66,13 +74,12 @@ def check_fit(
         failure = f"{seen}: they disagree by more than tol={tol:g} allows ({allowed:.2g})"
     elif y0_error > allowed:
         failure = f"{seen}: the error bound is wider than tol={tol:g} allows ({allowed:.2g})"
-    # Another round also buys a sharper check, so the bound aims well inside the tolerance.
     excess = check.network_error - 2 * check.std_error
-    shortfall = max(disagreement, 10 * y0_error, 20 * excess) / allowed
+    shortfall = max(disagreement, _BOUND_AIM * y0_error, _NETWORK_AIM * excess) / allowed
     if simulator.has_region:
         miss, size = _region_miss(newton, key.fold(1), effort / 2)
         allowed = tol * max(size, newton.summary.y_scale)
-        shortfall = max(shortfall, 4 * miss / allowed)
+        shortfall = max(shortfall, _REGION_AIM * miss / allowed)
         if not miss <= allowed and failure is None:
             failure = (
                 f"over the region the network and its check differ by {miss:.2g} (root mean "
@@ -84,7 +91,7 @@ def check_fit(
 def _region_miss(newton: NewtonEstimator, key: Key, effort: float) -> tuple[float, float]:
     """Root mean squares, over starts drawn from the region, of the network's error and of u."""
     x = newton.simulator.start.draw(key.fold(0), _REGION_POINTS).numpy()
-    n_paths = max(32, int(effort / (_REGION_POINTS * 50)))
+    n_paths = max(_FEWEST_REGION_PATHS, int(effort / (_REGION_POINTS * _ROUGH_PATH_COST)))
     values, fitted, noise = newton.estimate_roughly(np.zeros(len(x)), x, n_paths, key.fold(1))
     miss = np.sqrt(np.maximum(np.mean((values - fitted) ** 2 - 2 * noise**2), 0))
     return float(miss), float(np.sqrt(np.mean(values**2)))
