@@ -12,13 +12,17 @@ from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
 from ..solution._network import SolutionNetwork
 
+# Together these pilots see more points than a period of default training.
+_RARE_FAULT_PILOTS, _RARE_FAULT_STEPS = 16, 32
+
 
 class Loss:
     """A loss in the units of u^2, on batches that are drawn inside the graph."""
 
     network: SolutionNetwork
+    # That of the pilot, for a loss that states none.
     n_steps = 16
-    # Share of max_time for training; the rest goes to the regression and the check.
+    # Share of max_time for training. The rest is about what a first round's check takes.
     training_share = 0.8
 
     def __init__(
@@ -27,7 +31,7 @@ class Loss:
         self.simulator, self.summary, self.seed = simulator, summary, seed
         self.weights = Weights(simulator.dtype, self.key(Stream.WEIGHTS).generator())
         self.start = summary.training_start(simulator)
-        # That of `trajectories`, and of training if the method has a grid.
+        # That of `trajectories`, and of training if the method has one. By default the paper's.
         self.grid = simulator.grid(path_steps)
 
     def key(self, use: Stream) -> Key:
@@ -60,9 +64,9 @@ class Loss:
 
     def check_coefficients(self) -> None:
         """Raise the pilot's error if a coefficient fails on paths too rare for one pilot."""
-        for attempt in range(16):
+        for attempt in range(_RARE_FAULT_PILOTS):
             key = self.key(Stream.PILOT).fold(2 + attempt)
-            run_pilot(self.simulator, key, min(self.n_steps, 32), self.start)
+            run_pilot(self.simulator, key, min(self.n_steps, _RARE_FAULT_STEPS), self.start)
 
     def origin(self) -> tuple[Tensor, Tensor]:
         return self.simulator.tensor([0.0]), self.simulator.tensor(self.simulator.x0[None])

@@ -18,9 +18,17 @@ from ._base import Loss
 
 # How each scheme gets Du.
 SCHEMES = {"A": "separate", "B": "shared", "C": "autodiff", "Cbis": "autodiff"}
-_GRADIENT_WEIGHT = 0.3
-_POOL_NODES = 12
-# The most noise that one point's loss may discount, in variances of the solution.
+# Beside u's residual. Below 1, since z's is the noisier; and it falls above this dimension, as the
+# noise of the Malliavin estimate grows with it.
+_GRADIENT_WEIGHT, _QUIET_DIMENSION = 0.3, 10
+# About two points for each that a period of default training draws.
+_POOL_NODES, _POOL_PATHS = 12, 512
+# Early times are a little denser, since (0, x0) lies on the edge of the data.
+_TIME_POWER = 1.2
+# In spreads over the horizon: reaches well past plain paths, yet tames an untrained network.
+_DRIFT_LIMIT = 5
+# The most noise that one point's loss may discount, in variances of the solution. Ordinary points
+# stay far below it, and so unbiased.
 _NOISE_CAP = 2.0
 
 
@@ -108,11 +116,11 @@ class FreshSampleLoss(FixedPointLoss):
 
         Under a strong driver the solution depends on places that plain paths never visit.
         """
-        simulator, n = self.simulator, 512
+        simulator, n = self.simulator, _POOL_PATHS
         shares = np.arange(_POOL_NODES)[:, None] + simulator.uniform(key.fold(0), _POOL_NODES, n)
-        # Early times a little denser, since (0, x0) lies on the edge of the data.
-        times = simulator.T * (shares / _POOL_NODES) ** 1.2
-        limit = simulator.tensor(5 * self.summary.x_std / simulator.T)
+        times = simulator.T * (shares / _POOL_NODES) ** _TIME_POWER
+        limit = simulator.tensor(_DRIFT_LIMIT * self.summary.x_std / simulator.T)
+        # A third stay plain; the others take up to twice the drift, whose size is uncertain.
         drifting = simulator.tensor(np.linspace(-1, 2, n).clip(0)[:, None])
 
         def step(state: tuple[Tensor, Tensor], now: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
@@ -125,6 +133,7 @@ class FreshSampleLoss(FixedPointLoss):
 
         first = tf.zeros(n, simulator.dtype), self.start.draw(key.fold(1), n)
         t, x = tf.scan(step, (times, simulator.normal(key.fold(2), _POOL_NODES, n)), first)
+        # One point needs fewer copies than a region needs samples.
         n_starts = n if simulator.has_region else n // 4
         return Pool(
             tf.concat([first[0][:n_starts], tf.reshape(t, [-1])], axis=0),
@@ -143,8 +152,9 @@ class FreshSampleLoss(FixedPointLoss):
         u_bar, z_bar = operator(self.network, both_t, both_x, -(-self.n_inner // 2), key, both_z)
         residuals = (tf.reduce_mean(u_bar, axis=1) - both_u)[:, None]
         if self.scheme != "Cbis":
-            # The noise of the Malliavin estimate grows with the dimension.
-            weight = (_GRADIENT_WEIGHT * min(1, 10 / simulator.m) * simulator.T) ** 0.5
+            weight = (
+                _GRADIENT_WEIGHT * min(1, _QUIET_DIMENSION / simulator.m) * simulator.T
+            ) ** 0.5
             residuals = tf.concat([residuals, weight * (tf.reduce_mean(z_bar, axis=1) - both_z)], 1)
         first, second = tf.split(residuals, 2)
         noise = dot(first - second, first - second) / 4

@@ -15,7 +15,7 @@ from ..solution._ansatz import PlainAnsatz
 from ..solution._network import SolutionNetwork
 from ._base import Loss, flatten_paths, for_each_path
 
-# The weight of the steps' residuals beside the terminal gap.
+# Beside the terminal gap. Below 1, since the steps' term is the noisier of the two.
 _STEP_WEIGHT = 0.3
 
 

@@ -10,6 +10,7 @@ from .._typing import Array
 from ..simulation._pilot import PilotPaths
 from ..simulation._simulator import Simulator
 
+# Enough to meet a change in a few per cent of the paths' range, at little cost to a file's size.
 _N_POINTS = 48
 
 
@@ -28,6 +29,7 @@ class Fingerprint:
         rows = np.argsort(pilot.g[-1])[np.linspace(0, pilot.g.shape[1] - 1, n).astype(int)]
         x = pilot.x[-1, rows]
         u = pilot.g[-1, rows] + y_scale * rng.standard_normal(n)
+        # Du of its likely size, so that f is tried where it matters; the floor is for a fixed x.
         spread = np.sqrt(simulator.d) * (x.std(axis=0) + 1e-3 * np.abs(x).max() + 1e-30)
         du = y_scale * rng.standard_normal(x.shape) / spread
         fingerprint = cls(rng.uniform(0, simulator.T, n), x, u, du, {})
@@ -50,7 +52,7 @@ class Fingerprint:
         return {name: np.asarray(value) for name, value in values.items()}
 
     def differences(self, simulator: Simulator) -> list[str]:
-        """The names of the members in which `problem` differs."""
+        """The names of the members in which the simulator's equation differs."""
         if simulator.d != self.x.shape[1]:
             return ["d"]
         found = self._evaluate(simulator)

@@ -22,6 +22,7 @@ from ._graphs import FitGraphs
 from ._resume import LastFit
 from ._settings import Settings
 
+# A fixed-point sample is one jump, not a path: it is cheaper, and far noisier.
 _DEFAULT_N_EVAL = {"second_order": 10_000, "fixed_point": 100_000}
 
 

@@ -18,6 +18,7 @@ from ._settings import PAPER_TRAINING, Settings, network_size
 
 @dataclasses.dataclass(frozen=True)
 class DeepBSDESettings(Settings):
+    # Fewer than the other methods take, since a regression follows and the check refines Y0.
     first_round = 400
     advice = "a larger n_steps, or FixedPointSolver, which copes better with strong drivers"
 

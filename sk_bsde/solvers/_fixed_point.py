@@ -22,6 +22,7 @@ _LOSSES: dict[str, type[FixedPointLoss]] = {"fresh": FreshSampleLoss, "fixed": F
 
 @dataclasses.dataclass(frozen=True)
 class FixedPointSettings(Settings):
+    # Seconds of training: enough for an easy equation, while a hard one gets further rounds.
     first_round = 1100
     advice = "larger hidden_layer_sizes, or a larger batch_size or n_inner"
 
@@ -56,6 +57,7 @@ class FixedPointSettings(Settings):
 
     def make_operator(self, simulator: Simulator) -> GammaOperator:
         rate, shape = float(self.gamma_rate), float(self.gamma_shape)
+        # The paper's 100 steps: nothing mends the bias of this estimate.
         return GammaOperator(simulator, rate, shape, int(self.n_steps or 100))
 
     def make_loss(
@@ -69,6 +71,7 @@ class FixedPointSettings(Settings):
             hidden=self.widths(simulator.d),
             ansatz=conventions.ansatzes[self.ansatz],
             n_inner=int(self.n_inner),
+            # Euler steps cost in proportion to d, and the check mends their bias at x0.
             n_steps=int(self.n_steps or np.clip(120 // simulator.d, 4, 12)),
             chunk_size=int(self.chunk_size),
             gamma=(float(self.gamma_rate), float(self.gamma_shape)),

@@ -19,6 +19,7 @@ _LOSSES = {"unbiased": UnbiasedStepLoss, "one_step": OneStepLoss}
 
 @dataclasses.dataclass(frozen=True)
 class ForwardBackwardSettings(Settings):
+    # The fixed point's, whose steps evaluate about as many points.
     first_round = 1100
     advice = "a larger n_steps or batch_size, or FixedPointSolver"
 

@@ -18,7 +18,11 @@ from ..simulation._summary import PilotSummary
 from ..solution._conventions import Conventions
 from ._settings import Settings
 
-_PATH_CHUNK_NUMBERS = 2_000_000
+# 8 MB for each array of a chunk. Chunks are always simulated whole, so they stay small. Each has
+# its own key, so these two are part of what a stored fit's `sample_paths` returns.
+_PATH_CHUNK_NUMBERS, _LARGEST_PATH_CHUNK = 2_000_000, 256
+# Closer to T than this share of it, float32 cannot hold a time grid.
+_AT_MATURITY = 1e-6
 
 
 class FitGraphs:
@@ -37,7 +41,11 @@ class FitGraphs:
         self.newton = NewtonEstimator(self.simulator, loss.summary, self.solution.field)
         self.postprocessing = PostProcessing(operator, self.solution.field, self.newton)
         self._path_chunk = int(
-            np.clip(_PATH_CHUNK_NUMBERS // (loss.grid.n_steps * self.simulator.d), 1, 256)
+            np.clip(
+                _PATH_CHUNK_NUMBERS // (loss.grid.n_steps * self.simulator.d),
+                1,
+                _LARGEST_PATH_CHUNK,
+            )
         )
         self._trajectories = Graph(lambda key: loss.trajectories(key, self._path_chunk))
 
@@ -53,7 +61,7 @@ class FitGraphs:
         key = self.simulator.key(seed, Stream.CHECK).fold(2)
         estimates = [
             estimator.estimate(float(t), x, key, n_paths=n_eval)
-            if t < self.simulator.T * (1 - 1e-6)
+            if t < self.simulator.T * (1 - _AT_MATURITY)
             else self._estimate_at_maturity(x)
             for t, x in zip(points.t, points.x, strict=True)
         ]
@@ -71,7 +79,7 @@ class FitGraphs:
 
     def _estimate_at_maturity(self, x: Array) -> Estimate:
         u, du = value_and_gradient(self.simulator.g, self.simulator.tensor(x[None]))
-        rounding = 8 * np.finfo(u.numpy().dtype).eps * abs(float(u[0]))
+        rounding = self.simulator.rounding * abs(float(u[0]))
         return Estimate(float(u[0]), finite_or_zero(du[0]).numpy(), 0.0, rounding, np.zeros(len(x)))
 
     def sample_paths(self, n_paths: int, seed: int) -> Paths:

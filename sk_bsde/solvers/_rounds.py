@@ -15,12 +15,24 @@ from ..training._regression import RegressionTrainer
 from ..training._trainer import Trainer, TrainingState
 from ._graphs import FitGraphs
 
+# Rounds double, so a default fit trains for at most seven times its first.
 _MAX_ROUNDS = 3
+# Doubling the effort cuts noise alone to 0.71; a round that did no better has stalled.
+_HELPED = 0.7
+# Each round costs twice the last, so each must be this many times more clearly needed.
+_NEED_FACTOR = 3
+# Enough to trace and run a small check, and about as long as a person will wait after Ctrl-C.
 _SECONDS_AFTER_INTERRUPT = 12.0
+# A crash loses little, and writing stays a small part of training.
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
 # Network evaluations of the check for each one of training. The first also pays for tracing.
 _FIRST_CHECK_SHARE, _LATER_CHECK_SHARE = 0.3, 0.7
+# From the thousand paths that give a bound meaning, to where a long fit should not wait for more.
 _CHECK_LIMITS = (20_000, 4_000_000)
+# Of max_time: training gets this much even if tracing has used it all up.
+_LEAST_TRAINING_SHARE = 0.25
+# Of the time left after training: the regression and the check cost about the same.
+_REGRESSION_SHARE = 0.55
 
 
 class Rounds:
@@ -78,7 +90,8 @@ class Rounds:
             self._bar.total, self._bar.n = progress.round_end, progress.step
             self._bar.refresh()
             deadline = self._share_of_time_left(self.graphs.loss.training_share)
-            self.trainer.train(deadline, 0.25 * (self.settings.max_time or 0), self._report)
+            least_seconds = _LEAST_TRAINING_SHARE * (self.settings.max_time or 0)
+            self.trainer.train(deadline, least_seconds, self._report)
             verdict = self._conclude()
             shortfalls = [*progress.shortfalls, verdict.shortfall]
             has_time = self.deadline - time.perf_counter() > time.perf_counter() - began
@@ -105,7 +118,8 @@ class Rounds:
         loss, progress = self.graphs.loss, self.trainer.state.progress
         per_step = self.settings.batch_size * loss.rows_per_sample
         if self._regression:
-            self._regression.train(progress.step * per_step, self._share_of_time_left(0.55))
+            deadline = self._share_of_time_left(_REGRESSION_SHARE)
+            self._regression.train(progress.step * per_step, deadline)
         self.graphs.solution.correction = StartCorrection(0.0, np.zeros(self.graphs.simulator.d))
         if self.settings.refine:
             claim = self.graphs.solution.at_start()
@@ -126,9 +140,7 @@ class Rounds:
 
 
 def _worth_going_on(shortfalls: list[float]) -> bool:
-    """Train again while the check falls short of its aim, and the last round helped.
-
-    Each round costs twice the last, so the third must be more clearly needed than the second.
-    """
-    helped = len(shortfalls) == 1 or shortfalls[-1] < 0.7 * shortfalls[-2]
-    return shortfalls[-1] > 3 ** (len(shortfalls) - 1) and helped and len(shortfalls) < _MAX_ROUNDS
+    """Train again while the check falls short of its aim, and the last round helped."""
+    helped = len(shortfalls) == 1 or shortfalls[-1] < _HELPED * shortfalls[-2]
+    needed = shortfalls[-1] > _NEED_FACTOR ** (len(shortfalls) - 1)
+    return needed and helped and len(shortfalls) < _MAX_ROUNDS

@@ -121,7 +121,11 @@ class Settings:
         return GammaOperator(simulator)
 
     def numbers_held(self, simulator: Simulator) -> float:
-        """Roughly how many numbers a training step keeps in memory."""
+        """Roughly how many numbers a training step keeps in memory.
+
+        Its factors count the arrays of each size that a step and the optimiser keep. They only
+        have to refuse settings that are far too large.
+        """
         raise NotImplementedError
 
 

@@ -12,8 +12,14 @@ from .._tensors import finite_or_zero
 from .._typing import Array, Tensor
 from ..networks._weights import Weights
 
+# Covers the inputs and outputs in d = 100. Eigenvectors cost the cube of the side.
 _LARGEST_ROTATED_SIDE = 160
+# Leaves ordinary gradients alone, and stops one wild batch from filling the moments.
 _CLIP_FACTOR = 3.0
+# The typical norm spans about 20 steps, so that it follows the loss down.
+_NORM_RATE = 0.05
+# Kept at each refresh, so that covariances span about as many steps as SOAP's second moments.
+_COVARIANCE_MEMORY = 0.6
 
 
 class _AdamArguments(TypedDict):
@@ -30,6 +36,7 @@ class _AdamArguments(TypedDict):
 class Adam:
     """On TensorFlow's fused kernel: a step is one operation for each variable."""
 
+    # Kingma and Ba's values, as is the epsilon of 1e-8.
     betas = (0.9, 0.999)
 
     def __init__(self, weights: Weights) -> None:
@@ -69,6 +76,7 @@ class Adam:
 class Soap(Adam):
     """Also clips a gradient that is much larger than those before it."""
 
+    # Second moments span 50 steps; Adam's 1,000 would outlast a whole fit.
     betas = (0.9, 0.98)
 
     def __init__(self, weights: Weights) -> None:
@@ -110,7 +118,7 @@ class Soap(Adam):
                 overlap = tf.square(tf.matmul(basis, vectors, transpose_a=True))
                 square.assign(square @ overlap if axis else tf.transpose(overlap) @ square)
                 basis.assign(vectors)
-                covariance.assign(0.6 * covariance)
+                covariance.assign(_COVARIANCE_MEMORY * covariance)
             mean.assign(self._rotate(name, unrotated))
 
     def _update(self, name: str, target: Tensor, gradient: Tensor, scalars: _AdamArguments) -> None:
@@ -128,7 +136,7 @@ class Soap(Adam):
         norm = tf.linalg.global_norm(gradients)
         typical = tf.where(self.typical_norm > 0, self.typical_norm, norm)
         kept = tf.minimum(norm, _CLIP_FACTOR * typical)
-        self.typical_norm.assign(typical + 0.05 * (kept - typical))
+        self.typical_norm.assign(typical + _NORM_RATE * (kept - typical))
         shrink = tf.math.divide_no_nan(kept, norm)
         super().apply([gradient * shrink for gradient in gradients], rate)
 

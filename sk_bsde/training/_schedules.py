@@ -8,9 +8,10 @@ import numpy as np
 
 from .._typing import Array
 
-# Steps between two evaluations of the test loss.
+# The paper's: steps between two test losses, and the fall over ten of them that keeps the rate.
 PERIOD = 100
-_PLATEAU_PERIOD = 1000
+_PLATEAU_PERIOD, _PLATEAU_FALL = 1000, 0.05
+# Outlasts SOAP's first refresh, before which it has no basis; and is at most a fifth of a round.
 _WARM_UP = 40
 # A later round starts from trained weights, which the full rate would scatter.
 _LATER_ROUND_RATE = 0.3
@@ -106,7 +107,7 @@ class Plateau(Cosine):
         age = (progress.step - np.array(progress.history["iteration"])) // _PLATEAU_PERIOD
         losses = np.array(progress.history["loss"])
         recent, earlier = losses[age == 0].mean(), losses[age == 1].mean()
-        if earlier - recent < 0.05 * abs(earlier):
+        if earlier - recent < _PLATEAU_FALL * abs(earlier):
             progress.damping /= 2
 
 

@@ -19,8 +19,19 @@ from ._schedules import PERIOD, SCHEDULES, Clock, Progress
 
 # The graph hands control back about this often, for Ctrl-C and the clock.
 _SECONDS_PER_CALL = 1.0
+# And at least this many times under a time limit, so that the rate can fall with the clock.
+_CALLS_PER_DEADLINE = 25
+# The optimiser's upkeep leaves the graph, so it is done four times in a period, not at each step.
 _REFRESH_PERIOD = 25
-_MAX_DIVERGENCES = 3
+# Three cuts to a quarter leave under 2 % of the rate; if that diverges, the rate is not the cause.
+_MAX_DIVERGENCES, _DIVERGENCE_CUT = 3, 4
+# Further than any fit goes, so that no batch comes twice.
+_NOISE_JUMP = 1_000_000
+# A test batch holds no gradients, so it may be larger than a small training batch.
+_LEAST_TEST_BATCH = 128
+# A test loss is noisy and may be negative: the last weights lose only if it is this many times the
+# best, plus this share of the solution's variance.
+_WORSE_FACTOR, _WORSE_FLOOR = 3, 0.02
 
 
 @dataclasses.dataclass
@@ -78,7 +89,7 @@ class Trainer:
 
     def _evaluate(self, pool: Any) -> tuple[Tensor, Tensor]:
         loss, key = self.loss, self.loss.key(Stream.VALIDATION)
-        n_batches = math.ceil(self.validation_size / max(self.batch_size, 128))
+        n_batches = math.ceil(self.validation_size / max(self.batch_size, _LEAST_TEST_BATCH))
         size = math.ceil(self.validation_size / n_batches)
 
         def add(i: Tensor, total: Tensor) -> Tensor:
@@ -113,8 +124,9 @@ class Trainer:
                 if self._clock.expired:
                     break
         progress = self.state.progress
-        last_loss, floor = progress.history["loss"][-1], 0.02 * self.loss.summary.y_scale**2
-        if self.schedule.keeps_last and last_loss <= 3 * abs(progress.best_loss) + floor:
+        last_loss, floor = progress.history["loss"][-1], _WORSE_FLOOR * self.loss.summary.y_scale**2
+        worst_kept = _WORSE_FACTOR * abs(progress.best_loss) + floor
+        if self.schedule.keeps_last and last_loss <= worst_kept:
             progress.best_loss, self.state.best = last_loss, self.state.latest
         weights.restore(self.state.best)
 
@@ -151,7 +163,7 @@ class Trainer:
         """One call of the graph; returns its last rate, and whether its losses were finite."""
         began, n = time.perf_counter(), 1
         if self._clock.running:
-            seconds = min(_SECONDS_PER_CALL, self._clock.span / 25)
+            seconds = min(_SECONDS_PER_CALL, self._clock.span / _CALLS_PER_DEADLINE)
             n = int(np.clip(seconds / self._seconds_per_step, 1, end - progress.step))
         rates = self.learning_rate * self.schedule.factors(progress, n, self._clock.share)
         first = tf.constant(progress.step + progress.noise_offset)
@@ -175,8 +187,8 @@ class Trainer:
                 "path may go; or try a lower learning_rate, or dtype='float64'."
             )
         progress, best = copy.deepcopy(self.state.progress), self.state.best
-        progress.damping /= 4
-        progress.noise_offset += 1_000_000
+        progress.damping /= _DIVERGENCE_CUT
+        progress.noise_offset += _NOISE_JUMP
         self.state = TrainingState(progress, best, best, self._fresh_optimizer)
         self.loss.weights.restore(best)
         self.optimizer.state.restore(self._fresh_optimizer)

@@ -21,7 +21,10 @@ from ._milstein import MilsteinTerms
 from ._regression import RegressionLoss, Targets
 from ._step import Carried, Hedge, Step
 
+# The solution's network is that of the other solvers' defaults, whatever the scheme's own is.
 _NETWORK_LAYERS = (32, 32)
+# Each is drawn about four times in a period of the regression; paths never get too few to vary.
+_REGRESSION_POINTS, _FEWEST_REGRESSION_PATHS = 6144, 64
 # Y0 is one weight, yet may have to travel several spreads within the first steps.
 _Y0_REACH = 4.0
 
@@ -35,6 +38,7 @@ class Rollout(NamedTuple):
 
 
 class DeepBSDELoss(Loss):
+    # Less than usual, since the regression follows.
     training_share = 0.6
 
     def __init__(
@@ -81,6 +85,7 @@ class DeepBSDELoss(Loss):
         self.corrects_bias = bool(self.milstein and self.milstein.corrects_bias)
         n_outputs = head.n_gradient_outputs + MilsteinTerms.n_outputs * milstein
         if self.free_z0:
+            # As small as a bias of the output layer, which it stands for.
             self.z0 = self.weights.normal("z0", (n_outputs,), 0.1 * head.output_gain)
         sizes = [head.n_inputs + self.feed_y, *hidden, n_outputs]
         copies = n_steps - self.free_z0 if architecture.per_step else None
@@ -224,7 +229,10 @@ class DeepBSDELoss(Loss):
         Y plus what its path finally misses g by has the right conditional mean even where Y
         itself has drifted. Nothing is known of z at T.
         """
-        simulator, n = self.simulator, max(64, 6144 // self.n_steps)
+        simulator, n = (
+            self.simulator,
+            max(_FEWEST_REGRESSION_PATHS, _REGRESSION_POINTS // self.n_steps),
+        )
         x, dw = self.draw(key, (), n)
         y, du, _ = self.rollout(x, dw)
         t, states = flatten_paths(self.grid.nodes, x)
@@ -236,7 +244,8 @@ class DeepBSDELoss(Loss):
             z=simulator.project(t, states, du),
             z_known=tf.cast(tf.range(tf.size(t)) < self.n_steps * n, simulator.dtype),
         )
-        # The start is asked for most, and lies on the edge of the data.
+        # The start is asked for most, and lies on the edge of the data. Copies give it a twentieth
+        # more of the rows, or a fifth if it is a whole region.
         extra = self.n_steps // (5 if simulator.has_region else 20)
         return Targets(*(tf.concat([rows] + extra * [rows[:n]], 0) for rows in table))
 

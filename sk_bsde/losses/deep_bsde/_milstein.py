@@ -12,6 +12,7 @@ from ...simulation._time_grid import TimeGrid
 from .._base import flatten_paths, for_each_path
 from ._step import Hedge, Step
 
+# As for the ansatz's squares: the plain diagonal, and two for coordinates that bend differently.
 _N_SHAPES = 3
 _N_CONTROLS, _N_BIAS_TERMS = _N_SHAPES + 2, 2
 # The shapes are stored in this unit, so that they move quickly.
@@ -37,6 +38,7 @@ class MilsteinTerms:
         self.simulator, self.scale, self.grid = simulator, summary.y_scale, grid
         # The bias grows with its step.
         self.bias_units = 2 / grid.n_steps * (grid.steps / (simulator.T / grid.n_steps))
+        # The learnt shapes start small and unlike each other.
         shapes = 0.3 * weights.rng.standard_normal((simulator.m, _N_SHAPES))
         shapes[:, 0] = 1
         # Flat, so that the optimiser does not take it for a layer.
@@ -64,6 +66,7 @@ class MilsteinTerms:
         simulator, scale, energy = self.simulator, self.scale, dot(z, z)
         shapes = tf.reshape(self._shapes, [-1, _N_SHAPES]) * (_SHAPE_UNIT / np.sqrt(simulator.m))
         like = dot(z, excess) * np.sqrt(simulator.T)
+        # z has no direction once it is below a tenth of its usual size.
         along = tf.math.divide_no_nan(
             tf.square(gain) - dt * energy, energy + 1e-2 * scale**2 / simulator.T
         )
@@ -99,4 +102,5 @@ class MilsteinTerms:
         growth = tf.math.divide_no_nan(
             tf.reduce_sum((later - now) * now, axis=2), tf.reduce_sum(now * now, axis=2)
         )
+        # Near a zero of sigma the ratio is wild.
         return 1 + tf.clip_by_value(growth, -1, 1)

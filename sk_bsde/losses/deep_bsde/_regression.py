@@ -11,6 +11,7 @@ from ..._typing import Tensor
 from ...solution._network import SolutionNetwork
 from .._base import Loss
 
+# Small, so that z shapes the solution between points, and its time step's bias does not move u.
 _GRADIENT_WEIGHT = 0.1
 
 
