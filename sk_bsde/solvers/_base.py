@@ -73,7 +73,8 @@ class BaseSolver(EquationEstimator):
             )
         return self
 
-    def _adopt(self, equation: Equation, state: FitState, graphs: FitGraphs | None) -> None:
+    def _adopt(self, equation: Equation, state: FitState, graphs: FitGraphs | None = None) -> None:
+        """Graphs that are not given are built when first needed."""
         result = state.result
         assert result is not None
         self._fit_state, self._graphs, self._interrupted = state, graphs, result.interrupted
