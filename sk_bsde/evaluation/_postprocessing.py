@@ -31,20 +31,16 @@ class PostProcessing:
 
     def estimate(self, t: float, x: Array, key: Key, n_paths: int) -> Estimate:
         simulator, chunk = self.operator.simulator, _CHUNK_FACTOR * self.newton.chunk
-        point, totals = (
-            (simulator.tensor([t]), simulator.tensor(x[None])),
-            np.zeros((2, 1 + simulator.m)),
-        )
+        point = simulator.tensor([t]), simulator.tensor(x[None])
+        totals = np.zeros((2, 1 + simulator.m))
         for done in range(0, n_paths, chunk):
             n = tf.constant(min(chunk, n_paths - done))
             u, du, *sums = self._sums(*point, n, key.fold(0).fold(done))
             totals += np.array(sums)
         mean, square = totals / n_paths
         noise = np.sqrt(np.maximum(square - mean**2, 0) / (n_paths - 1))
-        value, (correction, du_noise) = (
-            float(u) + mean[0],
-            from_z(simulator, t, x, mean[1:], noise[1:]),
-        )
+        value = float(u) + mean[0]
+        correction, du_noise = from_z(simulator, t, x, mean[1:], noise[1:])
         # This estimate is first order in the network's error, which only a sharper one reveals.
         n_checks = int(np.clip(n_paths, *_CROSS_CHECK_PATHS))
         check = self.newton.estimate(t, x, key.fold(1), n_paths=n_checks)

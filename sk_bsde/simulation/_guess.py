@@ -28,10 +28,8 @@ def _backward_values(simulator: Simulator, pilot: PilotPaths, use_g: bool, scale
             centred = pilot.g[i] - pilot.g[i].mean(dtype=np.float64)
             ridge = _RIDGE * scale**2
             slope = (np.mean(centred * values[-1]) + ridge * slope) / (centred.var() + ridge)
-            u, du = (
-                u + slope * centred,
-                slope * finite_or_zero(value_and_gradient(simulator.g, x)[1]),
-            )
+            u = u + slope * centred
+            du = slope * finite_or_zero(value_and_gradient(simulator.g, x)[1])
         source = finite_or_zero(
             simulator.f(simulator.times(pilot.t[i], x), x, simulator.tensor(u), du)
         )

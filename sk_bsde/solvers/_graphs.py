@@ -40,13 +40,8 @@ class FitGraphs:
         self.solution = conventions.make_solution(loss.network)
         self.newton = NewtonEstimator(self.simulator, loss.summary, self.solution.field)
         self.postprocessing = PostProcessing(operator, self.solution.field, self.newton)
-        self._path_chunk = int(
-            np.clip(
-                _PATH_CHUNK_NUMBERS // (loss.grid.n_steps * self.simulator.d),
-                1,
-                _LARGEST_PATH_CHUNK,
-            )
-        )
+        chunk = _PATH_CHUNK_NUMBERS // (loss.grid.n_steps * simulator.d)
+        self._path_chunk = int(np.clip(chunk, 1, _LARGEST_PATH_CHUNK))
         self._trajectories = Graph(lambda key: loss.trajectories(key, self._path_chunk))
 
     def restore(self, state: FitState) -> None:

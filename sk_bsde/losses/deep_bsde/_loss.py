@@ -229,10 +229,8 @@ class DeepBSDELoss(Loss):
         Y plus what its path finally misses g by has the right conditional mean even where Y
         itself has drifted. Nothing is known of z at T.
         """
-        simulator, n = (
-            self.simulator,
-            max(_FEWEST_REGRESSION_PATHS, _REGRESSION_POINTS // self.n_steps),
-        )
+        simulator = self.simulator
+        n = max(_FEWEST_REGRESSION_PATHS, _REGRESSION_POINTS // self.n_steps)
         x, dw = self.draw(key, (), n)
         y, du, _ = self.rollout(x, dw)
         t, states = flatten_paths(self.grid.nodes, x)

@@ -82,9 +82,8 @@ class MilsteinTerms:
         change = self._sigma_growth(t, x, n) * du[n:] - du[:-n]
         # z changes from the middle of one step to that of the next; f leads by half of the first.
         steps = self.grid.steps
-        dt, share = (
-            for_each_path(v, paths) for v in (steps[:-1], steps[:-1] / (steps[:-1] + steps[1:]))
-        )
+        share = for_each_path(steps[:-1] / (steps[:-1] + steps[1:]), paths)
+        dt = for_each_path(steps[:-1], paths)
         gap = dt * (tf.reshape(bias[:-1], [-1]) - tf.stop_gradient(share * dot(drift, change)))
         return dot(gap, gap) / n
 
