@@ -7,7 +7,7 @@ import tensorflow as tf
 from .._random import Key, Stream
 from .._typing import Array, Tensor
 from ..networks._weights import Weights
-from ..simulation._pilot import run_pilot
+from ..simulation._pilot import PILOT_STEPS, run_pilot
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
 from ..solution._network import SolutionNetwork
@@ -20,8 +20,7 @@ class Loss:
     """A loss in the units of u^2, on batches that are drawn inside the graph."""
 
     network: SolutionNetwork
-    # That of the pilot, for a loss that states none.
-    n_steps = 16
+    n_steps = PILOT_STEPS
     # Share of max_time for training. The rest is about what a first round's check takes.
     training_share = 0.8
 

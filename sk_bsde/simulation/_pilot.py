@@ -15,7 +15,7 @@ from ._simulator import Simulator
 from ._time_grid import uniform_grid
 
 # Enough nodes for the cubics in time that are fitted to them, and few enough to run eagerly.
-_N_STEPS = 16
+PILOT_STEPS = 16
 # At most, a spread is measured to about 1 %; at least, to 3 %, or to 9 % under a large full sigma.
 _MOST_PATHS, _FEWEST_PATHS, _FEWEST_PATHS_FULL = 4096, 512, 64
 # Within those limits the states take 16 MB in float32, and one step's full sigmas 80 MB.
@@ -37,7 +37,7 @@ class PilotPaths(NamedTuple):
 
 
 def run_pilot(
-    simulator: Simulator, key: Key, n_steps: int = _N_STEPS, start: Start | None = None
+    simulator: Simulator, key: Key, n_steps: int = PILOT_STEPS, start: Start | None = None
 ) -> PilotPaths:
     """Simulate eagerly; raise a ValueError that names any non-finite coefficient and its point."""
     n = int(np.clip(_STATE_NUMBERS // ((n_steps + 1) * simulator.d), _FEWEST_PATHS, _MOST_PATHS))

@@ -31,10 +31,13 @@ class StartCorrection:
 class FittedSolution:
     """A network and its correction, evaluated on NumPy arrays in bounded memory."""
 
-    def __init__(self, network: SolutionNetwork, correction: StartCorrection | None = None) -> None:
+    def __init__(self, network: SolutionNetwork) -> None:
         self.network, self.simulator, self.summary = network, network.simulator, network.summary
-        self.correction = correction or StartCorrection(0.0, np.zeros(self.simulator.d))
+        self.clear_correction()
         self._value, self.field = Graph(network.value), Graph(network)
+
+    def clear_correction(self) -> None:
+        self.correction = StartCorrection(0.0, np.zeros(self.simulator.d))
 
     def _chunks(self, t: Array, x: Array) -> Iterator[tuple[slice, Array, Array]]:
         size = max(1, _CHUNK_NUMBERS // max(self.simulator.d, _LEAST_WIDTH))

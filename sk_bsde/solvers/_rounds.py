@@ -68,7 +68,7 @@ class Rounds:
                 self.deadline = time.perf_counter() + _SECONDS_AFTER_INTERRUPT
                 verdict = self._conclude()
         loss, solution = self.graphs.loss, self.graphs.solution
-        solution.correction = StartCorrection(0.0, np.zeros(self.graphs.simulator.d))
+        solution.clear_correction()
         y0, z0 = solution.at_start()
         solution.correction = StartCorrection(verdict.y0 - y0, verdict.z0 - z0)
         y0, z0 = solution.at_start()
@@ -120,7 +120,7 @@ class Rounds:
         if self._regression:
             deadline = self._share_of_time_left(_REGRESSION_SHARE)
             self._regression.train(progress.step * per_step, deadline)
-        self.graphs.solution.correction = StartCorrection(0.0, np.zeros(self.graphs.simulator.d))
+        self.graphs.solution.clear_correction()
         if self.settings.refine:
             claim = self.graphs.solution.at_start()
         else:
