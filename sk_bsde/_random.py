@@ -40,7 +40,7 @@ def resolve_seed(random_state: Any) -> int:
 
 
 class Key(NamedTuple):
-    """A place in a random stream. All draws go through one, so its class says how they are made."""
+    """A place in a seed's random stream. Its class says how the numbers there are drawn."""
 
     state: Tensor
 

@@ -34,7 +34,7 @@ _TRIAL_ONE_IN = 12
 _FEWEST_PATHS_FOR_CONTROLS = 64
 # A chunk's states stay in the processor's cache, and it has enough rows to hide a call's cost.
 _CHUNK_NUMBERS, _CHUNK_LIMITS = 100_000, (128, 4096)
-# Empirical: the most that the remainder grows by, where a Newton step is far from exact.
+# A safety margin: large, since the remainder is only a guide where a Newton step is far from exact.
 _MOST_INFLATION = 6
 _WIDTH = 1 + N_CONTROLS
 

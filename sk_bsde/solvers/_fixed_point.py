@@ -22,7 +22,7 @@ _LOSSES: dict[str, type[FixedPointLoss]] = {"fresh": FreshSampleLoss, "fixed": F
 
 @dataclasses.dataclass(frozen=True)
 class FixedPointSettings(Settings):
-    # Seconds of training: enough for an easy equation, while a hard one gets further rounds.
+    # Enough steps for an easy equation; a hard one gets further rounds.
     first_round = 1100
     advice = "larger hidden_layer_sizes, or a larger batch_size or n_inner"
 

@@ -36,7 +36,7 @@ class MilsteinTerms:
         self, simulator: Simulator, summary: PilotSummary, weights: Weights, grid: TimeGrid
     ) -> None:
         self.simulator, self.scale, self.grid = simulator, summary.y_scale, grid
-        # The bias grows with its step.
+        # 2 dt / T, in an order that rounds to exactly 2 / n_steps on a uniform grid.
         self.bias_units = 2 / grid.n_steps * (grid.steps / (simulator.T / grid.n_steps))
         # The learnt shapes start small and unlike each other.
         shapes = 0.3 * weights.rng.standard_normal((simulator.m, _N_SHAPES))
@@ -80,7 +80,7 @@ class MilsteinTerms:
         du = tf.reshape(du, x.shape)
         drift = simulator.linearise(t[:-n], x[:-n], tf.reshape(y[:-2], [-1]), du[:-n])[2]
         change = self._sigma_growth(t, x, n) * du[n:] - du[:-n]
-        # z changes from the middle of one step to that of the next; f leads by half of the first.
+        # z changes from the middle of one step to that of the next; f is half the first ahead.
         steps = self.grid.steps
         share = for_each_path(steps[:-1] / (steps[:-1] + steps[1:]), paths)
         dt = for_each_path(steps[:-1], paths)
