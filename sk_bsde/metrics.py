@@ -7,7 +7,6 @@ returns an error: lower is better. `GridSearch` accepts the measures or their na
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -16,11 +15,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from ._typing import Array
 from ._validation import check_choice, check_integer
+from ._warnings import ignoring
 from .equations._base import Equation, as_equation, on_points
 from .evaluation._check_equation import difference_gradient
 from .evaluation._score import fresh_paths
 from .simulation._simulator import Simulator
 from .solution._conventions import latest_conventions
+from .solution._fitted import FAR_FROM_PATHS
 
 __all__ = [
     "PathErrors",
@@ -105,9 +106,8 @@ def _along_paths(
     check_integer("n_steps", n_steps)
     grid, errors = np.linspace(0, equation.T, n_steps + 1), []
     paths = fresh_paths(Simulator(equation, latest_conventions()), n_paths, n_steps)
-    with warnings.catch_warnings():
-        # The far tails of the paths belong to the measure.
-        warnings.filterwarnings("ignore", ".*far from the paths")
+    # The far tails of the paths belong to the measure.
+    with ignoring(FAR_FROM_PATHS):
         for now, x in zip(grid, paths, strict=True):
             t, x = np.full(n_paths, now), x.astype(np.float64)
             gap = truth(equation, t, x) - predict(t, x)

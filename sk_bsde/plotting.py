@@ -3,9 +3,9 @@
 Matplotlib comes with the ``plot`` extra.
 """
 
+import contextlib
 import numbers
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,9 +14,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from ._typing import Array
 from ._validation import as_points, check_choice, check_integer
+from ._warnings import ignoring
 from .equations._base import on_points
 from .evaluation._score import fresh_paths
 from .metrics import _true_gradient, errors_over_time
+from .solution._fitted import FAR_FROM_PATHS
 
 try:
     import matplotlib.pyplot as plt
@@ -196,9 +198,7 @@ def plot_slice(
     points, times = np.tile(through.astype(np.float64), (201, 1)), np.full(201, float(t))
     low, high = visited if limits is None else limits
     points[:, coordinate] = along = np.linspace(low, high, 201)
-    with warnings.catch_warnings():
-        if x is None and limits is None:
-            warnings.filterwarnings("ignore", ".*far from the paths")
+    with ignoring(FAR_FROM_PATHS) if x is None and limits is None else contextlib.nullcontext():
         values = (
             solver.predict_gradient(t, points)[:, coordinate]
             if gradient

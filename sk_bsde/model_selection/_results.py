@@ -1,6 +1,5 @@
 """The table of a sweep: one row for each candidate."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,12 @@ def _objects(values: list[Any]) -> Array:
     return np.fromiter(values, object, len(values))
 
 
+def _mean_and_deviation(values: Array) -> tuple[Array, Array]:
+    with np.errstate(invalid="ignore", over="ignore"):
+        mean = values.mean(axis=1)
+        return mean, values.std(axis=1, ddof=1) if values.shape[1] > 1 else mean * np.nan
+
+
 def tabulate(
     candidates: list[dict[str, Any]], groups: list[int], runs: list[list[Trial]], scores: list[str]
 ) -> dict[str, Any]:
@@ -25,8 +30,7 @@ def tabulate(
     table["equation_index"] = np.array(groups)
     for name in [*scores, "y0", "y0_bound", "fit_time"]:
         values = np.array([[run.scores.get(name, np.nan) for run in row] for row in runs])
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            table[f"mean_{name}"], table[f"std_{name}"] = values.mean(1), values.std(1, ddof=1)
+        table[f"mean_{name}"], table[f"std_{name}"] = _mean_and_deviation(values)
         if name in scores:
             table[f"rank_{name}"] = np.full(len(candidates), np.nan)
             for group in set(groups):

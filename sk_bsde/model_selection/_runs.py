@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -13,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._estimator import EquationEstimator
 from .._typing import Array
 from .._validation import check_integer
+from .._warnings import warn
 from ..equations._base import as_equation
 from ._trial import check_solver, derive_seeds, fit_once
 from ._workers import run_all
@@ -98,7 +98,7 @@ class IndependentRuns(EquationEstimator):
         self.converged_ = all(run.converged_ for run in runs)
         for index in range(self.n_runs):
             for message, category in trials[index].warnings:
-                warnings.warn(f"Run {index}: {message}", category, stacklevel=2)
+                warn(f"Run {index}: {message}", category)
         return self
 
     def _each(self, method: str, t: Any, x: Any) -> Any:

@@ -3,7 +3,6 @@
 import copy
 import functools
 import os
-import warnings
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -16,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted, check_memory
 from .._estimator import EquationEstimator
 from .._typing import Array
 from .._validation import check_integer
+from .._warnings import warn
 from ..equations._base import Equation, as_equation
 from ..metrics import get_scorer
 from ..persistence._values import same_value
@@ -165,9 +165,9 @@ class GridSearch(EquationEstimator):
                 f"{len(errors)} of {len(candidates)} candidates failed; see results_['error']. "
                 f"The first: {errors[0]}"
             )
-            warnings.warn(message, FitFailedWarning, stacklevel=2)
+            warn(message, FitFailedWarning)
         for message, category in best.warnings:
-            warnings.warn(f"Best candidate: {message}", category, stacklevel=2)
+            warn(f"Best candidate: {message}", category)
         return self
 
     def _collect(

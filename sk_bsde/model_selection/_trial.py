@@ -1,15 +1,19 @@
 """One fit of a sweep, with its scores and whatever went wrong."""
 
+import contextlib
 import dataclasses
+import multiprocessing
+import threading
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 
 from .._random import resolve_seed
+from .._warnings import Notice, collecting
 from ..equations._base import Equation
 from ..solvers._base import BaseSolver
 
@@ -22,7 +26,7 @@ class Trial:
     converged: bool = False
     scores: dict[str, float] = dataclasses.field(default_factory=dict)
     # Warnings do not cross processes by themselves.
-    warnings: list[tuple[str, type[UserWarning]]] = dataclasses.field(default_factory=list)
+    warnings: list[Notice] = dataclasses.field(default_factory=list)
     error: str | None = None
 
 
@@ -42,21 +46,31 @@ def derive_seeds(random_state: Any, n: int) -> list[int]:
     return [int(child.generate_state(1)[0]) for child in children]
 
 
+@contextlib.contextmanager
+def _carrying_warnings() -> Iterator[list[Notice]]:
+    """Ours always; those of the user's functions too, where no other fit shares the process."""
+    alone = (
+        multiprocessing.parent_process() and threading.current_thread() is threading.main_thread()
+    )
+    others = warnings.catch_warnings(record=True, action="always")
+    with collecting() as notices, others if alone else contextlib.nullcontext([]) as caught:
+        yield notices
+    notices += [(str(w.message), w.category) for w in caught if issubclass(w.category, UserWarning)]
+
+
 def fit_once(solver: Any, equation: Equation) -> Trial:
     solver, started = clone(solver).set_params(verbose=False), time.perf_counter()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with _carrying_warnings() as notices:
         solver.fit(equation)
     # A single fit absorbs Ctrl-C; a sweep must stop, and must not cache the stump.
     if solver._interrupted:
         raise KeyboardInterrupt
-    seen = [(str(w.message), w.category) for w in caught if issubclass(w.category, UserWarning)]
     facts = {
         "y0": solver.y0_,
         "y0_bound": solver.y0_error_,
         "fit_time": time.perf_counter() - started,
     }
-    return Trial(solver, solver.converged_, facts, seen)
+    return Trial(solver, solver.converged_, facts, notices)
 
 
 def fit_and_score(fit: Callable[[], Trial], scorers: Scorers) -> Trial:

@@ -1,7 +1,6 @@
 """The fitted solution (t, x) -> (u, Du) that every solver ends in."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,6 +8,7 @@ from sklearn.utils import gen_batches
 
 from .._tensors import Graph
 from .._typing import Array
+from .._warnings import warn
 from ._network import SolutionNetwork
 
 # 4 MB for each layer in float32: enough to hide the cost of a call. Hidden layers count as this
@@ -18,6 +18,7 @@ _CHUNK_NUMBERS, _LEAST_WIDTH = 1_000_000, 128
 _VALUE_FADE, _GRADIENT_FADE = 2, 8
 # In a region, in spreads: wide enough to leave Du smooth, narrow enough to spare other starts.
 _FADE_RADIUS = 0.3
+FAR_FROM_PATHS = "far from the paths"
 
 
 @dataclasses.dataclass
@@ -81,10 +82,8 @@ class FittedSolution:
         envelope, maturity = self.summary.envelope, self.simulator.T
         n_far = sum(envelope.is_far(t / maturity, x).sum() for _, t, x in self._chunks(t, x))
         if n_far:
-            warnings.warn(
-                f"{n_far} of {len(t)} points lie far from the paths that the solver was trained "
+            warn(
+                f"{n_far} of {len(t)} points lie {FAR_FROM_PATHS} that the solver was trained "
                 "on, so the result there is an extrapolation. Fit with a region= that covers "
-                "them, or check them with estimate().",
-                UserWarning,
-                stacklevel=3,
+                "them, or check them with estimate()."
             )

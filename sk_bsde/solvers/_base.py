@@ -2,7 +2,6 @@
 
 import copy
 import os
-import warnings
 from typing import Any, Self
 
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
@@ -11,6 +10,7 @@ from .._estimator import EquationEstimator
 from .._random import resolve_seed
 from .._typing import Array
 from .._validation import Points, as_points, check_choice, check_integer
+from .._warnings import warn
 from ..equations._base import Equation, as_equation
 from ..evaluation._results import Estimate, Paths
 from ..evaluation._score import score
@@ -61,15 +61,14 @@ class BaseSolver(EquationEstimator):
         state, graphs, failure = run_fit(name, params, settings, defaults, equation, last)
         self._adopt(equation, state, graphs)
         if self._interrupted:
-            warnings.warn("Training was interrupted; its best weights are kept.", stacklevel=2)
+            warn("Training was interrupted; its best weights are kept.")
         elif settings.checkpoint is not None:
             self.save(settings.checkpoint)
         if failure:
-            warnings.warn(
+            warn(
                 f"{name} did not converge: {failure}. Try a larger max_iter or max_time, "
                 f"{settings.advice}.",
                 ConvergenceWarning,
-                stacklevel=2,
             )
         return self
 

@@ -1,4 +1,3 @@
-import copy
 import os
 import signal
 
@@ -7,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
-from helpers import heat, quiet_fit, saved, settings_of
+from helpers import heat, quiet_fit
 from sklearn.exceptions import FitFailedWarning
 from sklearn.model_selection import (
     GridSearchCV,
@@ -21,25 +20,6 @@ from sk_bsde.equations import HJB, OscillatingSquare
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 EQUATION = HJB(d=3)
-
-
-@pytest.fixture
-def fits(monkeypatch):
-    """Replace training by a stored solution, off by `tol` and a little noise; list the calls."""
-    calls, stored = [], saved(FixedPointSolver)._fit_state
-
-    def fit(self, equation, y=None):
-        settings_of(self).check()
-        calls.append((self.tol, self.random_state, equation))
-        state = copy.deepcopy(stored)
-        error = self.tol + 1e-3 * np.random.default_rng(self.random_state).random()
-        state.result.correction.value += error
-        state.result.y0 += error
-        self._adopt(equation[0] if isinstance(equation, list) else equation, state)
-        return self
-
-    monkeypatch.setattr(FixedPointSolver, "fit", fit)
-    return calls
 
 
 def test_the_winner_is_kept_without_refitting(fits):
