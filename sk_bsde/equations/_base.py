@@ -5,9 +5,9 @@ import inspect
 from collections.abc import Callable
 from typing import Any, Self
 
-import cloudpickle
 import numpy as np
 
+from .._pickling import PicklesCode
 from .._typing import Array, Tensor
 from .._validation import as_finite_array, as_points, check_integer, check_real
 
@@ -146,7 +146,7 @@ class Equation:
         return copy.deepcopy(self)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        twin = object.__new__(type(self))
+        twin = memo[id(self)] = object.__new__(type(self))
         for name, value in vars(self).items():
             vars(twin)[name] = value if callable(value) else copy.deepcopy(value, memo)
         return twin
@@ -201,7 +201,7 @@ def on_points(equation: Equation, function: Callable[..., Any], t: Any, x: Any, 
     return points.shaped(result.reshape(expected))
 
 
-class FunctionEquation(Equation):
+class FunctionEquation(PicklesCode, Equation):
     """An equation built from callables.
 
     Parameters
@@ -280,10 +280,3 @@ class FunctionEquation(Equation):
         """The known Du as a function of (t, x), or None."""
         known = self._reference_gradient
         return known and (lambda t, x: on_points(self, known, t, x, self.d))
-
-    # Plain pickle cannot store lambdas.
-    def __getstate__(self) -> dict[str, bytes]:
-        return {"cloudpickle": cloudpickle.dumps(vars(self))}
-
-    def __setstate__(self, state: dict[str, bytes]) -> None:
-        vars(self).update(cloudpickle.loads(state["cloudpickle"]))

@@ -5,10 +5,11 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import cloudpickle
 import joblib
 import tensorflow as tf
 from tqdm.auto import tqdm
+
+from .._pickling import dumps, loads
 
 
 def _share_the_machine(parent: int, n_workers: int) -> None:
@@ -35,7 +36,7 @@ def _share_the_machine(parent: int, n_workers: int) -> None:
 def _work(parent: int, n_workers: int, index: int, task: bytes) -> tuple[int, Any]:
     _share_the_machine(parent, n_workers)
     # Unpacked only now: a tensor in the equation would start TensorFlow with all the threads.
-    return index, cloudpickle.loads(task)()
+    return index, dumps(loads(task)())
 
 
 def run_all(
@@ -46,12 +47,12 @@ def run_all(
     results: Any = ((index, task()) for index, task in enumerate(tasks))
     if n_workers > 1:
         calls = (
-            joblib.delayed(_work)(os.getpid(), n_workers, index, cloudpickle.dumps(task))
+            joblib.delayed(_work)(os.getpid(), n_workers, index, dumps(task))
             for index, task in enumerate(tasks)
         )
         try:
             parallel = joblib.Parallel(n_jobs, batch_size=1, return_as="generator_unordered")
         except ValueError:  # this backend cannot stream its results
             parallel = joblib.Parallel(n_jobs, batch_size=1)
-        results = parallel(calls)
+        results = ((index, loads(result)) for index, result in parallel(calls))
     yield from tqdm(results, total=len(tasks), disable=not verbose, desc="fits", unit="fit")

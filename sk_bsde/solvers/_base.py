@@ -8,7 +8,7 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from .._estimator import EquationEstimator
 from .._random import resolve_seed
-from .._typing import Array
+from .._typing import Array, Params
 from .._validation import Points, as_points, check_choice, check_integer
 from .._warnings import warn
 from ..equations._base import Equation, as_equation
@@ -30,6 +30,8 @@ class BaseSolver(EquationEstimator):
     """A method supplies its constructor, and the `Settings` that say what follows from it."""
 
     _settings_type: type[Settings]
+    # What graphs are built from, if `equation_` or a parameter has a class whose globals are live.
+    _as_pickled: tuple[Equation, Params] | None = None
 
     def fit(self, equation: Any, y: None = None) -> Self:
         """Solve an equation, and check the result.
@@ -77,7 +79,7 @@ class BaseSolver(EquationEstimator):
         result = state.result
         assert result is not None
         self._fit_state, self._graphs, self._interrupted = state, graphs, result.interrupted
-        self.equation_ = equation
+        self.equation_, self._as_pickled = equation, None
         self.y0_, self.z0_ = result.y0, result.z0.copy()
         self.y0_error_, self.converged_ = result.y0_error, result.converged
         self.history_, self.n_iter_ = state.history(), state.training.progress.step
@@ -93,8 +95,14 @@ class BaseSolver(EquationEstimator):
             )
         if self._graphs is None:
             state = self._fit_state
-            settings = self._settings_type.read(state.params)
-            simulator = settings.make_simulator(self.equation_, state.seed, state.conventions)
+            equation, params = self._as_pickled or (self.equation_, state.params)
+            settings = self._settings_type.read(params)
+            simulator = settings.make_simulator(equation, state.seed, state.conventions)
+            if changed := state.fingerprint.differences(simulator):
+                warn(
+                    f"The equation's {', '.join(changed)} changed after the fit, perhaps through "
+                    "a global variable, so results may be wrong. Undo the change, or fit again."
+                )
             graphs = FitGraphs(settings, simulator, state.summary, state.seed, state.conventions)
             graphs.restore(state)
             self._graphs = graphs
@@ -226,6 +234,7 @@ class BaseSolver(EquationEstimator):
         attributes = super()._portable_state()
         if self.__sklearn_is_fitted__():
             del attributes["_graphs"]
+            attributes.pop("_as_pickled", None)
             attributes |= to_pickle(attributes.pop("_fit_state"))
         return attributes
 
@@ -233,3 +242,7 @@ class BaseSolver(EquationEstimator):
         if fit_state := pop_from_pickle(state):
             self._fit_state, self._graphs = fit_state, None
         super()._adopt_state(state)
+
+    def _note_frozen_twin(self, twin: Self) -> None:
+        if self.__sklearn_is_fitted__():
+            self._as_pickled = twin.equation_, twin._fit_state.params
