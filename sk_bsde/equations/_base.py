@@ -1,7 +1,7 @@
 """The equation interface."""
 
+import contextlib
 import copy
-import inspect
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -10,6 +10,9 @@ import numpy as np
 from .._pickling import PicklesCode
 from .._typing import Array, Tensor
 from .._validation import as_finite_array, as_points, check_integer, check_real
+from . import _parameters
+
+_GEOMETRY = {"d", "T", "x0"}
 
 
 class Equation:
@@ -52,6 +55,16 @@ class Equation:
     def __init__(self, d: int | None = None, T: float = 1.0, x0: Any = None) -> None:
         self._d, self.T, self._x0 = d, T, x0
         check_geometry(self)
+
+    def __new__(cls, /, *arguments: Any, **keywords: Any) -> Self:
+        equation = super().__new__(cls)
+        # Nothing else tells what went into a subclass's *args and **kwargs.
+        if arguments or keywords:
+            vars(equation)[_parameters.GIVEN] = _parameters.record(cls, arguments, keywords)
+        return equation
+
+    # help() and inspect.signature then show the constructor's arguments.
+    __new__.__wrapped__ = __init__  # type: ignore[attr-defined]
 
     @property
     def d(self) -> int:
@@ -108,37 +121,27 @@ class Equation:
         """Terminal condition, of shape (n,)."""
         raise NotImplementedError("define g(x) in the subclass")
 
-    @classmethod
-    def _signature(cls) -> dict[str, inspect.Parameter]:
-        parameters = list(inspect.signature(cls.__init__).parameters.values())[1:]
-        return {p.name: p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
-
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the constructor's arguments, as they were given."""
-        params = {}
-        for name in self._signature():
-            as_given = f"_{name}" if f"_{name}" in vars(self) else name
-            if hasattr(self, as_given):
-                params[name] = getattr(self, as_given)
-        return params
+        return _parameters.current(self)
 
     def set_params(self, **params: Any) -> Self:
         """Change some of the constructor's arguments, and return self."""
-        allowed = self._signature()
+        allowed = dict.fromkeys([*_parameters.accepted(type(self)), *self.get_params()])
         for name in params.keys() - allowed.keys():
             raise ValueError(
                 f"{type(self).__name__} has no parameter {name!r}; it has {', '.join(allowed)}."
             )
         # Going through the constructor validates, and refreshes whatever it derives.
-        vars(self).update(vars(type(self)(**{**self.get_params(), **params})))
+        vars(self).update(vars(_rebuilt(self, params)))
         return self
 
     def __repr__(self) -> str:
-        defaults = self._signature()
+        defaults = {name: p.default for name, p in _parameters.named(type(self)).items()}
         shown = (
             f"{name}={_brief(value)}"
             for name, value in self.get_params().items()
-            if (name == "d" and value is not None) or not _same(value, defaults[name].default)
+            if (name == "d" and value is not None) or not _same(value, defaults.get(name))
         )
         return f"{type(self).__name__}({', '.join(shown)})"
 
@@ -150,6 +153,37 @@ class Equation:
         for name, value in vars(self).items():
             vars(twin)[name] = value if callable(value) else copy.deepcopy(value, memo)
         return twin
+
+
+def settable(equation: Equation) -> dict[str, Any]:
+    """All that `set_params` takes, with today's values."""
+    inherited = _parameters.stored(equation, _parameters.accepted(type(equation)))
+    return inherited | equation.get_params()
+
+
+def _rebuilt(equation: Equation, changes: dict[str, Any]) -> Equation:
+    arguments = equation.get_params() | changes
+    kept = _unaccounted(equation, arguments)
+    if kept:
+        with contextlib.suppress(TypeError):  # if the constructor fixes them itself
+            return _parameters.construct_like(equation, kept | arguments)
+    twin = _parameters.construct_like(equation, arguments)
+    for name in kept.keys() & _GEOMETRY:
+        setattr(twin, name, kept[name])
+    return twin
+
+
+def _unaccounted(equation: Equation, arguments: dict[str, Any]) -> dict[str, Any]:
+    """What the constructor would not set again: an assigned x0, the **kwargs of an old pickle."""
+    names = {*_GEOMETRY, *_parameters.accepted(type(equation))} - arguments.keys()
+    if not names or _parameters.lost(equation):
+        return {}
+    fresh = _parameters.stored(_parameters.construct_like(equation, equation.get_params()), names)
+    return {
+        name: value
+        for name, value in _parameters.stored(equation, fresh).items()
+        if _parameters.is_plain(value) and not np.array_equal(value, fresh[name])
+    }
 
 
 def as_equation(equation: Any) -> Equation:

@@ -8,6 +8,7 @@ from sklearn.utils import gen_batches
 from .._typing import Array, Tensor
 from .._validation import check_real
 from ._base import Equation, on_points
+from ._parameters import named
 
 # Coordinates per call of a reference; bounds the memory of the quadratures.
 _REFERENCE_CHUNK = 20_000
@@ -48,7 +49,7 @@ class TabulatedEquation(CatalogueEquation):
     @property  # type: ignore[misc]
     def reference_y0(self) -> float | None:
         """The published u(0, x0) at the default parameters, else None."""
-        defaults = {name: p.default for name, p in self._signature().items()}
+        defaults = {name: p.default for name, p in named(type(self)).items()}
         same = all(getattr(self, name) == defaults[name] for name in defaults if name != "x0")
         return self._published_y0 if same and np.all(self.x0 == self._default_x0()) else None
 

@@ -16,7 +16,7 @@ from .._estimator import EquationEstimator
 from .._typing import Array
 from .._validation import check_integer
 from .._warnings import warn
-from ..equations._base import Equation, as_equation
+from ..equations._base import Equation, as_equation, settable
 from ..metrics import get_scorer
 from ..persistence._values import same_value
 from ._cache import fit_cached, remembered_seed
@@ -108,7 +108,7 @@ class GridSearch(EquationEstimator):
         candidates = list(
             grid if isinstance(grid, ParameterGrid | ParameterSampler) else ParameterGrid(grid)
         )
-        allowed = [*self.solver.get_params(), *(_EQUATION + key for key in equation.get_params())]
+        allowed = [*self.solver.get_params(), *(_EQUATION + key for key in settable(equation))]
         allowed.remove("checkpoint")
         for key in set().union(*candidates) - set(allowed):
             raise ValueError(
