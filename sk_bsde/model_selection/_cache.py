@@ -5,14 +5,19 @@ from typing import Any
 import joblib
 
 from .._random import Stream, resolve_seed
+from .._typing import Array
 from .._version import __version__
 from ..equations._base import Equation
+from ..persistence._content import digest
 from ..persistence._fingerprint import Fingerprint
-from ..persistence._values import encode
 from ..simulation._pilot import run_pilot
+from ..simulation._simulator import Simulator
 from ..solution._conventions import latest_conventions
 from ..solvers._base import BaseSolver
 from ._trial import Trial, fit_once
+
+# A region and a prior enter by their values.
+_NOT_IN_KEY = {"prior", "region", "verbose"}
 
 
 def _fresh_seed() -> int:
@@ -28,18 +33,24 @@ def _fit_under(key: str, solver: Any, equation: Equation) -> Trial:
     return fit_once(solver, equation)
 
 
+def _values_of(simulator: Simulator) -> list[dict[str, Array] | Array]:
+    pilot = run_pilot(simulator, simulator.key(0, Stream.PILOT))
+    fingerprint = Fingerprint.take_densely(simulator, pilot)
+    return [fingerprint.values, pilot.x[0], pilot.g[-1]]
+
+
 def fit_cached(memory: joblib.Memory, solver: BaseSolver, equation: Equation) -> Trial:
     """Functions enter the key by their values, which an edit changes and a restart does not."""
     params = solver.get_params()
     settings = solver._settings_type.read(params)
     settings.check()
-    simulator = settings.make_simulator(equation, 0, latest_conventions())
-    pilot = run_pilot(simulator, simulator.key(0, Stream.PILOT))
-    values = Fingerprint.take(simulator, pilot, float(pilot.g[-1].std()) or 1.0).values
-    constants = {name: encode(value) for name, value in equation.get_params().items()}
-    chosen = {name: encode(value) for name, value in params.items() if name != "verbose"}
+    values = _values_of(settings.make_simulator(equation, 0, latest_conventions()))
+    chosen = {name: value for name, value in params.items() if name not in _NOT_IN_KEY}
+    constants = digest(
+        [chosen, equation.get_params()], lambda code: getattr(code, "__name__", None)
+    )
     names = __version__, type(solver).__name__, type(equation).__name__
-    key = joblib.hash((names, repr(chosen), repr(constants), values, pilot.x[0], pilot.g[-1]))
+    key = joblib.hash((names, constants, values))
     trial = memory.cache(_fit_under, ignore=["solver", "equation"])(key, solver, equation)
     # The reference is no part of the key, so scoring must use today's.
     trial.solver.equation_ = equation

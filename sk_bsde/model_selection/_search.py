@@ -18,7 +18,7 @@ from .._validation import check_integer
 from .._warnings import warn
 from ..equations._base import Equation, as_equation, settable
 from ..metrics import get_scorer
-from ..persistence._values import same_value
+from ..persistence._content import digest
 from ._cache import fit_cached, remembered_seed
 from ._results import tabulate
 from ._trial import Scorers, Trial, check_solver, derive_seeds, fit_and_score, fit_once
@@ -241,24 +241,10 @@ def _group_by_equation(
     equation: Equation, candidates: list[dict[str, Any]]
 ) -> tuple[list[int], int | None]:
     """Number the distinct equations as they appear; also give the number of `equation`."""
-
-    def alike(a: Any, b: Any) -> bool:
-        return a is b or (not callable(a) and not callable(b) and same_value(a, b))
-
-    distinct: list[dict[str, Any]] = []
-
-    def find(params: dict[str, Any]) -> int | None:
-        matches = (
-            i for i, known in enumerate(distinct) if all(alike(params[k], known[k]) for k in known)
-        )
-        return next(matches, None)
-
-    groups = []
-    for candidate in candidates:
-        params = equation.get_params() | _split(candidate)[1]
-        group = find(params)
-        if group is None:
-            group = len(distinct)
-            distinct.append(params)
-        groups.append(group)
-    return groups, find(equation.get_params())
+    own = settable(equation)
+    numbers: dict[str, int] = {}
+    groups = [
+        numbers.setdefault(digest(own | _split(candidate)[1]), len(numbers))
+        for candidate in candidates
+    ]
+    return groups, numbers.get(digest(own))

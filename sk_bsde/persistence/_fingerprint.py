@@ -24,15 +24,34 @@ class Fingerprint:
 
     @classmethod
     def take(cls, simulator: Simulator, pilot: PilotPaths, y_scale: float) -> Self:
+        return cls._at(simulator, pilot, y_scale, _N_POINTS)
+
+    @classmethod
+    def take_densely(cls, simulator: Simulator, pilot: PilotPaths) -> Self:
+        """Too large to store: a point for each pilot path, at evenly spaced times."""
+        n = pilot.g.shape[1]
+        times = (np.arange(n) + 0.5) * simulator.T / n
+        return cls._at(simulator, pilot, float(pilot.g[-1].std()) or 1.0, n, times)
+
+    @classmethod
+    def _at(
+        cls,
+        simulator: Simulator,
+        pilot: PilotPaths,
+        y_scale: float,
+        n: int,
+        times: Array | None = None,
+    ) -> Self:
         """The points span all times, and the whole range of g."""
-        rng, n = np.random.default_rng(0), _N_POINTS
+        rng = np.random.default_rng(0)
         rows = np.argsort(pilot.g[-1])[np.linspace(0, pilot.g.shape[1] - 1, n).astype(int)]
         x = pilot.x[-1, rows]
         u = pilot.g[-1, rows] + y_scale * rng.standard_normal(n)
         # Du of its likely size, so that f is tried where it matters; the floor is for a fixed x.
         spread = np.sqrt(simulator.d) * (x.std(axis=0) + 1e-3 * np.abs(x).max() + 1e-30)
         du = y_scale * rng.standard_normal(x.shape) / spread
-        fingerprint = cls(rng.uniform(0, simulator.T, n), x, u, du, {})
+        t = rng.uniform(0, simulator.T, n) if times is None else rng.permutation(times)
+        fingerprint = cls(t, x, u, du, {})
         fingerprint.values = fingerprint._evaluate(simulator)
         return fingerprint
 

@@ -61,14 +61,8 @@ def decode(value: Any) -> Any:
     return EXTERNAL
 
 
-def same_value(first: Any, second: Any) -> bool:
-    """Whether two parameter values would be saved alike."""
-
-    def flat(value: Any) -> Any:
-        if isinstance(value, dict):
-            return flat(value.get("$tuple", list(value.values())))
-        if isinstance(value, np.ndarray):
-            return value.tolist()
-        return [flat(item) for item in value] if isinstance(value, list) else value
-
-    return flat(encode(first)) == flat(encode(second))
+def can_save(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return all(map(can_save, value))
+    saved = encode(value)
+    return not (isinstance(saved, dict) and "$external" in saved)

@@ -98,6 +98,14 @@ class PilotSummary:
             envelope=Envelope.around(pilot, x_std),
         ), pilot
 
+    def describes(self, simulator: Simulator, seed: int) -> bool:
+        """Whether the simulator's paths are those that were measured, up to rounding."""
+        other = self.measure(simulator, seed)[0]
+        if other.x_mean.shape != self.x_mean.shape:
+            return False
+        gaps = np.abs([other.x_mean - self.x_mean, other.x_std - self.x_std])
+        return bool(np.all(gaps <= 1e-3 * self.x_std))
+
     def training_start(self, simulator: Simulator) -> Start:
         return Box(*map(simulator.tensor, self.jitter)) if self.jitter.size else simulator.start
 

@@ -1,13 +1,14 @@
 """Whether a fit goes on from a checkpoint or from the last fit, and whether it may."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._typing import Params
 from ..equations._base import Equation
+from ..persistence._content import same_value
 from ..persistence._solver_file import SolverFile
 from ..persistence._state import FitState
-from ..persistence._values import same_value
+from ..persistence._values import can_save, decode, encode
 from ..simulation._simulator import Simulator
 from ._settings import Settings
 
@@ -61,13 +62,24 @@ def check_continuation(earlier: FitState, params: Params, simulator: Simulator) 
     _refuse_changes(earlier, params, simulator, free, params["checkpoint"])
 
 
+def _has_changed(name: str, value: Any, earlier: FitState, simulator: Simulator) -> bool:
+    known = earlier.params.get(name, value)
+    # As a file would give them back, since one of them may come from a file.
+    alike = same_value(decode(encode(value)), decode(encode(known)))
+    if name == "region" and not (alike and can_save(value)):
+        return not earlier.summary.describes(simulator, earlier.seed)
+    # What else holds code is a parameter of a user's subclass, which training does not read.
+    return not alike
+
+
 def _refuse_changes(
     earlier: FitState, params: Params, simulator: Simulator, free: set[str], checkpoint: object
 ) -> None:
-    changed = earlier.fingerprint.differences(simulator) + [
+    changed = earlier.fingerprint.differences(simulator)
+    changed += [
         name
         for name, value in params.items()
-        if name not in free and not same_value(value, earlier.params[name])
+        if name not in free and _has_changed(name, value, earlier, simulator)
     ]
     if not changed:
         return

@@ -10,13 +10,14 @@ import joblib
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import SAVED_FILES, SOLVERS, call, quiet_fit, saved
+from helpers import SAVED_FILES, SOLVERS, call, heat, quiet_fit, saved, simulate
 from scipy import stats
 
 import sk_bsde
 from sk_bsde import FixedPointSolver
 from sk_bsde.equations import HJB
-from sk_bsde.persistence._values import decode, encode, same_value
+from sk_bsde.persistence._archive import read_archive, write_archive
+from sk_bsde.persistence._values import decode, encode
 
 GOOD_FILE = SAVED_FILES / "FixedPointSolver-v1.skbsde"
 POINT = [0.3, -1.0, 0.5]
@@ -67,14 +68,29 @@ def test_own_equations_and_priors_are_passed_again_and_checked(tmp_path):
             sk_bsde.load(path, **arguments)
 
 
+def through_a_file(value, folder):
+    write_archive(folder / "file", {"value": encode(value)}, 1)
+    return decode(read_archive(folder / "file")["value"])
+
+
+@pytest.mark.parametrize("value", [(1, "2d"), [0.5, None, True], (0.5, np.arange(2.0)), "text"])
+def test_parameter_values_come_back(value, tmp_path):
+    assert repr(through_a_file(value, tmp_path)) == repr(value)
+
+
 @pytest.mark.parametrize(
-    "value",
-    [(1, "2d"), (0.5, np.ones(2)), stats.lognorm(0.2, scale=3), stats.multivariate_normal([1, 2])],
+    "law",
+    [
+        stats.lognorm(0.2, scale=3),
+        stats.norm(scale=[2, 3]),
+        stats.multivariate_normal([1, 2], [[2, 1], [1, 3]]),
+    ],
 )
-def test_parameter_values_come_back(value):
-    assert type(decode(encode(value))) is type(value)
-    assert same_value(decode(encode(value)), value)
-    assert not same_value(value, stats.lognorm(0.3, scale=3))
+def test_distributions_come_back_and_draw_the_same_starts(law, tmp_path):
+    twin = through_a_file(law, tmp_path)
+    assert type(twin) is type(law)
+    found, expected = (simulate(heat(2), 50, 1, region=one)[0][0] for one in (twin, law))
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
 
 
 def rewritten(edit=lambda header: None, **members):

@@ -76,5 +76,26 @@ def test_a_warm_start_takes_whichever_is_ahead_of_its_fit_and_its_checkpoint(
     assert solver.n_iter_ == sk_bsde.load(tmp_path / "file").n_iter_ == before + steps
 
 
+class Shifted:
+    """A region that no file can hold."""
+
+    def __init__(self, centre):
+        self.centre = centre
+
+    def rvs(self, size, random_state):
+        return self.centre + random_state.normal(size=(size, 3))
+
+
+@pytest.mark.parametrize("how", ["checkpoint", "warm_start"])
+def test_a_region_that_holds_code_is_compared_by_its_draws(how, tmp_path):
+    going_on = {how: tmp_path / "file" if how == "checkpoint" else True}
+    solver = quiet_fit(FixedPointSolver(max_iter=1, region=Shifted(0.0), **going_on), EQUATION)
+    for other in (Shifted(0.1), None):
+        with pytest.raises(ValueError, match="region changed"):
+            solver.set_params(region=other).fit(EQUATION)
+    quiet_fit(solver.set_params(region=Shifted(0.0)), EQUATION)
+    assert solver.n_iter_ == (1 if how == "checkpoint" else 2)
+
+
 def test_the_parameters_that_may_change_exist():
     assert {name for kind in SOLVERS for name in kind().get_params()} >= FREE_ON_WARM_START
