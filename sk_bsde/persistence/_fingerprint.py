@@ -12,6 +12,8 @@ from ..simulation._simulator import Simulator
 
 # Enough to meet a change in a few per cent of the paths' range, at little cost to a file's size.
 _N_POINTS = 48
+# Over the horizon, as a share of x: a drift that is smaller may be all cancellation.
+_LEAST_DRIFT = 0.01
 
 
 @dataclasses.dataclass
@@ -75,12 +77,26 @@ class Fingerprint:
         if simulator.d != self.x.shape[1]:
             return ["d"]
         found = self._evaluate(simulator)
-        return [name for name, known in self.values.items() if not _close(found[name], known)]
+        # Each coordinate has its own unit, so a price sets no tolerance for a rate.
+        noise = simulator.noise_sizes(simulator.tensor(self.t), simulator.tensor(self.x))
+        drift = _typical(found["mu"]) + _LEAST_DRIFT * _typical(self.x) / simulator.T
+        sizes = {"x0": _typical(self.x), "mu": drift, "sigma": noise}
+        return [
+            name
+            for name, known in self.values.items()
+            if not _close(found[name], known, sizes.get(name))
+        ]
 
 
-def _close(found: Array, known: Array) -> bool:
+def _typical(values: Array) -> Array:
+    return (
+        np.median(np.abs(np.nan_to_num(np.atleast_1d(values))), axis=0) if values.size else values
+    )
+
+
+def _close(found: Array, known: Array, size: Array | None) -> bool:
     # Leaves room for another machine's rounding.
-    typical = np.median(np.abs(np.nan_to_num(known))) if known.size else 0.0
+    slack = 2e-5 * (_typical(known) if size is None else np.nan_to_num(size))
     return found.shape == known.shape and np.allclose(
-        found, known, rtol=2e-5, atol=2e-5 * typical, equal_nan=True
+        found, known, rtol=2e-5, atol=slack, equal_nan=True
     )

@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._tensors import finite_or_zero
-from .._typing import Tensor
+from .._typing import Array, Tensor
 from ..equations._base import Equation
 from ._probe import as_tensor, probe_equation
 
@@ -68,6 +68,12 @@ class Coefficients:
             return tf.matmul(dw, sigma, transpose_b=True)
         return tf.reduce_sum(sigma * dw[:, None, :], axis=2)
 
+    def noise_sizes(self, t: Tensor, x: Tensor) -> Array:
+        """The largest size of each coordinate's noise at these points, of shape (d,)."""
+        sigma = np.asarray(self.sigma(t, x), np.float64)
+        sizes = np.linalg.norm(sigma, axis=-1) if self.full else np.abs(sigma)
+        return np.broadcast_to(sizes, x.shape).max(axis=0)
+
     def project(self, t: Tensor, x: Tensor, du: Tensor) -> Tensor:
         """z = sigma^T Du, of shape (n, m)."""
         sigma = self.sigma(t, x)
@@ -82,7 +88,7 @@ class Coefficients:
         sigma = self.sigma(t, x)
         if not self.full:
             return tf.math.divide_no_nan(z, sigma)
-        return tf.linalg.matvec(tf.linalg.pinv(sigma), z, transpose_a=True)
+        return tf.linalg.matvec(_shortest_inverse(sigma, self.rounding), z)
 
     def linearise(
         self, t: Tensor, x: Tensor, u: Tensor, du: Tensor
@@ -98,3 +104,19 @@ class Coefficients:
             for slope, argument in zip(tape.gradient(value, [u, du]), [u, du], strict=True)
         )
         return value, rate, drift
+
+
+def _shortest_inverse(sigma: Tensor, rounding: float) -> Tensor:
+    """The pseudo-inverse of sigma^T, with a rank that does not depend on the units of x.
+
+    `tf.linalg.pinv` cuts relative to the largest direction, and so drops a rate beside a price.
+    """
+    exact = tf.cast(tf.stop_gradient(sigma), tf.float64)
+    lengths = tf.norm(exact, axis=-1, keepdims=True)
+    sizes, left, right = tf.linalg.svd(tf.math.divide_no_nan(exact, lengths))
+    kept = tf.cast(sizes > rounding * sizes[..., :1], tf.float64)[..., None, :]
+    scaled = left * tf.math.divide_no_nan(kept, sizes[..., None, :])
+    inverse = tf.math.divide_no_nan(tf.matmul(scaled, right, transpose_b=True), lengths)
+    # Of all the solutions, the shortest is the one in the range of sigma.
+    span = tf.linalg.qr(lengths * left)[0] * kept
+    return tf.cast(span @ tf.matmul(span, inverse, transpose_a=True), sigma.dtype)

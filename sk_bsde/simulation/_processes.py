@@ -7,6 +7,9 @@ from .._typing import Tensor
 from .._validation import check_choice
 from ._coefficients import Coefficients
 
+# Times the check's tolerance this is a millionth, a few times float32's rounding.
+_SHARE_OF_TERMS = 0.01
+
 
 class Euler:
     """The Euler step, clipped to the equation's domain.
@@ -136,9 +139,15 @@ def check_process(process: Euler, t: Tensor, x: Tensor) -> None:
     """Refuse a named process that is not the one mu and sigma describe at these points."""
     c = process.coefficients
     actual = c.mu(t, x), c.sigma(t, x)
+    # Each coordinate has its own unit. A drift may cancel, so its terms count too.
+    terms = np.abs(process.assumed(t, 0 * x)[0]) + np.abs(x) / c.T
+    sizes = {
+        "mu": np.max(np.abs(actual[0]) + _SHARE_OF_TERMS * terms, axis=0),
+        "sigma": c.noise_sizes(t, x)[:, None] if c.full else c.noise_sizes(t, x),
+    }
     for name, found, assumed in zip(("mu", "sigma"), actual, process.assumed(t, x), strict=True):
         # Well above float32's rounding, which the reading of the constants magnifies.
-        if not np.allclose(found, assumed, rtol=1e-4, atol=1e-4 * np.abs(found).max()):
+        if not np.allclose(found, assumed, rtol=1e-4, atol=1e-4 * sizes[name]):
             raise ValueError(
                 f"process={c.equation.process!r} needs {process.form}, but {name} "
                 "has another form. Leave process=None for Euler steps."
