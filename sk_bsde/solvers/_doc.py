@@ -22,7 +22,7 @@ optimizer : {"soap", "adam"}, default="soap"
     SOAP is Adam in the eigenbasis of each layer's gradients, here with gradient clipping.
 validation_size : int
     Size of the fixed sample on which the test loss is taken every 100 steps.
-region : (low, high), frozen SciPy distribution or None, default=None
+region : (low, high), SciPy distribution or None, default=None
     Where paths start, to solve for many starting points at once: a box with scalar or (d,)
     corners, a univariate law drawn in each coordinate, or a d-variate law. None means x0.
 prior : callable ``(t, x)`` or None, default=None

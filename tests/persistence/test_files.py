@@ -20,6 +20,7 @@ from sk_bsde.persistence._archive import read_archive, write_archive
 from sk_bsde.persistence._values import decode, encode
 
 GOOD_FILE = SAVED_FILES / "FixedPointSolver-v1.skbsde"
+COVARIANCE = np.array([[2.0, 1.0], [1.0, 3.0]])
 POINT = [0.3, -1.0, 0.5]
 
 
@@ -83,7 +84,19 @@ def test_parameter_values_come_back(value, tmp_path):
     [
         stats.lognorm(0.2, scale=3),
         stats.norm(scale=[2, 3]),
-        stats.multivariate_normal([1, 2], [[2, 1], [1, 3]]),
+        stats.multivariate_normal([1, 2], COVARIANCE),
+        *(
+            stats.multivariate_normal([1, 2], covariance)
+            for covariance in (
+                stats.Covariance.from_diagonal([2, 3]),
+                stats.Covariance.from_cholesky(np.linalg.cholesky(COVARIANCE)),
+                stats.Covariance.from_precision(COVARIANCE),
+                stats.Covariance.from_eigendecomposition(np.linalg.eigh(COVARIANCE)),
+                stats.Covariance.from_eigendecomposition(([0, 2.0], [[0.6, 0.8], [-0.8, 0.6]])),
+            )
+        ),
+        stats.Normal(mu=[1, 2], sigma=0.5),
+        stats.Uniform(a=1, b=3),
     ],
 )
 def test_distributions_come_back_and_draw_the_same_starts(law, tmp_path):

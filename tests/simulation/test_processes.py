@@ -66,7 +66,7 @@ def test_paths_start_from_the_region(region, mean):
 )
 def test_bad_regions(region, message):
     with pytest.raises(ValueError, match=message):
-        simulator_of(OscillatingCIR(d=2), region=region)
+        simulate(OscillatingCIR(d=2), 1, 1, region=region)
 
 
 @pytest.mark.parametrize(
