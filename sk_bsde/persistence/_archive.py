@@ -3,15 +3,14 @@
 import io
 import json
 import os
-import secrets
 import zipfile
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._version import __version__
 from ..solution._conventions import CONVENTIONS, latest_version
+from ._atomic import replacing
 
 FORMAT = "sk_bsde"
 _HEADER = "header.json"
@@ -19,7 +18,7 @@ _HEADER = "header.json"
 
 def write_archive(path: str | os.PathLike[str], tree: dict[str, Any], version: int) -> None:
     """Replace `path` only once the new file is complete and on disk."""
-    path, arrays = Path(path), []
+    arrays = []
 
     def set_aside(value: Any) -> Any:
         if isinstance(value, np.generic):
@@ -31,21 +30,11 @@ def write_archive(path: str | os.PathLike[str], tree: dict[str, Any], version: i
 
     stamp = {"format": FORMAT, "format_version": version, "library_version": __version__}
     header = json.dumps(stamp | tree, default=set_aside)
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {str(path)!r}: its folder does not exist.")
-    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
-    try:
-        with open(draft, "xb") as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                archive.writestr(_HEADER, header, zipfile.ZIP_DEFLATED)
-                for number, array in enumerate(arrays):
-                    with archive.open(f"arrays/{number}.npy", "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, array, allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(_HEADER, header, zipfile.ZIP_DEFLATED)
+        for number, array in enumerate(arrays):
+            with archive.open(f"arrays/{number}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
 
 
 def damaged(path: str | os.PathLike[str], cause: object) -> ValueError:

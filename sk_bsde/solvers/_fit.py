@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from .._random import resolve_seed
 from .._typing import Params
+from .._warnings import warn
 from ..equations._base import Equation
 from ..persistence._fingerprint import Fingerprint
 from ..persistence._solver_file import SolverFile
@@ -51,8 +52,12 @@ def run_fit(
         del pilot
 
     def save(state: FitState) -> None:
-        if settings.checkpoint is not None:
+        if settings.checkpoint is None:
+            return
+        try:
             SolverFile(solver_name, params, equation, state).write(settings.checkpoint)
+        except PermissionError as error:
+            warn(f"A checkpoint was skipped, and training goes on. {error}")
 
     graphs = FitGraphs(settings, simulator, summary, seed, conventions)
     trainer = _trainer(graphs, earlier)

@@ -134,7 +134,7 @@ def _check_checkpoint(path: Any) -> None:
         return
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"checkpoint must be a file's path or None; got {path!r}.")
-    if Path(path).is_dir() or not os.access(Path(path).parent, os.W_OK):
+    if Path(path).is_dir() or not os.access(Path(os.path.realpath(path)).parent, os.W_OK):
         raise ValueError(f"checkpoint must name a file in a writable folder; got {str(path)!r}.")
 
 

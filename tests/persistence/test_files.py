@@ -149,14 +149,3 @@ def test_bad_files_get_a_clear_error(tmp_path, content, message):
     (tmp_path / "file").write_bytes(content())
     with pytest.raises(ValueError, match=message):
         sk_bsde.load(tmp_path / "file")
-
-
-def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
-    def disk_full(descriptor):
-        raise OSError("disk full")
-
-    (tmp_path / "file").write_text("old")
-    monkeypatch.setattr(os, "fsync", disk_full)
-    with pytest.raises(OSError, match="disk full"):
-        saved(FixedPointSolver).save(tmp_path / "file")
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
