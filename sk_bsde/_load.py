@@ -1,24 +1,32 @@
 """Reading a solver back."""
 
+import contextlib
 import copy
+import dataclasses
 import os
 from collections.abc import Callable
 from typing import Any
 
+from ._typing import Params
+from ._warnings import warn
 from .equations._base import Equation, as_equation
-from .persistence._archive import damaged
+from .persistence._archive import blaming, damaged
 from .persistence._solver_file import SolverFile
+from .persistence._state import FitState
 from .persistence._values import EXTERNAL
 from .solvers._base import BaseSolver
 from .solvers._deep_bsde import DeepBSDERegressor
 from .solvers._fixed_point import FixedPointSolver
 from .solvers._forward_backward import ForwardBackwardRegressor
 from .solvers._graphs import FitGraphs
+from .solvers._settings import Settings
 
 _SOLVERS: dict[str, type[BaseSolver]] = {
     solver.__name__: solver
     for solver in (DeepBSDERegressor, FixedPointSolver, ForwardBackwardRegressor)
 }
+# Ten thousand times the paper's.
+_MOST_TIME_STEPS = 1_000_000
 
 
 def load(
@@ -40,36 +48,34 @@ def load(
         Needed, and checked, if the solver was fitted with one.
     region : distribution, optional
         Needed only if it was neither a box, a named univariate SciPy law nor a multivariate
-        normal.
+        normal. One that draws other starts than the fitted region gives a warning.
 
     Returns
     -------
     solver
         Fitted. A checkpoint gives an unfitted solver, whose `fit` resumes from the file.
+        The solver's `checkpoint` is None unless it names this very file.
 
     Raises
     ------
     ValueError
-        If the file is damaged, foreign or of a newer format, or an argument is missing or does
-        not match.
+        If the file is damaged, foreign, past a limit or of a newer format, or an argument is
+        missing or does not match.
     """
     stored = SolverFile.read(path)
     if stored.solver not in _SOLVERS:
         raise damaged(path, f"it names the unknown solver {stored.solver!r}")
-    for name, value in {"prior": prior, "region": region}.items():
-        for params in (stored.state.params, stored.params):
-            if params.get(name) is EXTERNAL:
-                if value is None and params is stored.state.params:
-                    raise ValueError(
-                        f"The solver's {name} holds code, which is never saved. Pass it again: "
-                        f"load(path, {name}=...)."
-                    )
-                params[name] = value
-    try:
-        solver = _SOLVERS[stored.solver](**stored.params)
-    except TypeError as error:
-        raise damaged(path, error) from None
-    if stored.state.result is None:
+    state = stored.state
+    needs_prior, needs_region = (state.params.get(name) is EXTERNAL for name in ("prior", "region"))
+    _put_back("prior", prior, stored)
+    _put_back("region", region, stored)
+    with blaming(path):
+        solver = _SOLVERS[stored.solver](**stored.params | _own_checkpoint(stored.params, path))
+        settings = solver._settings_type.read(state.params | {"checkpoint": None})
+        # A wrong prior of the user's is no fault of the file.
+        dataclasses.replace(settings, prior=None if needs_prior else settings.prior).check()
+        _check_sizes(settings, state)
+    if state.result is None:
         return solver.set_params(checkpoint=os.fspath(path))
 
     if equation is not None:
@@ -79,24 +85,61 @@ def load(
             "The solver's equation is not from the catalogue, and code is never saved. Pass it "
             "again: load(path, equation=...)."
         )
-    state = stored.state
-    try:
-        settings = solver._settings_type.read(state.params)
-    except KeyError as error:
-        raise damaged(path, f"it lacks the parameter {error}") from None
+    differences = ["d"]
     if stored.equation.d == len(state.summary.x_mean):
-        simulator = settings.make_simulator(stored.equation, state.seed, state.conventions)
-        differences = state.fingerprint.differences(simulator)
-    else:
-        differences = ["d"]
+        # What the user passed has errors of its own.
+        passed = equation is not None or needs_prior or needs_region
+        with contextlib.nullcontext() if passed else blaming(path):
+            simulator = settings.make_simulator(stored.equation, state.seed, state.conventions)
+        with blaming(path):
+            differences = state.fingerprint.differences(simulator)
     if differences:
         raise ValueError(
             f"The equation does not match the one that was saved: {', '.join(differences)} differs."
         )
-    try:
+    if needs_region and not state.summary.describes(simulator, state.seed):
+        warn("region draws other starts than the one that was fitted; predict is not affected.")
+    with blaming(path):
         graphs = FitGraphs(settings, simulator, state.summary, state.seed, state.conventions)
         graphs.restore(state)
-    except (KeyError, ValueError) as error:
-        raise damaged(path, f"its weights do not fit its parameters: {error}") from None
     solver._adopt(stored.equation, state, graphs)
     return solver
+
+
+def _put_back(name: str, value: Any, stored: SolverFile) -> None:
+    """Set a parameter that holds code, in the fit and in the solver."""
+    was_fitted = stored.state.params.get(name) is EXTERNAL
+    if was_fitted and value is None:
+        raise ValueError(
+            f"The solver's {name} holds code, which is never saved. Pass it again: "
+            f"load(path, {name}=...)."
+        )
+    if value is not None and not was_fitted:
+        cause = (
+            f"without a {name}"
+            if stored.state.params.get(name) is None
+            else f"with a {name} that the file holds"
+        )
+        warn(f"The solver was fitted {cause}, so load's {name}= has no effect on its results.")
+    for params in (stored.state.params, stored.params):
+        if params.get(name) is EXTERNAL:
+            params[name] = value
+
+
+def _own_checkpoint(params: Params, path: str | os.PathLike[str]) -> Params:
+    """A later fit must write to no file that the reader did not name."""
+    checkpoint = params.get("checkpoint")
+    with contextlib.suppress(OSError, ValueError):
+        if isinstance(checkpoint, str) and os.path.realpath(checkpoint) == os.path.realpath(path):
+            return {"checkpoint": checkpoint}
+    return {"checkpoint": None}
+
+
+def _check_sizes(settings: Settings, state: FitState) -> None:
+    """Before anything of those sizes is built."""
+    d, weights = len(state.summary.x_mean), state.training.best.values()
+    if (getattr(settings, "n_steps", None) or 0) > _MOST_TIME_STEPS:
+        raise ValueError(f"its n_steps is over the limit of {_MOST_TIME_STEPS:,}")
+    too_deep = len(settings.widths(d)) > len(weights)
+    if too_deep or settings.fewest_weights(state.summary) > sum(array.size for array in weights):
+        raise ValueError("its hidden_layer_sizes or n_steps need more weights than it holds")

@@ -46,7 +46,7 @@ def as_finite_array(name: str, values: Any) -> Array:
             raise TypeError(f"got dtype {array.dtype}")
         if array.dtype not in (np.float32, np.float64):
             array = array.astype(np.float64)
-    except (TypeError, ValueError) as error:
+    except (OverflowError, TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}.") from None
     # min and max carry NaN and infinity without a temporary as large as the array.
     if array.size and not (np.isfinite(array.min()) and np.isfinite(array.max())):

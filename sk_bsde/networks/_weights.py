@@ -37,4 +37,6 @@ class Weights:
 
     def restore(self, arrays: dict[str, Array]) -> None:
         for name, variable in self.variables.items():
+            if name not in arrays or arrays[name].shape != tuple(variable.shape):
+                raise ValueError(f"The stored weights lack {name!r} of shape {variable.shape}.")
             variable.assign(arrays[name])

@@ -8,7 +8,8 @@ from .. import equations
 from .._typing import Params
 from ..equations._base import Equation
 from ..equations._catalogue import CatalogueEquation
-from ._archive import damaged, read_archive, write_archive
+from ._archive import blaming, read_archive, write_archive
+from ._consistency import check_state
 from ._layout import from_tree, to_tree
 from ._state import FitState
 from ._values import decode, encode
@@ -44,17 +45,17 @@ class SolverFile:
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> Self:
         tree = read_archive(path)
-        try:
-            equation, fit_params = tree["equation"], _each(decode, tree["fit_params"])
-            return cls(
-                solver=tree["solver"],
-                params=_each(decode, tree["params"]),
-                equation=equation
-                and _CATALOGUE[equation["name"]](**_each(decode, equation["params"])),
-                state=from_tree(tree["snapshot"], tree["format_version"], fit_params),
-            )
-        except (AttributeError, KeyError, TypeError, ValueError) as error:
-            raise damaged(path, f"{type(error).__name__}: {error}") from None
+        with blaming(path):
+            fit_params = _each(decode, tree["fit_params"])
+            state = from_tree(tree["snapshot"], tree["format_version"], fit_params)
+            d, equation = check_state(state), None
+            if tree["equation"] is not None:
+                constants = _each(decode, tree["equation"]["params"])
+                # Before the constructor makes an x0 of that size.
+                if constants["d"] not in (d, None):
+                    raise ValueError(f"its equation has d = {constants['d']}, and its fit d = {d}")
+                equation = _CATALOGUE[tree["equation"]["name"]](**constants)
+            return cls(str(tree["solver"]), _each(decode, tree["params"]), equation, state)
 
 
 def _each(convert: Any, values: dict[str, Any]) -> dict[str, Any]:

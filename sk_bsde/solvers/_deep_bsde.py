@@ -34,6 +34,14 @@ class DeepBSDESettings(Settings):
         check_integer("n_steps", self.n_steps)
         check_flag("feed_y", self.feed_y)
 
+    def fewest_weights(self, summary: PilotSummary) -> int:
+        architecture, widths = ARCHITECTURES[self.network], self.widths(len(summary.x_mean))
+        # From a single point the first step has no network.
+        one_start = self.region is None and not summary.jitter.size
+        copies = self.n_steps - one_start if architecture.per_step else 1
+        recurrent = sum(width**2 for width in widths[: architecture.n_lstm_layers])
+        return copies * super().fewest_weights(summary) + recurrent
+
     def numbers_held(self, simulator: Simulator) -> float:
         architecture = ARCHITECTURES[self.network]
         widths = self.widths(simulator.d)

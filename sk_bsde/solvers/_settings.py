@@ -120,6 +120,12 @@ class Settings:
         """The operator of ``estimate(method="fixed_point")``."""
         return GammaOperator(simulator)
 
+    def fewest_weights(self, summary: PilotSummary) -> int:
+        """A floor for the size of the networks, found without building them."""
+        d = len(summary.x_mean)
+        widths = self.widths(d)
+        return sum(a * b for a, b in zip([d, *widths], widths, strict=False))
+
     def numbers_held(self, simulator: Simulator) -> float:
         """Roughly how many numbers a training step keeps in memory.
 

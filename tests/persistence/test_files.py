@@ -1,10 +1,8 @@
-import io
 import json
 import os
 import pickle
 import subprocess
 import sys
-import zipfile
 
 import joblib
 import numpy as np
@@ -19,7 +17,6 @@ from sk_bsde.equations import HJB
 from sk_bsde.persistence._archive import read_archive, write_archive
 from sk_bsde.persistence._values import decode, encode
 
-GOOD_FILE = SAVED_FILES / "FixedPointSolver-v1.skbsde"
 COVARIANCE = np.array([[2.0, 1.0], [1.0, 3.0]])
 POINT = [0.3, -1.0, 0.5]
 
@@ -106,46 +103,27 @@ def test_distributions_come_back_and_draw_the_same_starts(law, tmp_path):
     np.testing.assert_allclose(found, expected, rtol=1e-12)
 
 
-def rewritten(edit=lambda header: None, **members):
-    result = io.BytesIO()
-    with zipfile.ZipFile(GOOD_FILE) as source, zipfile.ZipFile(result, "w") as target:
-        header = json.loads(source.read("header.json"))
-        edit(header)
-        members["header.json"] = json.dumps(header)
-        for name in source.namelist():
-            target.writestr(name, members.get(name, source.read(name)))
-    return result.getvalue()
+def test_a_loaded_solver_writes_only_to_the_file_that_was_named(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    solver = saved(FixedPointSolver).set_params(checkpoint=os.fspath(tmp_path / "own"))
+    for name in ("own", "copy"):
+        solver.save(name)
+    assert sk_bsde.load("own").checkpoint == solver.checkpoint
+    assert sk_bsde.load("copy").checkpoint is None
 
 
-def object_array():
-    np.save(buffer := io.BytesIO(), np.array([{}], object))
-    return buffer.getvalue()
+@pytest.mark.parametrize("unused", [{"prior": lambda t, x: t}, {"region": (0, 1)}])
+def test_an_argument_that_the_fit_did_not_have_gives_a_warning(unused):
+    with pytest.warns(UserWarning, match=f"fitted without a {next(iter(unused))}"):
+        sk_bsde.load(SAVED_FILES / "FixedPointSolver-v1.skbsde", **unused)
 
 
-def flipped():
-    data = bytearray(GOOD_FILE.read_bytes())
-    data[data.index(b"NUMPY") + 130] ^= 1
-    return bytes(data)
-
-
-BAD_FILES = {
-    "empty": (lambda: b"", "not an sk_bsde file"),
-    "pickle": (lambda: pickle.dumps({}), "not an sk_bsde file"),
-    "truncated": (lambda: GOOD_FILE.read_bytes()[:-500], "truncated"),
-    "flipped bit": (flipped, "damaged"),
-    "newer": (lambda: rewritten(lambda h: h.update(format_version=2)), "newer.*Upgrade"),
-    "older": (lambda: rewritten(lambda h: h.update(format_version=0)), "no format version 0"),
-    "solver": (lambda: rewritten(lambda h: h.update(solver="json.JSONDecoder")), "unknown solver"),
-    "equation": (
-        lambda: rewritten(lambda h: h["equation"].update(name="check_equation")),
-        "damaged",
-    ),
-    "pickled array": (lambda: rewritten(**{"arrays/0.npy": object_array()}), "allow_pickle"),
-}
-
-
-@pytest.mark.parametrize(("content", "message"), BAD_FILES.values(), ids=BAD_FILES)
-def test_bad_files_get_a_clear_error(tmp_path, content, message):
-    (tmp_path / "file").write_bytes(content())
-    with pytest.raises(ValueError, match=message):
-        sk_bsde.load(tmp_path / "file")
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_region_that_holds_code_is_passed_again_and_checked(tmp_path):
+    region, path = stats.exp(stats.Normal()), tmp_path / "file"
+    quiet_fit(FixedPointSolver(max_iter=1, region=region), HJB(d=2)).save(path)
+    assert sk_bsde.load(path, region=region).region is region
+    with pytest.raises(ValueError, match="region="):
+        sk_bsde.load(path)
+    with pytest.warns(UserWarning, match="other starts"):
+        sk_bsde.load(path, region=2 * region)

@@ -74,7 +74,7 @@ def test_the_folder_is_synced_once_it_holds_the_new_file(solver, old, monkeypatc
 
 @pytest.fixture
 def held(monkeypatch):
-    """As on Windows: each replace fails while the list of readers is not empty, and takes one off."""
+    """As on Windows: one replace fails for each entry of the list."""
     readers, replace = [], os.replace
 
     def refusing(source, target):

@@ -1,0 +1,77 @@
+"""Whether a state that was read from a file has the types and shapes of one that a fit leaves."""
+
+import dataclasses
+import types
+import typing
+from typing import Any
+
+import numpy as np
+
+from .._typing import Array
+from ._state import FitState
+
+# Steps are counted in int32 inside the graph.
+_MOST_STEPS = 2**31 - 1
+
+
+def check_state(state: FitState) -> int:
+    """Return the dimension, which the size of the file then bounds."""
+    _check_type("snapshot", state, FitState)
+    summary, fingerprint, progress = state.summary, state.fingerprint, state.training.progress
+    envelope, (n, d) = summary.envelope, fingerprint.x.shape
+    nodes = len(envelope.centre)
+    shapes: list[tuple[list[Array], tuple[int, ...]]] = [
+        ([fingerprint.t, fingerprint.u, fingerprint.values["f"], fingerprint.values["g"]], (n,)),
+        ([fingerprint.du, fingerprint.values["mu"], fingerprint.values["sigma"]], (n, d)),
+        ([fingerprint.values["x0"], summary.x_mean, summary.x_std], (d,)),
+        ([summary.level, summary.slope], (4,)),
+        ([summary.square_trend], (3,)),
+        ([summary.jitter], (2, d) if summary.jitter.size else (0,)),
+        ([envelope.centre, envelope.width, envelope.low, envelope.high], (nodes, d)),
+        ([envelope.shell], (nodes, 2)),
+    ]
+    if state.result:
+        shapes.append(([state.result.z0, state.result.correction.gradient], (d,)))
+    for arrays, shape in shapes:
+        for array in arrays:
+            _require(array.shape == shape, f"an array has shape {array.shape}, not {shape}")
+    _require(min(n, d, nodes - 1) > 0, "its pilot paths are empty")
+    _require(0 <= state.seed < 2**63, "its seed is out of range")
+    _require(summary.payoff in ("smooth", "kinked", "rough"), "its kind of payoff is unknown")
+    scales = np.r_[summary.y_scale, summary.path_scale, summary.prior_scale, summary.x_std]
+    _require(np.all(scales > 0), "a scale is not positive")
+    _require(
+        0 <= progress.round_start <= progress.step <= progress.round_end
+        and 0 <= progress.noise_offset <= _MOST_STEPS - progress.step,
+        "its count of steps is out of range",
+    )
+    lengths = {len(column) for column in state.history().values()}
+    _require(len(lengths) == 1, "the columns of its history differ in length")
+    return d
+
+
+def _require(condition: Any, cause: str) -> None:
+    if not condition:
+        raise ValueError(cause)
+
+
+def _check_type(name: str, value: Any, kind: Any) -> None:
+    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    if kind is object or (origin is types.UnionType and value is None):
+        return
+    if origin is types.UnionType:
+        return _check_type(name, value, arguments[0])
+    if dataclasses.is_dataclass(kind) or typing.is_typeddict(kind):
+        fields = value if isinstance(value, dict) else vars(value)
+        for field, field_kind in typing.get_type_hints(kind).items():
+            _check_type(field, fields[field], field_kind)
+        return
+    if kind == Array:
+        valid = isinstance(value, np.ndarray) and value.dtype.kind == "f"
+    else:
+        is_whole_float = kind is float and type(value) is int and abs(value) < 2**53
+        valid = is_whole_float or type(value) is (origin or kind)
+    _require(valid, f"{name} is of the wrong type, {type(value).__name__}")
+    if origin in (list, dict):
+        for item in value.values() if origin is dict else value:
+            _check_type(name, item, arguments[-1])
