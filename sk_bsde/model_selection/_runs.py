@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import clone
+from sklearn.exceptions import FitFailedWarning
 from sklearn.utils.validation import check_is_fitted
 
 from .._estimator import EquationEstimator
@@ -52,6 +53,7 @@ class IndependentRuns(EquationEstimator):
     Attributes
     ----------
     estimators_ : list of solvers
+        A run whose worker died is left out, with a ``FitFailedWarning``.
     y0_, z0_ : float and ndarray of shape (d,)
         The mean prediction at (0, x0).
     y0_std_ : float
@@ -59,7 +61,7 @@ class IndependentRuns(EquationEstimator):
     y0_error_ : float
         The mean of the runs' bounds, which bounds the error of their mean.
     converged_ : bool
-        Whether every run converged.
+        Whether every run finished and converged.
     equation_ : Equation
     """
 
@@ -89,14 +91,19 @@ class IndependentRuns(EquationEstimator):
             for seed in derive_seeds(root, self.n_runs)
         ]
         trials = dict(run_all(tasks, self.n_jobs, self.verbose or self.solver.verbose))
-        self.estimators_ = runs = [trials[index].solver for index in range(self.n_runs)]
+        runs = [trials[index].solver for index in range(self.n_runs) if not trials[index].error]
+        if not runs:
+            raise RuntimeError(f"All {self.n_runs} runs failed. {trials[0].error}")
+        self.estimators_ = runs
         self.equation_ = runs[0].equation_
         start = _summarise(np.array([run.y0_ for run in runs]), ())
         self.y0_, self.y0_std_ = float(start.mean), float(start.std)
         self.z0_ = np.mean([run.z0_ for run in runs], axis=0)
         self.y0_error_ = float(np.mean([run.y0_error_ for run in runs]))
-        self.converged_ = all(run.converged_ for run in runs)
+        self.converged_ = all(trial.converged for trial in trials.values())
         for index in range(self.n_runs):
+            if trials[index].error:
+                warn(f"Run {index} is left out. {trials[index].error}", FitFailedWarning)
             for message, category in trials[index].warnings:
                 warn(f"Run {index}: {message}", category)
         return self
