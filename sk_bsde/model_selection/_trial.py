@@ -63,7 +63,7 @@ def fit_once(solver: Any, equation: Equation) -> Trial:
     with _carrying_warnings() as notices:
         solver.fit(equation)
     # A single fit absorbs Ctrl-C; a sweep must stop, and must not cache the stump.
-    if solver._interrupted:
+    if solver.interrupted_:
         raise KeyboardInterrupt
     facts = {
         "y0": solver.y0_,

@@ -36,8 +36,8 @@ class BaseSolver(EquationEstimator):
     def fit(self, equation: Any, y: None = None) -> Self:
         """Solve an equation, and check the result.
 
-        Ctrl-C stops training and leaves the estimator fitted with its best weights. A fit that
-        fails leaves an earlier one in place.
+        Ctrl-C stops training and leaves the estimator fitted with its best weights; a second one
+        aborts. A fit that fails or is aborted leaves an earlier one in place.
 
         Parameters
         ----------
@@ -62,7 +62,7 @@ class BaseSolver(EquationEstimator):
         last = LastFit(self._fit_state, self.equation_) if self.__sklearn_is_fitted__() else None
         state, graphs, failure = run_fit(name, params, settings, defaults, equation, last)
         self._adopt(equation, state, graphs)
-        if self._interrupted:
+        if self.interrupted_:
             warn("Training was interrupted; its best weights are kept.")
         elif settings.checkpoint is not None:
             self.save(settings.checkpoint)
@@ -78,7 +78,7 @@ class BaseSolver(EquationEstimator):
         """Graphs that are not given are built when first needed."""
         result = state.result
         assert result is not None
-        self._fit_state, self._graphs, self._interrupted = state, graphs, result.interrupted
+        self._fit_state, self._graphs, self.interrupted_ = state, graphs, result.interrupted
         self.equation_, self._as_pickled = equation, None
         self.y0_, self.z0_ = result.y0, result.z0.copy()
         self.y0_error_, self.converged_ = result.y0_error, result.converged
@@ -241,6 +241,8 @@ class BaseSolver(EquationEstimator):
     def _adopt_state(self, state: dict[str, Any]) -> None:
         if fit_state := pop_from_pickle(state):
             self._fit_state, self._graphs = fit_state, None
+        if "_interrupted" in state:  # its name in the first release
+            state["interrupted_"] = state.pop("_interrupted")
         super()._adopt_state(state)
 
     def _note_frozen_twin(self, twin: Self) -> None:

@@ -51,6 +51,8 @@ y0_error_ : float
     A 95 % bound on the error of `y0_`, found without any reference.
 converged_ : bool
     Whether the result passed its check. If not, `fit` gave a ``ConvergenceWarning``.
+interrupted_ : bool
+    Whether Ctrl-C cut the fit short.
 history_ : dict of ndarray
     "iteration", "loss" (on the test sample), "y0", "learning_rate" and "time" (seconds of
     training), every 100 steps and at the end.

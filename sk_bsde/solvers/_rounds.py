@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import sys
 import time
 from collections.abc import Callable
 
@@ -23,6 +24,10 @@ _HELPED = 0.7
 _NEED_FACTOR = 3
 # Enough to trace and run a small check, and about as long as a person will wait after Ctrl-C.
 _SECONDS_AFTER_INTERRUPT = 12.0
+_ON_INTERRUPT = (
+    "Interrupted: checking the best weights so far. Press Ctrl-C a second time now to abort; "
+    "else a search or loop around this fit goes on."
+)
 # A crash loses little, and writing stays a small part of training.
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
 # Network evaluations of the check for each one of training. The first also pays for tracing.
@@ -64,6 +69,9 @@ class Rounds:
                 verdict = self._run_rounds()
             except KeyboardInterrupt:
                 interrupted = True
+                # Not a warning, which a search may hide, or show only once.
+                tqdm.write(_ON_INTERRUPT, file=sys.stderr)
+                sys.stderr.flush()
                 self.graphs.loss.weights.restore(self.trainer.state.best)
                 self.deadline = time.perf_counter() + _SECONDS_AFTER_INTERRUPT
                 verdict = self._conclude()
