@@ -7,6 +7,7 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+from ._devices import runs_tensorflow
 from ._typing import Params
 from ._warnings import warn
 from .equations._base import Equation, as_equation
@@ -29,6 +30,7 @@ _SOLVERS: dict[str, type[BaseSolver]] = {
 _MOST_TIME_STEPS = 1_000_000
 
 
+@runs_tensorflow
 def load(
     path: str | os.PathLike[str],
     equation: Equation | None = None,

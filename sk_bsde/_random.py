@@ -10,6 +10,9 @@ import tensorflow as tf
 from ._typing import Tensor
 from ._validation import check_integer
 
+# Random kernels read their key on the host, so one made on a GPU would be copied back at each use.
+_HOST = "/device:CPU:0"
+
 
 class Stream(enum.IntEnum):
     """The independent uses of one seed."""
@@ -46,11 +49,13 @@ class Key(NamedTuple):
 
     @classmethod
     def of(cls, seed: int, use: Stream) -> Self:
-        return cls(tf.constant([seed, int(use)], tf.int64))
+        with tf.device(_HOST):
+            return cls(tf.constant([seed, int(use)], tf.int64))
 
     def fold(self, counter: Any) -> Self:
         """An independent key for each counter."""
-        return type(self)(tf.random.fold_in(self.state, tf.cast(counter, tf.int64)))
+        with tf.device(_HOST):
+            return type(self)(tf.random.fold_in(self.state, tf.cast(counter, tf.int64)))
 
     def normal(self, shape: Sequence[Any], dtype: tf.DType) -> Tensor:
         return tf.random.stateless_normal(shape, self.state, dtype=dtype)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from ._devices import runs_tensorflow
 from ._typing import Array
 from ._validation import check_choice, check_integer
 from ._warnings import ignoring
@@ -95,6 +96,7 @@ def z0_error(solver: Any, equation: Any = None, *, relative: bool = True) -> flo
     return float(gap @ gap / (truth @ truth) if relative and truth.any() else np.linalg.norm(gap))
 
 
+@runs_tensorflow
 def _along_paths(
     predict: Callable[..., Array],
     truth: Callable[..., Array],

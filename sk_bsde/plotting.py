@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from ._devices import runs_tensorflow
 from ._typing import Array
 from ._validation import as_points, check_choice, check_integer
 from ._warnings import ignoring
@@ -143,6 +144,7 @@ def plot_errors(
     return axes
 
 
+@runs_tensorflow
 def _visited_range(solver: Any, t: float, coordinate: int) -> tuple[Array, float, float]:
     """A typical point at time t, and the range of one coordinate there."""
     inner = getattr(solver, "estimators_", [getattr(solver, "best_estimator_", solver)])[0]

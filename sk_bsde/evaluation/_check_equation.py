@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._devices import runs_tensorflow
 from .._random import Stream
 from .._typing import Array
 from .._validation import check_choice
@@ -23,6 +24,7 @@ _SLOPE_STEP, _BEND_STEP = 1e-5, 2e-3
 _LOOSE_TOLERANCE = 1e-3
 
 
+@runs_tensorflow
 def check_equation(equation: Equation, dtype: str = "float32") -> None:
     """Check an equation before solving it; return None if all is well.
 

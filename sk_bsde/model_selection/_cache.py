@@ -4,6 +4,7 @@ from typing import Any
 
 import joblib
 
+from .._devices import runs_tensorflow
 from .._random import Stream, resolve_seed
 from .._typing import Array
 from .._version import __version__
@@ -39,6 +40,7 @@ def _values_of(simulator: Simulator) -> list[dict[str, Array] | Array]:
     return [fingerprint.values, pilot.x[0], pilot.g[-1]]
 
 
+@runs_tensorflow
 def fit_cached(memory: joblib.Memory, solver: BaseSolver, equation: Equation) -> Trial:
     """Functions enter the key by their values, which an edit changes and a restart does not."""
     params = solver.get_params()

@@ -37,9 +37,10 @@ class Dense:
 
     def __call__(self, inputs: Tensor, training: bool) -> Tensor:
         product = tf.matmul(inputs, self.kernel)
-        return (
-            tf.nn.bias_add(product, self.bias) if product.shape.rank == 2 else product + self.bias
-        )
+        # bias_add is a little faster, but on a GPU its gradient sums in no fixed order.
+        if product.shape.rank == 2 and "CPU" in self.bias.device:
+            return tf.nn.bias_add(product, self.bias)
+        return product + self.bias
 
 
 class NormalisedDense(Dense):

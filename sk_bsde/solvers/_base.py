@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
+from .._devices import runs_tensorflow
 from .._estimator import EquationEstimator
 from .._random import resolve_seed
 from .._typing import Array, Params
@@ -33,6 +34,7 @@ class BaseSolver(EquationEstimator):
     # What graphs are built from, if `equation_` or a parameter has a class whose globals are live.
     _as_pickled: tuple[Equation, Params] | None = None
 
+    @runs_tensorflow
     def fit(self, equation: Any, y: None = None) -> Self:
         """Solve an equation, and check the result.
 
@@ -88,6 +90,7 @@ class BaseSolver(EquationEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fit_state")
 
+    @runs_tensorflow
     def _live(self) -> FitGraphs:
         if not self.__sklearn_is_fitted__():
             raise NotFittedError(
@@ -115,6 +118,7 @@ class BaseSolver(EquationEstimator):
     def _seed(self, random_state: Any) -> int:
         return self._fit_state.seed if random_state is None else resolve_seed(random_state)
 
+    @runs_tensorflow
     def predict(self, t: Any, x: Any) -> Any:
         """Evaluate u.
 
@@ -138,12 +142,14 @@ class BaseSolver(EquationEstimator):
         solution.warn_if_far(points.t, points.x)
         return points.shaped(solution.value(points.t, points.x))
 
+    @runs_tensorflow
     def predict_gradient(self, t: Any, x: Any) -> Array:
         """Evaluate Du, of shape (d,) or (n, d). The arguments are those of `predict`."""
         points, solution = self._points(t, x), self._live().solution
         solution.warn_if_far(points.t, points.x)
         return points.shaped(solution.gradient(points.t, points.x))
 
+    @runs_tensorflow
     def estimate(
         self,
         t: Any,
@@ -192,6 +198,7 @@ class BaseSolver(EquationEstimator):
         """
         return self._score_of(self._live().solution.value, equation)
 
+    @runs_tensorflow
     def _score_of(self, predict: Any, equation: Any) -> float:
         graphs = self._live()
         equation = self.equation_ if equation is None else as_equation(equation)
@@ -207,6 +214,7 @@ class BaseSolver(EquationEstimator):
             newton = type(newton)(simulator, state.summary, graphs.solution.field)
         return score(predict, equation, newton)
 
+    @runs_tensorflow
     def sample_paths(self, n_paths: int = 100, random_state: Any = None) -> Paths:
         """Simulate X, with Y and Du along it as the scheme itself computes them.
 

@@ -15,7 +15,7 @@ from ..simulation._summary import PilotSummary
 from ..solution._conventions import CONVENTIONS, latest_version
 from ..training._trainer import Trainer
 from ._graphs import FitGraphs
-from ._memory import check_memory
+from ._memory import within_memory
 from ._resume import LastFit, check_continuation, earlier_work
 from ._rounds import Rounds
 from ._settings import Settings
@@ -42,14 +42,6 @@ def run_fit(
     seed, version = (earlier.seed, earlier.version) if earlier else (seed, latest_version())
     conventions = CONVENTIONS[version]
     simulator = settings.make_simulator(equation, seed, conventions)
-    check_memory(settings, defaults, simulator)
-    if earlier:
-        check_continuation(earlier, params, simulator)
-        fingerprint, summary = earlier.fingerprint, earlier.summary
-    else:
-        summary, pilot = PilotSummary.measure(simulator, seed)
-        fingerprint = Fingerprint.take(simulator, pilot, summary.y_scale)
-        del pilot
 
     def save(state: FitState) -> None:
         if settings.checkpoint is None:
@@ -59,10 +51,18 @@ def run_fit(
         except PermissionError as error:
             warn(f"A checkpoint was skipped, and training goes on. {error}")
 
-    graphs = FitGraphs(settings, simulator, summary, seed, conventions)
-    trainer = _trainer(graphs, earlier)
-    state = FitState(version, params, seed, fingerprint, summary, trainer.state)
-    state, verdict = Rounds(graphs, trainer, state, started, save).run()
+    with within_memory(settings, defaults, simulator):
+        if earlier:
+            check_continuation(earlier, params, simulator)
+            fingerprint, summary = earlier.fingerprint, earlier.summary
+        else:
+            summary, pilot = PilotSummary.measure(simulator, seed)
+            fingerprint = Fingerprint.take(simulator, pilot, summary.y_scale)
+            del pilot
+        graphs = FitGraphs(settings, simulator, summary, seed, conventions)
+        trainer = _trainer(graphs, earlier)
+        state = FitState(version, params, seed, fingerprint, summary, trainer.state)
+        state, verdict = Rounds(graphs, trainer, state, started, save).run()
     return FinishedFit(state, graphs, verdict.failure)
 
 

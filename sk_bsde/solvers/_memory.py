@@ -1,11 +1,15 @@
-"""Refuses settings that cannot fit in memory, before anything is built."""
+"""Names the setting to lower when a fit needs too much memory."""
 
+import contextlib
 import dataclasses
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+import tensorflow as tf
 
+from .._devices import gpu_memory_limit
 from ..simulation._simulator import Simulator
 from ._settings import Settings
 
@@ -13,7 +17,7 @@ _SIZES = ("batch_size", "n_steps", "n_inner", "chunk_size", "hidden_layer_sizes"
 
 
 def _available_bytes() -> float:
-    limits = [float("inf")]
+    limits = [gpu_memory_limit()]
     if hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     container = Path("/sys/fs/cgroup/memory.max")
@@ -22,19 +26,29 @@ def _available_bytes() -> float:
     return min(limits)
 
 
-def check_memory(settings: Settings, defaults: Settings, simulator: Simulator) -> None:
-    """The error names the size whose default would save the most."""
-    itemsize = np.dtype(simulator.dtype.name).itemsize
-    needed, available = settings.numbers_held(simulator) * itemsize, _available_bytes()
-    if needed <= available:
-        return
+def _advice(settings: Settings, defaults: Settings, simulator: Simulator) -> str:
+    """Names the size whose default would save the most."""
 
     def held_at_default(name: str) -> float:
         lowered = dataclasses.replace(settings, **{name: getattr(defaults, name)})
         return lowered.numbers_held(simulator)
 
     largest = min((name for name in _SIZES if hasattr(settings, name)), key=held_at_default)
-    raise ValueError(
-        f"These settings need about {needed / 1e9:,.0f} GB of memory, and this machine has "
-        f"{available / 1e9:,.0f} GB. Lower {largest} (now {getattr(settings, largest)!r})."
-    )
+    return f"Lower {largest} (now {getattr(settings, largest)!r})."
+
+
+@contextlib.contextmanager
+def within_memory(settings: Settings, defaults: Settings, simulator: Simulator) -> Iterator[None]:
+    """Refuses at once what cannot fit. How much of a GPU is free shows only when it runs out."""
+    itemsize = np.dtype(simulator.dtype.name).itemsize
+    needed, available = settings.numbers_held(simulator) * itemsize, _available_bytes()
+    if needed > available:
+        raise ValueError(
+            f"These settings need about {needed / 1e9:,.1f} GB of memory, and "
+            f"{available / 1e9:,.1f} GB are available. {_advice(settings, defaults, simulator)}"
+        )
+    try:
+        yield
+    except tf.errors.ResourceExhaustedError as error:
+        error.add_note(f"The device ran out of memory. {_advice(settings, defaults, simulator)}")
+        raise

@@ -22,6 +22,7 @@ def press_ctrl_c(*arguments):
     raise KeyboardInterrupt
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_ctrl_c_leaves_the_best_weights(monkeypatch, capsys, tmp_path):
     report = Rounds._report
 
