@@ -1,7 +1,5 @@
 """A result is right within its bound, or comes with a warning."""
 
-import warnings
-
 import numpy as np
 import pytest
 from helpers import fitted, quiet_fit
@@ -10,22 +8,23 @@ from sklearn.exceptions import ConvergenceWarning
 from sk_bsde import DeepBSDERegressor, FixedPointSolver
 from sk_bsde.equations import HJB
 
+STRONG = [DeepBSDERegressor, FixedPointSolver]
 
-@pytest.mark.parametrize(
-    ("solver", "lam", "truth"),
-    [
-        (DeepBSDERegressor, 10, 4.4929295),
-        (DeepBSDERegressor, 40, 4.013074),
-        (FixedPointSolver, 40, 4.013074),
-    ],
-)
-def test_a_strong_driver_is_solved_or_flagged(solver, lam, truth):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        solver = solver(max_iter=100, random_state=0).fit(HJB(lam=lam))
-    warned = any(w.category is ConvergenceWarning for w in caught)
-    assert warned != solver.converged_
-    assert warned or abs(solver.y0_ - truth) <= solver.y0_error_
+
+@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("kind", STRONG)
+def test_a_strong_driver_is_solved_without_a_warning(kind):
+    solver = kind(max_iter=100, random_state=0).fit(HJB(lam=10))
+    assert solver.converged_
+    assert abs(solver.y0_ - 4.4929295) <= solver.y0_error_ < 0.005
+
+
+@pytest.mark.parametrize("kind", STRONG)
+def test_a_driver_too_strong_for_the_budget_is_flagged(kind):
+    with pytest.warns(ConvergenceWarning):
+        solver = kind(max_iter=100, random_state=0).fit(HJB(lam=40))
+    assert not solver.converged_
+    assert abs(solver.y0_ - 4.013074) <= solver.y0_error_
 
 
 def test_score_ranks_fits_without_the_reference_and_poor_ones_warn():

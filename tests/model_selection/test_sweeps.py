@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
-from helpers import heat, quiet_fit
+from helpers import heat, quiet_fit, saved
 from sklearn.exceptions import FitFailedWarning
 from sklearn.model_selection import (
     GridSearchCV,
@@ -80,8 +80,15 @@ def test_independent_runs_give_mean_and_spread(fits, capsys):
     assert runs.predict(0, EQUATION.x0) == pytest.approx(np.mean(values))
     assert spread.std == pytest.approx(np.std(values, ddof=1))
     assert list(spread.quantiles) == [min(values), max(values)]
-    assert runs.score() == pytest.approx(runs.estimators_[0].score(), abs=1e-3)
     assert "3/3" in capsys.readouterr().err
+
+
+def test_the_score_of_runs_is_that_of_their_mean(fits):
+    runs, middle = IndependentRuns(FixedPointSolver(), 3).fit(EQUATION), saved(FixedPointSolver)
+    for run, offset in zip(runs.estimators_, [0.9, -0.4, -0.5], strict=True):
+        run._fit_state.result.correction.value = middle._fit_state.result.correction.value + offset
+    assert runs.score() == pytest.approx(middle.score(), rel=1e-9)
+    assert all(run.score() < 3 * runs.score() for run in runs.estimators_)
 
 
 def test_scikit_learns_own_searches(fits):

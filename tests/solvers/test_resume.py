@@ -12,12 +12,14 @@ from helpers import FITTED_STEPS, SOLVERS, fitted, quiet_fit, saved
 import sk_bsde
 from sk_bsde import DeepBSDERegressor, FixedPointSolver
 from sk_bsde.equations import HJB
+from sk_bsde.persistence._solver_file import SolverFile
 from sk_bsde.solvers._resume import FREE_ON_WARM_START
+from sk_bsde.training._trainer import Trainer
 
 EQUATION = HJB(d=3)
 
 
-def test_a_killed_fit_resumes_to_the_very_result_of_an_unbroken_one(tmp_path):
+def test_a_killed_fit_resumes_to_the_very_result_of_an_unbroken_one(tmp_path, monkeypatch):
     path = tmp_path / "fit.skbsde"
     script = (
         "from sk_bsde import *;"
@@ -31,7 +33,16 @@ def test_a_killed_fit_resumes_to_the_very_result_of_an_unbroken_one(tmp_path):
         process.kill()
     with pytest.raises(ValueError, match="cannot be resumed, as f changed"):
         sk_bsde.load(path).fit(HJB(d=3, lam=2))
-    resumed, unbroken = sk_bsde.load(path).fit(EQUATION), fitted(FixedPointSolver)
+    unbroken, stored = fitted(FixedPointSolver), SolverFile.read(path).state.training.progress.step
+    run_chunk, starts = Trainer._run_chunk, []
+
+    def recording(trainer, progress, *arguments):
+        starts.append(progress.step)
+        return run_chunk(trainer, progress, *arguments)
+
+    monkeypatch.setattr(Trainer, "_run_chunk", recording)
+    resumed = sk_bsde.load(path).fit(EQUATION)
+    assert 0 < stored == starts[0] < FITTED_STEPS
     assert resumed.y0_ == unbroken.y0_
     np.testing.assert_array_equal(resumed.history_["loss"], unbroken.history_["loss"])
 
