@@ -1,7 +1,10 @@
 """Workers that die, and each worker's share of the machine."""
 
+import contextlib
 import os
 import signal
+from concurrent.futures.process import BrokenProcessPool
+from unittest import mock
 
 import dask
 import joblib
@@ -10,12 +13,15 @@ import pytest
 import tensorflow as tf
 from distributed import Client, LocalCluster
 from helpers import SAVED_FILES
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from sklearn.exceptions import FitFailedWarning
 
 import sk_bsde
 from sk_bsde import FixedPointSolver, GridSearch, IndependentRuns
 from sk_bsde.equations import HJB
-from sk_bsde.model_selection._trial import derive_seeds
+from sk_bsde.model_selection import _workers
+from sk_bsde.model_selection._trial import Trial, derive_seeds
 
 EQUATION = HJB(d=3)
 
@@ -49,15 +55,37 @@ def test_a_fit_that_kills_its_worker_fails_alone():
     assert_only_the_fatal_candidate_fails()
 
 
+@contextlib.contextmanager
+def a_pool_that_dies_on(fatal):
+    """It costs no process: each call of it ends at the first fatal task."""
+
+    def run(calls, n_jobs):
+        for call in calls:
+            if call.args[2] in fatal:
+                raise BrokenProcessPool
+            yield call()
+
+    with mock.patch.object(_workers, "_on_joblib", run):
+        yield
+
+
+@settings(max_examples=50)
+@given(n=st.integers(1, 12), n_jobs=st.integers(2, 9), fatal=st.sets(st.integers(0, 11)))
+def test_each_task_ends_once_and_only_the_fatal_ones_fail(n, n_jobs, fatal):
+    with a_pool_that_dies_on(fatal):
+        trials = list(_workers.run_all([Trial] * n, n_jobs, False))
+    assert sorted(index for index, _ in trials) == list(range(n))
+    assert {index for index, trial in trials if trial.error} == fatal & set(range(n))
+
+
 def test_independent_runs_keep_the_others():
-    fatal, other = derive_seeds(0, 2)
-    solver = solver_that_dies(lambda solver: solver.random_state == fatal)
-    with pytest.warns(FitFailedWarning, match="Run 0 is left out"):
-        runs = IndependentRuns(solver, 2, n_jobs=2).fit(EQUATION)
-    assert [run.random_state for run in runs.estimators_] == [other]
+    runs = IndependentRuns(solver_that_dies(lambda solver: False), 2, n_jobs=2)
+    with a_pool_that_dies_on({0}), pytest.warns(FitFailedWarning, match="Run 0 is left out"):
+        runs.fit(EQUATION)
+    assert [run.random_state for run in runs.estimators_] == derive_seeds(0, 2)[1:]
     assert runs.estimators_[0].converged_ and not runs.converged_
-    with pytest.raises(RuntimeError, match="All 1 runs failed"):
-        runs.set_params(n_runs=1).fit(EQUATION)
+    with a_pool_that_dies_on({0, 1}), pytest.raises(RuntimeError, match="All 2 runs failed"):
+        runs.fit(EQUATION)
 
 
 def test_a_dask_worker_with_threads_gives_tensorflow_as_many_and_may_die(tmp_path, monkeypatch):
