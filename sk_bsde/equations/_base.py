@@ -12,7 +12,7 @@ from .._typing import Array, Tensor
 from .._validation import as_finite_array, as_points, check_integer, check_real
 from . import _parameters
 
-_GEOMETRY = {"d", "T", "x0"}
+_GEOMETRY = ("d", "T", "x0")
 
 
 class Equation:
@@ -163,19 +163,20 @@ def settable(equation: Equation) -> dict[str, Any]:
 
 def _rebuilt(equation: Equation, changes: dict[str, Any]) -> Equation:
     arguments = equation.get_params() | changes
-    kept = _unaccounted(equation, arguments)
+    kept = _unaccounted(equation, changes)
     if kept:
         with contextlib.suppress(TypeError):  # if the constructor fixes them itself
-            return _parameters.construct_like(equation, kept | arguments)
+            return _parameters.construct_like(equation, arguments | kept)
     twin = _parameters.construct_like(equation, arguments)
     for name in kept.keys() & _GEOMETRY:
         setattr(twin, name, kept[name])
     return twin
 
 
-def _unaccounted(equation: Equation, arguments: dict[str, Any]) -> dict[str, Any]:
+def _unaccounted(equation: Equation, changes: dict[str, Any]) -> dict[str, Any]:
     """What the constructor would not set again: an assigned x0, the **kwargs of an old pickle."""
-    names = {*_GEOMETRY, *_parameters.accepted(type(equation))} - arguments.keys()
+    settled = {*_parameters.named(type(equation)), *changes}
+    names = [name for name in [*_GEOMETRY, *settable(equation)] if name not in settled]
     if not names or _parameters.lost(equation):
         return {}
     fresh = _parameters.stored(_parameters.construct_like(equation, equation.get_params()), names)

@@ -75,11 +75,13 @@ def stored(instance: Any, names: Any) -> dict[str, Any]:
 
 
 def current(instance: Any) -> dict[str, Any]:
-    """Each argument as it is stored now, or else as it was given."""
-    given = vars(instance).get(GIVEN, {})
-    names = list(dict.fromkeys([*named(type(instance)), *given]))
-    values = given | stored(instance, names)
-    return {name: values[name] for name in names if values.get(name, _NOT_KEPT) is not _NOT_KEPT}
+    """A named argument as it is stored now. Others as they were given, since a constructor may
+    pass them on changed.
+    """
+    own, given = named(type(instance)), vars(instance).get(GIVEN, {})
+    kept = {name: value for name, value in given.items() if value is not _NOT_KEPT}
+    values = stored(instance, given) | kept | stored(instance, own)
+    return {name: values[name] for name in [*own, *given] if name in values}
 
 
 def lost(instance: Any) -> set[str]:

@@ -41,6 +41,17 @@ class OtherNames(Equation):
         self.k, self.growth = k, k * self.T
 
 
+class InDays(Keywords):
+    def __init__(self, k=1.0, **geometry):
+        super().__init__(k, T=geometry.pop("T") / 360, **geometry)
+
+
+def given_and_assigned():
+    equation = Keywords(d=3, T=9.0, x0=2.0)
+    equation.T = 0.5
+    return equation
+
+
 def from_an_old_pickle():
     equation = Keywords(d=3, T=0.5, x0=2.0)
     del vars(equation)[GIVEN]
@@ -64,6 +75,8 @@ def assigned():
         lambda: OtherNames(sigma=0.5, size=3, spot=2.0),
         from_an_old_pickle,
         assigned,
+        given_and_assigned,
+        lambda: InDays(d=3, T=180, x0=2.0),
     ],
 )
 def test_the_geometry_stays(make):
