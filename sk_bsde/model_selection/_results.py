@@ -14,10 +14,11 @@ def _objects(values: list[Any]) -> Array:
     return np.fromiter(values, object, len(values))
 
 
-def _mean_and_deviation(values: Array) -> tuple[Array, Array]:
+def mean_and_deviation(runs: Array) -> tuple[Array, Array]:
+    """Over the first axis. One run has no sample deviation."""
     with np.errstate(invalid="ignore", over="ignore"):
-        mean = values.mean(axis=1)
-        return mean, values.std(axis=1, ddof=1) if values.shape[1] > 1 else mean * np.nan
+        mean = runs.mean(axis=0)
+        return mean, runs.std(axis=0, ddof=1) if len(runs) > 1 else mean * np.nan
 
 
 def tabulate(
@@ -30,7 +31,7 @@ def tabulate(
     table["equation_index"] = np.array(groups)
     for name in [*scores, "y0", "y0_bound", "fit_time"]:
         values = np.array([[run.scores.get(name, np.nan) for run in row] for row in runs])
-        table[f"mean_{name}"], table[f"std_{name}"] = _mean_and_deviation(values)
+        table[f"mean_{name}"], table[f"std_{name}"] = mean_and_deviation(values.T)
         if name in scores:
             table[f"rank_{name}"] = np.full(len(candidates), np.nan)
             for group in set(groups):

@@ -15,6 +15,7 @@ from .._typing import Array
 from .._validation import check_integer
 from .._warnings import warn
 from ..equations._base import as_equation
+from ._results import mean_and_deviation
 from ._trial import check_solver, derive_seeds, fit_once
 from ._workers import run_all
 
@@ -96,8 +97,7 @@ class IndependentRuns(EquationEstimator):
             raise RuntimeError(f"All {self.n_runs} runs failed. {trials[0].error}")
         self.estimators_ = runs
         self.equation_ = runs[0].equation_
-        start = _summarise(np.array([run.y0_ for run in runs]), ())
-        self.y0_, self.y0_std_ = float(start.mean), float(start.std)
+        self.y0_, self.y0_std_ = map(float, mean_and_deviation(np.array([run.y0_ for run in runs])))
         self.z0_ = np.mean([run.z0_ for run in runs], axis=0)
         self.y0_error_ = float(np.mean([run.y0_error_ for run in runs]))
         self.converged_ = all(trial.converged for trial in trials.values())
@@ -125,7 +125,8 @@ class IndependentRuns(EquationEstimator):
     ) -> Spread:
         """The mean, standard deviation and quantiles between runs of u, or of Du if `gradient`."""
         method = "predict_gradient" if gradient else "predict"
-        return _summarise(np.array(list(self._each(method, t, x))), quantiles)
+        results = np.array(list(self._each(method, t, x)))
+        return Spread(*mean_and_deviation(results), np.quantile(results, quantiles, axis=0))
 
     def score(self, equation: Any = None, y: None = None) -> float:
         """The solvers' score, for the mean prediction."""
@@ -135,8 +136,3 @@ class IndependentRuns(EquationEstimator):
             return np.mean([run._live().solution.value(t, x) for run in self.estimators_], axis=0)
 
         return self.estimators_[0]._score_of(mean, equation)
-
-
-def _summarise(results: Array, quantiles: Sequence[float]) -> Spread:
-    std = results.std(axis=0, ddof=1) if len(results) > 1 else results[0] * np.nan
-    return Spread(results.mean(axis=0), std, np.quantile(results, quantiles, axis=0))

@@ -109,19 +109,15 @@ def _as_array(data: bytes) -> Array:
 
 
 def read_archive(path: str | os.PathLike[str]) -> dict[str, Any]:
-    with open(path, "rb") as file:
-        try:
-            members = _Members(file)
-            header = members.read(_HEADER)
-            stamp = json.loads(header)
-            if stamp["format"] != FORMAT:
-                raise ValueError(f"its format is {stamp['format']!r}")
-            version = stamp["format_version"]
-            if version in CONVENTIONS:
-                return json.loads(header, object_hook=members.fetch)
-            if not version > latest_version():
-                raise ValueError(f"there is no format version {version}")
-        # Damaged bytes surface as many kinds of error in zipfile, zlib and NumPy.
-        except Exception as error:
-            raise damaged(path, error) from None
+    with open(path, "rb") as file, blaming(path):
+        members = _Members(file)
+        header = members.read(_HEADER)
+        stamp = json.loads(header)
+        if stamp["format"] != FORMAT:
+            raise ValueError(f"its format is {stamp['format']!r}")
+        version = stamp["format_version"]
+        if version in CONVENTIONS:
+            return json.loads(header, object_hook=members.fetch)
+        if not version > latest_version():
+            raise ValueError(f"there is no format version {version}")
     raise too_new(repr(str(path)), version)

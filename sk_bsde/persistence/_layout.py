@@ -82,9 +82,12 @@ def pop_from_pickle(entries: dict[str, Any]) -> FitState | None:
     """Take the fit, if there is one, out of a solver's pickled attributes."""
     if "_snapshot" not in entries:
         return None
-    # Pickles of the first release state no version, and have a place for the graphs.
+    # Pickles of the first release state no version, have a place for the graphs, and keep
+    # `interrupted_` private.
     version = entries.pop("_format_version", 1)
     entries.pop("_model", None)
+    if "_interrupted" in entries:
+        entries["interrupted_"] = entries.pop("_interrupted")
     if version not in CONVENTIONS:
         raise too_new("The pickled solver", version)
     return from_tree(entries.pop("_snapshot"), version, entries.pop("_fit_params"))

@@ -249,8 +249,6 @@ class BaseSolver(EquationEstimator):
     def _adopt_state(self, state: dict[str, Any]) -> None:
         if fit_state := pop_from_pickle(state):
             self._fit_state, self._graphs = fit_state, None
-        if "_interrupted" in state:  # its name in the first release
-            state["interrupted_"] = state.pop("_interrupted")
         super()._adopt_state(state)
 
     def _note_frozen_twin(self, twin: Self) -> None:
