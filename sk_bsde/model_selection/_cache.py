@@ -54,6 +54,6 @@ def fit_cached(memory: joblib.Memory, solver: BaseSolver, equation: Equation) ->
     names = __version__, type(solver).__name__, type(equation).__name__
     key = joblib.hash((names, constants, values))
     trial = memory.cache(_fit_under, ignore=["solver", "equation"])(key, solver, equation)
-    # The reference is no part of the key, so scoring must use today's.
+    # The reference's values are no part of the key, so scoring must use today's.
     trial.solver.equation_ = equation
     return trial

@@ -78,7 +78,7 @@ class Fingerprint:
             return ["d"]
         found = self._evaluate(simulator)
         # Each coordinate has its own unit, so a price sets no tolerance for a rate.
-        noise = simulator.noise_sizes(simulator.tensor(self.t), simulator.tensor(self.x))
+        noise = simulator.noise_sizes(simulator.sigma(*map(simulator.tensor, (self.t, self.x))))
         drift = _typical(found["mu"]) + _LEAST_DRIFT * _typical(self.x) / simulator.T
         sizes = {"x0": _typical(self.x), "mu": drift, "sigma": noise}
         return [

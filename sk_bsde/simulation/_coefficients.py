@@ -68,11 +68,10 @@ class Coefficients:
             return tf.matmul(dw, sigma, transpose_b=True)
         return tf.reduce_sum(sigma * dw[:, None, :], axis=2)
 
-    def noise_sizes(self, t: Tensor, x: Tensor) -> Array:
-        """The largest size of each coordinate's noise at these points, of shape (d,)."""
-        sigma = np.asarray(self.sigma(t, x), np.float64)
+    def noise_sizes(self, sigma: Tensor) -> Array:
+        """The largest size of each coordinate's noise over the rows, of shape (d,)."""
         sizes = np.linalg.norm(sigma, axis=-1) if self.full else np.abs(sigma)
-        return np.broadcast_to(sizes, x.shape).max(axis=0)
+        return np.broadcast_to(np.atleast_2d(sizes).max(axis=0), (self.d,))
 
     def project(self, t: Tensor, x: Tensor, du: Tensor) -> Tensor:
         """z = sigma^T Du, of shape (n, m)."""

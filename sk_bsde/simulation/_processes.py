@@ -140,10 +140,11 @@ def check_process(process: Euler, t: Tensor, x: Tensor) -> None:
     c = process.coefficients
     actual = c.mu(t, x), c.sigma(t, x)
     # Each coordinate has its own unit. A drift may cancel, so its terms count too.
-    terms = np.abs(process.assumed(t, 0 * x)[0]) + np.abs(x) / c.T
+    terms = np.abs(process.assumed(t[:1], 0 * x[:1])[0]) + np.abs(x) / c.T
+    noise = c.noise_sizes(actual[1])
     sizes = {
         "mu": np.max(np.abs(actual[0]) + _SHARE_OF_TERMS * terms, axis=0),
-        "sigma": c.noise_sizes(t, x)[:, None] if c.full else c.noise_sizes(t, x),
+        "sigma": noise[:, None] if c.full else noise,
     }
     for name, found, assumed in zip(("mu", "sigma"), actual, process.assumed(t, x), strict=True):
         # Well above float32's rounding, which the reading of the constants magnifies.

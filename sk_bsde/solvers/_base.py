@@ -90,26 +90,29 @@ class BaseSolver(EquationEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fit_state")
 
-    @runs_tensorflow
     def _live(self) -> FitGraphs:
         if not self.__sklearn_is_fitted__():
             raise NotFittedError(
                 f"This {type(self).__name__} is not fitted yet. Call fit(equation) first."
             )
         if self._graphs is None:
-            state = self._fit_state
-            equation, params = self._as_pickled or (self.equation_, state.params)
-            settings = self._settings_type.read(params)
-            simulator = settings.make_simulator(equation, state.seed, state.conventions)
-            if changed := state.fingerprint.differences(simulator):
-                warn(
-                    f"The equation's {', '.join(changed)} changed after the fit, perhaps through "
-                    "a global variable, so results may be wrong. Undo the change, or fit again."
-                )
-            graphs = FitGraphs(settings, simulator, state.summary, state.seed, state.conventions)
-            graphs.restore(state)
-            self._graphs = graphs
+            self._graphs = self._rebuild_graphs()
         return self._graphs
+
+    @runs_tensorflow
+    def _rebuild_graphs(self) -> FitGraphs:
+        state = self._fit_state
+        equation, params = self._as_pickled or (self.equation_, state.params)
+        settings = self._settings_type.read(params)
+        simulator = settings.make_simulator(equation, state.seed, state.conventions)
+        if changed := state.fingerprint.differences(simulator):
+            warn(
+                f"The equation's {', '.join(changed)} changed after the fit, perhaps through "
+                "a global variable, so results may be wrong. Undo the change, or fit again."
+            )
+        graphs = FitGraphs(settings, simulator, state.summary, state.seed, state.conventions)
+        graphs.restore(state)
+        return graphs
 
     def _points(self, t: Any, x: Any) -> Points:
         simulator = self._live().simulator
