@@ -66,7 +66,8 @@ def _has_changed(name: str, value: Any, earlier: FitState, simulator: Simulator)
     known = earlier.params.get(name, value)
     # As a file would give them back, since one of them may come from a file.
     alike = same_value(decode(encode(value)), decode(encode(known)))
-    if name == "region" and not (alike and can_save(value)):
+    # Files of the first release do not say which kind of Covariance a normal law had.
+    if name == "region" and (not can_save(value) or (not alike and hasattr(value, "cov_object"))):
         return not earlier.summary.describes(simulator, earlier.seed)
     # What else holds code is a parameter of a user's subclass, which training does not read.
     return not alike

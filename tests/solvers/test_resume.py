@@ -108,5 +108,11 @@ def test_a_region_that_holds_code_is_compared_by_its_draws(how, tmp_path):
     assert solver.n_iter_ == (1 if how == "checkpoint" else 2)
 
 
+def test_the_least_change_of_a_box_is_refused():
+    solver = quiet_fit(FixedPointSolver(max_iter=1, region=(0, 1), warm_start=True), EQUATION)
+    with pytest.raises(ValueError, match="region changed"):
+        solver.set_params(region=(0, 1.0001)).fit(EQUATION)
+
+
 def test_the_parameters_that_may_change_exist():
     assert {name for kind in SOLVERS for name in kind().get_params()} >= FREE_ON_WARM_START
