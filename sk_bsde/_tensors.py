@@ -51,6 +51,12 @@ def finite_or_zero(values: Tensor) -> Tensor:
     return tf.where(tf.math.is_finite(values), values, tf.zeros((), values.dtype))
 
 
+@tf.custom_gradient
+def with_finite_gradient(x: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """x, with zero for whatever gradient comes back to it and is not finite."""
+    return tf.identity(x), finite_or_zero
+
+
 def value_and_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
     """Evaluate a row-wise scalar function and its gradient, which is zero if there is none."""
     with tf.GradientTape(watch_accessed_variables=False) as tape:
@@ -58,6 +64,21 @@ def value_and_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple
         value = function(x)
     gradient = tape.gradient(value, x, unconnected_gradients="zero")
     return value, tf.ensure_shape(tf.convert_to_tensor(gradient), x.shape)
+
+
+def jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """(n, d, d) for a row-wise function of (n, d) to (n, d), one output at a time. In a graph."""
+    with tf.GradientTape(persistent=True, watch_accessed_variables=False) as tape:
+        tape.watch(x)
+        value = function(x)
+
+    def row(i: Tensor) -> Tensor:
+        chosen = tf.ones_like(x) * tf.one_hot(i, x.shape[1], dtype=x.dtype)
+        slope = tape.gradient(value, x, chosen)
+        return tf.zeros_like(x) if slope is None else tf.convert_to_tensor(slope)
+
+    rows = tf.map_fn(row, tf.range(x.shape[1]), parallel_iterations=1, fn_output_signature=x.dtype)
+    return tf.transpose(rows, [1, 0, 2])
 
 
 def loop(count: Any, body: Callable[[Tensor, _State], _State], state: _State) -> _State:

@@ -32,6 +32,18 @@ class Weights:
     def n_parameters(self) -> int:
         return sum(variable.shape.num_elements() for variable in self.trainable)
 
+    def flatten(self) -> Tensor:
+        """The trainable weights as one vector."""
+        return tf.concat([tf.reshape(variable, [-1]) for variable in self.trainable], axis=0)
+
+    def unflatten(self, flat: Tensor) -> dict[str, Tensor]:
+        trainable = {name: v for name, v in self.variables.items() if v.trainable}
+        parts = tf.split(flat, [v.shape.num_elements() for v in trainable.values()])
+        return {
+            name: tf.reshape(part, variable.shape)
+            for (name, variable), part in zip(trainable.items(), parts, strict=True)
+        }
+
     def export(self) -> dict[str, Array]:
         return {name: np.array(variable.numpy()) for name, variable in self.variables.items()}
 

@@ -1,0 +1,145 @@
+"""Values that carry their gradient and a second-order operator through a computation.
+
+For a noise sigma and any first-order part, L(a b) = a Lb + b La + (sigma^T Da) . (sigma^T Db) and
+L phi(a) = phi' La + phi'' |sigma^T Da|^2 / 2. So L of a network costs about d + 2 evaluations, and
+no Hessian is formed.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import tensorflow as tf
+
+from .._typing import Tensor
+
+# Turns gradients (n, d, width) into sigma^T times them.
+Noise = Callable[[Tensor], Tensor]
+
+
+class Jet:
+    """`value` and `generator` are (n, 1, width), and `slope` is (n, d, width).
+
+    With no `slope` the value does not depend on x; with no `generator` only values are computed.
+    Constants have shape (1, width), or (n, 1, width) if each row has its own.
+    """
+
+    def __init__(
+        self,
+        value: Tensor,
+        generator: Tensor = None,
+        slope: Tensor = None,
+        noise: Noise | None = None,
+    ) -> None:
+        self.value, self.generator, self.slope, self.noise = value, generator, slope, noise
+
+    @functools.cached_property
+    def z(self) -> Tensor:
+        assert self.noise is not None
+        return self.noise(self.slope)
+
+    def linear(self, function: Callable[[Tensor], Tensor]) -> "Jet":
+        """A linear map of the last axis."""
+        generator, slope = (p if p is None else function(p) for p in (self.generator, self.slope))
+        return Jet(function(self.value), generator, slope, self.noise)
+
+    def __matmul__(self, kernel: Tensor) -> "Jet":
+        return self.linear(lambda part: tf.matmul(part, kernel))
+
+    def __getitem__(self, columns: slice) -> "Jet":
+        return self.linear(lambda part: part[:, :, columns])
+
+    def total(self) -> "Jet":
+        return self.linear(lambda part: tf.reduce_sum(part, axis=2, keepdims=True))
+
+    def __add__(self, other: Any) -> "Jet":
+        if not isinstance(other, Jet):
+            return Jet(self.value + other, self.generator, self.slope, self.noise)
+        generator, slope = _sum(self.generator, other.generator), _sum(self.slope, other.slope)
+        return Jet(self.value + other.value, generator, slope, self.noise or other.noise)
+
+    def __sub__(self, other: Any) -> "Jet":
+        return self + other * -1.0
+
+    def __mul__(self, other: Any) -> "Jet":
+        if not isinstance(other, Jet):
+            return self.linear(lambda part: part * other)
+        value = self.value * other.value
+        if self.generator is None:
+            return Jet(value)
+        generator = self.value * other.generator + other.value * self.generator
+        if self.slope is not None and other.slope is not None:
+            generator += tf.reduce_sum(self.z * other.z, axis=1, keepdims=True)
+        pairs = (self, other), (other, self)
+        slopes = (None if a.slope is None else a.slope * b.value for a, b in pairs)
+        return Jet(value, generator, _sum(*slopes), self.noise or other.noise)
+
+    def apply(self, value: Tensor, first: Tensor, second: Tensor) -> "Jet":
+        """An elementwise function, given by its value and two derivatives at `self.value`."""
+        if self.generator is None:
+            return Jet(value)
+        if self.slope is None:
+            return Jet(value, first * self.generator)
+        bend = 0.5 * second * tf.reduce_sum(tf.square(self.z), axis=1, keepdims=True)
+        return Jet(value, first * self.generator + bend, first * self.slope, self.noise)
+
+    def square(self) -> "Jet":
+        return self.apply(tf.square(self.value), 2 * self.value, 2.0)
+
+    def power(self, exponent: Any) -> "Jet":
+        value = self.value**exponent
+        first = exponent * value / self.value
+        return self.apply(value, first, (exponent - 1) * first / self.value)
+
+    def log(self) -> "Jet":
+        return self.apply(tf.math.log(self.value), 1 / self.value, -(self.value**-2))
+
+    def silu(self) -> "Jet":
+        gate = tf.sigmoid(self.value)
+        value, rest = self.value * gate, 1 - gate
+        return self.apply(value, gate + value * rest, rest * (2 * gate + value * (rest - gate)))
+
+    def normal_shapes(self) -> tuple["Jet", "Jet", "Jet"]:
+        """The normal density, its integral (a step) and that one's integral (a ramp)."""
+        a = self.value
+        bump = tf.exp(-0.5 * tf.square(a)) / math.sqrt(2 * math.pi)
+        step, tilt = 0.5 * tf.math.erfc(-a / math.sqrt(2)), -a * bump
+        return (
+            self.apply(bump, tilt, -a * tilt - bump),
+            self.apply(step, bump, tilt),
+            self.apply(a * step + bump, step, bump),
+        )
+
+
+class Coordinates:
+    """A function of each coordinate alone. Its gradient is diagonal, and is held as (n, d, 1)."""
+
+    def __init__(
+        self,
+        value: Tensor,
+        generator: Tensor = None,
+        slope: Tensor = None,
+        noise: Noise | None = None,
+    ) -> None:
+        self.value, self.generator, self.slope, self.noise = value, generator, slope, noise
+
+    def __matmul__(self, kernel: Tensor) -> Jet:
+        value = tf.matmul(self.value, kernel)
+        if self.generator is None:
+            return Jet(value)
+        return Jet(value, tf.matmul(self.generator, kernel), self.slope * kernel, self.noise)
+
+
+def _sum(a: Tensor, b: Tensor) -> Tensor:
+    return b if a is None else a if b is None else a + b
+
+
+def concat(jets: Sequence[Jet]) -> Jet:
+    """Of jets that all depend on x, or none of which does."""
+
+    def join(name: str) -> Tensor:
+        parts = [getattr(jet, name) for jet in jets]
+        return None if parts[0] is None else tf.concat(parts, axis=2)
+
+    return Jet(join("value"), join("generator"), join("slope"), jets[0].noise)
