@@ -31,6 +31,10 @@ class Coefficients:
         # What sigma adds to the memory of each row.
         self.sigma_numbers = self.d * self.m if self._sigma_rank == 3 else 0
 
+    @property
+    def rows_of_x(self) -> tf.TensorSpec:
+        return tf.TensorSpec([None, self.d], self.dtype)
+
     def tensor(self, values: Any) -> Tensor:
         return as_tensor(values, self.dtype)
 

@@ -1,6 +1,7 @@
 """An equation made ready to simulate."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ from ..equations._base import Equation
 from ._coefficients import Coefficients
 from ._probe import probe_points, probe_scalar_function
 from ._processes import Euler
+from ._program import Doubt, Program
 from ._region import Point, Start, make_start
 from ._time_grid import TimeGrid
 
@@ -51,6 +53,16 @@ class Simulator(Coefficients):
         assert self._prior is not None
         # Formulas such as Black-Scholes divide by the time left; float32 still resolves 1e-5 of T.
         return self.per_row(self._prior(tf.minimum(t, self.T * (1 - 1e-5)), x), x)
+
+    @functools.cached_property
+    def payoff_doubt(self) -> Doubt:
+        return Program(self.g, self.rows_of_x).doubt
+
+    @functools.cached_property
+    def prior_doubt(self) -> Doubt:
+        if not self.has_prior:
+            return Doubt.NONE
+        return Program(self.prior, tf.TensorSpec([None], self.dtype), self.rows_of_x).doubt
 
     def key(self, seed: int, use: Stream) -> Key:
         return self._conventions.key.of(seed, use)

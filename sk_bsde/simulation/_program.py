@@ -1,0 +1,110 @@
+"""A user's function as a list of operations, which shows its kinks wherever they lie."""
+
+import enum
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import tensorflow as tf
+from tensorflow.python.framework.convert_to_constants import convert_variables_to_constants_v2
+
+from .._typing import Tensor
+
+_SMOOTH_NAMES = """
+    Add AddN AddV2 Asinh Atan BatchMatMulV2 BatchMatMulV3 BiasAdd BroadcastTo Cast ConcatV2 Cos Cosh
+    Cumprod Cumsum Div Einsum EnsureShape Erf Erfc Exp ExpandDims Expm1 GatherNd GatherV2 Identity
+    Lgamma Log Log1p LogSoftmax MatMul Mean Mul Neg Pack Pad PadV2 Prod RealDiv Reciprocal Reshape
+    ReverseV2 Roll Sigmoid Sin Sinh Slice Softmax Softplus Split SplitV Square SquaredDifference
+    Squeeze StridedSlice Sub Sum Tan Tanh Tile Transpose Unpack
+"""
+_SMOOTH = frozenset(_SMOOTH_NAMES.split())
+# Their results do not depend on the values of their inputs.
+_SHAPES = frozenset(["OnesLike", "Rank", "Shape", "Size", "ZerosLike"])
+# Smooth unless their argument reaches zero, as in sqrt(x^2).
+ROOTS = frozenset(["Pow", "Rsqrt", "Sqrt"])
+
+# Gives an operation's result from its inputs, or None to leave it as it is.
+Rule = Callable[[tf.Operation, list[Any]], Any]
+
+
+class Doubt(enum.IntEnum):
+    """What might keep a function's gradient from being continuous."""
+
+    NONE = 0
+    ROOTS = 1
+    KINKS = 2
+
+
+class Program:
+    """A function whose last argument is x, traced for any number of rows."""
+
+    def __init__(self, function: Callable[..., Tensor], *arguments: tf.TensorSpec) -> None:
+        with tf.init_scope():
+            traced = tf.function(lambda *a: function(*a), autograph=False)
+            concrete = traced.get_concrete_function(*arguments)
+            if any("PartitionedCall" in op.type for op in concrete.graph.get_operations()):
+                # This also inlines the user's own tf.functions.
+                concrete = convert_variables_to_constants_v2(concrete, lower_control_flow=False)
+        self._graph = concrete.graph
+        self._arguments = self._graph.inputs[: len(arguments)]
+        needed = {self._graph.outputs[0].op}
+        self._operations: list[tf.Operation] = []
+        for op in reversed(self._graph.get_operations()):
+            if op in needed:
+                needed.update(tensor.op for tensor in op.inputs)
+                self._operations.insert(0, op)
+        self._varying = {self._arguments[-1].op}
+        # Those that depend on x and may not be smooth, in the order in which they run.
+        self.suspects: list[tf.Operation] = []
+        for op in self._operations:
+            if op.type not in _SHAPES and any(map(self.varies, op.inputs)):
+                self._varying.add(op)
+                if not self._is_smooth(op):
+                    self.suspects.append(op)
+
+    @property
+    def doubt(self) -> Doubt:
+        doubts = (Doubt.ROOTS if op.type in ROOTS else Doubt.KINKS for op in self.suspects)
+        return max(doubts, default=Doubt.NONE)
+
+    def varies(self, tensor: Tensor) -> bool:
+        """Whether a tensor of the graph depends on x."""
+        return tensor.op in self._varying
+
+    def _is_smooth(self, op: tf.Operation) -> bool:
+        if op.type == "Pow":
+            exponent = tf.get_static_value(op.inputs[1])
+            return not self.varies(op.inputs[0]) or (
+                exponent is not None and not (exponent % 1).any()
+            )
+        if op.type in ("Select", "SelectV2"):
+            return True  # its condition is the suspect
+        return op.type in _SMOOTH and (op.type != "Cast" or op.outputs[0].dtype.is_floating)
+
+    def run(self, rule: Rule, *arguments: Tensor) -> Tensor:
+        """Compute the function again, with `rule` in the place of some operations."""
+        known = {inner.name: outer for outer, inner in self._graph.captures}
+        known |= {
+            inner.name: outer for inner, outer in zip(self._arguments, arguments, strict=True)
+        }
+        for op in self._operations:
+            if op.outputs[0].name in known:
+                continue
+            inputs = [known[tensor.name] for tensor in op.inputs]
+            result = rule(op, inputs) if op in self._varying else None
+            result = run_operation(op, inputs) if result is None else result
+            results = result if isinstance(result, list | tuple) else [result]
+            known |= {tensor.name: r for tensor, r in zip(op.outputs, results, strict=True)}
+        return known[self._graph.outputs[0].name]
+
+
+def run_operation(op: tf.Operation, inputs: list[Any]) -> Any:
+    if op.type == "Const":
+        return tf.constant(tf.make_ndarray(op.get_attr("value")))
+    function, rest, grouped = getattr(tf.raw_ops, op.type), iter(inputs), []
+    for argument in op.op_def.input_arg:
+        count = op.get_attr(argument.number_attr) if argument.number_attr else None
+        grouped.append(next(rest) if count is None else [next(rest) for _ in range(count)])
+    names = list(inspect.signature(function).parameters)
+    attributes = {name: op.get_attr(name) for name in names[len(grouped) :] if name != "name"}
+    return function(**dict(zip(names, grouped, strict=False)), **attributes)
