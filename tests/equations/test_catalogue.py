@@ -4,7 +4,7 @@ import tensorflow as tf
 from helpers import simulate
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import integrate, sparse, stats
+from scipy import integrate, sparse, special, stats
 
 from sk_bsde import check_equation, equations
 from sk_bsde.equations import HJB, AllenCahn, NonLipschitzTerminal, OscillatingCIR
@@ -152,6 +152,31 @@ def test_allen_cahn_value_solves_the_radial_equation():
         ).y[0, -1]
 
     assert (4 * solve(2001) - solve(1001)) / 3 == pytest.approx(AllenCahn().reference_y0, rel=2e-6)
+
+
+def test_different_rates_lies_between_a_policy_and_hindsight():
+    """It is the price at 4 %, plus the best that paying 2 % more on the hedge's loan can add."""
+    n_paths, n_steps, rng = 3000, 16, np.random.default_rng(0)
+    levels = np.linspace(0, 1, 200_001)[1::2]
+    best = 100 * np.exp(0.2 * 0.5**0.5 * stats.norm.ppf(levels ** (1 / 100)) + 0.01)
+    linear = np.exp(-0.02) * np.mean(np.maximum(best - 120, 0) - 2 * np.maximum(best - 150, 0))
+    dt, rows = 0.5 / n_steps, np.arange(n_paths)
+    w, policy, taken = np.zeros((n_paths, 100)), np.zeros(n_paths), np.zeros(n_paths, int)
+    hindsight = np.zeros((1, n_paths))
+    for i in range(n_steps):
+        w += np.sqrt(dt if i else dt / 2) * rng.normal(size=w.shape)
+        # One row for each number of earlier steps at the higher rate.
+        extra, spread = 0.02 * dt * (np.arange(i + 1) + 0.5), 0.2 * np.sqrt(0.5 - (i + 0.5) * dt)
+        ends = np.log(100) + 0.01 + extra[:, None, None] + 0.2 * w
+        low, high = (1 - special.ndtr((np.log(k) - ends) / spread).prod(2) for k in (120, 150))
+        gains = 0.02 * dt * np.exp(-0.02 - extra)[:, None] * (120 * low - 300 * high)
+        gain = gains[taken, rows]
+        policy, taken = policy + np.maximum(gain, 0), taken + (gain > 0)
+        never = np.full((1, n_paths), -np.inf)
+        hindsight = np.maximum(np.r_[hindsight, never], np.r_[never, hindsight + gains])
+    low, high = linear + policy.mean(), linear + hindsight.max(axis=0).mean()
+    assert low == pytest.approx(equations.DifferentRates().reference_y0, abs=0.015)
+    assert low <= high < low + 0.002
 
 
 @pytest.mark.parametrize("kind", CATALOGUE)
