@@ -1,0 +1,227 @@
+"""What the residual network is given beside (t, x). It is measured, not trained."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+from scipy import stats
+
+from .._tensors import finite_or_zero
+from .._typing import Array, Tensor
+from .._warnings import warn
+from ..networks._weights import Weights
+from ..simulation._pilot import PilotPaths
+from ..simulation._rounding import RoundedPayoff
+from ..simulation._simulator import Simulator
+from ..simulation._summary import PilotSummary, classify
+from ._generator import with_generator
+from ._travel import Travel
+
+# Enough for a condor. Each costs a feature, and five outputs of the network.
+_MOST_FRONTS = 6
+# The network can follow a maximum of this many quantities, although it is no front.
+_FEW = 5
+# Kinks that get no front are also rounded at this share of their width, for the network to mix.
+_NARROWER = 0.5
+# Of T: below what float32 resolves, and it keeps the widths at T from being zero.
+_LEAST_TIME_LEFT = 1e-8
+# Noise spreads like the root of time, and its integral like the power 1.5.
+_POWER_LIMITS = (0.5, 1.5)
+# In spreads of the solution. Beyond this, g at the start says nothing about u there.
+_FAR_START = 4
+# The share of T that is left where the fronts' shapes are read off.
+_SHAPES_AT = 0.25
+
+
+class RewrittenPayoff(ValueError):
+    def __str__(self) -> str:
+        return (
+            "g is written with other kinks (maximum, abs, comparisons) than when the solver was "
+            "fitted, and the solution is built on those. Pass g as it was written then."
+        )
+
+
+class Columns(NamedTuple):
+    """The values (n, k), gradients (n, d, k) and generators (n, k) of the features."""
+
+    value: Tensor
+    slope: Tensor
+    generator: Tensor
+
+
+class Features:
+    """Functions of (t, x) with a spread of about one, in this order, each if there is any:
+
+    g, with its kinks rounded by the noise still to come; what a narrower rounding would change;
+    the inner quantity of each front; and the prior. A front is a kink or a jump along one surface,
+    whose place and width the network learns.
+    """
+
+    def __init__(
+        self, simulator: Simulator, summary: PilotSummary, weights: Weights, guided: bool
+    ) -> None:
+        self.simulator, self.summary = simulator, summary
+        centre, width = summary.envelope.centre[-1], summary.envelope.width[-1]
+        self._sample = simulator.tensor(centre + np.outer([0, -0.3, 0.3], width))
+        self._payoff = RoundedPayoff(simulator, self._sample)
+        self.kinks = self._payoff.kinks if guided else []
+        looks_smooth = summary.payoff == "smooth" or not simulator.payoff_doubt
+        self.has_payoff = guided and (looks_smooth or bool(self.kinks))
+        # The numbers of the kinks that are fronts, outermost first.
+        self._fronts: list[int] = []
+        self.n_fronts = 0
+        for k, kink in reversed(list(enumerate(self.kinks))):
+            if not kink.is_extreme and self.n_fronts + kink.size <= _MOST_FRONTS:
+                self._fronts.append(k)
+                self.n_fronts += kink.size
+        self.has_narrower = len(self._fronts) < len(self.kinks)
+        others = [kink for k, kink in enumerate(self.kinks) if k not in self._fronts]
+        self.follows_payoff = self.has_payoff and all(
+            kink.is_extreme and kink.size <= _FEW for kink in others
+        )
+        self.first_front = self.has_payoff + self.has_narrower
+        self.size = self.first_front + self.n_fronts + simulator.has_prior
+
+        def measured(name: str, initial: Array | float) -> Tensor:
+            return weights.add(f"features.{name}", initial, trainable=False)
+
+        # Of each inner quantity: its drift and its spread over the horizon, and the power of the
+        # time left by which that spread grows.
+        self._laws = [
+            measured(f"law.{k}", np.ones((3, kink.size))) for k, kink in enumerate(self.kinks)
+        ]
+        self._travel = Travel(simulator, summary, weights)
+        self._fade, self._prior_share = measured("fade", 0.0), measured("prior_share", 1.0)
+        self.means = measured("means", np.zeros(self.size))
+        # The multiples of a ramp, a step and a bump that each front adds to the rounded g.
+        self.shapes = measured("shapes", np.zeros((3, self.n_fronts)))
+        self._at_sample = measured("at_sample", np.zeros((len(self._sample), self.size)))
+
+    def time_left(self, t: Tensor) -> Tensor:
+        """As a share of T, in a column."""
+        left = (self.simulator.T - t[:, None]) / self.simulator.T
+        return tf.where(left >= 0, left, 0) + _LEAST_TIME_LEFT
+
+    def front_powers(self) -> Tensor:
+        return tf.concat([self._laws[k][2] for k in self._fronts], axis=0)
+
+    def __call__(self, t: Tensor, x: Tensor) -> Tensor:
+        simulator, summary, left = self.simulator, self.summary, self.time_left(t)
+        columns = [x[:, :0]]
+        if self.kinks:
+            columns += self._rounded(left, self._travel(left, x))
+        elif self.has_payoff:
+            payoff = (
+                simulator.g(self._travel(left, x))[:, None] - summary.y_mean
+            ) / summary.y_scale
+            columns.append(payoff * tf.square(1 - self._fade * left))
+        if simulator.has_prior:
+            prior = (simulator.prior(t, x)[:, None] - summary.prior_mean) / summary.prior_scale
+            columns.append(self._prior_share * prior)
+        return tf.concat(columns, axis=1)
+
+    def _rounded(self, left: Tensor, x: Tensor) -> list[Tensor]:
+        shifts = [left * law[0] for law in self._laws]
+        widths = [law[1] * left ** law[2] for law in self._laws]
+
+        def columns(widths: list[Tensor]) -> list[Tensor]:
+            payoff, inner = self._payoff(x, shifts, widths)
+            scaled = (payoff[:, None] - self.summary.y_mean) / self.summary.y_scale
+            return [scaled, *(inner[k] / self._laws[k][1] for k in self._fronts)]
+
+        result = columns(widths)
+        if self.has_narrower:
+            other = columns(
+                [w if k in self._fronts else _NARROWER * w for k, w in enumerate(widths)]
+            )
+            # Inside a front, as for a call on a maximum, it is the front that it moves.
+            changed = int(self.n_fronts > 0)
+            result.insert(1, (other[changed] - result[changed])[:, :1])
+        return result
+
+    def with_generator(self, t: Tensor, x: Tensor) -> Columns:
+        """Each row is repeated for each feature, so that one backward pass serves all."""
+        k, d = self.size, self.simulator.d
+        if not k:
+            return Columns(x[:, :0], x[:, :, None][:, :, :0], x[:, :0])
+        own = tf.tile(tf.eye(k, dtype=x.dtype), [tf.shape(x)[0], 1])
+        value, slope, generator = with_generator(
+            self.simulator,
+            lambda t, x: tf.reduce_sum(self(t, x) * own, axis=1),
+            tf.repeat(t, k),
+            tf.ensure_shape(tf.repeat(x, k, axis=0), [None, d]),
+        )
+        # At the singular point of a root, and far in a rounded tail, zero meets infinity.
+        slope = tf.transpose(tf.reshape(finite_or_zero(slope), [-1, k, d]), [0, 2, 1])
+        generator = tf.reshape(finite_or_zero(generator), [-1, k])
+        return Columns(tf.reshape(value, [-1, k]), slope, generator)
+
+    def _at(self, share_of_horizon: float, x: Array) -> Array:
+        x = self.simulator.tensor(x)
+        t = self.simulator.times(share_of_horizon * self.simulator.T, x)
+        return np.asarray(self(t, x), np.float64)
+
+    def require_unchanged(self, stored: Mapping[str, Array]) -> None:
+        """Call it once `stored` is restored. Equal values of g do not mean equal roundings."""
+        found = self._at(0.5, self._sample)
+        if not np.allclose(found, stored["features.at_sample"], 1e-3, 1e-3, equal_nan=True):
+            raise RewrittenPayoff
+
+    @property
+    def uses_prior(self) -> bool:
+        return self.simulator.has_prior and bool(self._prior_share)
+
+    @property
+    def is_faded(self) -> bool:
+        return bool(self._fade)
+
+    def measure(self, pilot: PilotPaths, rng: np.random.Generator) -> None:
+        """Set all that is measured, for a new fit."""
+        simulator, tensor = self.simulator, self.simulator.tensor
+        left = tensor(1 - pilot.t[:, None] / simulator.T)
+        if self.has_payoff and self.summary.degenerate:
+            self._travel.measure(pilot, left)
+        if self.kinks:
+            self._measure_laws(pilot, left)
+        elif self.has_payoff:
+            far = not np.sqrt(np.mean(self._at(0, pilot.x[0])[:, 0] ** 2)) < _FAR_START
+            self._fade.assign(tensor(float(far)))
+        if self.n_fronts:
+            self._measure_fronts(pilot)
+        if simulator.prior_doubt:
+            self._vet_prior(pilot, rng)
+        self._at_sample.assign(tensor(self._at(0.5, self._sample)))
+
+    def _measure_laws(self, pilot: PilotPaths, left: Tensor) -> None:
+        tensor = self.simulator.tensor
+        nodes = (self._payoff.inner(self._travel(left[i], tensor(pilot.x[i]))) for i in (0, -2, -1))
+        for law, *inner in zip(self._laws, *nodes, strict=True):
+            first, late, last = np.nan_to_num(np.array(inner, np.float64), posinf=0, neginf=0)
+            # A quantity that noise does not move is still rounded, a little.
+            floor = 1e-3 * last.std(axis=0) + 1e-6 * np.abs(last).mean(axis=0) + 1e-12
+            spread, late_spread = (np.maximum((last - h).std(axis=0), floor) for h in (first, late))
+            power = np.clip(np.log(late_spread / spread) / np.log(left[-2]), *_POWER_LIMITS)
+            law.assign(tensor([(last - first).mean(axis=0), spread, power]))
+
+    def _measure_fronts(self, pilot: PilotPaths) -> None:
+        """A regression, which is exact for sums of calls, puts and digitals."""
+        columns = self._at(1 - _SHAPES_AT, pilot.x[round((1 - _SHAPES_AT) * (len(pilot.t) - 1))])
+        columns = columns[np.isfinite(columns).all(axis=1)]
+        fronts = slice(self.first_front, self.first_front + self.n_fronts)
+        h, width = columns[:, fronts], _SHAPES_AT ** self.front_powers().numpy()
+        step, bump = stats.norm.cdf(h / width), width * stats.norm.pdf(h / width)
+        design = np.hstack([h * step + bump, step, bump, h, np.ones((len(h), 1))])
+        solution = np.linalg.lstsq(design, columns[:, 0], rcond=1e-5)[0]
+        self.shapes.assign(self.simulator.tensor(solution[: 3 * self.n_fronts].reshape(3, -1)))
+        self.means[fronts].assign(self.simulator.tensor(h.mean(axis=0)))
+
+    def _vet_prior(self, pilot: PilotPaths, rng: np.random.Generator) -> None:
+        simulator = self.simulator
+
+        def halfway(x: Tensor) -> Tensor:
+            return simulator.prior(simulator.times(simulator.T / 2, x), x)
+
+        if classify(halfway, simulator, pilot, rng) != "smooth":
+            warn("The prior has a kink or a jump before T, so the residual loss leaves it out.")
+            self._prior_share.assign(simulator.tensor(0.0))

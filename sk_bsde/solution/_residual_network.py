@@ -1,0 +1,228 @@
+"""A network for u that carries the generator through its layers."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from .._tensors import value_and_gradient, with_finite_gradient
+from .._typing import Array, Tensor
+from ..networks._jets import Coordinates, Jet, concat
+from ..networks._weights import Weights
+from ..simulation._pilot import PilotPaths
+from ..simulation._program import Doubt
+from ..simulation._simulator import Simulator
+from ..simulation._summary import PilotSummary
+from ._features import Columns, Features, RewrittenPayoff
+
+# Learnt sums of squares of the coordinates, whose weights are functions of (t, x).
+_N_SQUARES = 4
+# Up to this dimension, squares of d learnt linear maps give full quadratic forms, for d^2 weights.
+_MOST_MAPS = 24
+# A constant, the time left, its root and its logarithm.
+_N_TIMES = 4
+# Of T: the shortest time scale that the logarithm resolves.
+_LOG_OFFSET = 0.003
+# Least-squares steps prefer large inputs. Keeping x as small in all as this many coordinates
+# makes them explain u by t and g first, which they can do from far fewer points.
+_FULL_SIZE_COORDINATES = 4
+# Squares as inputs, and changes of a front's shape, are kept small for the same reason.
+_MINOR = 0.3
+# For each front: its shift, its variance, and the multiples of its ramp, step and bump.
+_FRONT_OUTPUTS = 5
+# A front cannot narrow into a kink that the points would miss.
+_LEAST_VARIANCE, _VARIANCE_BEND = 1e-3, 0.01
+
+Parameters = Mapping[str, Tensor]
+
+
+class Points(NamedTuple):
+    """Points, with what the generator needs there and no weight changes."""
+
+    t: Tensor
+    x: Tensor
+    features: Columns
+
+
+class ResidualNetwork:
+    """u = G + (1 - t / T) network + fronts, where G is g rounded by the noise still to come.
+
+    So u is g at T whatever the weights, and smooth before. If g is not among the features, u is
+    the network alone.
+    """
+
+    has_own_gradient = True
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        summary: PilotSummary,
+        weights: Weights,
+        hidden: Sequence[int],
+        guided: bool,
+    ) -> None:
+        self.simulator, self.summary, self.weights = simulator, summary, weights
+        self.features = features = Features(simulator, summary, weights, guided)
+        self.ends_at_payoff = features.has_payoff
+        # Rounding gives a smooth u, but a second opinion is cheap beside a front that is missed.
+        self.doubt = min(max(simulator.payoff_doubt, simulator.prior_doubt), Doubt.ROOTS)
+        d, rng = simulator.d, weights.rng
+        # In evaluations of u and Du on a path. Each feature costs a pass for each noise.
+        passes = features.size * simulator.m
+        passes_in_one = 2 if features.has_narrower else 8 if features.kinks else 30
+        self.generator_cost = 3 + d / 20 + passes / passes_in_one
+        self._depth, self._n_terms = len(hidden), features.size + _N_SQUARES
+        self._has_maps = 1 < d <= _MOST_MAPS
+        self._shrink = min(1.0, (_FULL_SIZE_COORDINATES / d) ** 0.5)
+
+        # The names of the weights are part of the file format.
+        def add(name: str, shape: tuple[int, int], spread: float) -> None:
+            weights.normal(name, shape, spread)
+
+        weights.add("squares", np.c_[np.ones(d), 0.5 * rng.standard_normal((d, _N_SQUARES - 1))])
+        if self._has_maps:
+            weights.add("maps", np.linalg.qr(rng.standard_normal((d, d)))[0])
+            add("maps.output", (_N_TIMES, d), 1e-3)
+        add("0.x", (d, hidden[0]), 0.7 * self._shrink / d**0.5)
+        add("0.time", (_N_TIMES, hidden[0]), 0.5)
+        add("0.terms", (self._n_terms, hidden[0]), 0.3)
+        for i in range(1, self._depth):
+            add(f"{i}.kernel", (hidden[i - 1], hidden[i]), hidden[i - 1] ** -0.5)
+            add(f"{i}.bias", (1, hidden[i]), 0.3)
+        n_outputs = 1 + self._n_terms + _FRONT_OUTPUTS * features.n_fronts
+        # Small, so as to start at the guess; but not zero, since a driver may divide by Du.
+        add("output.kernel", (hidden[-1], n_outputs), 1e-3)
+        weights.add("output.time", np.zeros((_N_TIMES, n_outputs)))
+
+    def start_from(self, pilot: PilotPaths) -> None:
+        """Measure the features, and start at the pilot's guess of u(0, .), or at the prior."""
+        summary, features = self.summary, self.features
+        features.measure(pilot, self.weights.rng)
+        start = np.zeros(self.weights.variables["output.time"].shape)
+        start[0, 0] = (summary.y0_guess - summary.y_mean) / summary.y_scale
+        if summary.trust_prior and features.uses_prior:
+            start[0, 0] = (summary.prior_mean - summary.y_mean) / summary.y_scale
+            start[0, 1] = -features.has_payoff
+            start[0, features.size] = summary.prior_scale / summary.y_scale
+        elif features.has_payoff and not features.kinks and not features.is_faded:
+            start[0, :2] = summary.level[0], summary.slope[0] - 1
+        self.weights.variables["output.time"].assign(self.simulator.tensor(start))
+
+    def restore(self, stored: dict[str, Array]) -> None:
+        def measured(arrays: Mapping[str, Array]) -> dict[str, tuple[int, ...]]:
+            return {k: tuple(v.shape) for k, v in arrays.items() if k.startswith("features.")}
+
+        if measured(stored) != measured(self.weights.variables):
+            raise RewrittenPayoff
+        self.weights.restore(stored)
+        self.features.require_unchanged(stored)
+
+    def value(self, t: Tensor, x: Tensor) -> Tensor:
+        left, scaled, squares = self._inputs(t, x)
+        u = self._scaled_u(
+            self.weights.variables,
+            Jet(left),
+            Coordinates(scaled * self._shrink),
+            Coordinates(squares),
+            Jet(self.features(t, with_finite_gradient(x))[:, None, :]),
+        )
+        return self.summary.y_mean + self.summary.y_scale * u.value[:, 0, 0]
+
+    def __call__(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        return value_and_gradient(lambda x: self.value(t, x), x)
+
+    def prepare(self, t: Tensor, x: Tensor) -> Points:
+        return Points(t, x, self.features.with_generator(t, x))
+
+    def with_generator(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """u, Du and the generator of u."""
+        return self.at_points(self.prepare(t, x), self.weights.variables)
+
+    def at_points(self, points: Points, own: Parameters) -> tuple[Tensor, Tensor, Tensor]:
+        """The same for the weights `own`, which may hold a copy for each row."""
+        simulator, summary, (t, x, columns) = self.simulator, self.summary, points
+        sigma = simulator.sigma(t, x)
+        if not simulator.full:
+            sigma = tf.broadcast_to(sigma, tf.shape(x))
+
+        def noise(slope: Tensor) -> Tensor:
+            if simulator.full:
+                return tf.matmul(sigma, slope, transpose_a=True)
+            return sigma[:, :, None] * slope
+
+        left, scaled, squares = self._inputs(t, x)
+        unit = tf.ones_like(x) * (1 / summary.x_std)
+        variance = tf.reduce_sum(tf.square(sigma), -1) if simulator.full else tf.square(sigma)
+        speed, spread = (simulator.mu(t, x) * unit)[:, None], (variance * unit**2)[:, None]
+        slope, size, shrink = unit[:, :, None], (2 * simulator.d) ** -0.5, self._shrink
+        square_slope = 2 * size * slope * tf.transpose(scaled, [0, 2, 1])
+        u = self._scaled_u(
+            own,
+            Jet(left, tf.ones_like(left) * (-1 / simulator.T)),
+            Coordinates(scaled * shrink, speed * shrink, slope * shrink, noise),
+            Coordinates(squares, size * (2 * scaled * speed + spread), square_slope, noise),
+            Jet(columns.value[:, None], columns.generator[:, None], columns.slope, noise),
+        )
+        u = u * summary.y_scale + summary.y_mean
+        return u.value[:, 0, 0], u.slope[:, :, 0], u.generator[:, 0, 0]
+
+    def _inputs(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        scaled = ((x - self.summary.x_mean) * (1 / self.summary.x_std))[:, None]
+        squares = (tf.square(scaled) - 1) * (2 * self.simulator.d) ** -0.5
+        return self.features.time_left(t)[:, None], scaled, squares
+
+    def _scaled_u(
+        self, own: Parameters, left: Jet, x: Coordinates, squares: Coordinates, given: Jet
+    ) -> Jet:
+        features = self.features
+        # The last three have a mean near zero.
+        times = concat([left * 0.0 + 1.0, left, left.power(0.5), (left + _LOG_OFFSET).log()])
+        times = times * np.array([1, 2, 3, 0.5]) + np.array([0, -1, -2, 0.5])
+        terms = concat([given - features.means, squares @ own["squares"]])
+        sizes = np.r_[np.ones(features.size), np.full(_N_SQUARES, _MINOR)]
+        signal = (x @ own["0.x"] + times @ own["0.time"] + (terms * sizes) @ own["0.terms"]).silu()
+        for i in range(1, self._depth):
+            layer = (signal @ own[f"{i}.kernel"] + own[f"{i}.bias"]).silu()
+            signal = signal + layer if layer.value.shape[2] == signal.value.shape[2] else layer
+        outputs = signal @ own["output.kernel"] + times @ own["output.time"]
+        factors = outputs[1 : 1 + self._n_terms]
+        free = outputs[:1] + (factors * terms).total()
+        if self._has_maps:
+            forms = ((x @ own["maps"]).square() * (times @ own["maps.output"])).total()
+            free += forms * (self._shrink**-2 / self.simulator.d**0.5)
+        if not features.has_payoff:
+            return free
+        u = given[:1] + left * free
+        # This vanishes at T by itself, and more slowly than the time left.
+        narrower = factors[1:2] * given[1:2] if features.has_narrower else 0.0
+        if not features.n_fronts:
+            return u + narrower
+        fronts = self._fronts(left, given, narrower, outputs[1 + self._n_terms :])
+        # They correct G, so they grow and shrink with it.
+        return u + fronts * (left * factors[:1] + 1.0)
+
+    def _fronts(self, left: Jet, given: Jet, moved: Jet | float, outputs: Jet) -> Jet:
+        """Each front as the network places it, less the same as G has it.
+
+        For a call this is Bachelier's formula with a learnt forward and variance, which are
+        smooth up to T although the price is not.
+        """
+        features, k = self.features, self.features.n_fronts
+        shift, variance, *changes = (outputs[i * k : (i + 1) * k] for i in range(_FRONT_OUTPUTS))
+        h, powers = given[features.first_front :][:k], features.front_powers()
+        width, sharpness = left.power(powers), left.power(-powers)
+        # Linear where it is positive, as a stochastic variance is.
+        variance += 1.0
+        variance = (variance + (variance.square() + _VARIANCE_BEND).power(0.5)) * 0.5
+        variance += _LEAST_VARIANCE
+        bump, step, ramp = (h * sharpness).normal_shapes()
+        distance = (h + left * shift + moved) * sharpness * variance.power(-0.5)
+        _, own_step, own_ramp = distance.normal_shapes()
+        gaps = [
+            width * (own_ramp * variance.power(0.5) - ramp),
+            own_step - step,
+            width * bump * -1.0,
+        ]
+        multiples = concat(changes) * _MINOR + tf.reshape(features.shapes, [-1])
+        return (multiples * concat(gaps)).total()

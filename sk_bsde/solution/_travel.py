@@ -1,0 +1,53 @@
+"""Where the coordinates that have no noise, such as a running average, are expected to end."""
+
+import numpy as np
+
+from .._typing import Tensor
+from ..networks._weights import Weights
+from ..simulation._pilot import PilotPaths
+from ..simulation._program import Program
+from ..simulation._simulator import Simulator
+from ..simulation._summary import PilotSummary
+
+
+class Travel:
+    """They keep their speed, less so if they revert; a quadratic in the time left adds the rest."""
+
+    def __init__(self, simulator: Simulator, summary: PilotSummary, weights: Weights) -> None:
+        self.simulator, self._moves = simulator, summary.degenerate
+        # A kink of mu would become one of u.
+        self._keeps_speed = self._moves and not Program(self._speed, simulator.rows_of_x).doubt
+        # Whether it has no noise, its rate of reversion, and the quadratic's two factors.
+        self._rows = weights.add("features.travel", np.zeros((4, simulator.d)), trainable=False)
+
+    def _speed(self, x: Tensor) -> Tensor:
+        """At one time, so that a jump of mu in t does not become one of u."""
+        simulator = self.simulator
+        return 0 * x + simulator.T * simulator.mu(simulator.times(simulator.T * (1 - 1e-5), x), x)
+
+    def __call__(self, left: Tensor, x: Tensor) -> Tensor:
+        """`left` is the share of T that is left."""
+        if not self._moves:
+            return x
+        way = self._rows[2] + left * self._rows[3]
+        if self._keeps_speed:
+            way += self._rows[0] * self._speed(x) / (1 + self._rows[1] * left)
+        return x + left * way
+
+    def measure(self, pilot: PilotPaths, left: Tensor) -> None:
+        simulator, rows = self.simulator, np.zeros(self._rows.shape)
+        ends = simulator.tensor(pilot.x[-1, :1024])
+        sigma = simulator.sigma(simulator.times(simulator.T / 2, ends), ends)
+        rows[0] = quiet = simulator.noise_sizes(sigma) == 0
+        design = np.c_[ends - np.mean(ends, axis=0), np.ones(len(ends))]
+        slopes = np.linalg.lstsq(design, self._speed(ends).numpy())[0]
+        rows[1] = np.maximum(-np.diag(slopes), 0)
+
+        def ahead() -> list[Tensor]:
+            self._rows.assign(simulator.tensor(rows))
+            return [self(s, simulator.tensor(x)) for s, x in zip(left, pilot.x, strict=True)]
+
+        centres = np.array([np.mean(x, axis=0, dtype=np.float64) for x in ahead()])
+        rows[2:] = quiet * np.linalg.lstsq(np.hstack([left, left**2]), centres[-1] - centres)[0]
+        if not all(np.isfinite(simulator.g(x)).all() for x in ahead()):
+            self._rows.assign(0 * self._rows)
