@@ -1,0 +1,96 @@
+"""Which of the two estimators to believe about a fitted solution."""
+
+import functools
+import math
+
+from .._random import Key, Stream
+from .._typing import Array, Field
+from ..simulation._program import Doubt
+from ..solution._fitted import Network
+from ..solution._residual_network import ResidualNetwork
+from ._monte_carlo import FEWEST_PATHS, MonteCarlo, PointEstimate
+from ._newton import NewtonEstimator
+from ._residual_check import ResidualEstimator
+
+# Up to this cost of a residual, in evaluations of u and Du, its smaller variance pays for it.
+_CHEAP_RESIDUAL = 7
+# A dearer one is tried if the time step causes more than this share of the other's bound.
+_STEP_SHARE = 0.25
+# Where both run, each first gets this share of the work, and the sharper one then all of it.
+_TRIAL_SHARE = 0.15
+# Two right estimates are hardly ever this many times their bounds apart.
+_FOOLED = 2
+# Enough to tell which is the sharper.
+_CHOOSING_EFFORT = 100_000
+
+
+class Checker:
+    """The residual where the fitted u allows it; stepping Y elsewhere, and as a second opinion."""
+
+    def __init__(self, network: Network, field: Field, with_residual: bool) -> None:
+        self.simulator, self.summary, self._network = network.simulator, network.summary, network
+        self.newton = NewtonEstimator(self.simulator, self.summary, field)
+        self._residual = ResidualEstimator(network, field) if with_residual else None
+
+    @functools.cached_property
+    def residual(self) -> ResidualEstimator | None:
+        network, residual = self._network, self._residual
+        if residual is None or network.doubt is Doubt.KINKS or not network.has_own_gradient:
+            return None
+        return residual if residual.can_differentiate() else None
+
+    @property
+    def _residual_leads(self) -> bool:
+        network = self._network
+        return isinstance(network, ResidualNetwork) or network.generator_cost <= _CHEAP_RESIDUAL
+
+    @functools.cached_property
+    def sharper(self) -> MonteCarlo:
+        """The one to take for many points at once."""
+        if self._residual is None:
+            return self.newton
+        key = self.simulator.key(0, Stream.SCORE).fold(3)
+        return self.estimate(0.0, self.simulator.x0, key, effort=_CHOOSING_EFFORT).source
+
+    def estimate(
+        self,
+        t: float,
+        x: Array,
+        key: Key,
+        *,
+        n_paths: int | None = None,
+        effort: float = 0.0,
+        deadline: float = math.inf,
+    ) -> PointEstimate:
+        """With both `n_paths` and `effort`, the residual takes the fewer paths of the two."""
+
+        def run(estimator: MonteCarlo, share: float = 1.0) -> PointEstimate:
+            n = n_paths
+            if n and effort and estimator is not self.newton:
+                n = min(n, max(FEWEST_PATHS, int(effort / estimator.rough_path_cost)))
+            n = n and max(min(n, FEWEST_PATHS), int(share * n))
+            own_key = key if share == 1 else key.fold(-1)
+            return estimator.estimate(
+                t, x, own_key, n_paths=n, effort=share * effort, deadline=deadline
+            )
+
+        if not self._residual_leads:
+            stepped = run(self.newton)
+            if stepped.step_error <= _STEP_SHARE * stepped.error or self.residual is None:
+                return stepped
+            return _better(stepped, run(self.residual))
+        if self.residual is None:
+            return run(self.newton)
+        if not self._network.doubt:
+            result = run(self.residual)
+            return result if math.isfinite(result.error) else run(self.newton)
+        stepped, trial = run(self.newton, _TRIAL_SHARE), run(self.residual, _TRIAL_SHARE)
+        if _better(stepped, trial) is stepped:
+            return _better(run(self.newton), trial)
+        return _better(stepped, run(self.residual))
+
+
+def _better(stepped: PointEstimate, residual: PointEstimate) -> PointEstimate:
+    """A kink that autodiff does not see misleads the residual alone."""
+    fooled = abs(stepped.value - residual.value) > _FOOLED * (stepped.error + residual.error)
+    return stepped if fooled or stepped.error <= residual.error else residual

@@ -1,0 +1,139 @@
+"""What the two estimators of a fitted solution's error share."""
+
+import dataclasses
+import math
+
+import numpy as np
+from sklearn.utils import gen_batches
+
+from .._random import Key
+from .._tensors import Graph
+from .._typing import Array, Field
+from ..simulation._simulator import Simulator
+from ..simulation._summary import PilotSummary
+from ._linearised import LinearisedPaths, Visit
+from ._results import Estimate
+
+# A standard error is then known to about 4 %.
+FEWEST_PATHS = 256
+# A safety margin: large, since the remainder is only a guide where a Newton step is far from exact.
+_MOST_INFLATION = 6
+# Of the correction of Du: what it may miss, since it treats the first step as if it had no length.
+GRADIENT_SLACK = 0.5
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PointEstimate(Estimate):
+    """`error` is two standard errors, these two parts, and rounding."""
+
+    step_error: float
+    network_error: float
+    # The standard deviation of one sample, which measures the error of Du along paths.
+    spread: float
+    source: "MonteCarlo"
+
+
+class MonteCarlo:
+    """One Newton step from the fitted solution `field`."""
+
+    # Paths in one call of a graph; and the evaluations of `field` that a rough path is worth.
+    chunk: int
+    rough_path_cost: float
+
+    def __init__(self, simulator: Simulator, summary: PilotSummary, field: Field) -> None:
+        self.simulator, self.summary, self.field = simulator, summary, field
+        self._paths = LinearisedPaths(simulator, summary, field)
+        self._curvature = Graph(self._paths.curvature)
+
+    def estimate(
+        self,
+        t: float,
+        x: Array,
+        key: Key,
+        *,
+        n_paths: int | None = None,
+        effort: float = 0.0,
+        deadline: float = math.inf,
+    ) -> PointEstimate:
+        """Use `n_paths` paths, or as many as `effort` evaluations of `field` pay for."""
+        raise NotImplementedError
+
+    def _rough_chunk(self, t: Array, x: Array, key: Key) -> tuple[Array, Array]:
+        raise NotImplementedError
+
+    def rough_samples(self, t: Array, x: Array, n_paths: int, key: Key) -> tuple[Array, Array]:
+        """The fitted u at many points, and samples (points, n_paths) of its error, on one grid."""
+        owners = np.repeat(np.arange(len(t)), n_paths)
+        runs = [
+            np.column_stack(
+                self._rough_chunk(t[owners[rows]], x[owners[rows]], key.fold(rows.start))
+            )
+            for rows in gen_batches(len(owners), self.chunk)
+        ]
+        table = np.concatenate(runs, dtype=np.float64).reshape(len(t), n_paths, 2)
+        return table[:, 0, 0], table[..., 1]
+
+    def estimate_roughly(
+        self, t: Array, x: Array, n_paths: int, key: Key
+    ) -> tuple[Array, Array, Array]:
+        """Rough estimates at many points at once: values, the fitted u, and standard errors."""
+        fitted, samples = self.rough_samples(t, x, n_paths, key)
+        return fitted + samples.mean(axis=1), fitted, samples.std(axis=1, ddof=1) / n_paths**0.5
+
+    def _failed(self, u: float, du: Array) -> PointEstimate:
+        unknown, inf = du + math.inf, math.inf
+        return PointEstimate(
+            u,
+            du,
+            inf,
+            inf,
+            unknown,
+            unknown,
+            step_error=inf,
+            network_error=inf,
+            spread=inf,
+            source=self,
+        )
+
+    def _rounding(self, size: float, x: Array, du: Array) -> float:
+        """That of a result of this size, and half an eps of each coordinate."""
+        return self.simulator.rounding * (size + float(np.abs(x * du).sum()) / 16)
+
+    def _remainder(self, visit: Visit, mean: float, variance: float, t: float) -> float:
+        """Of second order, if the samples' `variance` is all due to the fitted solution's error."""
+        left = self.simulator.T - t
+        # The samples carry the errors times the discount.
+        variance /= float(np.mean(np.square(visit.discount, dtype=np.float64))) or 1.0
+        u_error = math.sqrt(mean**2 / 2 + variance / 2)
+        errors = map(self.simulator.tensor, (u_error, math.sqrt(variance / left)))
+        remainder = left * float(self._curvature(visit, *errors))
+        # The variance shows the distance to the Newton step, not to the solution. The two part
+        # ways once the remainder is no longer small beside the errors that cause it.
+        share = min(remainder / (max(u_error, math.sqrt(variance)) + 1e-300), 1)
+        return remainder * (1 + _MOST_INFLATION * share)
+
+    def _gradient(
+        self, t: float, x: Array, du: Array, z: Array, std_error: Array | float, bias: Array
+    ) -> dict[str, Array]:
+        """An estimate's three entries for Du, from a correction `z` and its two errors."""
+        correction, noise = from_z(self.simulator, t, x, z, std_error)
+        slack = from_z(self.simulator, t, x, z, bias)[1] + GRADIENT_SLACK * np.abs(correction)
+        rounding = self.simulator.rounding * (
+            np.abs(du) + self.summary.y_scale / self.summary.x_std
+        )
+        return {
+            "gradient": du + correction,
+            "gradient_std_error": noise,
+            "gradient_error": 2 * noise + slack + rounding,
+        }
+
+
+def from_z(
+    simulator: Simulator, t: float, x: Array, z: Array, std_error: Array | float
+) -> tuple[Array, Array]:
+    """Convert z at one point, and the standard errors of its entries, to the shortest Du."""
+    point = simulator.tensor([t]), simulator.tensor(x[None])
+    inverse = np.asarray(
+        simulator.unproject(*point, simulator.tensor(np.eye(simulator.m))), np.float64
+    )
+    return z @ inverse, np.sqrt(np.broadcast_to(std_error, z.shape) ** 2 @ inverse**2)

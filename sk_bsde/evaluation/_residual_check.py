@@ -1,0 +1,174 @@
+r"""The second-order estimate from the residual R of the PDE, for a fitted u with a continuous Du.
+
+By Ito's formula, on the paths and with the discount D of `_linearised`, and up to second order,
+
+    u - fitted = E[ int D R dt + D_T (g - fitted)(T, X_T) ].
+
+No martingale is stepped, so the noise and the time step's bias are shares of this correction.
+"""
+
+import math
+import time
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+from sklearn.utils import gen_batches
+
+from .._random import Key
+from .._tensors import Graph
+from .._typing import Array, Field, Tensor
+from ..solution._fitted import Network
+from ._drifted import Nodes, drifted_paths
+from ._linearised import Visit
+from ._monte_carlo import FEWEST_PATHS, MonteCarlo, PointEstimate
+
+# Between two nodes a path takes two steps. Three doublings are the most that pay.
+_FEWEST_NODES, _MOST_NODES = 24, 192
+# One path in this many is also run on single steps, to measure the time step's error.
+_TRIAL_ONE_IN = 8
+# The paths of a chunk take about 10 MB; a layer of one call of the residual about 6 MB.
+_CHUNK_NUMBERS, _CHUNK_LIMITS = 100_000, (128, 4096)
+
+
+class _Samples(NamedTuple):
+    """For each path: its sample of the correction, the part of it from the first node, and the
+    Malliavin weights of the first node and of the second."""
+
+    total: Array
+    first: Array
+    weights: Array
+    visit: Visit
+
+
+class _Sums:
+    """Running sums of the samples of u's correction and of z's."""
+
+    def __init__(self, m: int) -> None:
+        self.n, self._sums, self._squares = 0, np.zeros(1 + m), np.zeros(1 + m)
+
+    def add(self, run: _Samples) -> None:
+        # A weight has mean zero, so subtracting a constant from its factor only lowers the noise.
+        parts = np.stack([run.first, run.total - run.first])
+        z = np.einsum("kn,knm->nm", parts - parts.mean(axis=1, keepdims=True), run.weights)
+        samples = np.column_stack([run.total, z])
+        self.n, self.visit = self.n + len(samples), run.visit
+        self._sums += samples.sum(axis=0)
+        self._squares += np.square(samples).sum(axis=0)
+
+    @property
+    def means(self) -> Array:
+        return self._sums / self.n
+
+    @property
+    def variances(self) -> Array:
+        return np.maximum(self._squares - self.n * self.means**2, 0) / max(self.n - 1, 1)
+
+
+class ResidualEstimator(MonteCarlo):
+    def __init__(self, network: Network, field: Field) -> None:
+        simulator = network.simulator
+        super().__init__(simulator, network.summary, field)
+        self._network, self.rough_path_cost = network, _FEWEST_NODES * network.generator_cost
+        self._residual, self._gap = Graph(self._evaluate), Graph(self._terminal_gap)
+        self._simulate = Graph(lambda *start: drifted_paths(simulator, field, *start))
+        row_size = simulator.d + simulator.sigma_numbers / 16
+        self.chunk = int(np.clip(_CHUNK_NUMBERS // row_size, *_CHUNK_LIMITS))
+
+    def can_differentiate(self) -> bool:
+        """TensorFlow lacks the second derivative of a few operations."""
+        try:
+            self._residual.trace(
+                self.simulator.tensor([0.0]), self.simulator.tensor([self.simulator.x0])
+            )
+        except LookupError:
+            return False
+        return True
+
+    def _evaluate(self, t: Tensor, x: Tensor) -> Tensor:
+        u, du, generator = self._network.with_generator(t, x)
+        return generator + self.simulator.f(t, x, u, du)
+
+    def _terminal_gap(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.simulator.g(x) - self.field(t, x)[0]
+
+    def _run(self, t: Array, x: Array, n_nodes: int, n_steps: int, key: Key) -> _Samples:
+        tensor, n = self.simulator.tensor, len(t)
+        paths = self._simulate(
+            tensor(t), tensor(x), tf.constant(n_nodes), tf.constant(n_steps), key
+        )
+        nodes = Nodes(*(part.numpy() for part in paths))
+        times, points = nodes.t[:-1].ravel(), nodes.x[:-1].reshape(-1, self.simulator.d)
+        residuals = [
+            self._residual(tensor(times[rows]), tensor(points[rows]))
+            for rows in gen_batches(len(times), self.chunk)
+        ]
+        with np.errstate(all="ignore"):
+            parts = np.concatenate(residuals, dtype=np.float64).reshape(n_nodes, n)
+            parts *= (nodes.span * nodes.discount)[:-1]
+            if not self._network.ends_at_payoff:
+                parts[-1] += nodes.discount[-1] * self._gap(paths.t[-1], paths.x[-1]).numpy()
+            elapsed = np.maximum(nodes.t[:2] - t, 1e-6 * self.simulator.T)
+            weights = nodes.dw[:2].cumsum(axis=0) / elapsed[..., None]
+            # Nodes at equal steps of time, and not of the root of the time left.
+            at = (n_nodes * (1 - np.sqrt(1 - np.arange(n) / n))).astype(int), np.arange(n)
+            visit = Visit(*(tensor(part[at]) for part in (nodes.t, nodes.x, nodes.discount)))
+            return _Samples(parts.sum(axis=0), parts[0], weights, visit)
+
+    def _rough_chunk(self, t: Array, x: Array, key: Key) -> tuple[Array, Array]:
+        u = self.field(*map(self.simulator.tensor, (t, x)))[0]
+        return u.numpy(), self._run(t, x, _FEWEST_NODES, 2, key).total
+
+    @np.errstate(invalid="ignore", over="ignore")
+    def estimate(
+        self,
+        t: float,
+        x: Array,
+        key: Key,
+        *,
+        n_paths: int | None = None,
+        effort: float = 0.0,
+        deadline: float = math.inf,
+    ) -> PointEstimate:
+        simulator, summary = self.simulator, self.summary
+        point = simulator.tensor([t]), simulator.tensor(x[None])
+        u, du = (np.asarray(v[0], np.float64) for v in self.field(*point))
+        rounding = self._rounding(max(abs(float(u)), abs(summary.y_mean), summary.y_scale), x, du)
+
+        def run(n: int, n_steps: int, done: int = 0) -> _Samples:
+            start = np.full(n, t), np.tile(x, (n, 1))
+            return self._run(*start, n_nodes, n_steps, key.fold(n_nodes).fold(done))
+
+        n_nodes = _FEWEST_NODES
+        while True:
+            cost = n_nodes * self._network.generator_cost
+            n = n_paths or max(FEWEST_PATHS, int(effort / cost))
+            n_trial = min(n, max(FEWEST_PATHS, min(n // _TRIAL_ONE_IN, self.chunk)))
+            sums, trial = _Sums(simulator.m), run(n_trial, 2)
+            sums.add(trial)
+            gaps = trial.total - run(n_trial, 1).total
+            step_error = abs(float(gaps.mean()))
+            bias = step_error - 2 * gaps.std() / math.sqrt(n_trial)
+            matters = bias > math.sqrt(sums.variances[0] / n) + rounding
+            if not matters or n_nodes >= _MOST_NODES or time.perf_counter() > deadline:
+                break
+            n_nodes *= 2
+        while sums.n < n and np.isfinite(sums.means[0]) and time.perf_counter() < deadline:
+            sums.add(run(min(self.chunk, n - sums.n), 2, sums.n))
+        if not math.isfinite(sums.variances[0] + step_error + u):
+            return self._failed(float(u), du)
+
+        correction, variance = float(sums.means[0]), float(sums.variances[0])
+        std_errors = np.sqrt(sums.variances / sums.n)
+        network_error = self._remainder(sums.visit, correction, variance, t)
+        z_bias = np.full(simulator.m, (network_error + step_error) / math.sqrt(simulator.T - t))
+        return PointEstimate(
+            value=float(u) + correction,
+            std_error=float(std_errors[0]),
+            error=2 * float(std_errors[0]) + step_error + network_error + rounding,
+            step_error=step_error,
+            network_error=network_error,
+            spread=math.sqrt(variance),
+            source=self,
+            **self._gradient(t, x, du, sums.means[1:], std_errors[1:], z_bias),
+        )
