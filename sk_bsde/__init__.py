@@ -2,16 +2,19 @@
 
 from . import _released_names, equations, metrics, model_selection
 from ._load import load
+from ._solve import solve
 from ._version import __version__
 from .equations import Equation, FunctionEquation, check_equation
 from .evaluation._results import Estimate, Paths
 from .model_selection import GridSearch, IndependentRuns
 from .solvers._deep_bsde import DeepBSDERegressor
+from .solvers._deep_galerkin import DeepGalerkinSolver
 from .solvers._fixed_point import FixedPointSolver
 from .solvers._forward_backward import ForwardBackwardRegressor
 
 __all__ = [
     "DeepBSDERegressor",
+    "DeepGalerkinSolver",
     "Equation",
     "Estimate",
     "FixedPointSolver",
@@ -25,6 +28,7 @@ __all__ = [
     "equations",
     "load",
     "metrics",
+    "solve",
 ]
 
 _released_names.publish(__name__, equations.__name__, model_selection.__name__)

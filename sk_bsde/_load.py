@@ -15,8 +15,10 @@ from .persistence._archive import blaming, damaged
 from .persistence._solver_file import SolverFile
 from .persistence._state import FitState
 from .persistence._values import EXTERNAL
+from .solution._features import RewrittenPayoff
 from .solvers._base import BaseSolver
 from .solvers._deep_bsde import DeepBSDERegressor
+from .solvers._deep_galerkin import DeepGalerkinSolver
 from .solvers._fixed_point import FixedPointSolver
 from .solvers._forward_backward import ForwardBackwardRegressor
 from .solvers._graphs import FitGraphs
@@ -24,7 +26,12 @@ from .solvers._settings import Settings
 
 _SOLVERS: dict[str, type[BaseSolver]] = {
     solver.__name__: solver
-    for solver in (DeepBSDERegressor, FixedPointSolver, ForwardBackwardRegressor)
+    for solver in (
+        DeepBSDERegressor,
+        DeepGalerkinSolver,
+        FixedPointSolver,
+        ForwardBackwardRegressor,
+    )
 }
 # Ten thousand times the paper's.
 _MOST_TIME_STEPS = 1_000_000
@@ -101,7 +108,7 @@ def load(
         )
     if needs_region and not state.summary.describes(simulator, state.seed):
         warn("region draws other starts than the one that was fitted; predict is not affected.")
-    with blaming(path):
+    with blaming(path, unless=(RewrittenPayoff,) if equation is not None else ()):
         graphs = FitGraphs(settings, simulator, state.summary, state.seed, state.conventions)
         graphs.restore(state)
     solver._adopt(stored.equation, state, graphs)

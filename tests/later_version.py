@@ -10,6 +10,7 @@ from sk_bsde.simulation._time_grid import TimeGrid
 from sk_bsde.solution._ansatz import GuidedAnsatz, PlainAnsatz
 from sk_bsde.solution._conventions import CONVENTIONS, latest_conventions, latest_version
 from sk_bsde.solution._fitted import FittedSolution
+from sk_bsde.solution._residual_network import ResidualNetwork
 
 
 class OtherKey(Key):
@@ -41,8 +42,13 @@ def with_other_scaling(ansatz):
 
 
 class FasterFade(FittedSolution):
-    def _correction(self, t, x):
-        return super()._correction(np.sqrt(t * self.simulator.T), x)
+    def _correction(self, t, x, order):
+        return super()._correction(np.sqrt(t * self.simulator.T), x, order)
+
+
+class DoubledInputs(ResidualNetwork):
+    def _inputs(self, t, x):
+        return super()._inputs(t, 2 * x)
 
 
 PARTS = {
@@ -54,6 +60,7 @@ PARTS = {
         "plain": with_other_scaling(PlainAnsatz),
     },
     "make_solution": FasterFade,
+    "residual_network": DoubledInputs,
 }
 
 

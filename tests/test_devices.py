@@ -61,10 +61,16 @@ def test_no_way_in_multiplies_in_tf32(tf32, tmp_path):
     search.fit(equation).best_estimator_.save(tmp_path / "file")
     solver = sk_bsde.load(tmp_path / "file", equation)
     assert abs(solver.y0_ - equation.reference_y0) < 1.5 * solver.y0_error_
-    for method in (solver.predict, solver.predict_gradient, solver.estimate):
+    for method in (
+        solver.predict,
+        solver.predict_gradient,
+        solver.predict_hessian,
+        solver.estimate,
+    ):
         method(0.5, [1, 1])
     solver.sample_paths(1), solver.score(), metrics.errors_over_time(solver, n_steps=2)
     plotting.plot_slice(solver, t=0.5)
+    assert solver.solution_error_ < 0.1
     assert not tf32 and not any(seen)
     assert CONFIG.tensor_float_32_execution_enabled()
 

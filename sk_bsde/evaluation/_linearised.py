@@ -206,10 +206,13 @@ class LinearisedPaths:
         simulator, (t, x, discount) = self.simulator, visit
         u, du = self.field(t, x)
         centre, misses = simulator.f(t, x, u, du), []
-        random = tf.random.stateless_normal(tf.shape(x), [0, 0], dtype=x.dtype) / self.summary.x_std
-        for direction in (du, -du, random):
-            length = tf.norm(simulator.project(t, x, direction), axis=1, keepdims=True)
-            shift = z_error * tf.math.divide_no_nan(direction, length)
+        unit = self.summary.x_std
+        random = tf.random.stateless_normal(tf.shape(x), [0, 0], dtype=x.dtype)
+        for scaled in (du * unit, -du * unit, random):
+            direction = tf.math.l2_normalize(scaled, axis=1, epsilon=1e-30) / unit
+            # Over all rows: in a single one the direction may hardly touch the noise.
+            z = finite_or_zero(simulator.project(t, x, direction))
+            shift = z_error * tf.math.divide_no_nan(direction, tf.sqrt(tf.reduce_mean(dot(z, z))))
             above = simulator.f(t, x, u + u_error, du + shift)
             below = simulator.f(t, x, u - u_error, du - shift)
             miss = finite_or_zero(tf.abs(0.5 * (above + below) - centre))

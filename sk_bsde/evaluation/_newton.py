@@ -1,21 +1,19 @@
-"""The second-order estimate at a point, with its error split by source."""
+"""The second-order estimate that steps Y along paths, and so needs no second derivative."""
 
-import dataclasses
 import math
 import time
 from collections.abc import Callable
 
 import numpy as np
 import tensorflow as tf
-from sklearn.utils import gen_batches
 
 from .._random import Key
 from .._tensors import Graph
 from .._typing import Array, Field
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
-from ._linearised import N_CONTROLS, LinearisedPaths, Samples
-from ._results import Estimate
+from ._linearised import N_CONTROLS, Samples
+from ._monte_carlo import FEWEST_PATHS, MonteCarlo, PointEstimate
 
 # The coarse grid has half the steps, and six are about the fewest on which an order shows.
 # Four doublings are the most: beyond them the same effort does more as paths.
@@ -24,8 +22,8 @@ _FEWEST_STEPS, _MOST_STEPS = 12, 192
 _MOST_STEPS_FOR_GIVEN_PATHS = 128
 # The grid may always double once, and further while about this many paths remain affordable.
 _ROUGH_STEPS, _AFFORDABLE_PATHS = 32, 1000
-# A standard error is then known to about 4 %; a gauge, which needs one digit, to 6 %.
-_FEWEST_PATHS, _GAUGE_PATHS = 256, 128
+# A gauge needs one digit, and gets a standard error to about 6 %.
+_GAUGE_PATHS = 128
 # A gauge may be finer than any estimate, since it has so few paths.
 _MOST_GAUGE_STEPS = 768
 # One path in this many goes to the trial that picks the grid, and is lost if the grid changes.
@@ -34,17 +32,7 @@ _TRIAL_ONE_IN = 12
 _FEWEST_PATHS_FOR_CONTROLS = 64
 # A chunk's states stay in the processor's cache, and it has enough rows to hide a call's cost.
 _CHUNK_NUMBERS, _CHUNK_LIMITS = 100_000, (128, 4096)
-# A safety margin: large, since the remainder is only a guide where a Newton step is far from exact.
-_MOST_INFLATION = 6
 _WIDTH = 1 + N_CONTROLS
-
-
-@dataclasses.dataclass(frozen=True)
-class NewtonEstimate(Estimate):
-    """`error` is two standard errors, these two parts, and rounding."""
-
-    step_error: float
-    network_error: float
 
 
 class _Moments:
@@ -94,23 +82,25 @@ class _Moments:
         weights = np.array([fine, coarse]) @ self._controlled()
         return float(weights @ self._means()), max(float(weights @ self._covariance() @ weights), 0)
 
-    def z_correction(self) -> tuple[Array, float]:
-        """The error of the fitted z, extrapolated to a zero first step, and its standard error."""
+    def z_correction(self) -> tuple[Array, float, Array]:
+        """The error of the fitted z, extrapolated to a zero first step; its standard error; and
+        the gap between the two grids."""
         rows, levels = self._controlled(), np.array([2.0, -1.0])
         centred = self._slopes[..., :-1] - self._slopes[..., -1:] * self._means()
-        correction = np.einsum("k,kmi,ki->m", levels, centred, rows) / self.n
+        each = np.einsum("kmi,ki->km", centred, rows) / self.n
         products = (rows @ self._covariance() @ rows.T) * self._slope_gram / self.n
-        return correction, math.sqrt(max(levels @ products @ levels, 0) / self.n)
+        std_error = math.sqrt(max(levels @ products @ levels, 0) / self.n)
+        return levels @ each, std_error, each[0] - each[1]
 
 
-class NewtonEstimator:
+class NewtonEstimator(MonteCarlo):
     """Estimates u and Du from `LinearisedPaths`, extrapolating over its two grids."""
 
+    rough_path_cost = 1.5 * _ROUGH_STEPS + 2
+
     def __init__(self, simulator: Simulator, summary: PilotSummary, field: Field) -> None:
-        self.simulator, self.summary = simulator, summary
-        paths = LinearisedPaths(simulator, summary, field)
-        self.simulate, self._curvature = Graph(paths.simulate), Graph(paths.curvature)
-        self._field = field
+        super().__init__(simulator, summary, field)
+        self.simulate = Graph(self._paths.simulate)
         self.order = 2 if simulator.process.exact else 1
         row_cost = simulator.d * (simulator.m if simulator.full else 1) ** 0.5
         self.chunk = int(np.clip(_CHUNK_NUMBERS // row_cost, *_CHUNK_LIMITS))
@@ -145,19 +135,6 @@ class NewtonEstimator:
             n_steps, bias = 2 * n_steps, bias / 2**self.order
         return n_steps
 
-    def _network_error(self, moments: _Moments, variance: float, t: float) -> float:
-        """The second-order remainder, if `variance` is all due to the fitted solution's error."""
-        left, visit = self.simulator.T - t, moments.visit
-        # The samples carry the errors times the discount.
-        variance /= float(np.mean(np.square(visit.discount, dtype=np.float64))) or 1.0
-        u_error = math.sqrt(moments.combine(1, 0)[0] ** 2 / 2 + variance / 2)
-        errors = map(self.simulator.tensor, (u_error, math.sqrt(variance / left)))
-        remainder = left * float(self._curvature(visit, *errors))
-        # The variance shows the distance to the Newton step, not to the solution. The two part
-        # ways once the remainder is no longer small beside the errors that cause it.
-        share = min(remainder / (max(u_error, math.sqrt(variance)) + 1e-300), 1)
-        return remainder * (1 + _MOST_INFLATION * share)
-
     def estimate(
         self,
         t: float,
@@ -167,21 +144,19 @@ class NewtonEstimator:
         n_paths: int | None = None,
         effort: float = 0.0,
         deadline: float = math.inf,
-    ) -> NewtonEstimate:
-        """Use `n_paths` paths, or as many as `effort` network evaluations pay for."""
+    ) -> PointEstimate:
         simulator = self.simulator
         point = simulator.tensor([t]), simulator.tensor(x[None])
-        u, du = (np.asarray(v[0], np.float64) for v in self._field(*point))
-        failed = NewtonEstimate(float(u), du, math.inf, math.inf, du + math.inf, math.inf, math.inf)
+        u, du = (np.asarray(v[0], np.float64) for v in self.field(*point))
 
         def paths_for(n_steps: int) -> int:
             # A path is evaluated on both grids, at its start, and on one trial step.
-            return n_paths or max(_FEWEST_PATHS, int(effort / (1.5 * n_steps + 2)))
+            return n_paths or max(FEWEST_PATHS, int(effort / (1.5 * n_steps + 2)))
 
         affordable = int(np.clip(effort / _AFFORDABLE_PATHS, _ROUGH_STEPS, _MOST_STEPS))
         most_steps = _MOST_STEPS_FOR_GIVEN_PATHS if n_paths else affordable
         most_paths = paths_for(_FEWEST_STEPS)
-        n_trial = min(most_paths, max(_FEWEST_PATHS, most_paths // _TRIAL_ONE_IN))
+        n_trial = min(most_paths, max(FEWEST_PATHS, most_paths // _TRIAL_ONE_IN))
         moments = self._sample(_Moments(simulator.m, _FEWEST_STEPS), t, x, n_trial, key, deadline)
         n_steps = (
             self._choose_steps(moments, paths_for, most_steps) if moments.finite else most_steps
@@ -189,11 +164,12 @@ class NewtonEstimator:
         if n_steps != moments.n_steps:
             moments = _Moments(simulator.m, n_steps)
         if not self._sample(moments, t, x, paths_for(n_steps), key, deadline).finite:
-            return failed
+            return self._failed(float(u), du)
 
         correction, variance = moments.combine(*self.extrapolation())
         std_error = math.sqrt(variance / moments.n)
-        network_error = self._network_error(moments, moments.combine(1, 0)[1], t)
+        mean, fine_variance = moments.combine(1, 0)
+        network_error = self._remainder(moments.visit, mean, fine_variance, t)
         coarse_grid = moments.n * n_steps / _AFFORDABLE_PATHS
         fine_grid = 2 * int(np.clip(coarse_grid, _ROUGH_STEPS, _MOST_GAUGE_STEPS // 2))
         if network_error > 2 * std_error and fine_grid > n_steps and time.perf_counter() < deadline:
@@ -205,42 +181,24 @@ class NewtonEstimator:
                 fine, coarse = gauge.combine(1, 0)[1], gauge.combine(0, 1)[1]
                 # Extrapolated to no step, but never below a quarter: the two variances are noisy.
                 own = float(np.clip(2 * fine - coarse, fine / 4, fine))
-                network_error = self._network_error(moments, own, t)
+                network_error = self._remainder(moments.visit, mean, own, t)
         step_error = self._step_error(moments.combine(1, -1)[0])
-        rounding = simulator.rounding * abs(float(u))
+        rounding = self._rounding(abs(float(u)), x, du)
 
-        z_correction, z_std_error = moments.z_correction()
-        du_correction, du_std_error = from_z(simulator, t, x, z_correction, z_std_error)
-        return NewtonEstimate(
+        z, z_std_error, z_gap = moments.z_correction()
+        z_bias = np.abs(z_gap) / 2 + network_error / math.sqrt(simulator.T - t)
+        return PointEstimate(
             value=float(u) + correction,
-            gradient=du + du_correction,
             std_error=std_error,
             error=2 * std_error + step_error + network_error + rounding,
-            gradient_std_error=du_std_error,
             step_error=step_error,
             network_error=network_error,
+            spread=math.sqrt(fine_variance),
+            source=self,
+            **self._gradient(t, x, du, z, z_std_error, z_bias),
         )
 
-    def estimate_roughly(
-        self, t: Array, x: Array, n_paths: int, key: Key
-    ) -> tuple[Array, Array, Array]:
-        """Rough estimates at many points at once: values, the fitted u, and standard errors."""
-        owners, steps, runs = np.repeat(np.arange(len(t)), n_paths), tf.constant(_ROUGH_STEPS), []
-        for rows in gen_batches(len(owners), self.chunk):
-            starts = (self.simulator.tensor(v[owners[rows]]) for v in (t, x))
-            run = self.simulate(*starts, steps, key.fold(rows.start))
-            runs.append(np.column_stack([run.u, run.fine[:, 0], run.coarse[:, 0]]))
-        table = np.concatenate(runs, dtype=np.float64).reshape(len(t), n_paths, 3)
-        fitted, samples = table[:, 0, 0], table[..., 1:] @ self.extrapolation()
-        return fitted + samples.mean(axis=1), fitted, samples.std(axis=1, ddof=1) / n_paths**0.5
-
-
-def from_z(
-    simulator: Simulator, t: float, x: Array, z: Array, std_error: Array | float
-) -> tuple[Array, Array]:
-    """Convert z at one point, and the standard errors of its entries, to the shortest Du."""
-    point = simulator.tensor([t]), simulator.tensor(x[None])
-    inverse = np.asarray(
-        simulator.unproject(*point, simulator.tensor(np.eye(simulator.m))), np.float64
-    )
-    return z @ inverse, np.sqrt(np.broadcast_to(std_error, z.shape) ** 2 @ inverse**2)
+    def _rough_chunk(self, t: Array, x: Array, key: Key) -> tuple[Array, Array]:
+        run = self.simulate(*map(self.simulator.tensor, (t, x)), tf.constant(_ROUGH_STEPS), key)
+        levels = np.column_stack([run.fine[:, 0], run.coarse[:, 0]]).astype(np.float64)
+        return run.u.numpy(), levels @ self.extrapolation()

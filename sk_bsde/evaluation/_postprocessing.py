@@ -6,8 +6,10 @@ import tensorflow as tf
 from .._random import Key
 from .._tensors import Graph
 from .._typing import Array, Field, Tensor
-from ._newton import NewtonEstimator, from_z
+from ._monte_carlo import from_z
+from ._newton import NewtonEstimator
 from ._operator import GammaOperator
+from ._quiet_directions import with_quiet_directions
 from ._results import Estimate
 
 # Enough for a standard error; and, with their many steps, about the cost of the default samples.
@@ -44,5 +46,10 @@ class PostProcessing:
         # This estimate is first order in the network's error, which only a sharper one reveals.
         n_checks = int(np.clip(n_paths, *_CROSS_CHECK_PATHS))
         check = self.newton.estimate(t, x, key.fold(1), n_paths=n_checks)
-        error = max(abs(value - check.value) + check.error, 2 * noise[0])
-        return Estimate(value, du.numpy() + correction, noise[0], error, du_noise)
+        sharp = with_quiet_directions(check, check.source, t, x, n_checks, key.fold(2))
+        gradient = du.numpy() + correction
+        error = max(abs(value - sharp.value) + sharp.error, 2 * noise[0])
+        du_error = np.maximum(
+            np.abs(gradient - sharp.gradient) + sharp.gradient_error, 2 * du_noise
+        )
+        return Estimate(value, gradient, noise[0], error, du_noise, du_error)

@@ -23,6 +23,8 @@ class Estimate:
         network's error.
     gradient_std_error : ndarray of shape (d,) or (n, d)
         Standard error of `gradient`, from sampling alone.
+    gradient_error : ndarray of shape (d,) or (n, d)
+        A 95 % bound on the error of each entry of `gradient`, as `error` is for `value`.
     """
 
     value: Any
@@ -30,6 +32,8 @@ class Estimate:
     std_error: Any
     error: Any
     gradient_std_error: Array
+    # With a default, for programs and pickles that know only the fields above.
+    gradient_error: Any = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,7 +10,7 @@ from .._typing import Array
 from ..equations._base import Equation, on_points
 from ..simulation._simulator import Simulator
 from ..simulation._time_grid import uniform_grid
-from ._newton import NewtonEstimator
+from ._monte_carlo import MonteCarlo
 
 # Points lie at every twentieth of the horizon, short of T, where Du may not exist.
 _N_NODES = 20
@@ -20,6 +20,11 @@ _REFERENCE_NUMBERS, _REFERENCE_POINTS_PER_NODE = 10_000, (10, 100)
 _POINTS_PER_NODE, _PATHS_PER_POINT = 6, 96
 # Their mean noise is known to about a tenth, so a smaller error cannot be told from that share.
 _NOISE_FLOOR = 0.1
+# Points and paths for each. Errors gather at few points, so many come first; the later rows are
+# for an error that the noise hides.
+_ERROR_SAMPLES = ((4000, 4), (400, 48), (160, 512))
+# The most evaluations of the network that a later row may take; the first shrinks to half of it.
+_MOST_ERROR_EFFORT = 5_000_000
 
 
 def fresh_paths(simulator: Simulator, n: int, n_steps: int) -> Array:
@@ -36,10 +41,12 @@ def _fresh_points(simulator: Simulator, n: int) -> tuple[Array, Array]:
 
 
 def score(
-    predict: Callable[[Array, Array], Array], equation: Equation, newton: NewtonEstimator
+    predict: Callable[[Array, Array], Array],
+    equation: Equation,
+    simulator: Simulator,
+    estimator: Callable[[], MonteCarlo],
 ) -> float:
     """Minus the error against the equation's reference, or else against Monte Carlo."""
-    simulator = newton.simulator
     if equation.reference is not None:
         per_node = int(np.clip(_REFERENCE_NUMBERS // simulator.d, *_REFERENCE_POINTS_PER_NODE))
         t, x = _fresh_points(simulator, _N_NODES * per_node)
@@ -47,9 +54,30 @@ def score(
     else:
         t, x = _fresh_points(simulator, _N_NODES * _POINTS_PER_NODE)
         key = simulator.key(0, Stream.SCORE).fold(2)
-        truth, _, errors = newton.estimate_roughly(t, x, _PATHS_PER_POINT, key)
+        truth, _, errors = estimator().estimate_roughly(t, x, _PATHS_PER_POINT, key)
         noise = float(np.mean(errors**2))
     with np.errstate(all="ignore"):
         squared = np.mean((predict(t, x) - truth) ** 2)
         relative = np.sqrt(max(squared - noise, _NOISE_FLOOR * noise) / (np.mean(truth**2) or 1.0))
     return -float(relative) if np.isfinite(relative) else -math.inf
+
+
+@np.errstate(all="ignore")
+def solution_error(predict: Callable[[Array, Array], Array], estimator: MonteCarlo) -> float:
+    """The same error against Monte Carlo, with as many paths as it takes to stand out."""
+    simulator, relative = estimator.simulator, math.inf
+    key = simulator.key(0, Stream.SCORE).fold(4)
+    for row, (n_points, n_paths) in enumerate(_ERROR_SAMPLES):
+        affordable = int(_MOST_ERROR_EFFORT / (n_paths * estimator.rough_path_cost))
+        if not row:
+            n_points = min(n_points, max(affordable // 2, n_points // 8))
+        elif n_points > affordable:
+            break
+        t, x = _fresh_points(simulator, n_points)
+        truth, _, errors = estimator.estimate_roughly(t, x, n_paths, key.fold(row))
+        squares = (predict(t, x) - truth) ** 2 - errors**2
+        doubt = squares.std() / math.sqrt(n_points)
+        relative = math.sqrt(max(squares.mean(), doubt) / (np.mean(truth**2) or 1.0))
+        if not squares.mean() < 3 * doubt:
+            break
+    return relative if math.isfinite(relative) else math.inf

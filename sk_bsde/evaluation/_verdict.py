@@ -7,12 +7,13 @@ import numpy as np
 
 from .._random import Key, Stream
 from .._typing import Array
-from ._newton import NewtonEstimator
+from ._checker import Checker
+from ._monte_carlo import MonteCarlo
 
 # Their root mean square is good to about a fifth, and each still gets many paths.
 _REGION_POINTS = 16
-# The fewest for which a point's own noise can be subtracted; and a rough path's evaluations.
-_FEWEST_REGION_PATHS, _ROUGH_PATH_COST = 32, 50
+# The fewest for which a point's own noise can be subtracted.
+_FEWEST_REGION_PATHS = 32
 # Shares of the tolerance that training aims at, as divisors. Another round also buys a sharper
 # check, so the bound aims well inside. The network's part falls fastest, as the square of its
 # error; the region's miss is unrefined, and falls slowest.
@@ -28,6 +29,11 @@ class Verdict:
     failure: str | None
     # The part of the error that more training would lower, as a multiple of what is aimed at.
     shortfall: float
+    # The error along paths that the check's samples show, relative to the size of u.
+    spread: float = math.inf
+
+    def is_better_than(self, other: "Verdict") -> bool:
+        return (bool(self.failure), self.shortfall) < (bool(other.failure), other.shortfall)
 
 
 def _trust(gap_squared: float, noise_squared: float) -> float:
@@ -36,7 +42,7 @@ def _trust(gap_squared: float, noise_squared: float) -> float:
 
 
 def check_fit(
-    newton: NewtonEstimator,
+    checker: Checker,
     claim: tuple[float, Array],
     *,
     refine: bool,
@@ -46,16 +52,17 @@ def check_fit(
     deadline: float,
 ) -> Verdict:
     """Check the claimed (Y0, Z0) with about `effort` network evaluations."""
-    simulator, (y0, z0) = newton.simulator, claim
+    simulator, summary, (y0, z0) = checker.simulator, checker.summary, claim
     key = simulator.key(seed, Stream.CHECK)
     effort_at_x0 = effort / 2 if simulator.has_region else effort
-    check = newton.estimate(0.0, simulator.x0, key, effort=effort_at_x0, deadline=deadline)
+    check = checker.estimate(0.0, simulator.x0, key, effort=effort_at_x0, deadline=deadline)
     if not (math.isfinite(check.error) and math.isfinite(y0)):
         return Verdict(y0, z0, math.inf, "its Monte Carlo check met non-finite values", math.inf)
 
     gap = check.value - y0
     # A value near zero is judged against the spread of the solution.
-    allowed = tol * max(abs(check.value), newton.summary.y_scale)
+    size = max(abs(check.value), summary.y_scale)
+    allowed, spread = tol * size, check.spread / size
     seen = (
         f"the network gives u(0, x0) = {y0:.6g} and its check {check.value:.6g} "
         f"+/- {check.error:.2g}"
@@ -63,9 +70,9 @@ def check_fit(
     if refine:
         y0 += gap * _trust(gap**2, check.std_error**2 + check.step_error**2)
         z_gap, z_noise = (
-            (v * newton.summary.x_std) for v in (check.gradient - z0, check.gradient_std_error)
+            (v * summary.x_std) for v in (check.gradient - z0, check.gradient_std_error)
         )
-        # The noise counts twice, for the time step's error, which is not measured for Du.
+        # The noise counts twice, for the time step's error in Du.
         z0 = z0 + (check.gradient - z0) * _trust(z_gap @ z_gap, 2 * z_noise @ z_noise)
     y0_error = check.error + abs(check.value - y0)
 
@@ -77,21 +84,21 @@ def check_fit(
     excess = check.network_error - 2 * check.std_error
     shortfall = max(disagreement, _BOUND_AIM * y0_error, _NETWORK_AIM * excess) / allowed
     if simulator.has_region:
-        miss, size = _region_miss(newton, key.fold(1), effort / 2)
-        allowed = tol * max(size, newton.summary.y_scale)
+        miss, size = _region_miss(check.source, key.fold(1), effort / 2)
+        allowed = tol * max(size, summary.y_scale)
         shortfall = max(shortfall, _REGION_AIM * miss / allowed)
         if not miss <= allowed and failure is None:
             failure = (
                 f"over the region the network and its check differ by {miss:.2g} (root mean "
                 f"square), more than tol={tol:g} allows ({allowed:.2g})"
             )
-    return Verdict(float(y0), z0, float(y0_error), failure, shortfall)
+    return Verdict(float(y0), z0, float(y0_error), failure, shortfall, spread)
 
 
-def _region_miss(newton: NewtonEstimator, key: Key, effort: float) -> tuple[float, float]:
+def _region_miss(estimator: MonteCarlo, key: Key, effort: float) -> tuple[float, float]:
     """Root mean squares, over starts drawn from the region, of the network's error and of u."""
-    x = newton.simulator.start.draw(key.fold(0), _REGION_POINTS).numpy()
-    n_paths = max(_FEWEST_REGION_PATHS, int(effort / (_REGION_POINTS * _ROUGH_PATH_COST)))
-    values, fitted, noise = newton.estimate_roughly(np.zeros(len(x)), x, n_paths, key.fold(1))
+    x = estimator.simulator.start.draw(key.fold(0), _REGION_POINTS).numpy()
+    n_paths = max(_FEWEST_REGION_PATHS, int(effort / (_REGION_POINTS * estimator.rough_path_cost)))
+    values, fitted, noise = estimator.estimate_roughly(np.zeros(len(x)), x, n_paths, key.fold(1))
     miss = np.sqrt(np.maximum(np.mean((values - fitted) ** 2 - 2 * noise**2), 0))
     return float(miss), float(np.sqrt(np.mean(values**2)))

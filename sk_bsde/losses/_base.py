@@ -10,7 +10,7 @@ from ..networks._weights import Weights
 from ..simulation._pilot import PILOT_STEPS, run_pilot
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
-from ..solution._network import SolutionNetwork
+from ..solution._fitted import Network
 
 # Together these pilots see more points than a period of default training.
 _RARE_FAULT_PILOTS, _RARE_FAULT_STEPS = 16, 32
@@ -19,7 +19,7 @@ _RARE_FAULT_PILOTS, _RARE_FAULT_STEPS = 16, 32
 class Loss:
     """A loss in the units of u^2, on batches that are drawn inside the graph."""
 
-    network: SolutionNetwork
+    network: Network
     n_steps = PILOT_STEPS
     # Share of max_time for training. The rest is about what a first round's check takes.
     training_share = 0.8
@@ -35,6 +35,9 @@ class Loss:
 
     def key(self, use: Stream) -> Key:
         return self.simulator.key(self.seed, use)
+
+    def begin(self, stored: dict[str, Array] | None) -> None:
+        """Before training: measure what a new fit starts from, or check what a stored one did."""
 
     @property
     def rows_per_sample(self) -> int:

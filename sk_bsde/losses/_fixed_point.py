@@ -48,6 +48,8 @@ class Batch(NamedTuple):
 class FixedPointLoss(Loss):
     """Chooses the outer points, and works through them a few at a time."""
 
+    network: SolutionNetwork
+
     def __init__(
         self,
         simulator: Simulator,

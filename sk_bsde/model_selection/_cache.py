@@ -48,6 +48,9 @@ def fit_cached(memory: joblib.Memory, solver: BaseSolver, equation: Equation) ->
     settings.check()
     values = _values_of(settings.make_simulator(equation, 0, latest_conventions()))
     chosen = {name: value for name, value in params.items() if name not in _NOT_IN_KEY}
+    # As it is by default or in `paper()` it adds nothing, and the keys of version 1 lack it.
+    if chosen.get("polish") == "auto" or (not chosen.get("polish") and chosen["max_iter"]):
+        chosen.pop("polish", None)
     constants = digest(
         [chosen, equation.get_params()], lambda code: getattr(code, "__name__", None)
     )

@@ -47,10 +47,14 @@ def write_archive(path: str | os.PathLike[str], tree: dict[str, Any], version: i
 
 
 @contextlib.contextmanager
-def blaming(path: str | os.PathLike[str]) -> Iterator[None]:
+def blaming(
+    path: str | os.PathLike[str], unless: tuple[type[Exception], ...] = ()
+) -> Iterator[None]:
     """For work on a file's content alone, where a wrong value surfaces as any kind of error."""
     try:
         yield
+    except unless:
+        raise
     except Exception as error:
         raise damaged(path, f"{type(error).__name__}: {error}") from None
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._typing import Array
+from ..training._schedules import Progress
 from ._state import FitState
 
 # Steps are counted in int32 inside the graph.
@@ -17,7 +18,7 @@ _MOST_STEPS = 2**31 - 1
 def check_state(state: FitState) -> int:
     """Return the dimension, which the size of the file then bounds."""
     _check_type("snapshot", state, FitState)
-    summary, fingerprint, progress = state.summary, state.fingerprint, state.training.progress
+    summary, fingerprint, polish = state.summary, state.fingerprint, state.polish
     envelope, (n, d) = summary.envelope, fingerprint.x.shape
     nodes = len(envelope.centre)
     shapes: list[tuple[list[Array], tuple[int, ...]]] = [
@@ -40,14 +41,29 @@ def check_state(state: FitState) -> int:
     _require(summary.payoff in ("smooth", "kinked", "rough"), "its kind of payoff is unknown")
     scales = np.r_[summary.y_scale, summary.path_scale, summary.prior_scale, summary.x_std]
     _require(np.all(scales > 0), "a scale is not positive")
+    _require(summary.sign in (-1, 0, 1), "the sign of its solution is unknown")
+    _check_progress(state.training.progress)
+    if polish:
+        _require(state.conventions.residual_network, "its version has no polish")
+        _check_progress(polish.training.progress)
+        n_rows, own_steps = (
+            len(polish.training.progress.history["loss"]),
+            state.training.progress.step,
+        )
+        in_range = all(0 <= step <= own_steps for step in polish.follows)
+        _require(len(polish.follows) == n_rows and in_range, "the order of its history is unknown")
+    _require(polish or not (state.result and state.result.polished), "its polish is missing")
+    return d
+
+
+def _check_progress(progress: Progress) -> None:
     _require(
         0 <= progress.round_start <= progress.step <= progress.round_end
         and 0 <= progress.noise_offset <= _MOST_STEPS - progress.step,
         "its count of steps is out of range",
     )
-    lengths = {len(column) for column in state.history().values()}
+    lengths = set(map(len, dict[str, Any](progress.history).values()))
     _require(len(lengths) == 1, "the columns of its history differ in length")
-    return d
 
 
 def _require(condition: Any, cause: str) -> None:

@@ -11,7 +11,7 @@ from ..training._schedules import Progress
 from ..training._trainer import TrainingState
 from ._archive import too_new
 from ._fingerprint import Fingerprint
-from ._state import FitResult, FitState
+from ._state import FitResult, FitState, Polish
 
 
 def _keys(unchanged: str, **stored_as: str) -> dict[str, str]:
@@ -20,11 +20,11 @@ def _keys(unchanged: str, **stored_as: str) -> dict[str, str]:
 
 
 _KEYS: dict[type, dict[str, str]] = {
-    FitState: _keys("seed fingerprint training", summary="profile", result="outcome"),
+    FitState: _keys("seed fingerprint training polish", summary="profile", result="outcome"),
     Fingerprint: _keys("t x u du values"),
     PilotSummary: _keys(
         "x_mean x_std y_mean y_scale path_mean path_scale payoff level slope y0_guess "
-        "square_trend prior_mean prior_scale trust_prior degenerate jitter envelope"
+        "square_trend prior_mean prior_scale trust_prior degenerate jitter envelope sign"
     ),
     Envelope: _keys("centre width low high shell"),
     TrainingState: _keys("progress latest best optimizer"),
@@ -32,10 +32,15 @@ _KEYS: dict[type, dict[str, str]] = {
         "step round_start round_end damping best_loss noise_offset history", shortfalls="rooms"
     ),
     FitResult: _keys(
-        "y0 z0 y0_error converged n_parameters interrupted", weights="surface", correction="anchor"
+        "y0 z0 y0_error converged n_parameters interrupted polished",
+        weights="surface",
+        correction="anchor",
     ),
     StartCorrection: _keys("value gradient"),
+    Polish: _keys("training follows"),
 }
+# The keys that version 1 lacks, with what they stand for there.
+_ADDED = {"polish": None, "polished": False, "sign": 0}
 # The stored keys that hold one of those classes.
 _PARTS: dict[str, type] = {
     "fingerprint": Fingerprint,
@@ -45,28 +50,37 @@ _PARTS: dict[str, type] = {
     "progress": Progress,
     "outcome": FitResult,
     "anchor": StartCorrection,
+    "polish": Polish,
 }
 
 
-def to_tree(part: Any) -> Any:
-    """A fit's state, or a part of it, as nested dicts, lists, numbers and arrays."""
-    if type(part) not in _KEYS:
-        return part
-    return {key: to_tree(getattr(part, name)) for name, key in _KEYS[type(part)].items()}
+def to_tree(state: FitState) -> Any:
+    """A fit's state as nested dicts, lists, numbers and arrays, with the keys of its version."""
+    absent = _ADDED if state.version == 1 else {}
+
+    def write(part: Any) -> Any:
+        if type(part) not in _KEYS:
+            return part
+        keys = _KEYS[type(part)].items()
+        return {key: write(getattr(part, name)) for name, key in keys if key not in absent}
+
+    return write(state)
 
 
-def _fields(kind: type, tree: Any) -> dict[str, Any]:
+def _fields(kind: type, tree: Any, defaults: dict[str, Any]) -> dict[str, Any]:
     def read(key: str) -> Any:
-        if key not in _PARTS or (key == "outcome" and tree[key] is None):
-            return tree[key]
-        return _PARTS[key](**_fields(_PARTS[key], tree[key]))
+        value = defaults[key] if key in defaults and key not in tree else tree[key]
+        if key not in _PARTS or (key in ("outcome", "polish") and value is None):
+            return value
+        return _PARTS[key](**_fields(_PARTS[key], value, defaults))
 
     return {name: read(key) for name, key in _KEYS[kind].items()}
 
 
 def from_tree(tree: Any, version: int, params: Params) -> FitState:
     """Files and pickles store the version and the parameters beside the tree, each in its way."""
-    return FitState(version, params, **_fields(FitState, tree | {"seed": int(tree["seed"])}))
+    tree, defaults = tree | {"seed": int(tree["seed"])}, _ADDED if version == 1 else {}
+    return FitState(version, params, **_fields(FitState, tree, defaults))
 
 
 def to_pickle(state: FitState) -> dict[str, Any]:

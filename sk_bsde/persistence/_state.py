@@ -24,6 +24,17 @@ class FitResult:
     converged: bool
     n_parameters: int
     interrupted: bool
+    # Whether the weights are those of the polish's network.
+    polished: bool
+
+
+@dataclasses.dataclass
+class Polish:
+    """The training on the residual loss that followed a method's own."""
+
+    training: TrainingState
+    # For each row of its history, the steps that the method itself had taken by then.
+    follows: list[int]
 
 
 @dataclasses.dataclass
@@ -39,11 +50,37 @@ class FitState:
     summary: PilotSummary
     training: TrainingState
     result: FitResult | None = None
+    polish: Polish | None = None
 
     @property
     def conventions(self) -> Conventions:
         return CONVENTIONS[self.version]
 
+    @property
+    def n_steps(self) -> int:
+        return self.training.progress.step + (
+            self.polish.training.progress.step if self.polish else 0
+        )
+
     def history(self) -> dict[str, Array]:
-        history = self.training.progress.history
-        return {k: np.array(v, int if k == "iteration" else float) for k, v in history.items()}
+        """The rows of both stages in the order in which they were trained, counted together."""
+        own = _columns(self.training, polished=False)
+        if self.polish is None:
+            return own
+        later = _columns(self.polish.training, polished=True)
+        order = np.argsort(np.r_[own["iteration"], self.polish.follows], kind="stable")
+
+        def merged(name: str) -> Array:
+            if name not in ("iteration", "time"):
+                return np.r_[own[name], later[name]][order]
+            return np.r_[np.diff(own[name], prepend=0), np.diff(later[name], prepend=0)][
+                order
+            ].cumsum()
+
+        return {name: merged(name) for name in own}
+
+
+def _columns(training: TrainingState, polished: bool) -> dict[str, Array]:
+    history = training.progress.history
+    columns = {k: np.array(v, int if k == "iteration" else float) for k, v in history.items()}
+    return columns | {"polished": np.full(len(history["loss"]), polished)}

@@ -1,11 +1,13 @@
 """What the pilot paths say about an equation: its scales, and a first guess of u."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np
 import tensorflow as tf
 from numpy.polynomial.polynomial import polyfit
+from sklearn.utils import gen_batches
 
 from .._random import Stream
 from .._tensors import finite_or_zero, value_and_gradient
@@ -57,6 +59,8 @@ class PilotSummary:
     # Corners of the box around x0 that training then starts from, or empty.
     jitter: Array
     envelope: Envelope
+    # 1 if u cannot be negative, -1 if it cannot be positive, else 0.
+    sign: int
 
     @classmethod
     def measure(cls, simulator: Simulator, seed: int) -> tuple[Self, PilotPaths]:
@@ -66,7 +70,10 @@ class PilotSummary:
         if degenerate and not simulator.has_region:
             below, above = np.quantile(pilot.x[-1] - simulator.x0, [0.1, 0.9], axis=0)
             reach = np.stack([np.minimum(below, 0), np.maximum(above, 0)])
-            jitter = simulator.x0 + _JITTER_SHARE * reach
+            # A coordinate that travels much further than it spreads, such as a running sum, would
+            # else carry the paths far from where they go.
+            width = np.where(above - below > 1e-3 * np.abs(above), above - below, np.inf)
+            jitter = simulator.x0 + _JITTER_SHARE * np.clip(reach, -width, width)
             pilot = run_pilot(simulator, key.fold(1), start=Box(*map(simulator.tensor, jitter)))
 
         x_mean = pilot.x.mean(axis=(0, 1), dtype=np.float64)
@@ -74,7 +81,8 @@ class PilotSummary:
         x_std = _spread_or_size(np.sqrt(squares.mean(axis=0)), x_mean)
         g, s = pilot.g.astype(np.float64), pilot.t.astype(np.float64) / simulator.T
         finite_g = g[np.isfinite(g)]
-        payoff = _classify_payoff(simulator, pilot, key.generator())
+        payoff = classify(simulator.g, simulator, pilot, key.generator())
+        payoff = payoff if np.isfinite(g).all() else "rough"
         y_mean, y_scale = float(g[-1].mean()), _solution_scale(simulator, pilot)
         level, slope, y0_guess = first_guess(simulator, pilot, payoff, y_mean, y_scale)
         prior_mean, prior_scale, trust_prior = _measure_prior(simulator, pilot, y_scale)
@@ -96,6 +104,7 @@ class PilotSummary:
             degenerate=degenerate,
             jitter=jitter,
             envelope=Envelope.around(pilot, x_std),
+            sign=_known_sign(simulator, pilot),
         ), pilot
 
     def describes(self, simulator: Simulator, seed: int) -> bool:
@@ -129,7 +138,9 @@ def _is_degenerate(simulator: Simulator, pilot: PilotPaths) -> bool:
     return bool(np.max(np.linalg.matrix_rank(rows, rtol=1e-4)) < simulator.d)
 
 
-def _classify_payoff(simulator: Simulator, pilot: PilotPaths, rng: np.random.Generator) -> str:
+def classify(
+    g: Callable[[Tensor], Tensor], simulator: Simulator, pilot: PilotPaths, rng: np.random.Generator
+) -> str:
     """Compare small changes of g with its linearisation.
 
     For a relative step h the unexplained share of their energy is about h^2 if g is smooth, h
@@ -141,14 +152,14 @@ def _classify_payoff(simulator: Simulator, pilot: PilotPaths, rng: np.random.Gen
     x, toward = simulator.tensor(ends), simulator.tensor(rng.permutation(ends))
     moved = x + _PROBE_STEP * (toward - x)
     try:
-        value, gradient = value_and_gradient(simulator.g, x)
+        value, gradient = value_and_gradient(g, x)
     except LookupError:  # g uses an operation that has no gradient
         return "rough"
-    change = np.asarray(simulator.g(moved) - value, np.float64)
+    change = np.asarray(g(moved) - value, np.float64)
     miss = np.abs(change - np.sum(gradient * (moved - x), axis=1))
     rounding = simulator.rounding * np.abs(value)
     energy, unexplained = np.sum(change**2), np.maximum(miss - rounding, 0) ** 2
-    if not (np.isfinite(pilot.g).all() and unexplained.sum() < _ROUGH_SHARE * energy):
+    if not unexplained.sum() < _ROUGH_SHARE * energy:
         return "rough"
     few = np.sort(unexplained)[-max(1, len(unexplained) // _ONE_POINT_IN) :].sum()
     kinked = (
@@ -169,6 +180,17 @@ def _solution_scale(simulator: Simulator, pilot: PilotPaths) -> float:
     # The source counts for less, as only the part of it still to come enters u.
     spread = max(terminal.std(), 0.5 * integral.std(), 0.25 * abs(integral.mean()))
     return float(_spread_or_size(np.asarray(spread), terminal.mean()))
+
+
+def _known_sign(simulator: Simulator, pilot: PilotPaths) -> int:
+    """By comparison with the solution zero, u has the sign that g and f(t, x, 0, 0) share."""
+    # Times between the nodes too, since a flow may be paid over a short time only.
+    x = simulator.tensor(pilot.x[:, :256].reshape(-1, simulator.d))
+    t = simulator.tensor(np.linspace(0, simulator.T, len(x)))
+    rows = gen_batches(len(x), 256)
+    sources = [simulator.f(t[i], x[i], 0 * t[i], 0 * x[i]) for i in rows]
+    values = np.concatenate([pilot.g.ravel(), *sources])
+    return int(np.all(values >= 0)) - int(np.all(values <= 0))
 
 
 def _measure_prior(

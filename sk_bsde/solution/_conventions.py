@@ -13,15 +13,17 @@ from ..simulation._processes import make_process
 from ..simulation._simulator import PathConventions
 from ..simulation._time_grid import uniform_grid
 from ._ansatz import GuidedAnsatz, PlainAnsatz
-from ._fitted import FittedSolution
-from ._network import SolutionNetwork
+from ._fitted import ConstrainedSolution, FittedSolution, Network
+from ._residual_network import ResidualNetwork
 
 
 @dataclasses.dataclass(frozen=True)
 class Conventions(PathConventions):
     # By the solvers' `ansatz` parameter. An ansatz also scales the inputs.
     ansatzes: Mapping[str, type[PlainAnsatz]]
-    make_solution: Callable[[SolutionNetwork], FittedSolution]
+    make_solution: Callable[[Network], FittedSolution]
+    # None if the version has neither the residual loss nor its check.
+    residual_network: type[ResidualNetwork] | None
 
 
 CONVENTIONS = {
@@ -31,8 +33,12 @@ CONVENTIONS = {
         make_grid=uniform_grid,
         ansatzes={"guided": GuidedAnsatz, "plain": PlainAnsatz},
         make_solution=FittedSolution,
+        residual_network=None,
     ),
 }
+CONVENTIONS[2] = dataclasses.replace(
+    CONVENTIONS[1], make_solution=ConstrainedSolution, residual_network=ResidualNetwork
+)
 
 
 def latest_version() -> int:

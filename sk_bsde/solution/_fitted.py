@@ -1,15 +1,17 @@
-"""The fitted solution (t, x) -> (u, Du) that every solver ends in."""
+"""The fitted solution (t, x) -> u and its derivatives, which every solver ends in."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
+import tensorflow as tf
 from sklearn.utils import gen_batches
 
-from .._tensors import Graph
-from .._typing import Array
+from .._tensors import Graph, finite_or_zero, jacobian, value_and_gradient
+from .._typing import Array, Tensor
 from .._warnings import warn
 from ._network import SolutionNetwork
+from ._residual_network import ResidualNetwork
 
 # 4 MB for each layer in float32: enough to hide the cost of a call. Hidden layers count as this
 # wide, for low dimensions.
@@ -18,7 +20,11 @@ _CHUNK_NUMBERS, _LEAST_WIDTH = 1_000_000, 128
 _VALUE_FADE, _GRADIENT_FADE = 2, 8
 # In a region, in spreads: wide enough to leave Du smooth, narrow enough to spare other starts.
 _FADE_RADIUS = 0.3
+# Of T. What a network misses at T lies at g's kinks, which noise rounds off soon before T.
+_CLOSING_TIME = 0.02
 FAR_FROM_PATHS = "far from the paths"
+
+Network = SolutionNetwork | ResidualNetwork
 
 
 @dataclasses.dataclass
@@ -30,22 +36,27 @@ class StartCorrection:
 
 
 class FittedSolution:
-    """A network and its correction, evaluated on NumPy arrays in bounded memory."""
+    """A network and its correction, evaluated on NumPy arrays in bounded memory.
 
-    def __init__(self, network: SolutionNetwork) -> None:
+    An `order` is 0 for u, 1 for Du and 2 for the Hessian.
+    """
+
+    def __init__(self, network: Network) -> None:
         self.network, self.simulator, self.summary = network, network.simulator, network.summary
-        self.clear_correction()
-        self._value, self.field = Graph(network.value), Graph(network)
-
-    def clear_correction(self) -> None:
         self.correction = StartCorrection(0.0, np.zeros(self.simulator.d))
+        self.field = Graph(network)
+        self._orders: list[Callable[[Tensor, Tensor], Tensor]] = [
+            Graph(network.value),
+            lambda t, x: self.field(t, x)[1],
+            Graph(lambda t, x: _hessian(lambda x: network(t, x)[1], x)),
+        ]
 
-    def _chunks(self, t: Array, x: Array) -> Iterator[tuple[slice, Array, Array]]:
-        size = max(1, _CHUNK_NUMBERS // max(self.simulator.d, _LEAST_WIDTH))
+    def _chunks(self, t: Array, x: Array, order: int = 1) -> Iterator[tuple[slice, Array, Array]]:
+        size = max(1, _CHUNK_NUMBERS // max(self.simulator.d ** max(order, 1), _LEAST_WIDTH))
         for rows in gen_batches(len(t), size) if len(t) else ():
             yield rows, t[rows], x[rows]
 
-    def _correction(self, t: Array, x: Array) -> tuple[Array, Array]:
+    def _correction(self, t: Array, x: Array, order: int) -> Array | float:
         """Paths all start at x0, so its error is shared by their early part.
 
         In a region it says little about other starts, and fades in space as well.
@@ -55,28 +66,38 @@ class FittedSolution:
         value = slow * self.correction.value + fast * (offset @ self.correction.gradient)
         gradient = fast[:, None] * self.correction.gradient
         if not self.simulator.has_region:
-            return value, gradient
-        pull = offset / (_FADE_RADIUS * self.summary.x_std) ** 2
+            return (value, gradient, 0.0)[order]
+        radius = _FADE_RADIUS * self.summary.x_std
+        pull = offset / radius**2
         fade = np.exp(-0.5 * np.sum(pull * offset, axis=1))
-        return fade * value, fade[:, None] * (gradient - pull * value[:, None])
+        if order < 2:
+            return (fade * value, fade[:, None] * (gradient - pull * value[:, None]))[order]
+        half = pull[:, :, None] * (pull * value[:, None] / 2 - gradient)[:, None, :]
+        bend = half + half.swapaxes(1, 2) - value[:, None, None] * np.diag(radius**-2)
+        return fade[:, None, None] * bend
+
+    def _of_network(self, t: Array, x: Array, order: int) -> Array:
+        return self._orders[order](*map(self.simulator.tensor, (t, x))).numpy().astype(np.float64)
+
+    def _of_chunk(self, t: Array, x: Array, order: int) -> Array:
+        return self._of_network(t, x, order) + self._correction(t, x, order)
+
+    def evaluate(self, t: Array, x: Array, order: int) -> Array:
+        result = np.empty((len(t), *[self.simulator.d] * order))
+        for rows, times, points in self._chunks(t, x, order):
+            result[rows] = self._of_chunk(times, points, order)
+        return result
 
     def value(self, t: Array, x: Array) -> Array:
-        result = np.empty(len(t))
-        for rows, *point in self._chunks(t, x):
-            u = self._value(*map(self.simulator.tensor, point))
-            result[rows] = u.numpy() + self._correction(*point)[0]
-        return result
-
-    def gradient(self, t: Array, x: Array) -> Array:
-        result = np.empty(x.shape)
-        for rows, *point in self._chunks(t, x):
-            du = self.field(*map(self.simulator.tensor, point))[1]
-            result[rows] = du.numpy() + self._correction(*point)[1]
-        return result
+        return self.evaluate(t, x, 0)
 
     def at_start(self) -> tuple[float, Array]:
         start = np.zeros(1), self.simulator.x0[None]
-        return float(self.value(*start)[0]), self.gradient(*start)[0]
+        return float(self.value(*start)[0]), self.evaluate(*start, 1)[0]
+
+    def network_at_start(self) -> tuple[float, Array]:
+        start = np.zeros(1), self.simulator.x0[None]
+        return float(self._of_network(*start, 0)[0]), self._of_network(*start, 1)[0]
 
     def warn_if_far(self, t: Array, x: Array) -> None:
         envelope, maturity = self.summary.envelope, self.simulator.T
@@ -87,3 +108,52 @@ class FittedSolution:
                 "on, so the result there is an extrapolation. Fit with a region= that covers "
                 "them, or check them with estimate()."
             )
+
+
+class ConstrainedSolution(FittedSolution):
+    """Also keeps to what is known without training: u is g at T, and may have a known sign."""
+
+    def __init__(self, network: Network) -> None:
+        super().__init__(network)
+        g = self.simulator.g
+
+        def slope(x: Tensor) -> Tensor:
+            return value_and_gradient(g, x)[1]
+
+        self._payoff_orders = [
+            Graph(g),
+            Graph(lambda x: finite_or_zero(slope(x))),
+            Graph(lambda x: finite_or_zero(_hessian(slope, x))),
+        ]
+
+    def _of_payoff(self, x: Array, order: int) -> Array:
+        try:
+            return self._payoff_orders[order](self.simulator.tensor(x)).numpy().astype(np.float64)
+        except LookupError:  # g uses an operation that has no gradient
+            return np.zeros((len(x), *[self.simulator.d] * order))
+
+    def _closed(self, t: Array, x: Array, order: int) -> Array:
+        result, maturity = super()._of_chunk(t, x, order), self.simulator.T
+        share = np.clip(1 - (1 - t / maturity) / _CLOSING_TIME, 0, 1) ** 2
+        late, last = (share > 0) & (t < maturity), t >= maturity
+        if late.any() and not self.network.ends_at_payoff:
+            at_end = self._of_network(np.full(late.sum(), maturity), x[late], order)
+            result[late] += (share[late] * (self._of_payoff(x[late], order) - at_end).T).T
+        if last.any():
+            result[last] = self._of_payoff(x[last], order)
+        return result
+
+    def _of_chunk(self, t: Array, x: Array, order: int) -> Array:
+        result, sign = self._closed(t, x, order), self.summary.sign
+        if sign:
+            wrong = np.flatnonzero(sign * (self._closed(t, x, 0) if order else result) < 0)
+            if wrong.size:
+                # The sign was seen on the pilot's paths, and g may have the other one beyond them.
+                result[wrong[sign * self._of_payoff(x[wrong], 0) >= 0]] = 0
+        return result
+
+
+def _hessian(gradient: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """Made symmetric, since some networks learn Du apart from u."""
+    rows = jacobian(gradient, x)
+    return (rows + tf.transpose(rows, [0, 2, 1])) / 2

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 
 import tensorflow as tf
 
-from .._typing import Tensor
+from .._typing import Array, Tensor
 from ..networks._stack import Architecture, Stack
 from ..networks._weights import Weights
+from ..simulation._program import Doubt
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
 from ._ansatz import Inputs, PlainAnsatz
+from ._generator import with_generator
 
 # SiLU: Du needs a smooth activation, and this one does not saturate.
 _SMOOTH = Architecture(activation=lambda z: z * tf.sigmoid(z))
@@ -17,6 +19,8 @@ _SMOOTH = Architecture(activation=lambda z: z * tf.sigmoid(z))
 
 class SolutionNetwork:
     """u from a network; Du by "autodiff", from the "shared" network, or from a "separate" one."""
+
+    ends_at_payoff = False
 
     def __init__(
         self,
@@ -41,6 +45,33 @@ class SolutionNetwork:
         self.main = stack("value", head.n_value_outputs + shared_outputs)
         if gradient == "separate":
             self.second = stack("gradient", head.n_gradient_outputs)
+
+    @property
+    def doubt(self) -> Doubt:
+        """Whether Du is continuous, as the residual check needs."""
+        simulator = self.simulator
+        # Where g is not a term, the network still has to follow it closely.
+        of_g = min(simulator.payoff_doubt, Doubt.ROOTS)
+        if getattr(self.ansatz, "uses_g", False):
+            of_g = Doubt.KINKS if self.summary.payoff == "kinked" else simulator.payoff_doubt
+        return max(of_g, simulator.prior_doubt)
+
+    @property
+    def generator_cost(self) -> float:
+        """In evaluations of u and Du on a path."""
+        return 3.0 + self.simulator.m
+
+    def with_generator(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """u, its gradient and its generator."""
+        return with_generator(self.simulator, self.value, t, x)
+
+    @property
+    def has_own_gradient(self) -> bool:
+        """Whether Du is the gradient of u."""
+        return self.kind == "autodiff"
+
+    def restore(self, stored: dict[str, Array]) -> None:
+        self.weights.restore(stored)
 
     def _value_outputs(self, inputs: Tensor) -> Tensor:
         outputs = self.main(inputs)

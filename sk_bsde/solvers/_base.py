@@ -2,7 +2,8 @@
 
 import copy
 import os
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, Generic, Self, TypeVar, cast
 
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
@@ -13,18 +14,32 @@ from .._typing import Array, Params
 from .._validation import Points, as_points, check_choice, check_integer
 from .._warnings import warn
 from ..equations._base import Equation, as_equation
+from ..evaluation._newton import NewtonEstimator
 from ..evaluation._results import Estimate, Paths
 from ..evaluation._score import score
 from ..persistence._layout import pop_from_pickle, to_pickle
 from ..persistence._solver_file import SolverFile
-from ..persistence._state import FitState
+from ..persistence._state import FitResult, FitState
+from ..simulation._program import Doubt
 from ._fit import run_fit
-from ._graphs import FitGraphs
+from ._graphs import DEFAULT_N_EVAL, FitGraphs
 from ._resume import LastFit
 from ._settings import Settings
 
-# A fixed-point sample is one jump, not a path: it is cheaper, and far noisier.
-_DEFAULT_N_EVAL = {"second_order": 10_000, "fixed_point": 100_000}
+_Value = TypeVar("_Value")
+
+
+class _Derived(Generic[_Value]):
+    """A fitted attribute that follows from the fit's state, so that older pickles have it too.
+
+    Unlike a property it can be set, as a user's subclass may already do under the same name.
+    """
+
+    def __init__(self, compute: Callable[[Any], _Value]) -> None:
+        self._compute = compute
+
+    def __get__(self, solver: Any, owner: type | None = None) -> _Value:
+        return cast(_Value, self) if solver is None else self._compute(solver)
 
 
 class BaseSolver(EquationEstimator):
@@ -84,17 +99,40 @@ class BaseSolver(EquationEstimator):
         self.equation_, self._as_pickled = equation, None
         self.y0_, self.z0_ = result.y0, result.z0.copy()
         self.y0_error_, self.converged_ = result.y0_error, result.converged
-        self.history_, self.n_iter_ = state.history(), state.training.progress.step
+        self.history_, self.n_iter_ = state.history(), state.n_steps
         self.n_parameters_ = result.n_parameters
+
+    def _result(self) -> FitResult:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(
+                f"This {type(self).__name__} is not fitted yet. Call fit(equation) first."
+            )
+        assert self._fit_state.result is not None
+        return self._fit_state.result
+
+    @_Derived
+    def polished_(self) -> bool:
+        return self._result().polished
+
+    @_Derived
+    def y0_bounds_(self) -> tuple[float, float]:
+        result = self._result()
+        return result.y0 - result.y0_error, result.y0 + result.y0_error
+
+    @_Derived
+    @runs_tensorflow
+    def solution_error_(self) -> float:
+        return self._live().solution_error
+
+    def __dir__(self) -> list[str]:
+        """A notebook's display reads all that is listed, and must not start a simulation."""
+        return [name for name in super().__dir__() if name != "solution_error_"]
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fit_state")
 
     def _live(self) -> FitGraphs:
-        if not self.__sklearn_is_fitted__():
-            raise NotFittedError(
-                f"This {type(self).__name__} is not fitted yet. Call fit(equation) first."
-            )
+        self._result()
         if self._graphs is None:
             self._graphs = self._rebuild_graphs()
         return self._graphs
@@ -141,16 +179,34 @@ class BaseSolver(EquationEstimator):
         UserWarning
             For points far from the paths that the solver was trained on.
         """
-        points, solution = self._points(t, x), self._live().solution
-        solution.warn_if_far(points.t, points.x)
-        return points.shaped(solution.value(points.t, points.x))
+        return self._evaluate(t, x, 0)
 
     @runs_tensorflow
     def predict_gradient(self, t: Any, x: Any) -> Array:
         """Evaluate Du, of shape (d,) or (n, d). The arguments are those of `predict`."""
+        return self._evaluate(t, x, 1)
+
+    @runs_tensorflow
+    def predict_hessian(self, t: Any, x: Any) -> Array:
+        """Evaluate the Hessian of u, of shape (d, d) or (n, d, d), with the arguments of `predict`.
+
+        Warns
+        -----
+        UserWarning
+            If the fitted u keeps a kink of g or of the prior, whose curvature is then missing.
+        """
+        hessian = self._evaluate(t, x, 2)
+        if self._live().solution.network.doubt is Doubt.KINKS:
+            warn(
+                "This fit keeps the kinks of g or of the prior before T, and its Hessian lacks "
+                "their curvature. Fit with polish=True, or with DeepGalerkinSolver."
+            )
+        return hessian
+
+    def _evaluate(self, t: Any, x: Any, order: int) -> Any:
         points, solution = self._points(t, x), self._live().solution
         solution.warn_if_far(points.t, points.x)
-        return points.shaped(solution.gradient(points.t, points.x))
+        return points.shaped(solution.evaluate(points.t, points.x, order))
 
     @runs_tensorflow
     def estimate(
@@ -168,7 +224,7 @@ class BaseSolver(EquationEstimator):
         t, x
             As for `predict`. The cost is that of a separate simulation for each point.
         n_eval : int, optional
-            Samples for each point: by default 10,000, or 100,000 for "fixed_point".
+            Samples for each point: by default up to 10,000, or 100,000 for "fixed_point".
         method : {"second_order", "fixed_point"}, default="second_order"
             "second_order" takes one Newton step from the fitted solution, and its error is
             quadratic in the network's. "fixed_point" is the paper's post-processing, whose error
@@ -181,12 +237,12 @@ class BaseSolver(EquationEstimator):
         Estimate
         """
         points = self._points(t, x)
-        check_choice("method", method, _DEFAULT_N_EVAL)
-        n_eval = _DEFAULT_N_EVAL[method] if n_eval is None else n_eval
+        check_choice("method", method, DEFAULT_N_EVAL)
         if isinstance(n_eval, float) and n_eval.is_integer():
             n_eval = int(n_eval)
-        check_integer("n_eval", n_eval, 2)
-        return self._live().estimate(points, int(n_eval), method, self._seed(random_state))
+        check_integer("n_eval", n_eval, 2, optional=True)
+        n_paths = None if n_eval is None else int(n_eval)
+        return self._live().estimate(points, n_paths, method, self._seed(random_state))
 
     def score(self, equation: Any = None, y: None = None) -> float:
         """Return minus the relative root-mean-square error of u on fresh paths.
@@ -205,17 +261,17 @@ class BaseSolver(EquationEstimator):
     def _score_of(self, predict: Any, equation: Any) -> float:
         graphs = self._live()
         equation = self.equation_ if equation is None else as_equation(equation)
-        newton = graphs.newton
-        if equation is not self.equation_:
-            if (equation.d, equation.T) != (graphs.simulator.d, graphs.simulator.T):
-                raise ValueError(
-                    f"The solver was fitted to {self.equation_!r}, and cannot be scored on "
-                    f"{equation!r}: d or T differs."
-                )
-            state = self._fit_state
-            simulator = graphs.settings.make_simulator(equation, state.seed, state.conventions)
-            newton = type(newton)(simulator, state.summary, graphs.solution.field)
-        return score(predict, equation, newton)
+        if equation is self.equation_:
+            return score(predict, equation, graphs.simulator, lambda: graphs.checker.sharper)
+        if (equation.d, equation.T) != (graphs.simulator.d, graphs.simulator.T):
+            raise ValueError(
+                f"The solver was fitted to {self.equation_!r}, and cannot be scored on "
+                f"{equation!r}: d or T differs."
+            )
+        state = self._fit_state
+        simulator = graphs.settings.make_simulator(equation, state.seed, state.conventions)
+        newton = NewtonEstimator(simulator, state.summary, graphs.solution.field)
+        return score(predict, equation, simulator, lambda: newton)
 
     @runs_tensorflow
     def sample_paths(self, n_paths: int = 100, random_state: Any = None) -> Paths:
@@ -252,8 +308,22 @@ class BaseSolver(EquationEstimator):
     def _adopt_state(self, state: dict[str, Any]) -> None:
         if fit_state := pop_from_pickle(state):
             self._fit_state, self._graphs = fit_state, None
+            state["history_"] = fit_state.history() | state.get("history_", {})
         super()._adopt_state(state)
 
     def _note_frozen_twin(self, twin: Self) -> None:
         if self.__sklearn_is_fitted__():
             self._as_pickled = twin.equation_, twin._fit_state.params
+
+
+class PolishableSolver(BaseSolver):
+    """A method of the paper, which the residual loss may follow."""
+
+    # For the pickles, and the users' subclasses, that are older than the parameter.
+    polish: bool | str = "auto"
+
+    def _unpolished_unless_in(self, overrides: Params) -> Self:
+        """Not through the constructor, which in such a subclass does not take it."""
+        if "polish" not in overrides:
+            self.polish = False
+        return self

@@ -11,13 +11,13 @@ from ..networks._stack import ARCHITECTURES
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
 from ..solution._conventions import Conventions
-from ._base import BaseSolver
+from ._base import PolishableSolver
 from ._doc import with_shared_doc
-from ._settings import PAPER_TRAINING, Settings, network_size
+from ._settings import PAPER_TRAINING, PolishableSettings, network_size
 
 
 @dataclasses.dataclass(frozen=True)
-class DeepBSDESettings(Settings):
+class DeepBSDESettings(PolishableSettings):
     # Fewer than the other methods take, since a regression follows and the check refines Y0.
     first_round = 400
     advice = "a larger n_steps, or FixedPointSolver, which copes better with strong drivers"
@@ -69,7 +69,7 @@ class DeepBSDESettings(Settings):
 
 
 @with_shared_doc
-class DeepBSDERegressor(BaseSolver):
+class DeepBSDERegressor(PolishableSolver):
     """The Deep BSDE method, with the ten networks of Chan-Wai-Nam, Mikael and Warin.
 
     A network gives Du at each time step, and is trained with Y0 so that Y, stepped forward, ends
@@ -96,7 +96,7 @@ class DeepBSDERegressor(BaseSolver):
         How Y is stepped. "euler" is the paper's. "milstein" adds learnt terms in dW^2, which have
         mean zero and cancel most of the noise. It integrates f by the trapezoid rule, and corrects
         it for a Du that stands for the middle of its step.
-    {shared}
+    {shared with polish}
 
     Examples
     --------
@@ -134,6 +134,7 @@ class DeepBSDERegressor(BaseSolver):
         checkpoint: Any = None,
         random_state: Any = None,
         verbose: bool | int = False,
+        polish: bool | str = "auto",
     ) -> None:
         self.network = network
         self.hidden_layer_sizes = hidden_layer_sizes
@@ -157,10 +158,11 @@ class DeepBSDERegressor(BaseSolver):
         self.checkpoint = checkpoint
         self.random_state = random_state
         self.verbose = verbose
+        self.polish = polish
 
     @classmethod
     def paper(cls, **overrides: Any) -> Self:
         """Return a solver with the settings of the paper's section 5.1.2, or `overrides`."""
         return functools.partial(
             cls, hidden_layer_sizes=("2d", "2d"), feed_y=True, time_scheme="euler", **PAPER_TRAINING
-        )(**overrides)
+        )(**overrides)._unpolished_unless_in(overrides)

@@ -1,5 +1,6 @@
 """The parts of the solvers' docstrings that they share."""
 
+import re
 import textwrap
 from typing import TypeVar
 
@@ -31,7 +32,7 @@ refine : bool, default=True
     Whether `predict` takes up what the final check found. If False, the check only reports.
 tol : float, default=0.01
     Largest error at (0, x0) that counts as converged, relative to the value there or to the
-    spread of the solution, whichever is larger.
+    spread of the solution, whichever is larger. A fit aims at a tenth of it.
 dtype : {"float32", "float64"}, default="float32"
 warm_start : bool, default=False
     Whether `fit` goes on from the last fit's weights, optimiser state and noise stream.
@@ -40,7 +41,14 @@ checkpoint : path or None, default=None
 random_state : int, RandomState, Generator or None, default=None
 verbose : bool or int, default=False
     Whether to show a progress bar with the test loss and the current Y0.
-
+"""
+_POLISH = """\
+polish : "auto" or bool, default="auto"
+    Whether to go on with the residual loss of :class:`DeepGalerkinSolver`, and keep the solution
+    that checks better. "auto" does if the method's own rounds diverge or stall above their aim,
+    unless `max_iter` is a number.
+"""
+_ATTRIBUTES = """
 Attributes
 ----------
 y0_ : float
@@ -49,15 +57,23 @@ z0_ : ndarray of shape (d,)
     ``predict_gradient(0, x0)``.
 y0_error_ : float
     A 95 % bound on the error of `y0_`, found without any reference.
+y0_bounds_ : (float, float)
+    The 95 % interval for u(0, x0).
+solution_error_ : float
+    The root-mean-square error of `predict` along paths, relative to that of u, found without any
+    reference. It is simulated when first read.
 converged_ : bool
     Whether the result passed its check. If not, `fit` gave a ``ConvergenceWarning``.
 interrupted_ : bool
     Whether Ctrl-C cut the fit short.
+polished_ : bool
+    Whether the solution comes from `polish`.
 history_ : dict of ndarray
-    "iteration", "loss" (on the test sample), "y0", "learning_rate" and "time" (seconds of
-    training), every 100 steps and at the end.
+    "iteration", "loss" (on the test sample), "y0", "learning_rate", "time" (seconds of training)
+    and "polished" (True for the rows of `polish`): every 100 steps, or 10 of Gauss-Newton, and at
+    the end.
 n_iter_ : int
-    Gradient steps so far, warm starts included.
+    Steps so far, those of warm starts and of `polish` included.
 n_parameters_ : int
     The method's own trainable weights.
 equation_ : Equation
@@ -67,7 +83,10 @@ _Class = TypeVar("_Class", bound=type)
 
 
 def with_shared_doc(cls: _Class) -> _Class:
-    if cls.__doc__:
-        indent = cls.__doc__.partition("{shared}")[0].rpartition("\n")[2]
-        cls.__doc__ = cls.__doc__.replace("{shared}", textwrap.indent(_SHARED, indent).lstrip())
+    """Parameters that the class describes itself are left out."""
+    if cls.__doc__ and (found := re.search(r"( *)\{shared( with polish)?\}", cls.__doc__)):
+        entries = re.split(r"(?m)^(?=\w+ : )", _SHARED + _POLISH * bool(found[2]))
+        own = set(re.findall(r"(\w+) : ", cls.__doc__))
+        text = "".join(entry for entry in entries if entry.partition(" ")[0] not in own)
+        cls.__doc__ = cls.__doc__.replace(found[0], textwrap.indent(text + _ATTRIBUTES, found[1]))
     return cls

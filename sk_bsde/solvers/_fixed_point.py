@@ -13,15 +13,15 @@ from ..losses._fixed_point import SCHEMES, FixedPointLoss, FixedSampleLoss, Fres
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
 from ..solution._conventions import Conventions
-from ._base import BaseSolver
+from ._base import PolishableSolver
 from ._doc import with_shared_doc
-from ._settings import PAPER_TRAINING, Settings, network_size
+from ._settings import PAPER_TRAINING, PolishableSettings, network_size
 
 _LOSSES: dict[str, type[FixedPointLoss]] = {"fresh": FreshSampleLoss, "fixed": FixedSampleLoss}
 
 
 @dataclasses.dataclass(frozen=True)
-class FixedPointSettings(Settings):
+class FixedPointSettings(PolishableSettings):
     # Enough steps for an easy equation; a hard one gets further rounds.
     first_round = 1100
     advice = "larger hidden_layer_sizes, or a larger batch_size or n_inner"
@@ -79,7 +79,7 @@ class FixedPointSettings(Settings):
 
 
 @with_shared_doc
-class FixedPointSolver(BaseSolver):
+class FixedPointSolver(PolishableSolver):
     """The fixed-point method of Chan-Wai-Nam, Mikael and Warin.
 
     A network for (u, Du) is trained to equal its own image under the Feynman-Kac operator. There
@@ -111,7 +111,7 @@ class FixedPointSolver(BaseSolver):
     chunk_size : int, default=32768
         Bounds memory: a step works through its points in groups of at most this many inner
         evaluations, or one point at a time.
-    {shared}
+    {shared with polish}
 
     Examples
     --------
@@ -152,6 +152,7 @@ class FixedPointSolver(BaseSolver):
         checkpoint: Any = None,
         random_state: Any = None,
         verbose: bool | int = False,
+        polish: bool | str = "auto",
     ) -> None:
         self.scheme = scheme
         self.hidden_layer_sizes = hidden_layer_sizes
@@ -178,6 +179,7 @@ class FixedPointSolver(BaseSolver):
         self.checkpoint = checkpoint
         self.random_state = random_state
         self.verbose = verbose
+        self.polish = polish
 
     @classmethod
     def paper(cls, **overrides: Any) -> Self:
@@ -188,4 +190,4 @@ class FixedPointSolver(BaseSolver):
             n_inner=10_000,
             inner_samples="fixed",
             **PAPER_TRAINING,
-        )(**overrides)
+        )(**overrides)._unpolished_unless_in(overrides)

@@ -10,15 +10,15 @@ from ..losses._forward_backward import OneStepLoss, UnbiasedStepLoss
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
 from ..solution._conventions import Conventions
-from ._base import BaseSolver
+from ._base import PolishableSolver
 from ._doc import with_shared_doc
-from ._settings import PAPER_TRAINING, Settings, network_size
+from ._settings import PAPER_TRAINING, PolishableSettings, network_size
 
 _LOSSES = {"unbiased": UnbiasedStepLoss, "one_step": OneStepLoss}
 
 
 @dataclasses.dataclass(frozen=True)
-class ForwardBackwardSettings(Settings):
+class ForwardBackwardSettings(PolishableSettings):
     # The fixed point's, whose steps evaluate about as many points.
     first_round = 1100
     advice = "a larger n_steps or batch_size, or FixedPointSolver"
@@ -52,7 +52,7 @@ class ForwardBackwardSettings(Settings):
 
 
 @with_shared_doc
-class ForwardBackwardRegressor(BaseSolver):
+class ForwardBackwardRegressor(PolishableSolver):
     """Raissi's formulation: one network for u, with the BSDE's steps as soft constraints.
 
     Parameters
@@ -66,7 +66,7 @@ class ForwardBackwardRegressor(BaseSolver):
         Time steps.
     batch_size : int, default=16
         Paths for each gradient step.
-    {shared}
+    {shared with polish}
     """
 
     _settings_type = ForwardBackwardSettings
@@ -94,6 +94,7 @@ class ForwardBackwardRegressor(BaseSolver):
         checkpoint: Any = None,
         random_state: Any = None,
         verbose: bool | int = False,
+        polish: bool | str = "auto",
     ) -> None:
         self.loss = loss
         self.hidden_layer_sizes = hidden_layer_sizes
@@ -115,10 +116,11 @@ class ForwardBackwardRegressor(BaseSolver):
         self.checkpoint = checkpoint
         self.random_state = random_state
         self.verbose = verbose
+        self.polish = polish
 
     @classmethod
     def paper(cls, **overrides: Any) -> Self:
         """Return a solver with the loss of the paper's section 2 and its usual training."""
         return functools.partial(
             cls, loss="one_step", hidden_layer_sizes=("2d", "2d"), **PAPER_TRAINING
-        )(**overrides)
+        )(**overrides)._unpolished_unless_in(overrides)

@@ -1,5 +1,7 @@
 """The TensorFlow side of a solver, which can be rebuilt from its FitState at any time."""
 
+import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -9,13 +11,17 @@ from .._random import Stream
 from .._tensors import Graph, finite_or_zero, value_and_gradient
 from .._typing import Array
 from .._validation import Points
-from ..evaluation._newton import NewtonEstimator
+from ..evaluation._checker import Checker
 from ..evaluation._postprocessing import PostProcessing
+from ..evaluation._quiet_directions import with_quiet_directions
 from ..evaluation._results import Estimate, Paths
+from ..evaluation._score import solution_error
 from ..persistence._state import FitState
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
 from ..solution._conventions import Conventions
+from ..solution._fitted import FittedSolution
+from ._residual_settings import ResidualSettings
 from ._settings import Settings
 
 # 8 MB for each array of a chunk. Chunks are always simulated whole, so they stay small. Each has
@@ -23,6 +29,10 @@ from ._settings import Settings
 _PATH_CHUNK_NUMBERS, _LARGEST_PATH_CHUNK = 2_000_000, 256
 # Closer to T than this share of it, float32 cannot hold a time grid.
 _AT_MATURITY = 1e-6
+# A fixed-point sample is one jump, not a path: it is cheaper, and far noisier.
+DEFAULT_N_EVAL = {"second_order": 10_000, "fixed_point": 100_000}
+# In evaluations of u and Du. In high dimension the residual gets fewer paths, and needs fewer.
+_DEFAULT_EFFORT = 800_000
 
 
 class FitGraphs:
@@ -36,46 +46,68 @@ class FitGraphs:
     ) -> None:
         self.settings, self.simulator = settings, simulator
         self.loss = loss = settings.make_loss(simulator, summary, seed, conventions)
-        operator = settings.make_operator(simulator)
-        self.solution = conventions.make_solution(loss.network)
-        self.newton = NewtonEstimator(self.simulator, loss.summary, self.solution.field)
-        self.postprocessing = PostProcessing(operator, self.solution.field, self.newton)
+        self._conventions = conventions
+        make_solution = FittedSolution if settings.is_the_papers else conventions.make_solution
+        self.solution = make_solution(loss.network)
+        with_residual = conventions.residual_network is not None
+        self.checker = Checker(loss.network, self.solution.field, with_residual)
         chunk = _PATH_CHUNK_NUMBERS // (loss.grid.n_steps * simulator.d)
         self._path_chunk = int(np.clip(chunk, 1, _LARGEST_PATH_CHUNK))
         self._trajectories = Graph(lambda key: loss.trajectories(key, self._path_chunk))
 
+    def adopt_solution(self, other: "FitGraphs") -> None:
+        """Predict and estimate as `other` does. `sample_paths` stays the method's own."""
+        self.solution, self.checker = other.solution, other.checker
+
+    @functools.cached_property
+    def _postprocessing(self) -> PostProcessing:
+        operator = self.settings.make_operator(self.simulator)
+        return PostProcessing(operator, self.solution.field, self.checker.newton)
+
+    def for_polish(self) -> "FitGraphs":
+        settings, loss = ResidualSettings.polishing(self.settings), self.loss
+        return FitGraphs(settings, self.simulator, loss.summary, loss.seed, self._conventions)
+
     def restore(self, state: FitState) -> None:
         assert state.result is not None
-        self.loss.weights.restore(state.training.best)
-        self.loss.network.weights.restore(state.result.weights)
+        if state.result.polished:
+            self.adopt_solution(self.for_polish())
+        self.solution.network.restore(state.result.weights)
         self.solution.correction = state.result.correction
+        if state.result.polished or self.loss.weights is not self.loss.network.weights:
+            self.loss.weights.restore(state.training.best)
 
-    def estimate(self, points: Points, n_eval: int, method: str, seed: int) -> Estimate:
-        estimator = self.newton if method == "second_order" else self.postprocessing
+    def estimate(self, points: Points, n_eval: int | None, method: str, seed: int) -> Estimate:
         # One key for all points, so that a point's estimate does not depend on the others.
         key = self.simulator.key(seed, Stream.CHECK).fold(2)
-        estimates = [
-            estimator.estimate(float(t), x, key, n_paths=n_eval)
-            if t < self.simulator.T * (1 - _AT_MATURITY)
-            else self._estimate_at_maturity(x)
-            for t, x in zip(points.t, points.x, strict=True)
-        ]
+        n_paths, effort = n_eval or DEFAULT_N_EVAL[method], 0.0 if n_eval else _DEFAULT_EFFORT
 
-        def column(values: list[Any], like: Array) -> Any:
-            return points.shaped(np.array(values, np.float64).reshape(like.shape))
+        def at(t: float, x: Array) -> Estimate:
+            if t >= self.simulator.T * (1 - _AT_MATURITY):
+                return self._estimate_at_maturity(x)
+            if method == "fixed_point":
+                return self._postprocessing.estimate(t, x, key, n_paths=n_paths)
+            found = self.checker.estimate(t, x, key, n_paths=n_paths, effort=effort)
+            return with_quiet_directions(found, found.source, t, x, n_paths, key.fold(-2))
 
-        return Estimate(
-            value=column([e.value for e in estimates], points.t),
-            gradient=column([e.gradient for e in estimates], points.x),
-            std_error=column([e.std_error for e in estimates], points.t),
-            error=column([e.error for e in estimates], points.t),
-            gradient_std_error=column([e.gradient_std_error for e in estimates], points.x),
-        )
+        estimates = [at(float(t), x) for t, x in zip(points.t, points.x, strict=True)]
+
+        def column(name: str) -> Any:
+            shape = points.x.shape if name.startswith("gradient") else points.t.shape
+            values = np.array([getattr(estimate, name) for estimate in estimates], np.float64)
+            return points.shaped(values.reshape(shape))
+
+        return Estimate(*(column(field.name) for field in dataclasses.fields(Estimate)))
+
+    @functools.cached_property
+    def solution_error(self) -> float:
+        return solution_error(self.solution.value, self.checker.sharper)
 
     def _estimate_at_maturity(self, x: Array) -> Estimate:
         u, du = value_and_gradient(self.simulator.g, self.simulator.tensor(x[None]))
-        rounding = self.simulator.rounding * abs(float(u[0]))
-        return Estimate(float(u[0]), finite_or_zero(du[0]).numpy(), 0.0, rounding, np.zeros(len(x)))
+        value, gradient = float(u[0]), finite_or_zero(du[0]).numpy()
+        errors = (self.simulator.rounding * np.abs(part) for part in (value, gradient))
+        return Estimate(value, gradient, 0.0, next(errors), np.zeros(len(x)), next(errors))
 
     def sample_paths(self, n_paths: int, seed: int) -> Paths:
         key, n_nodes = self.simulator.key(seed, Stream.PATHS), self.loss.grid.n_steps + 1

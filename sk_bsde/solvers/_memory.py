@@ -26,6 +26,14 @@ def _available_bytes() -> float:
     return min(limits)
 
 
+def _bytes_needed(settings: Settings, simulator: Simulator) -> float:
+    return settings.numbers_held(simulator) * np.dtype(simulator.dtype.name).itemsize
+
+
+def fits_in_memory(settings: Settings, simulator: Simulator) -> bool:
+    return _bytes_needed(settings, simulator) <= _available_bytes()
+
+
 def _advice(settings: Settings, defaults: Settings, simulator: Simulator) -> str:
     """Names the size whose default would save the most."""
 
@@ -40,8 +48,7 @@ def _advice(settings: Settings, defaults: Settings, simulator: Simulator) -> str
 @contextlib.contextmanager
 def within_memory(settings: Settings, defaults: Settings, simulator: Simulator) -> Iterator[None]:
     """Refuses at once what cannot fit. How much of a GPU is free shows only when it runs out."""
-    itemsize = np.dtype(simulator.dtype.name).itemsize
-    needed, available = settings.numbers_held(simulator) * itemsize, _available_bytes()
+    needed, available = _bytes_needed(settings, simulator), _available_bytes()
     if needed > available:
         raise ValueError(
             f"These settings need about {needed / 1e9:,.1f} GB of memory, and "

@@ -13,7 +13,16 @@ from ..simulation._simulator import Simulator
 from ._settings import Settings
 
 # These may change between a checkpoint and the fit that resumes it.
-FREE_ON_RESUME = {"checkpoint", "max_time", "prior", "refine", "tol", "verbose", "warm_start"}
+FREE_ON_RESUME = {
+    "checkpoint",
+    "max_time",
+    "polish",
+    "prior",
+    "refine",
+    "tol",
+    "verbose",
+    "warm_start",
+}
 # A warm start may change these too: the weights, their scaling and the optimiser stay valid.
 FREE_ON_WARM_START = FREE_ON_RESUME | {
     "batch_size",
@@ -53,7 +62,7 @@ def earlier_work(solver_name: str, settings: Settings, last: LastFit | None) -> 
         last.equation, held.seed, held.conventions
     )
     _refuse_changes(stored, held.params, simulator, FREE_ON_WARM_START, path)
-    return stored if stored.training.progress.step > held.training.progress.step else held
+    return stored if stored.n_steps > held.n_steps else held
 
 
 def check_continuation(earlier: FitState, params: Params, simulator: Simulator) -> None:

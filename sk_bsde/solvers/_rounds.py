@@ -1,6 +1,5 @@
-"""One call of fit: rounds of training, each ended by a check of the result."""
+"""One stage of a fit: rounds of training, each ended by a check of the result."""
 
-import dataclasses
 import math
 import sys
 import time
@@ -10,18 +9,12 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from ..evaluation._verdict import Verdict, check_fit
-from ..persistence._state import FitResult, FitState
+from ..persistence._state import FitResult
 from ..solution._fitted import StartCorrection
 from ..training._regression import RegressionTrainer
 from ..training._trainer import Trainer, TrainingState
 from ._graphs import FitGraphs
 
-# Rounds double, so a default fit trains for at most seven times its first.
-_MAX_ROUNDS = 3
-# Doubling the effort cuts noise alone to 0.71; a round that did no better has stalled.
-_HELPED = 0.7
-# Each round costs twice the last, so each must be this many times more clearly needed.
-_NEED_FACTOR = 3
 # Enough to trace and run a small check, and about as long as a person will wait after Ctrl-C.
 _SECONDS_AFTER_INTERRUPT = 12.0
 _ON_INTERRUPT = (
@@ -41,19 +34,18 @@ _REGRESSION_SHARE = 0.55
 
 
 class Rounds:
-    """`started` is the clock's reading when fit was called."""
+    """`deadline` is a reading of the clock; `save` takes the training state for a checkpoint."""
 
     def __init__(
         self,
         graphs: FitGraphs,
         trainer: Trainer,
-        state: FitState,
-        started: float,
-        save: Callable[[FitState], None],
+        deadline: float,
+        save: Callable[[TrainingState], None],
+        label: str = "training",
     ) -> None:
         self.graphs, self.settings = graphs, graphs.settings
-        self.trainer, self.state = trainer, state
-        self.deadline = started + (self.settings.max_time or math.inf)
+        self.trainer, self.deadline, self._label = trainer, deadline, label
         self._save, self._last_save = save, -math.inf
         regression = graphs.loss.regression()
         self._regression = regression and RegressionTrainer(regression)
@@ -62,9 +54,9 @@ class Rounds:
         now = time.perf_counter()
         return now + share * (self.deadline - now)
 
-    def run(self) -> tuple[FitState, Verdict]:
+    def run(self) -> tuple[FitResult, Verdict]:
         interrupted = False
-        with tqdm(disable=not self.settings.verbose, desc="training", unit="step") as self._bar:
+        with tqdm(disable=not self.settings.verbose, desc=self._label, unit="step") as self._bar:
             try:
                 verdict = self._run_rounds()
             except KeyboardInterrupt:
@@ -76,8 +68,7 @@ class Rounds:
                 self.deadline = time.perf_counter() + _SECONDS_AFTER_INTERRUPT
                 verdict = self._conclude()
         loss, solution = self.graphs.loss, self.graphs.solution
-        solution.clear_correction()
-        y0, z0 = solution.at_start()
+        y0, z0 = solution.network_at_start()
         solution.correction = StartCorrection(verdict.y0 - y0, verdict.z0 - z0)
         y0, z0 = solution.at_start()
         result = FitResult(
@@ -89,8 +80,9 @@ class Rounds:
             converged=verdict.failure is None,
             n_parameters=loss.weights.n_parameters,
             interrupted=interrupted,
+            polished=False,
         )
-        return dataclasses.replace(self.state, training=self.trainer.state, result=result), verdict
+        return result, verdict
 
     def _run_rounds(self) -> Verdict:
         while True:
@@ -101,14 +93,14 @@ class Rounds:
             least_seconds = _LEAST_TRAINING_SHARE * (self.settings.max_time or 0)
             self.trainer.train(deadline, least_seconds, self._report)
             verdict = self._conclude()
-            shortfalls = [*progress.shortfalls, verdict.shortfall]
             has_time = self.deadline - time.perf_counter() > time.perf_counter() - began
             if (
                 self.settings.max_iter is not None
                 or not has_time
-                or not _worth_going_on(shortfalls)
+                or not self.settings.wants_another_round(self.graphs.loss, progress, verdict)
             ):
                 return verdict
+            shortfalls = [*progress.shortfalls, verdict.shortfall]
             self.trainer.begin_round(2 * (progress.round_end - progress.round_start), shortfalls)
 
     def _report(self, training: TrainingState) -> None:
@@ -118,37 +110,29 @@ class Rounds:
         )
         self._bar.update(training.progress.step - self._bar.n)
         if time.perf_counter() - self._last_save > _SECONDS_BETWEEN_CHECKPOINTS:
-            self._save(dataclasses.replace(self.state, training=training, result=None))
+            self._save(training)
             self._last_save = time.perf_counter()
 
     def _conclude(self) -> Verdict:
         """Efforts are counted in network evaluations, not seconds, so that results repeat."""
         loss, progress = self.graphs.loss, self.trainer.state.progress
-        per_step = self.settings.batch_size * loss.rows_per_sample
+        per_step = self.trainer.batch_size * loss.rows_per_sample
         if self._regression:
             deadline = self._share_of_time_left(_REGRESSION_SHARE)
             self._regression.train(progress.step * per_step, deadline)
-        self.graphs.solution.clear_correction()
         if self.settings.refine:
-            claim = self.graphs.solution.at_start()
+            claim = self.graphs.solution.network_at_start()
         else:
             y0, z0 = loss.own_start()
             claim = float(y0), np.asarray(z0, np.float64)
         share = _LATER_CHECK_SHARE if progress.shortfalls else _FIRST_CHECK_SHARE
         effort = share * (progress.step - progress.round_start) * per_step
         return check_fit(
-            self.graphs.newton,
+            self.graphs.checker,
             claim,
             refine=self.settings.refine,
             tol=self.settings.tol,
-            seed=self.state.seed,
+            seed=loss.seed,
             effort=float(np.clip(effort, *_CHECK_LIMITS)),
             deadline=self.deadline,
         )
-
-
-def _worth_going_on(shortfalls: list[float]) -> bool:
-    """Train again while the check falls short of its aim, and the last round helped."""
-    helped = len(shortfalls) == 1 or shortfalls[-1] < _HELPED * shortfalls[-2]
-    needed = shortfalls[-1] > _NEED_FACTOR ** (len(shortfalls) - 1)
-    return needed and helped and len(shortfalls) < _MAX_ROUNDS

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Self, TypedDict
 
@@ -14,12 +14,13 @@ from .._typing import Params
 from .._validation import check_choice, check_flag, check_integer, check_real
 from ..equations._base import Equation
 from ..evaluation._operator import GammaOperator
+from ..evaluation._verdict import Verdict
 from ..losses._base import Loss
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
 from ..solution._conventions import Conventions, latest_conventions
-from ..training._optimizers import OPTIMIZERS
-from ..training._schedules import SCHEDULES
+from ..training._optimizers import FIRST_ORDER
+from ..training._schedules import SCHEDULES, Progress
 
 
 class _PaperTraining(TypedDict):
@@ -48,6 +49,16 @@ PAPER_TRAINING: _PaperTraining = {
 }
 
 
+# For the fits and the users' subclasses that are older than a parameter.
+_ADDED_PARAMETERS: Params = {"polish": "auto"}
+# Rounds double, so a default fit trains for at most seven times its first.
+_MAX_ROUNDS = 3
+# Doubling the effort cuts noise alone to 0.71; a round that did no better has stalled.
+_HELPED = 0.7
+# Each round costs twice the last, so each must be this many times more clearly needed.
+_NEED_FACTOR = 3
+
+
 @dataclasses.dataclass(frozen=True)
 class Settings:
     """A solver's parameters at one moment, so that `set_params` after a fit cannot alter it.
@@ -58,9 +69,11 @@ class Settings:
     # Gradient steps of the first round, and what to try if a fit does not converge.
     first_round: ClassVar[int]
     advice: ClassVar[str]
+    sizes_its_batch: ClassVar[bool] = False
+    optimizers: ClassVar[Collection[str]] = FIRST_ORDER
 
     hidden_layer_sizes: Sequence[int | str]
-    batch_size: int
+    batch_size: Any
     ansatz: str
     max_iter: int | None
     max_time: float | None
@@ -81,18 +94,19 @@ class Settings:
     @classmethod
     def read(cls, params: Params) -> Self:
         """Parameters that a user's subclass of a solver adds are left out."""
+        params = _ADDED_PARAMETERS | params
         values: list[Any] = [params[field.name] for field in dataclasses.fields(cls)]
         return cls(*values)
 
     def check(self) -> None:
-        check_integer("batch_size", self.batch_size)
+        check_integer("batch_size", self.batch_size, optional=self.sizes_its_batch)
         check_integer("validation_size", self.validation_size)
         check_integer("max_iter", self.max_iter, optional=True)
         check_real("max_time", self.max_time, positive=True, optional=True)
         check_real("learning_rate", self.learning_rate, positive=True)
         check_real("tol", self.tol, positive=True)
         check_choice("ansatz", self.ansatz, latest_conventions().ansatzes)
-        check_choice("optimizer", self.optimizer, OPTIMIZERS)
+        check_choice("optimizer", self.optimizer, self.optimizers)
         check_choice("learning_rate_schedule", self.learning_rate_schedule, SCHEDULES)
         check_choice("dtype", _dtype_name(self.dtype), ["float32", "float64"])
         check_flag("refine", self.refine)
@@ -103,6 +117,25 @@ class Settings:
         if self.prior is not None and not callable(self.prior):
             raise TypeError(f"prior must be a callable (t, x) -> u or None; got {self.prior!r}.")
         _check_checkpoint(self.checkpoint)
+
+    @property
+    def is_the_papers(self) -> bool:
+        """Whether `predict` is to give the network as it was trained, with nothing mended."""
+        return self.ansatz == "plain" and not self.refine
+
+    def batch(self, simulator: Simulator) -> int:
+        return int(self.batch_size)
+
+    def first_round_steps(self, simulator: Simulator) -> int:
+        # A region asks for u(0, .) as a function, where x0 asks for one number.
+        return self.max_iter or self.first_round * (2 if simulator.has_region else 1)
+
+    def wants_another_round(self, loss: Loss, progress: Progress, verdict: Verdict) -> bool:
+        """Train again while the check falls short of its aim, and the last round helped."""
+        earlier = progress.shortfalls
+        helped = not earlier or verdict.shortfall < _HELPED * earlier[-1]
+        needed = verdict.shortfall > _NEED_FACTOR ** len(earlier)
+        return needed and helped and len(earlier) + 1 < _MAX_ROUNDS
 
     def widths(self, d: int) -> list[int]:
         return _layer_widths(self.hidden_layer_sizes, d)
@@ -133,6 +166,26 @@ class Settings:
         have to refuse settings that are far too large.
         """
         raise NotImplementedError
+
+
+@dataclasses.dataclass(frozen=True)
+class PolishableSettings(Settings):
+    """Those of a method that the residual loss may follow."""
+
+    polish: bool | str
+
+    def check(self) -> None:
+        super().check()
+        if not isinstance(self.polish, bool | np.bool_):
+            check_choice("polish", self.polish, ["auto", True, False])
+
+    @property
+    def may_polish(self) -> bool:
+        return self.max_iter is None if self.polish == "auto" else bool(self.polish)
+
+    @property
+    def must_polish(self) -> bool:
+        return self.may_polish and self.polish != "auto"
 
 
 def _check_checkpoint(path: Any) -> None:

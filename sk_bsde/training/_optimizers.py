@@ -3,14 +3,17 @@
 SOAP is from Vyas et al., "SOAP: Improving and Stabilizing Shampoo using Adam" (2024).
 """
 
-from typing import TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 import tensorflow as tf
 
 from .._tensors import finite_or_zero
 from .._typing import Array, Tensor
+from ..losses._base import Loss
 from ..networks._weights import Weights
+from ._gauss_newton import GaussNewton
+from ._schedules import PERIOD
 
 # Covers the inputs and outputs in d = 100. Eigenvectors cost the cube of the side.
 _LARGEST_ROTATED_SIDE = 160
@@ -38,6 +41,7 @@ class Adam:
 
     # Kingma and Ba's values, as is the epsilon of 1e-8.
     betas = (0.9, 0.999)
+    period = PERIOD
 
     def __init__(self, weights: Weights) -> None:
         self.state = Weights(weights.dtype)
@@ -53,6 +57,11 @@ class Adam:
 
     def refresh(self) -> None:
         """Upkeep between runs of the graph."""
+
+    def step(self, loss: Loss, batch: Any, rate: Tensor) -> Tensor:
+        value, gradients = loss.value_and_gradients(batch)
+        self.apply(gradients, rate)
+        return value
 
     def _update(self, name: str, target: Tensor, gradient: Tensor, scalars: _AdamArguments) -> None:
         mean, square = (moment.handle for moment in self.moments[name])
@@ -141,4 +150,5 @@ class Soap(Adam):
         super().apply([gradient * shrink for gradient in gradients], rate)
 
 
-OPTIMIZERS: dict[str, type[Adam]] = {"soap": Soap, "adam": Adam}
+FIRST_ORDER: dict[str, type[Adam]] = {"soap": Soap, "adam": Adam}
+OPTIMIZERS: dict[str, type[Adam] | type[GaussNewton]] = {"gauss_newton": GaussNewton, **FIRST_ORDER}

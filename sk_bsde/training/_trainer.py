@@ -15,7 +15,7 @@ from .._tensors import Graph, loop
 from .._typing import Array, Tensor
 from ..losses._base import Loss
 from ._optimizers import OPTIMIZERS
-from ._schedules import PERIOD, SCHEDULES, Clock, Progress
+from ._schedules import SCHEDULES, Clock, Progress
 
 # The graph hands control back about this often, for Ctrl-C and the clock.
 _SECONDS_PER_CALL = 1.0
@@ -32,6 +32,10 @@ _LEAST_TEST_BATCH = 128
 # A test loss is noisy and may be negative: the last weights lose only if it is this many times the
 # best, plus this share of the solution's variance.
 _WORSE_FACTOR, _WORSE_FLOOR = 3, 0.02
+
+
+class Diverged(RuntimeError):
+    """The loss stayed non-finite at lower and lower rates."""
 
 
 @dataclasses.dataclass
@@ -63,6 +67,7 @@ class Trainer:
         self.optimizer = OPTIMIZERS[optimizer](loss.weights)
         self.schedule = SCHEDULES[schedule]()
         self._fresh_optimizer = self.optimizer.state.export()
+        loss.begin(state.latest if state else None)
         initial = loss.weights.export()
         # Replaced as a whole after each period, so that an interrupt finds it consistent.
         self.state = state or TrainingState(Progress(), initial, initial, self._fresh_optimizer)
@@ -79,8 +84,7 @@ class Trainer:
 
         # Each step draws the next one's batch, which another core can do meanwhile.
         def step(i: Tensor, total: Tensor, batch: Any) -> tuple[Tensor, Tensor, Any]:
-            loss, gradients = self.loss.value_and_gradients(batch)
-            self.optimizer.apply(gradients, rates[i])
+            loss = self.optimizer.step(self.loss, batch, rates[i])
             return i + 1, total + loss, draw(i + 1)
 
         start = tf.constant(0), tf.zeros((), rates.dtype), draw(tf.constant(0))
@@ -133,9 +137,9 @@ class Trainer:
     def _run_period(self) -> bool:
         """Train up to the next test loss; return False if that had to be undone."""
         began, progress = time.perf_counter(), copy.deepcopy(self.state.progress)
-        pool_key = self.loss.key(Stream.POOL)
-        pool = self._draw_pool(pool_key.fold(1 + (progress.step + progress.noise_offset) // PERIOD))
-        end = min(progress.round_end, (progress.step // PERIOD + 1) * PERIOD)
+        pool_key, period = self.loss.key(Stream.POOL), self.optimizer.period
+        pool = self._draw_pool(pool_key.fold(1 + (progress.step + progress.noise_offset) // period))
+        end = min(progress.round_end, (progress.step // period + 1) * period)
         while True:
             due = (progress.step // _REFRESH_PERIOD + 1) * _REFRESH_PERIOD
             rate, finite = self._run_chunk(progress, pool, min(end, due))
@@ -180,7 +184,7 @@ class Trainer:
             self.loss.check_coefficients()
         self._n_divergences += 1
         if self._n_divergences > _MAX_DIVERGENCES:
-            raise RuntimeError(
+            raise Diverged(
                 f"Training diverged: the loss became non-finite {self._n_divergences} times, last "
                 f"by step {step}, although each time it went back to the best weights at a lower "
                 "rate. Check that f is finite for all u and du, and mu, sigma and g wherever a "

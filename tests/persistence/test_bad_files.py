@@ -91,7 +91,7 @@ BAD_FILES = {
     "pickle": (lambda: pickle.dumps({}), "not an sk_bsde file"),
     "truncated": (lambda: GOOD_FILE.read_bytes()[:-500], "truncated"),
     "flipped bit": (flipped, "damaged"),
-    "newer": (lambda: rewritten(lambda h: h.update(format_version=2)), "newer.*Upgrade"),
+    "newer": (lambda: rewritten(lambda h: h.update(format_version=99)), "newer.*Upgrade"),
     "older": (lambda: rewritten(lambda h: h.update(format_version=0)), "no format version 0"),
     "solver": (lambda: rewritten(lambda h: h.update(solver="json.JSONDecoder")), "unknown solver"),
     "equation": (

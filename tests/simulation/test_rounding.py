@@ -23,7 +23,7 @@ def rounded(g):
     [
         (lambda x: tf.reduce_sum(tf.nn.softplus(x) ** 2, axis=1), Doubt.NONE),
         (lambda x: x[:, 0] * tf.abs(-2.0), Doubt.NONE),
-        (lambda x: tf.norm(x, axis=1), Doubt.ROOTS),
+        (lambda x: tf.sqrt(tf.reduce_sum(x * x, axis=1)), Doubt.ROOTS),
         (lambda x: tf.nn.relu(x[:, 0] - 1e6), Doubt.KINKS),
         (tf.function(lambda x: tf.floor(x[:, 0])), Doubt.KINKS),
     ],

@@ -38,6 +38,8 @@ class Rollout(NamedTuple):
 
 
 class DeepBSDELoss(Loss):
+    network: SolutionNetwork
+
     # Less than usual, since the regression follows.
     training_share = 0.6
 

@@ -1,0 +1,68 @@
+"""One call from an equation to a fitted solver."""
+
+from typing import Any
+
+from ._devices import runs_tensorflow
+from .equations._base import as_equation
+from .networks._weights import Weights
+from .simulation._summary import PilotSummary
+from .solution._conventions import latest_conventions
+from .solution._features import Features
+from .solvers._base import BaseSolver
+from .solvers._deep_bsde import DeepBSDERegressor
+from .solvers._deep_galerkin import DeepGalerkinSolver
+from .solvers._fixed_point import FixedPointSolver
+from .solvers._memory import fits_in_memory
+from .solvers._stages import MOST_RESIDUAL_DIMENSIONS
+
+
+@runs_tensorflow
+def solve(equation: Any, **params: Any) -> BaseSolver:
+    """Pick a solver from what a pilot simulation shows of the equation, and return it fitted.
+
+    It takes `DeepGalerkinSolver` if g is smooth, or if the network can follow each of its kinks
+    and jumps; `FixedPointSolver` for any other g; and `DeepBSDERegressor` beyond 300 dimensions.
+
+    Parameters
+    ----------
+    equation : Equation
+    **params
+        Parameters that all solvers share, such as `tol`, `max_time`, `region` or `random_state`.
+
+    Returns
+    -------
+    solver
+        Fitted.
+
+    Examples
+    --------
+    >>> from sk_bsde import solve
+    >>> from sk_bsde.equations import OscillatingSquare
+    >>> round(solve(OscillatingSquare(d=10), random_state=0).y0_, 4)
+    0.5715
+    """
+    shared = DeepGalerkinSolver().get_params()
+    if unknown := sorted(set(params) - set(shared)):
+        raise TypeError(
+            f"solve() takes the parameters that all solvers share ({', '.join(shared)}); got "
+            f"{', '.join(unknown)}. For a solver's own parameters, fit that solver."
+        )
+    equation = as_equation(equation)
+    return _choose(equation, params)(**params).fit(equation)
+
+
+def _choose(equation: Any, params: dict[str, Any]) -> type[BaseSolver]:
+    """With a seed of its own, so that a resumed fit makes the same choice."""
+    solver, conventions = DeepGalerkinSolver(**params), latest_conventions()
+    settings = solver._settings_type.read(solver.get_params(deep=False))
+    settings.check()
+    if params.get("optimizer") == "gauss_newton":
+        return DeepGalerkinSolver
+    simulator = settings.make_simulator(equation, 0, conventions)
+    if simulator.d > MOST_RESIDUAL_DIMENSIONS or not fits_in_memory(settings, simulator):
+        return DeepBSDERegressor
+    if not simulator.payoff_doubt:
+        return DeepGalerkinSolver
+    summary = PilotSummary.measure(simulator, 0)[0]
+    features = Features(simulator, summary, Weights(simulator.dtype), guided=True)
+    return DeepGalerkinSolver if features.follows_payoff else FixedPointSolver

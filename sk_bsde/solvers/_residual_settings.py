@@ -1,0 +1,104 @@
+"""The settings of the residual loss, as a method of its own and as the others' polish."""
+
+import dataclasses
+from typing import Self
+
+import numpy as np
+
+from ..evaluation._verdict import Verdict
+from ..losses._base import Loss
+from ..losses._residual import ResidualLoss
+from ..simulation._simulator import Simulator
+from ..simulation._summary import PilotSummary
+from ..solution._conventions import Conventions
+from ..training._optimizers import OPTIMIZERS
+from ..training._schedules import Progress
+from ._settings import Settings
+
+# A stored polish has these layers, so a change belongs in a new version's conventions.
+HIDDEN = (16, 16, 16)
+LEARNING_RATE, VALIDATION_SIZE = 0.01, 512
+# Gauss-Newton needs about as many points as weights; a layer of a batch stays within 6 MB.
+_BATCH_NUMBERS, _BATCH_LIMITS = 100_000, (200, 2000)
+_FIRST_ORDER_BATCH, _FIRST_ORDER_STEPS = 128, 2000
+# The error along paths below which nobody waits for more, if tol is met.
+_GOOD_SPREAD = 1e-4
+# Evaluations of u and Du in a whole fit: for digits that nobody asked for, and to reach the aim.
+_CHEAP_EFFORT, _AIM_EFFORT = 7e6, 25e6
+# Twice the paths alone cut a bound to 0.71, so a round that did little better has stalled.
+_HELPED = 0.65
+# While tol itself is missed and no max_time is given.
+_MOST_ROUNDS = 5
+
+
+@dataclasses.dataclass(frozen=True)
+class ResidualSettings(Settings):
+    first_round = 40
+    advice = "larger hidden_layer_sizes or batch_size, dtype='float64', or FixedPointSolver"
+    optimizers = OPTIMIZERS
+    sizes_its_batch = True
+
+    @classmethod
+    def polishing(cls, own: Settings) -> Self:
+        """What is about the problem comes from the method's settings, and the rest is default."""
+        return cls.read(
+            vars(own)
+            | {
+                "hidden_layer_sizes": HIDDEN,
+                "batch_size": None,
+                "ansatz": "guided",
+                "max_iter": None,
+                "learning_rate": LEARNING_RATE,
+                "learning_rate_schedule": "cosine",
+                "optimizer": "gauss_newton",
+                "validation_size": VALIDATION_SIZE,
+            }
+        )
+
+    @property
+    def is_the_papers(self) -> bool:
+        return False
+
+    def batch(self, simulator: Simulator) -> int:
+        if self.optimizer != "gauss_newton":
+            return int(self.batch_size or _FIRST_ORDER_BATCH)
+        return int(self.batch_size or np.clip(_BATCH_NUMBERS // simulator.d, *_BATCH_LIMITS))
+
+    def first_round_steps(self, simulator: Simulator) -> int:
+        by_default = self.first_round if self.optimizer == "gauss_newton" else _FIRST_ORDER_STEPS
+        return self.max_iter or by_default
+
+    def wants_another_round(self, loss: Loss, progress: Progress, verdict: Verdict) -> bool:
+        earlier, last = progress.shortfalls, progress.round_end - progress.round_start
+        if earlier and not verdict.shortfall < _HELPED * earlier[-1]:
+            return False
+        if verdict.failure:
+            return self.max_time is not None or len(earlier) + 1 < _MOST_ROUNDS
+        # Rounds double, so with the next one the fit has taken nearly four times the last.
+        steps = 4 * last - last // 2 ** len(earlier)
+        effort = steps * self.batch(loss.simulator) * loss.rows_per_sample
+        if verdict.shortfall > 1:
+            return effort <= _AIM_EFFORT
+        return verdict.spread > _GOOD_SPREAD and effort <= _CHEAP_EFFORT
+
+    def make_loss(
+        self, simulator: Simulator, summary: PilotSummary, seed: int, conventions: Conventions
+    ) -> ResidualLoss:
+        if conventions.residual_network is None:
+            raise ValueError("its format version has no residual loss")
+        return ResidualLoss(
+            simulator,
+            summary,
+            seed,
+            network=conventions.residual_network,
+            hidden=self.widths(simulator.d),
+            guided=self.ansatz == "guided",
+        )
+
+    def numbers_held(self, simulator: Simulator) -> float:
+        d, widths, n = simulator.d, self.widths(simulator.d), float(self.batch(simulator))
+        row = 20 * (max(d, simulator.m) + 2) * (sum(widths) + 20) + 4 * simulator.sigma_numbers
+        n_weights = sum(a * b for a, b in zip([d + 10, *widths], [*widths, 10], strict=True))
+        if self.optimizer != "gauss_newton":
+            return n * row + 10.0 * n_weights
+        return n * (row + 5 * n_weights) + 8 * min(n, n_weights) ** 2

@@ -1,0 +1,141 @@
+"""The stages of one fit: the method's own rounds, and then the residual loss if they fall short."""
+
+import copy
+import dataclasses
+import time
+from collections.abc import Callable
+
+from .._warnings import warn
+from ..evaluation._verdict import Verdict
+from ..persistence._state import FitResult, FitState, Polish
+from ..training._trainer import Diverged, Trainer, TrainingState
+from ._graphs import FitGraphs
+from ._memory import fits_in_memory
+from ._residual_settings import ResidualSettings
+from ._rounds import Rounds
+from ._settings import PolishableSettings
+
+# A step of the residual loss costs the square of the dimension; beyond this it must be asked for.
+MOST_RESIDUAL_DIMENSIONS = 300
+# With less than this left of max_time, tracing would take most of it.
+_LEAST_POLISH_SECONDS = 10.0
+
+Outcome = tuple[FitResult, Verdict]
+
+
+class Stages:
+    """`start` makes the fit's state from that of its training."""
+
+    def __init__(
+        self,
+        graphs: FitGraphs,
+        start: Callable[[TrainingState], FitState],
+        earlier: FitState | None,
+        deadline: float,
+        save: Callable[[FitState], None],
+    ) -> None:
+        self.graphs, self._deadline, self._save = graphs, deadline, save
+        # A checkpoint has no result, and goes on within its round; any other fit begins one.
+        self._last = earlier.result if earlier else None
+        self._trainer = _trainer(graphs, earlier.training if earlier else None)
+        self._state = start(self._trainer.state)
+        self._state.polish = earlier.polish if earlier else None
+
+    def run(self) -> tuple[FitState, Verdict]:
+        settings, trainer, last = self.graphs.settings, self._trainer, self._last
+        allowed, forced = self._polish_rules()
+        own, divergence = None, None
+        if allowed and last and last.polished:
+            # A warm start goes on with the stage that gave the solution.
+            self.graphs.loss.weights.restore(trainer.state.best)
+        else:
+            if last or not trainer.state.progress.round_end:
+                trainer.begin_round(settings.first_round_steps(self.graphs.simulator))
+            deadline = self._deadline - (settings.max_time or 0) / 2 * forced
+            try:
+                own = Rounds(self.graphs, trainer, deadline, self._save_own).run()
+            except Diverged as error:
+                if not allowed:
+                    raise
+                divergence = error
+            self._state.training = trainer.state
+        outcome = own
+        if own is None or (allowed and self._is_worth_polishing(own, forced)):
+            try:
+                outcome = self._polished(own)
+            except (Diverged, LookupError, ValueError) as error:
+                if own is None:
+                    raise (divergence or error) from None
+                if forced:
+                    warn(f"polish failed, and the method's own solution is kept. {error}")
+        assert outcome is not None
+        return dataclasses.replace(self._state, result=outcome[0]), outcome[1]
+
+    def _polish_rules(self) -> tuple[bool, bool]:
+        """Whether the residual loss may follow, and whether it must."""
+        settings, simulator = self.graphs.settings, self.graphs.simulator
+        if not (isinstance(settings, PolishableSettings) and settings.may_polish):
+            return False, False
+        obstacle = None
+        if self._state.conventions.residual_network is None:
+            obstacle = "a fit of format version 1 cannot take it up. Fit afresh"
+        elif not fits_in_memory(ResidualSettings.polishing(settings), simulator):
+            obstacle = "the residual loss needs more memory than is available"
+        if settings.must_polish:
+            if obstacle:
+                warn(f"polish=True has no effect, as {obstacle}.")
+            return not obstacle, not obstacle
+        return not obstacle and simulator.d <= MOST_RESIDUAL_DIMENSIONS, False
+
+    def _is_worth_polishing(self, own: Outcome, forced: bool) -> bool:
+        has_time = self._deadline - time.perf_counter() > _LEAST_POLISH_SECONDS
+        return not own[0].interrupted and (forced or (own[1].shortfall > 1 and has_time))
+
+    def _save_own(self, training: TrainingState) -> None:
+        self._save(dataclasses.replace(self._state, training=training))
+
+    def _note_polish(self, training: TrainingState) -> None:
+        follows = self._state.polish.follows if self._state.polish else []
+        n_new = len(training.progress.history["loss"]) - len(follows)
+        self._state.polish = Polish(
+            training, follows + n_new * [self._state.training.progress.step]
+        )
+
+    def _save_polish(self, training: TrainingState) -> None:
+        self._note_polish(training)
+        self._save(self._state)
+
+    def _polished(self, own: Outcome | None) -> Outcome:
+        """The better of `own` and the residual loss's solution, which `graphs` then gives."""
+        earlier = self._state.polish
+        try:
+            graphs = self.graphs.for_polish()
+            trainer = _trainer(graphs, earlier.training if earlier else None)
+        except KeyboardInterrupt:
+            if own is None:
+                raise
+            return dataclasses.replace(own[0], interrupted=True), own[1]
+        if self._last or not earlier:
+            trainer.begin_round(graphs.settings.first_round_steps(graphs.simulator))
+        result, verdict = Rounds(
+            graphs, trainer, self._deadline, self._save_polish, "polishing"
+        ).run()
+        self._note_polish(trainer.state)
+        if own and not verdict.is_better_than(own[1]):
+            return dataclasses.replace(own[0], interrupted=result.interrupted), own[1]
+        self.graphs.adopt_solution(graphs)
+        n_parameters = self.graphs.loss.weights.n_parameters
+        return dataclasses.replace(result, polished=True, n_parameters=n_parameters), verdict
+
+
+def _trainer(graphs: FitGraphs, earlier: TrainingState | None) -> Trainer:
+    settings = graphs.settings
+    return Trainer(
+        graphs.loss,
+        batch_size=settings.batch(graphs.simulator),
+        validation_size=settings.validation_size,
+        learning_rate=settings.learning_rate,
+        optimizer=settings.optimizer,
+        schedule=settings.learning_rate_schedule,
+        state=copy.deepcopy(earlier),
+    )
