@@ -68,7 +68,11 @@ def plot_learning_curve(
     check_is_fitted(solver)
     axes, history = _two(axes), solver.history_
     (loss_ax, y0_ax), steps = axes, history["iteration"]
-    loss_ax.semilogy(steps, np.abs(history["loss"]), marker=".", label=label)
+    polished, losses = history["polished"], np.abs(history["loss"])
+    (own,) = loss_ax.semilogy(steps[~polished], losses[~polished], marker=".", label=label)
+    if polished.any():
+        # Another loss, so not the same curve.
+        loss_ax.plot(steps[polished], losses[polished], "x:", color=own.get_color(), label="polish")
     loss_ax.set(
         xlabel="gradient step", ylabel="|test loss|" if np.any(history["loss"] < 0) else "test loss"
     )

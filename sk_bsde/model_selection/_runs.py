@@ -120,6 +120,10 @@ class IndependentRuns(EquationEstimator):
         """The mean of the runs' Du."""
         return sum(self._each("predict_gradient", t, x)) / len(self.estimators_)
 
+    def predict_hessian(self, t: Any, x: Any) -> Any:
+        """The mean of the runs' Hessians."""
+        return sum(self._each("predict_hessian", t, x)) / len(self.estimators_)
+
     def spread(
         self, t: Any, x: Any, quantiles: Sequence[float] = (0.05, 0.95), gradient: bool = False
     ) -> Spread:

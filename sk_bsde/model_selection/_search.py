@@ -211,6 +211,10 @@ class GridSearch(EquationEstimator):
         """Du, from the best estimator."""
         return self._best().predict_gradient(t, x)
 
+    def predict_hessian(self, t: Any, x: Any) -> Array:
+        """The Hessian of u, from the best estimator."""
+        return self._best().predict_hessian(t, x)
+
     def score(self, equation: Any = None, y: None = None) -> float:
         """The best estimator's score, by the scorer that picked it."""
         best, scorer = self._best(), next(iter(self._scorers().values()))
