@@ -10,7 +10,13 @@ import tensorflow as tf
 from scipy import special
 
 import sk_bsde
-from sk_bsde import DeepBSDERegressor, FixedPointSolver, ForwardBackwardRegressor, FunctionEquation
+from sk_bsde import (
+    DeepBSDERegressor,
+    DeepGalerkinSolver,
+    FixedPointSolver,
+    ForwardBackwardRegressor,
+    FunctionEquation,
+)
 from sk_bsde._random import Key
 from sk_bsde.equations import HJB
 from sk_bsde.simulation._simulator import Simulator
@@ -18,7 +24,8 @@ from sk_bsde.simulation._summary import PilotSummary
 from sk_bsde.solution._conventions import latest_conventions
 from sk_bsde.training._trainer import Trainer
 
-SOLVERS = [DeepBSDERegressor, FixedPointSolver, ForwardBackwardRegressor]
+PAPER_SOLVERS = [DeepBSDERegressor, FixedPointSolver, ForwardBackwardRegressor]
+SOLVERS = [*PAPER_SOLVERS, DeepGalerkinSolver]
 # At 300 steps, half of the fixed-point fits rightly warn.
 FITTED_STEPS = 1000
 SAVED_FILES = Path(__file__).parent / "persistence" / "files"
@@ -27,12 +34,13 @@ KEY = Key(tf.constant([3, 4], tf.int64))
 
 def saved(solver_class):
     """A solver of HJB(d=3) that costs no training."""
-    return sk_bsde.load(SAVED_FILES / f"{solver_class.__name__}-v1.skbsde")
+    return sk_bsde.load(min(SAVED_FILES.glob(f"{solver_class.__name__}-v*.skbsde")))
 
 
 @functools.cache
 def _fitted(solver_class):
-    return solver_class(max_iter=FITTED_STEPS, random_state=0).fit(HJB(d=3))
+    steps = 10 if solver_class is DeepGalerkinSolver else FITTED_STEPS
+    return solver_class(max_iter=steps, random_state=0).fit(HJB(d=3))
 
 
 def fitted(solver_class):

@@ -54,3 +54,15 @@ class Digital(Equation):
 
     def g(self, x):
         return tf.cast(x[:, 0] > 0, x.dtype)
+
+
+def asian_call():
+    """A kink in a coordinate that has no noise."""
+    return FunctionEquation(
+        x0=[100.0, 0.0],
+        T=1.0,
+        mu=lambda t, x: x[:, :1] * [0.05, 1.0],
+        sigma=lambda t, x: x[:, :1] * [0.2, 0.0],
+        f=discount,
+        g=lambda x: tf.nn.relu(x[:, 1] - 100),
+    )

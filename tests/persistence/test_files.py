@@ -8,7 +8,7 @@ import joblib
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import SAVED_FILES, SOLVERS, call, heat, quiet_fit, saved, simulate
+from helpers import PAPER_SOLVERS, SAVED_FILES, call, heat, quiet_fit, saved, simulate
 from scipy import stats
 
 import sk_bsde
@@ -21,7 +21,7 @@ COVARIANCE = np.array([[2.0, 1.0], [1.0, 3.0]])
 POINT = [0.3, -1.0, 0.5]
 
 
-@pytest.mark.parametrize("kind", SOLVERS)
+@pytest.mark.parametrize("kind", PAPER_SOLVERS)
 def test_files_of_format_1_open_whole(kind):
     solver = saved(kind)
     expected = json.loads((SAVED_FILES / "expected-v1.json").read_text())[kind.__name__]

@@ -1,7 +1,7 @@
 """What users stored with a released version opens whole, and gives the same answers.
 
 The samples named -v1, and the answers beside them, were written by commit a990ede. They are
-never written again.
+never written again. `write_samples.py` writes those of a version until it is released.
 """
 
 import json
@@ -19,14 +19,22 @@ from helpers import SAVED_FILES, quiet_fit
 import sk_bsde
 from sk_bsde import equations, metrics
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*far from the paths")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(far from the paths|keeps the kinks)")
 
-ANSWERS = json.loads((SAVED_FILES / "answers-v1.json").read_text())
+ANSWERS = {
+    name: known
+    for path in SAVED_FILES.glob("answers-v*.json")
+    for name, known in json.loads(path.read_text()).items()
+}
 # Between them: every forward step, ansatz, kind of start and kind of g.
 FILES = {
     "euler-region-v1.skbsde": {"equation": own.euler_call()},
     "law-prior-v1.skbsde": {"prior": own.prior},
     "paper-v1.skbsde": {},
+    "DeepGalerkinSolver-v2.skbsde": {},
+    "asian-v2.skbsde": {"equation": own.asian_call()},
+    "euler-region-v2.skbsde": {"equation": own.euler_call()},
+    "polished-v2.skbsde": {"prior": own.prior},
 }
 PICKLES = [
     "DeepBSDERegressor-v1.pickle",
@@ -34,6 +42,7 @@ PICKLES = [
     "ForwardBackwardRegressor-v1.pickle",
     "GridSearch-v1.pickle",
     "IndependentRuns-v1.pickle",
+    "DeepGalerkinSolver-v2.pickle",
 ]
 
 
@@ -58,7 +67,7 @@ def assert_close(found, known):
 def assert_answers(estimator, known):
     for name, value in known["attributes"].items():
         assert_close(getattr(estimator, name), value)
-    for method in ("predict", "predict_gradient"):
+    for method in {"predict", "predict_gradient", "predict_hessian"} & set(known):
         assert_close(getattr(estimator, method)(known["t"], known["x"]), known[method])
     if "paths" in known:
         paths, nodes = estimator.sample_paths(2), known["nodes"]

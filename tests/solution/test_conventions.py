@@ -8,10 +8,10 @@ import zipfile
 import later_version
 import numpy as np
 import pytest
-from helpers import SOLVERS, quiet_fit, saved
+from helpers import PAPER_SOLVERS, quiet_fit, saved
 
 import sk_bsde
-from sk_bsde import DeepBSDERegressor, FixedPointSolver
+from sk_bsde import DeepBSDERegressor, DeepGalerkinSolver, FixedPointSolver
 from sk_bsde.equations import HJB
 from sk_bsde.solution._conventions import Conventions
 
@@ -30,13 +30,13 @@ def saved_version(solver, path):
 
 @pytest.mark.parametrize("part", [field.name for field in dataclasses.fields(Conventions)])
 def test_each_part_decides_what_the_same_weights_mean(part, monkeypatch):
-    old = saved(DeepBSDERegressor)
+    old = saved(DeepGalerkinSolver if part == "residual_network" else DeepBSDERegressor)
     relabelled = pickle.loads(pickle.dumps(old))
     relabelled._fit_state.version = later_version.release(monkeypatch, part)
     assert np.abs(answers(relabelled) - answers(old)).max() > 1e-5
 
 
-@pytest.mark.parametrize("kind", SOLVERS)
+@pytest.mark.parametrize("kind", PAPER_SOLVERS)
 def test_a_new_fit_takes_the_latest_version_and_keeps_it(kind, monkeypatch, tmp_path):
     version = later_version.release(monkeypatch)
     solver = quiet_fit(kind(max_iter=10, random_state=0), HJB(d=3))

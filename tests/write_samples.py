@@ -1,0 +1,56 @@
+"""Writes the sample files of the latest format version, for as long as it is not released."""
+
+import json
+import pickle
+
+import numpy as np
+import stored_equations as own
+from helpers import SAVED_FILES, quiet_fit
+
+from sk_bsde import DeepBSDERegressor, DeepGalerkinSolver, FixedPointSolver, equations
+from sk_bsde.solution._conventions import latest_version
+
+LAST_RELEASED_VERSION = 1
+SMALL = {"hidden_layer_sizes": (8, 8), "max_iter": 20, "random_state": 0}
+SAMPLES = {
+    "DeepGalerkinSolver.skbsde": (DeepGalerkinSolver(**SMALL), equations.HJB(d=3)),
+    "DeepGalerkinSolver.pickle": (DeepGalerkinSolver(**SMALL), own.Digital()),
+    "asian.skbsde": (DeepGalerkinSolver(**SMALL), own.asian_call()),
+    "euler-region.skbsde": (DeepBSDERegressor(region=(80, 120), **SMALL), own.euler_call()),
+    "polished.skbsde": (
+        FixedPointSolver(polish=True, prior=own.prior, **SMALL),
+        equations.OscillatingSquare(d=2),
+    ),
+}
+
+
+def answers(solver):
+    paths = solver.sample_paths(2)
+    nodes = np.linspace(0, len(paths.t) - 1, 5).astype(int)
+    t, x = np.tile(paths.t[nodes], 2), np.concatenate(paths.x[:, nodes])
+    t[-1] *= 0.99
+    methods = "predict", "predict_gradient", "predict_hessian"
+    attributes = "y0_", "z0_", "y0_error_", "converged_", "polished_", "n_iter_"
+    return {
+        "attributes": {name: getattr(solver, name) for name in attributes},
+        "t": t,
+        "x": x,
+        **{name: getattr(solver, name)(t, x) for name in methods},
+        "nodes": nodes,
+        "paths": {"t": paths.t[nodes], **{k: getattr(paths, k)[:, nodes] for k in "xyz"}},
+        "loss": solver.history_["loss"],
+    }
+
+
+if __name__ == "__main__":
+    version, known = latest_version(), {}
+    assert version > LAST_RELEASED_VERSION, "A released version's samples are never written again."
+    for name, (solver, equation) in SAMPLES.items():
+        path = SAVED_FILES / name.replace(".", f"-v{version}.")
+        known[path.name] = answers(quiet_fit(solver, equation))
+        if path.suffix == ".pickle":
+            path.write_bytes(pickle.dumps(solver))
+        else:
+            solver.save(path)
+    text = json.dumps(known, default=lambda value: value.tolist())
+    (SAVED_FILES / f"answers-v{version}.json").write_text(text + "\n")
