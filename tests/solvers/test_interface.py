@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import tensorflow as tf
-from helpers import FITTED_STEPS, SOLVERS, fitted, saved, settings_of
+from helpers import SOLVERS, fitted, saved, settings_of
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.base import clone
@@ -28,8 +28,9 @@ def test_the_start_is_right_within_its_bound(solver):
     assert abs(solver.y0_ - EQUATION.reference_y0) < 1.5 * solver.y0_error_ < 0.015
     assert solver.predict(0, EQUATION.x0) == solver.y0_
     np.testing.assert_array_equal(solver.predict_gradient(0, EQUATION.x0), solver.z0_)
-    assert solver.n_iter_ == FITTED_STEPS
-    assert list(solver.history_["iteration"]) == list(range(100, FITTED_STEPS + 1, 100))
+    assert solver.n_iter_ == solver.max_iter and not solver.polished_
+    period = min(100, solver.max_iter)
+    assert list(solver.history_["iteration"]) == list(range(period, solver.max_iter + 1, period))
 
 
 def test_the_whole_horizon_is_solved(solver):
@@ -42,6 +43,12 @@ def test_the_gradient_is_that_of_predict(solver):
     x, step = 0.3 * POINTS[:20], np.array([0.01, 0, 0])
     slope = (solver.predict(0.1, x + step) - solver.predict(0.1, x - step)) / 0.02
     np.testing.assert_allclose(solver.predict_gradient(0.1, x)[:, 0], slope, atol=2e-4)
+
+
+def test_the_hessian_is_the_slope_of_the_gradient(solver):
+    x, step = 0.3 * POINTS[:20], np.array([0, 0.01, 0])
+    slope = (solver.predict_gradient(0.1, x + step) - solver.predict_gradient(0.1, x - step)) / 0.02
+    np.testing.assert_allclose(solver.predict_hessian(0.1, x)[:, 1], slope, atol=1e-3)
 
 
 def test_predict_is_continuous_at_the_start(solver):
@@ -71,6 +78,8 @@ def test_estimate(method):
     estimate = fitted(FixedPointSolver).estimate(t, x, method=method)
     assert np.all(np.abs(estimate.value - EQUATION.reference(t, x)) <= 1.5 * estimate.error)
     assert np.all((estimate.std_error <= estimate.error) & (estimate.error < 0.02))
+    gap = np.abs(estimate.gradient - EQUATION.reference_gradient(t, x))
+    assert np.all(gap <= 1.5 * estimate.gradient_error) and np.all(estimate.gradient_error < 0.06)
     np.testing.assert_allclose(estimate.gradient, EQUATION.reference_gradient(t, x), atol=0.02)
 
 
@@ -187,6 +196,12 @@ def test_the_typed_settings_are_the_constructors_parameters(kind):
 def test_paper_takes_overrides_of_any_setting():
     solver = DeepBSDERegressor.paper(feed_y=False, max_iter=3, tol=0.5)
     assert (solver.feed_y, solver.max_iter, solver.tol, solver.batch_size) == (False, 3, 0.5, 300)
+
+
+def test_a_notebooks_display_starts_no_simulation():
+    solver = saved(FixedPointSolver)
+    assert "FixedPointSolver" in solver._repr_html_()
+    assert "solution_error" not in vars(solver._live())
 
 
 def test_repr_shows_only_what_was_changed():
