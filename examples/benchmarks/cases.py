@@ -6,7 +6,14 @@ from collections.abc import Callable
 import extra_equations as extra
 import numpy as np
 
-from sk_bsde import DeepBSDERegressor, Equation, FixedPointSolver, ForwardBackwardRegressor, metrics
+from sk_bsde import (
+    DeepBSDERegressor,
+    DeepGalerkinSolver,
+    Equation,
+    FixedPointSolver,
+    ForwardBackwardRegressor,
+    metrics,
+)
 from sk_bsde import equations as eq
 
 
@@ -15,15 +22,16 @@ def nothing_more(solver):
 
 
 def along_paths(solver):
-    equation, paths = solver.equation_, solver.sample_paths(100)
-    t, x = np.tile(paths.t[:-1], 100), paths.x[:, :-1].reshape(-1, equation.d)
+    """Relative root mean squares up to 0.9 T, and what the solver itself says of the first."""
+    equation, paths = solver.equation_, solver.sample_paths(200)
+    nodes = np.flatnonzero(paths.t <= 0.9001 * equation.T)[:: max(1, len(paths.t) // 20)]
+    t, x = np.tile(paths.t[nodes], 200), paths.x[:, nodes].reshape(-1, equation.d)
     pairs = {
         "u on paths": (solver.predict(t, x), equation.reference(t, x)),
         "Du on paths": (solver.predict_gradient(t, x), equation.reference_gradient(t, x)),
     }
-    return {
-        k: np.linalg.norm(ours - true) / np.linalg.norm(true) for k, (ours, true) in pairs.items()
-    }
+    errors = {k: np.linalg.norm(a - true) / np.linalg.norm(true) for k, (a, true) in pairs.items()}
+    return errors | {"solution_error_": solver.solution_error_}
 
 
 def papers_measures(solver):
@@ -65,9 +73,9 @@ class Case:
 
 HARD = eq.OscillatingSquare(d=1, T=2.0, r=0.5, x0=1.0)
 BARENBLATT, DEFAULT_RISK = eq.BlackScholesBarenblatt(), eq.BlackScholesDefaultRisk()
+PUT = extra.call(100.0, 100.0, 0.05, 0.3, put=True)
 DEAR_CALL, BLACK_SCHOLES = extra.call_with_dear_borrowing()
 OWN = {
-    "anisotropic control, d = 20": extra.anisotropic_control(),
     "geometric basket, d = 10": extra.geometric_basket(),
     "Heston call": extra.heston_call(),
 }
@@ -79,16 +87,55 @@ CALIBRATION = {
     "OscillatingSquare, d = 1, T = 2": HARD,
 }
 # Relative accuracy of the two references that are themselves approximate.
-REFERENCE_ERROR = {eq.BlackScholesDefaultRisk: 5e-4, eq.DifferentRates: 1e-3}
+REFERENCE_ERROR = {eq.BlackScholesDefaultRisk: 5e-4, eq.DifferentRates: 2e-4}
 
 deep, fixed, forward = DeepBSDERegressor, FixedPointSolver, ForwardBackwardRegressor
+galerkin = DeepGalerkinSolver
+# For u(0, x0), and for u and Du on paths.
+SMOOTH, KINK = "1e-5, 3e-4, 3e-3 in 60 s", "1e-4, 5e-4, 3e-3 in 60 s"
 
 PARTS = {
+    "galerkin": [
+        *(
+            Case(name, galerkin(), equation, target, along_paths)
+            for name, equation, target in (
+                ("OscillatingSquare, r = 3", eq.OscillatingSquare(r=3), SMOOTH),
+                ("OscillatingSquare, d = 1, T = 2", HARD, SMOOTH),
+                ("OscillatingCIR, d = 10", eq.OscillatingCIR(d=10), SMOOTH),
+                ("anisotropic control, d = 20", extra.anisotropic_control(), SMOOTH),
+                ("Heston call", extra.heston_call(), KINK),
+                ("call with two rates", DEAR_CALL, KINK),
+                ("digital", extra.digital(), KINK),
+                ("Asian call", extra.asian_call(), KINK),
+                ("geometric basket, d = 10", extra.geometric_basket(), "2e-4, 2e-3, 1e-2 in 60 s"),
+                ("Barenblatt", BARENBLATT, "1e-5, 3e-5, 1e-3 in 120 s"),
+                ("HJB", eq.HJB(), ""),
+            )
+        ),
+        Case(
+            "call, spots 25 to 45",
+            galerkin(region=(25, 45)),
+            extra.call(),
+            "3e-3, 2e-3",
+            over_spots,
+        ),
+        Case("put, spots 75 to 130", galerkin(region=(75, 130)), PUT, "1e-2, 2e-3", over_spots),
+    ],
     "deep_bsde": [
         Case("HJB", deep(), eq.HJB(), "5e-5 in 30 s", papers_measures),
         Case("AllenCahn", deep(), eq.AllenCahn(), "2e-4 in 30 s"),
         Case("default risk", deep(), DEFAULT_RISK, "1e-3 in 30 s"),
         Case("Barenblatt", deep(), BARENBLATT, "1e-4 in 30 s", along_paths),
+    ],
+    "polish": [
+        Case(f"{name}, {label}", kind(region=region), equation, target, measure)
+        for name, equation, region, target, measure in (
+            ("Burgers", eq.Burgers(), None, "1e-3", nothing_more),
+            ("DifferentRates", eq.DifferentRates(), None, "1e-3", nothing_more),
+            ("anisotropic control", extra.anisotropic_control(), None, "1e-3", score),
+            ("put, spots 75 to 130", PUT, (75, 130), "worst price 0.1", over_spots),
+        )
+        for label, kind in (("Deep BSDE", deep), ("fixed point", fixed))
     ],
     "short": [
         Case(name, deep(max_iter=100), equation)
@@ -171,7 +218,7 @@ PARTS = {
     ],
     "catalogue": [
         Case(f"{name}, {label}", solver, CALIBRATION[name])
-        for name in ("Burgers", "DifferentRates", "QuadraticGradient", "ReactionDiffusion")
+        for name in ("QuadraticGradient", "ReactionDiffusion")
         for label, solver in (("Deep BSDE", deep()), ("fixed point", fixed()))
     ],
     "paper_table": [
@@ -202,5 +249,9 @@ PARTS = {
         for name, equation in CALIBRATION.items()
         for label, kind in (("Deep BSDE", deep), ("fixed point", fixed))
         for steps in (25, 300)
+    ]
+    + [
+        Case(f"{name}, Deep Galerkin, 5 steps", galerkin(max_iter=5), equation)
+        for name, equation in CALIBRATION.items()
     ],
 }

@@ -1,8 +1,10 @@
 """Equations whose solution is not a function of t and g(x), as most of the catalogue's are."""
 
+import functools
+
 import numpy as np
 import tensorflow as tf
-from scipy import special
+from scipy import interpolate, linalg, special
 
 from sk_bsde import FunctionEquation
 
@@ -13,6 +15,16 @@ def black_scholes(spot, left, strike, rate, volatility, dividend=0.0):
     d1 = (np.log(spot / strike) + (rate - dividend) * left) / spread + spread / 2
     delta = np.exp(-dividend * left) * special.ndtr(d1)
     return spot * delta - strike * np.exp(-rate * left) * special.ndtr(d1 - spread), delta
+
+
+def by_differences(reference, steps):
+    """The gradient of a reference, with one step for each coordinate."""
+
+    def gradient(t, x):
+        gaps = [reference(t, x + step) - reference(t, x - step) for step in np.diag(steps)]
+        return np.column_stack(gaps) / (2 * np.array(steps))
+
+    return gradient
 
 
 def anisotropic_control(d=20):
@@ -69,7 +81,7 @@ def heston_call(kappa=2.0, theta=0.04, eta=0.3, rho=-0.7, rate=0.03, strike=100.
 
     def reference(t, x):
         """Lewis's formula, as a correction to Black-Scholes so that it converges near T."""
-        left, spot, variance = 1 - t[:, None], x[:, :1], np.maximum(x[:, 1:], 0)
+        left, spot, variance = 1 - t[:, None], x[:, :1], x[:, 1:]
         size, pull = frequency**2 + 0.25, kappa - rho * eta * (1j * frequency + 0.5)
         root = np.sqrt(pull**2 + eta**2 * size)
         ratio, decay = (pull - root) / (pull + root), np.exp(-root * left)
@@ -97,21 +109,82 @@ def heston_call(kappa=2.0, theta=0.04, eta=0.3, rho=-0.7, rate=0.03, strike=100.
         f=lambda t, x, u, du: -rate * u,
         g=lambda x: tf.nn.relu(x[:, 0] - strike),
         reference=reference,
+        reference_gradient=by_differences(reference, [1e-3, 1e-6]),
     )
 
 
-def call(spot=30.0, strike=30.0, rate=0.04, volatility=0.05):
-    """A plain call, written as a user would: with Euler steps."""
-    terms = strike, rate, volatility
+def call(spot=30.0, strike=30.0, rate=0.04, volatility=0.05, put=False):
+    """A plain call or put, written as a user would: with no process named."""
+
+    def price_and_delta(t, x):
+        price, delta = black_scholes(x[:, 0], 1 - t, strike, rate, volatility)
+        return price - put * (x[:, 0] - strike * np.exp(-rate * (1 - t))), delta - put
+
     return FunctionEquation(
         x0=[spot],
         T=1.0,
         mu=lambda t, x: rate * x,
         sigma=lambda t, x: volatility * x,
         f=lambda t, x, u, du: -rate * u,
-        g=lambda x: tf.nn.relu(x[:, 0] - strike),
-        reference=lambda t, x: black_scholes(x[:, 0], 1 - t, *terms)[0],
-        reference_gradient=lambda t, x: black_scholes(x[:, 0], 1 - t, *terms)[1],
+        g=lambda x: tf.nn.relu(strike - x[:, 0] if put else x[:, 0] - strike),
+        reference=lambda t, x: price_and_delta(t, x)[0],
+        reference_gradient=lambda t, x: price_and_delta(t, x)[1],
+    )
+
+
+def digital(spot=100.0, strike=100.0, rate=0.05, volatility=0.2):
+    """It pays one if the asset ends above the strike."""
+
+    def reference(t, x):
+        spread = volatility * np.sqrt(np.maximum(1 - t, 1e-14))
+        d2 = (np.log(x[:, 0] / strike) + rate * (1 - t)) / spread - spread / 2
+        return np.exp(-rate * (1 - t)) * special.ndtr(d2)
+
+    return FunctionEquation(
+        x0=[spot],
+        T=1.0,
+        mu=lambda t, x: rate * x,
+        sigma=lambda t, x: volatility * x,
+        f=lambda t, x, u, du: -rate * u,
+        g=lambda x: tf.cast(x[:, 0] > strike, x.dtype),
+        reference=reference,
+        reference_gradient=by_differences(reference, [1e-5 * strike]),
+    )
+
+
+@functools.cache
+def _asian_in_shares(rate, volatility):
+    """Vecer's equation v_t + volatility^2 (q - z)^2 v_zz / 2 = 0, by Crank and Nicolson."""
+    left, z = np.linspace(0, 1, 1001) ** 2, np.linspace(-2, 1, 30_001)
+    values, kept = np.maximum(z, 0), []
+    kept.append(values)
+    for before, after in zip(left, left[1:], strict=False):
+        shares = -np.expm1(-rate * (before + after) / 2) / rate
+        pull = (after - before) * (volatility * (shares - z) / (2 * (z[1] - z[0]))) ** 2
+        pull[[0, -1]] = 0
+        bands = np.array([-np.roll(pull, 1), 1 + 2 * pull, -np.roll(pull, -1)])
+        values = 2 * linalg.solve_banded((1, 1), bands, values) - values
+        kept.append(values)
+    return interpolate.RectBivariateSpline(left[::4], z[::2], np.array(kept[::4])[:, ::2])
+
+
+def asian_call(spot=100.0, strike=100.0, rate=0.05, volatility=0.2):
+    """The state is (spot, the part of the average so far); the second has no noise."""
+
+    def reference(t, x):
+        discount = np.exp(-rate * (1 - t))
+        z = (1 - discount) / rate + discount * (x[:, 1] - strike) / x[:, 0]
+        return x[:, 0] * (_asian_in_shares(rate, volatility).ev(1 - t, z) + np.maximum(z - 1, 0))
+
+    return FunctionEquation(
+        x0=[spot, 0.0],
+        T=1.0,
+        mu=lambda t, x: x[:, :1] * [rate, 1.0],
+        sigma=lambda t, x: x[:, :1] * [volatility, 0.0],
+        f=lambda t, x, u, du: -rate * u,
+        g=lambda x: tf.nn.relu(x[:, 1] - strike),
+        reference=reference,
+        reference_gradient=by_differences(reference, [1e-5 * strike] * 2),
     )
 
 

@@ -37,6 +37,7 @@ def fit(part, case, seed, n_jobs):
         "bound": solver.y0_error_ / abs(truth),
         "slack": REFERENCE_ERROR.get(type(case.equation), 0.0),
         "converged": solver.converged_,
+        "polished": solver.polished_,
         "seconds": seconds,
         "steps": solver.n_iter_,
         "GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
@@ -57,6 +58,7 @@ def part_table(part, fits):
                     "bound": f"{runs['bound'].median():.1e}",
                     "seconds": f"{runs['seconds'].median():.0f}",
                     "converged": f"{runs['converged'].sum()} of {len(runs)}",
+                    "polished": runs["polished"].sum(),
                     "other errors": "; ".join(
                         f"{name} {value:.1e}" for name, value in more.items()
                     ),
