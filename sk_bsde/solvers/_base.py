@@ -126,7 +126,9 @@ class BaseSolver(EquationEstimator):
 
     def __dir__(self) -> list[str]:
         """A notebook's display reads all that is listed, and must not start a simulation."""
-        return [name for name in super().__dir__() if name != "solution_error_"]
+        # scikit-learn's own list reads each name too.
+        names = set(object.__dir__(self)) - {"solution_error_"}
+        return [name for name in names if hasattr(self, name)]
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fit_state")
