@@ -8,8 +8,8 @@ import numpy as np
 import tensorflow as tf
 
 from .._typing import Tensor
-from ._coefficients import Coefficients
-from ._program import ROOTS, Program, run_operation
+from ._program import ROOTS, run_operation
+from ._simulator import Simulator
 
 # Of the width. A soft maximum then has the mean of the true one for a tie of about a hundred.
 _TEMPERATURE = 0.5
@@ -81,9 +81,8 @@ class RoundedPayoff:
     `kinks` is empty if g has none, or if it has any operation that cannot be rounded.
     """
 
-    def __init__(self, coefficients: Coefficients, x: Tensor) -> None:
-        self._dtype = coefficients.dtype
-        self._program = Program(coefficients.g, coefficients.rows_of_x)
+    def __init__(self, simulator: Simulator, x: Tensor) -> None:
+        self._dtype, self._program = simulator.dtype, simulator.payoff_program
         suspects = self._program.suspects
         self._rounded = [op for op in suspects if op.type in _BREAKS or op.type in _EXTREMES]
         can_round = all(

@@ -55,8 +55,12 @@ class Simulator(Coefficients):
         return self.per_row(self._prior(tf.minimum(t, self.T * (1 - 1e-5)), x), x)
 
     @functools.cached_property
+    def payoff_program(self) -> Program:
+        return Program(self.g, self.rows_of_x)
+
+    @property
     def payoff_doubt(self) -> Doubt:
-        return Program(self.g, self.rows_of_x).doubt
+        return self.payoff_program.doubt
 
     @functools.cached_property
     def prior_doubt(self) -> Doubt:
