@@ -11,6 +11,7 @@ from .._pickling import PicklesCode
 from .._typing import Array, Tensor
 from .._validation import as_finite_array, as_points, check_integer, check_real
 from . import _parameters
+from ._features import Argument, as_times
 
 _GEOMETRY = ("d", "T", "x0")
 
@@ -38,10 +39,13 @@ class Equation:
     Attributes
     ----------
     process : {None, "brownian", "geometric", "ornstein_uhlenbeck"}
-        Names the forward process if it can be simulated exactly; its constants are read from
-        `mu` and `sigma`, and a wrong name is refused. None means Euler steps.
+        Names the forward process; its constants are read from `mu` and `sigma`, and a wrong name
+        is refused. With None it is recognised from them.
     domain : pair of floats or of arrays of shape (d,)
-        Bounds of the state. Euler steps are clipped to them, and a region must lie within them.
+        Bounds of the state. Steps are clipped to them, and a region must lie within them.
+    features : tuple of str
+        The optional members that a subclass defines, as in ``features = ("breakpoints",)``. They
+        are described under :class:`FunctionEquation`.
     """
 
     process: str | None = None
@@ -257,14 +261,17 @@ class FunctionEquation(PicklesCode, Equation):
     reference, reference_gradient : callable ``(t, x)``, optional
         The known u and Du, in NumPy, for `t` (n,) and `x` (n, d). Used for scoring only.
     process : {None, "brownian", "geometric", "ornstein_uhlenbeck"}, optional
-        Names a forward process that can be simulated exactly. Constant `mu` and `sigma` are
-        recognised as Brownian.
+        Names the forward process, to have it checked. It is recognised without that.
+    breakpoints : array-like, optional
+        Times at which a coefficient jumps or changes sharply. A scan finds most of them.
 
     Notes
     -----
     `mu`, `sigma`, `f` and `g` receive TensorFlow tensors: `t` (n,), `x` (n, d), `u` (n,) and
     `du` (n, d).
     """
+
+    breakpoints: Any = Argument()
 
     def __init__(
         self,
@@ -278,6 +285,7 @@ class FunctionEquation(PicklesCode, Equation):
         *,
         reference_gradient: Callable[..., Any] | None = None,
         process: str | None = None,
+        breakpoints: Any = None,
     ) -> None:
         for name, function in (("f", f), ("g", g)):
             if not callable(function):
@@ -287,10 +295,11 @@ class FunctionEquation(PicklesCode, Equation):
                 raise TypeError(f"{name} must be a callable (t, x) or None; got {known!r}.")
         self._mu, self._sigma, self._f, self._g = mu, sigma, f, g
         self._reference, self._reference_gradient = reference, reference_gradient
-        self._process = process
+        self._process, self._breakpoints = process, breakpoints
         constant = not callable(mu) and not callable(sigma)
         self.process = "brownian" if constant and process is None else process
         super().__init__(None, T, x0)
+        as_times("breakpoints", breakpoints, T)
 
     def mu(self, t: Tensor, x: Tensor) -> Tensor:
         return self._mu(t, x) if callable(self._mu) else self._mu

@@ -8,7 +8,8 @@ from .._devices import runs_tensorflow
 from .._random import Stream, resolve_seed
 from .._typing import Array
 from .._version import __version__
-from ..equations._base import Equation
+from ..equations._base import Equation, FunctionEquation
+from ..equations._features import FEATURES
 from ..persistence._content import digest
 from ..persistence._fingerprint import Fingerprint
 from ..simulation._pilot import run_pilot
@@ -51,9 +52,10 @@ def fit_cached(memory: joblib.Memory, solver: BaseSolver, equation: Equation) ->
     # As it is by default or in `paper()` it adds nothing, and the keys of version 1 lack it.
     if chosen.get("polish") == "auto" or (not chosen.get("polish") and chosen["max_iter"]):
         chosen.pop("polish", None)
-    constants = digest(
-        [chosen, equation.get_params()], lambda code: getattr(code, "__name__", None)
-    )
+    given = equation.get_params()
+    if isinstance(equation, FunctionEquation):
+        given = {k: value for k, value in given.items() if not (k in FEATURES and value is None)}
+    constants = digest([chosen, given], lambda code: getattr(code, "__name__", None))
     names = __version__, type(solver).__name__, type(equation).__name__
     key = joblib.hash((names, constants, values))
     trial = memory.cache(_fit_under, ignore=["solver", "equation"])(key, solver, equation)
