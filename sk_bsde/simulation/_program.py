@@ -18,6 +18,14 @@ _SMOOTH_NAMES = """
     Squeeze StridedSlice Sub Sum Tan Tanh Tile Transpose Unpack
 """
 _SMOOTH = frozenset(_SMOOTH_NAMES.split())
+_LINEAR_NAMES = """
+    Add AddN AddV2 BiasAdd BroadcastTo Cast ConcatV2 Cumsum EnsureShape ExpandDims GatherNd GatherV2
+    Identity MatrixDiagV3 Mean Neg Pack Pad Reshape ReverseV2 Roll Select SelectV2 Slice Split
+    SplitV Squeeze StridedSlice Sub Sum Tile Transpose Unpack
+"""
+_LINEAR = frozenset(_LINEAR_NAMES.split())
+# Linear in each of their inputs, if the others are constant.
+_PRODUCTS = frozenset(["BatchMatMulV2", "BatchMatMulV3", "Einsum", "MatMul", "Mul"])
 # Their results do not depend on the values of their inputs.
 _SHAPES = frozenset(["OnesLike", "Rank", "Shape", "Size", "ZerosLike"])
 # Smooth unless their argument reaches zero, as in sqrt(x^2).
@@ -66,6 +74,20 @@ class Program:
     def doubt(self) -> Doubt:
         doubts = (Doubt.ROOTS if op.type in ROOTS else Doubt.KINKS for op in self.suspects)
         return max(doubts, default=Doubt.NONE)
+
+    @property
+    def is_constant(self) -> bool:
+        return not self.varies(self._graph.outputs[0])
+
+    @property
+    def is_affine(self) -> bool:
+        def keeps_it_so(op: tf.Operation) -> bool:
+            varying = [self.varies(tensor) for tensor in op.inputs]
+            if op.type in _PRODUCTS or op.type == "RealDiv":
+                return sum(varying) == 1 and (op.type != "RealDiv" or varying[0])
+            return op.type in _LINEAR and op.outputs[0].dtype.is_floating
+
+        return all(map(keeps_it_so, self._varying - {self._arguments[-1].op}))
 
     def varies(self, tensor: Tensor) -> bool:
         """Whether a tensor of the graph depends on x."""
