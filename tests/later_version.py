@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from sk_bsde._random import Key
+from sk_bsde.simulation._calendar import Calendar
 from sk_bsde.simulation._processes import Euler
 from sk_bsde.simulation._time_grid import TimeGrid
 from sk_bsde.solution._ansatz import GuidedAnsatz, PlainAnsatz
@@ -18,12 +19,20 @@ class OtherKey(Key):
         return super().fold(counter + 1)
 
 
+def with_a_date(coefficients):
+    knots = coefficients.T * np.array([0, 0.01, 1])
+    return Calendar(knots[1:2], knots, np.array([0, 0.5, 1]))
+
+
 class MirroredStep(Euler):
+    def __init__(self, coefficients, calendar):
+        super().__init__(coefficients)
+
     def step(self, t, x, dt, dw, drift=None):
         return super().step(t, x, dt, -dw, drift)
 
 
-def uneven_grid(coefficients, n_steps):
+def uneven_grid(coefficients, calendar, n_steps):
     """Every other step is three times as long."""
     steps = np.resize([1.0, 3.0], n_steps)
     steps *= coefficients.T / steps.sum()
@@ -53,6 +62,7 @@ class DoubledInputs(ResidualNetwork):
 
 PARTS = {
     "key": OtherKey,
+    "make_calendar": with_a_date,
     "make_process": MirroredStep,
     "make_grid": uneven_grid,
     "ansatzes": {

@@ -51,7 +51,7 @@ def _first_step(simulator: Simulator, t: Tensor, x: Tensor, dt: Tensor, xi: Tens
     dt, step = dt[:, None], simulator.process.step
     dw = tf.sqrt(dt) * xi
     ends = tf.concat([step(t, x, dt, dw), step(t, x, dt, -dw)], axis=0)
-    return Pair(ends, simulator.process.malliavin_weight(dt), tf.zeros_like(xi))
+    return Pair(ends, simulator.process.malliavin_weight(t, dt), tf.zeros_like(xi))
 
 
 def _go_on(

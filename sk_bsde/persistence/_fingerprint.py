@@ -33,6 +33,8 @@ class Fingerprint:
         """Too large to store: a point for each pilot path, at evenly spaced times."""
         n = pilot.g.shape[1]
         times = (np.arange(n) + 0.5) * simulator.T / n
+        if simulator.calendar.is_eventful:
+            times = simulator.calendar.time_at(times / simulator.T)
         return cls._at(simulator, pilot, float(pilot.g[-1].std()) or 1.0, n, times)
 
     @classmethod
@@ -52,7 +54,10 @@ class Fingerprint:
         # Du of its likely size, so that f is tried where it matters; the floor is for a fixed x.
         spread = np.sqrt(simulator.d) * (x.std(axis=0) + 1e-3 * np.abs(x).max() + 1e-30)
         du = y_scale * rng.standard_normal(x.shape) / spread
-        t = rng.uniform(0, simulator.T, n) if times is None else rng.permutation(times)
+        if times is None:
+            t = simulator.calendar.time_at(rng.uniform(0, 1, n))
+        else:
+            t = rng.permutation(times)
         fingerprint = cls(t, x, u, du, {})
         fingerprint.values = fingerprint._evaluate(simulator)
         return fingerprint

@@ -64,6 +64,17 @@ class Coefficients:
             return result
         return tf.broadcast_to(tf.reshape(result, [-1]), tf.shape(x)[:1])
 
+    def into_domain(self, x: Tensor) -> Tensor:
+        low, high = self.equation.domain
+        if np.all(np.isinf(low) & np.isinf(high)):
+            return x
+        return tf.minimum(tf.maximum(x, self.tensor(low)), self.tensor(high))
+
+    def noise_of_each(self, sigma: Tensor, x: Tensor) -> Tensor:
+        """The size of each coordinate's noise, of the shape of x."""
+        sizes = tf.norm(sigma, axis=-1) if self.full else tf.abs(sigma)
+        return tf.ensure_shape(tf.broadcast_to(sizes, tf.shape(x)), x.shape)
+
     def diffuse(self, sigma: Tensor, dw: Tensor) -> Tensor:
         """sigma dW, of shape (n, d)."""
         if not self.full:

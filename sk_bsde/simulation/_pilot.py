@@ -1,5 +1,6 @@
 """Pilot paths: a first simulation that checks every value it computes."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,9 @@ _MOST_PATHS, _FEWEST_PATHS, _FEWEST_PATHS_FULL = 4096, 512, 64
 _STATE_NUMBERS, _SIGMA_NUMBERS = 4_000_000, 20_000_000
 # A wrong process is wrong on most paths, so a few reveal it.
 _PROCESS_CHECK_PATHS = 256
+# No unit makes a state this large, and its cube overflows float32.
+_EXPLODED = 1e12
+_OVERFLOW_ADVICE = "If it overflows there, rescale it, or set dtype='float64'."
 _STATE_ADVICE = (
     "If it takes a root or a logarithm of a state that a step or the region made negative, "
     "guard it, as in tf.sqrt(tf.maximum(x, 0.0))."
@@ -36,36 +40,72 @@ class PilotPaths(NamedTuple):
     g: Array
 
 
+def n_pilot_paths(simulator: Simulator, n_steps: int = PILOT_STEPS) -> int:
+    n = int(np.clip(_STATE_NUMBERS // ((n_steps + 1) * simulator.d), _FEWEST_PATHS, _MOST_PATHS))
+    if simulator.full:
+        n = int(np.clip(_SIGMA_NUMBERS // (simulator.d * simulator.m), _FEWEST_PATHS_FULL, n))
+    return n
+
+
+def walk(
+    simulator: Simulator,
+    x: Tensor,
+    move: Callable[[int, Tensor, Tensor, Tensor], Tensor],
+    n_steps: int = PILOT_STEPS,
+) -> PilotPaths:
+    """`move(i, t, x, dt)` takes the i-th leg, of which a step has several if it must."""
+    grid = uniform_grid(simulator, n_steps)
+    legs, places = simulator.legs(grid)
+    states = [x.numpy()]
+    for i, (now, dt) in enumerate(zip(legs.nodes, legs.steps, strict=False)):
+        x = move(i, simulator.times(now, x), x, simulator.tensor(dt))
+        if i + 1 in places:
+            states.append(x.numpy())
+    payoffs = [simulator.g(simulator.tensor(state)) for state in states]
+    return PilotPaths(grid.nodes, np.stack(states), np.stack(payoffs))
+
+
+def over_step(
+    simulator: Simulator, n_steps: int, step: int, function: Callable[[float], Array]
+) -> Array:
+    """The mean of a function of time over a step of a pilot, which may hold a short event."""
+    edges = simulator.T * np.array([step, step + 1]) / n_steps
+    if simulator.calendar.is_eventful:
+        legs, places = simulator.legs(uniform_grid(simulator, n_steps))
+        edges = legs.times[places[step] : places[step + 1] + 1]
+    values = [function(now) for now in (edges[1:] + edges[:-1]) / 2]
+    return np.average(values, axis=0, weights=np.diff(edges))
+
+
 def run_pilot(
     simulator: Simulator, key: Key, n_steps: int = PILOT_STEPS, start: Start | None = None
 ) -> PilotPaths:
     """Simulate eagerly; raise a ValueError that names any non-finite coefficient and its point."""
-    n = int(np.clip(_STATE_NUMBERS // ((n_steps + 1) * simulator.d), _FEWEST_PATHS, _MOST_PATHS))
-    if simulator.full:
-        n = int(np.clip(_SIGMA_NUMBERS // (simulator.d * simulator.m), _FEWEST_PATHS_FULL, n))
-    grid = uniform_grid(simulator, n_steps)
-    x = (start or simulator.start).draw(key.fold(0), n)
-    states, payoffs = [], []
-    for i, now in enumerate(grid.nodes):
-        t = simulator.times(now, x)
+    n = n_pilot_paths(simulator, n_steps)
+
+    def check(t: Tensor, x: Tensor) -> None:
         require_finite("mu", simulator.mu(t, x), t, x)
         require_finite("sigma", simulator.sigma(t, x), t, x)
         if simulator.process.exact:
             check_process(simulator.process, t[:_PROCESS_CHECK_PATHS], x[:_PROCESS_CHECK_PATHS])
         if simulator.has_prior:
             require_finite("prior", simulator.prior(t, x), t, x)
-        states.append(x.numpy())
-        payoffs.append(simulator.g(x).numpy())
-        if i < n_steps:
-            dt = simulator.tensor(grid.steps[i])
-            x = simulator.process.step(t, x, dt, simulator.normal(key.fold(i + 1), n) * tf.sqrt(dt))
-            require_finite("The forward process", x, t, states[-1], "Raise n_steps, or rescale x.")
-    require_finite("g", payoffs[-1], t, x)
-    pilot = PilotPaths(grid.nodes, np.stack(states), np.stack(payoffs))
+
+    def move(i: int, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
+        check(t, x)
+        moved = simulator.process.step(t, x, dt, simulator.normal(key.fold(i + 1), n) * tf.sqrt(dt))
+        require_finite("A step of the forward process", moved, t, x)
+        return moved
+
+    pilot = walk(simulator, (start or simulator.start).draw(key.fold(0), n), move, n_steps)
+    x = simulator.tensor(pilot.x[-1])
+    t = simulator.times(pilot.t[-1], x)
+    check(t, x)
+    require_finite("g", pilot.g[-1], t, x)
     _check_driver(simulator, pilot)
     # The extremes of g reveal mixed rows that points near x0 hide, as out of the money.
-    rows = np.argsort(payoffs[-1])[np.linspace(0, n - 1, n_probe_rows(simulator.d)).astype(int)]
-    probe_payoff_and_driver(simulator.equation, t.numpy()[rows] / 2, states[-1][rows])
+    rows = np.argsort(pilot.g[-1])[np.linspace(0, n - 1, n_probe_rows(simulator.d)).astype(int)]
+    probe_payoff_and_driver(simulator.equation, t.numpy()[rows] / 2, pilot.x[-1, rows])
     return pilot
 
 
@@ -82,16 +122,21 @@ def _check_driver(simulator: Simulator, pilot: PilotPaths) -> None:
             require_finite("f", value, t, x)
 
 
-def require_finite(
-    name: str, values: Tensor, t: Tensor, x: Tensor, advice: str = _STATE_ADVICE
-) -> None:
+def require_finite(name: str, values: Tensor, t: Tensor, x: Tensor) -> None:
     values, x = np.asarray(values), np.asarray(x)
     if np.isfinite(values).all():
         return
     index = tuple(np.argwhere(~np.isfinite(np.atleast_1d(values)))[0])
     row = index[0] if values.shape[:1] == x.shape[:1] else 0
     point = np.array2string(x[row], precision=4, threshold=6, edgeitems=2, separator=", ")
+    value, largest = np.atleast_1d(values)[index], np.abs(x[row]).max()
+    if largest > _EXPLODED:
+        raise ValueError(
+            f"The paths of X explode: one reaches {largest:.2g} by t = {float(t[row]):.4g}. Check "
+            "the signs and sizes of mu and sigma, or shorten T."
+        )
+    advice = _OVERFLOW_ADVICE if np.isinf(value) and x[row].all() else _STATE_ADVICE
     raise ValueError(
-        f"{name} returned a non-finite value ({np.atleast_1d(values)[index]}) at "
+        f"{name} returned a non-finite value ({value}) at "
         f"t = {float(t[row]):.4g}, x = {point} (smallest coordinate {x[row].min():.4g}). {advice}"
     )

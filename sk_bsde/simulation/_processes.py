@@ -1,14 +1,22 @@
-"""Forward processes: one step of X, exact where the equation names its process."""
+"""One step of X: Euler's, and the exact ones of processes with constant parameters."""
 
 import numpy as np
 import tensorflow as tf
 
 from .._typing import Tensor
 from .._validation import check_choice
+from ._calendar import Calendar
 from ._coefficients import Coefficients
 
 # Times the check's tolerance this is a millionth, a few times float32's rounding.
 _SHARE_OF_TERMS = 0.01
+
+
+def mean_growth(exponent: Tensor) -> Tensor:
+    """The average of exp(exponent * s) over 0 < s < 1."""
+    return tf.where(
+        tf.equal(exponent, 0), tf.ones_like(exponent), tf.math.expm1(exponent) / exponent
+    )
 
 
 class Euler:
@@ -20,6 +28,8 @@ class Euler:
 
     exact = False
     form = "any mu and sigma"
+    # Over the whole horizon, for the steps to be stable and to follow the drift.
+    least_steps = 1
 
     def __init__(self, coefficients: Coefficients) -> None:
         self.coefficients = coefficients
@@ -28,16 +38,13 @@ class Euler:
         c = self.coefficients
         mu = c.mu(t, x) if drift is None else c.mu(t, x) + drift
         moved = tf.ensure_shape(x + mu * dt + c.diffuse(c.sigma(t, x), dw), x.shape)
-        low, high = c.equation.domain
-        if self.exact or np.all(np.isinf(low) & np.isinf(high)):
-            return moved
-        return tf.minimum(tf.maximum(moved, c.tensor(low)), c.tensor(high))
+        return moved if self.exact else c.into_domain(moved)
 
     def carry(self, drift: Tensor, x: Tensor, x_next: Tensor) -> Tensor:
         """What the added drift has become at the end of the step."""
         return drift
 
-    def malliavin_weight(self, dt: Tensor) -> Tensor:
+    def malliavin_weight(self, t: Tensor, dt: Tensor) -> Tensor:
         """k such that sigma^T D E[phi(X)] = k E[phi(X) xi], for one step on the normal xi."""
         return tf.math.rsqrt(dt)
 
@@ -105,17 +112,14 @@ class OrnsteinUhlenbeck(Euler):
 
     def _mean_decay(self, dt: Tensor) -> Tensor:
         """The average of exp(-rate s) over 0 < s < dt."""
-        exponent = self.rate * dt
-        return tf.where(
-            tf.equal(exponent, 0), tf.ones_like(dt), -tf.math.expm1(-exponent) / exponent
-        )
+        return mean_growth(-(self.rate * dt))
 
     def step(self, t: Tensor, x: Tensor, dt: Tensor, dw: Tensor, drift: Tensor = None) -> Tensor:
         mu = self.pull - self.rate * x if drift is None else self.pull - self.rate * x + drift
         noise = self.coefficients.diffuse(self.noise, dw)
         return x + mu * dt * self._mean_decay(dt) + noise * tf.sqrt(self._mean_decay(2 * dt))
 
-    def malliavin_weight(self, dt: Tensor) -> Tensor:
+    def malliavin_weight(self, t: Tensor, dt: Tensor) -> Tensor:
         return tf.exp(-self.rate * dt) * tf.math.rsqrt(dt * self._mean_decay(2 * dt))
 
     def assumed(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -130,13 +134,13 @@ _PROCESSES: dict[str | None, type[Euler]] = {
 }
 
 
-def make_process(coefficients: Coefficients) -> Euler:
+def named_process(coefficients: Coefficients, calendar: Calendar) -> Euler:
     check_choice("process", coefficients.equation.process, _PROCESSES)
     return _PROCESSES[coefficients.equation.process](coefficients)
 
 
-def check_process(process: Euler, t: Tensor, x: Tensor) -> None:
-    """Refuse a named process that is not the one mu and sigma describe at these points."""
+def misfit(process: Euler, t: Tensor, x: Tensor) -> str | None:
+    """The name of a coefficient that, at these points, is not what the process stands for."""
     c = process.coefficients
     actual = c.mu(t, x), c.sigma(t, x)
     # Each coordinate has its own unit. A drift may cancel, so its terms count too.
@@ -149,7 +153,15 @@ def check_process(process: Euler, t: Tensor, x: Tensor) -> None:
     for name, found, assumed in zip(("mu", "sigma"), actual, process.assumed(t, x), strict=True):
         # Well above float32's rounding, which the reading of the constants magnifies.
         if not np.allclose(found, assumed, rtol=1e-4, atol=1e-4 * sizes[name]):
-            raise ValueError(
-                f"process={c.equation.process!r} needs {process.form}, but {name} "
-                "has another form. Leave process=None for Euler steps."
-            )
+            return name
+    return None
+
+
+def check_process(process: Euler, t: Tensor, x: Tensor) -> None:
+    """Refuse a named process that is not the one mu and sigma describe at these points."""
+    named = process.coefficients.equation.process
+    if named and (name := misfit(process, t, x)):
+        raise ValueError(
+            f"process={named!r} needs {process.form}, but {name} has another form. Leave "
+            "process=None, and a step that suits them is chosen."
+        )

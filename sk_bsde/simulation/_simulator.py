@@ -5,11 +5,13 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
 from .._random import Key, Stream
-from .._typing import Tensor
+from .._typing import Array, Tensor
 from ..equations._base import Equation
+from ._calendar import Calendar, merged
 from ._coefficients import Coefficients
 from ._probe import probe_points, probe_scalar_function
 from ._processes import Euler
@@ -17,14 +19,18 @@ from ._program import Doubt, Program
 from ._region import Point, Start, make_start
 from ._time_grid import TimeGrid
 
+# Beside the dates. A quarter of them fall where a coefficient is unusual.
+_EVENT_STEPS = 32
+
 
 @dataclasses.dataclass(frozen=True)
 class PathConventions:
     """How a seed becomes paths. `solution/_conventions.py` has those of each version."""
 
     key: type[Key]
-    make_process: Callable[[Coefficients], Euler]
-    make_grid: Callable[[Coefficients, int], TimeGrid]
+    make_calendar: Callable[[Coefficients], Calendar]
+    make_process: Callable[[Coefficients, Calendar], Euler]
+    make_grid: Callable[[Coefficients, Calendar, int], TimeGrid]
 
 
 class Simulator(Coefficients):
@@ -41,7 +47,8 @@ class Simulator(Coefficients):
     ) -> None:
         super().__init__(equation, dtype)
         self._conventions = conventions
-        self.process = conventions.make_process(self)
+        self.calendar = conventions.make_calendar(self)
+        self.process = conventions.make_process(self, self.calendar)
         self.start = make_start(region, self, self.key(seed, Stream.REGION))
         self.has_region = not isinstance(self.start, Point)
         self._prior = prior
@@ -80,12 +87,35 @@ class Simulator(Coefficients):
 
     def grid(self, n_steps: int) -> TimeGrid:
         """The grid of a scheme that asks for `n_steps` steps."""
-        return self._conventions.make_grid(self, n_steps)
+        return self._conventions.make_grid(self, self.calendar, n_steps)
+
+    def legs(self, grid: TimeGrid) -> tuple[TimeGrid, Array]:
+        """A grid fine enough to follow the coefficients, and the old nodes' places in it."""
+        times = grid.times
+        if self.calendar.is_eventful:
+            events = self.calendar.nodes(_EVENT_STEPS + len(self.calendar.dates))
+            times = merged(times, events, self.T)
+        parts = np.ceil(np.diff(times) * self.process.least_steps / self.T - 1e-6).clip(1)
+        if parts.sum() == grid.n_steps:
+            return grid, np.arange(grid.n_steps + 1)
+        places = np.r_[0, np.cumsum(parts)]
+        times = np.interp(np.arange(places[-1] + 1), places, times)
+        return TimeGrid.through(self, times), np.searchsorted(times, grid.times)
 
     def paths(
         self, key: Key, n: Any, grid: TimeGrid, start: Start | None = None
     ) -> tuple[Tensor, Tensor]:
         """X of shape (n_steps + 1, n, d), and dW of shape (n_steps, n, m)."""
+        fine, places = self.legs(grid)
+        if self.process.exact or fine is grid:
+            return self._paths(key, n, grid, start)
+        x, dw = self._paths(key, n, fine, start)
+        owners = np.repeat(np.arange(grid.n_steps), np.diff(places))
+        return tf.gather(x, places), tf.math.unsorted_segment_sum(dw, owners, grid.n_steps)
+
+    def _paths(
+        self, key: Key, n: Any, grid: TimeGrid, start: Start | None
+    ) -> tuple[Tensor, Tensor]:
         t, dt = self.tensor(grid.nodes[:-1]), self.tensor(grid.steps)
         first = (start or self.start).draw(key.fold(0), n)
         dw = self.normal(key.fold(1), grid.n_steps, n) * tf.sqrt(dt)[:, None, None]

@@ -1,11 +1,13 @@
 """The times at which paths are simulated."""
 
 import dataclasses
+from typing import Self
 
 import numpy as np
 import tensorflow as tf
 
 from .._typing import Array
+from ._calendar import Calendar
 from ._coefficients import Coefficients
 
 
@@ -19,6 +21,10 @@ class TimeGrid:
     # Not differences of the nodes, which would lose digits.
     steps: Array
 
+    @classmethod
+    def through(cls, coefficients: Coefficients, times: Array) -> Self:
+        return cls(times, times.astype(coefficients.dtype.name), np.diff(times))
+
     @property
     def n_steps(self) -> int:
         return len(self.steps)
@@ -31,3 +37,10 @@ def uniform_grid(coefficients: Coefficients, n_steps: int) -> TimeGrid:
         nodes=tf.linspace(*ends, n_steps + 1).numpy(),
         steps=np.full(n_steps, coefficients.T / n_steps),
     )
+
+
+def dated_grid(coefficients: Coefficients, calendar: Calendar, n_steps: int) -> TimeGrid:
+    """It has more steps than asked for only if there are more spans between dates."""
+    if not calendar.is_eventful:
+        return uniform_grid(coefficients, n_steps)
+    return TimeGrid.through(coefficients, calendar.nodes(n_steps))

@@ -9,9 +9,11 @@ import dataclasses
 from collections.abc import Callable, Mapping
 
 from .._random import Key
-from ..simulation._processes import make_process
+from ..simulation._calendar import Calendar
+from ..simulation._processes import named_process
+from ..simulation._recognition import recognised_process
 from ..simulation._simulator import PathConventions
-from ..simulation._time_grid import uniform_grid
+from ..simulation._time_grid import dated_grid
 from ._ansatz import GuidedAnsatz, PlainAnsatz
 from ._fitted import ConstrainedSolution, FittedSolution, Network
 from ._residual_network import ResidualNetwork
@@ -29,15 +31,20 @@ class Conventions(PathConventions):
 CONVENTIONS = {
     1: Conventions(
         key=Key,
-        make_process=make_process,
-        make_grid=uniform_grid,
+        make_calendar=Calendar.blank,
+        make_process=named_process,
+        make_grid=dated_grid,
         ansatzes={"guided": GuidedAnsatz, "plain": PlainAnsatz},
         make_solution=FittedSolution,
         residual_network=None,
     ),
 }
 CONVENTIONS[2] = dataclasses.replace(
-    CONVENTIONS[1], make_solution=ConstrainedSolution, residual_network=ResidualNetwork
+    CONVENTIONS[1],
+    make_calendar=Calendar.scanned,
+    make_process=recognised_process,
+    make_solution=ConstrainedSolution,
+    residual_network=ResidualNetwork,
 )
 
 

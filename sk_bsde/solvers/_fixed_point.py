@@ -55,10 +55,13 @@ class FixedPointSettings(PolishableSettings):
             + 10.0 * network_size(widths, simulator.d)
         )
 
+    def _steps(self, simulator: Simulator, usual: int) -> int:
+        return int(self.n_steps or max(usual, simulator.process.least_steps))
+
     def make_operator(self, simulator: Simulator) -> GammaOperator:
         rate, shape = float(self.gamma_rate), float(self.gamma_shape)
         # The paper's 100 steps: nothing mends the bias of this estimate.
-        return GammaOperator(simulator, rate, shape, int(self.n_steps or 100))
+        return GammaOperator(simulator, rate, shape, self._steps(simulator, 100))
 
     def make_loss(
         self, simulator: Simulator, summary: PilotSummary, seed: int, conventions: Conventions
@@ -72,7 +75,7 @@ class FixedPointSettings(PolishableSettings):
             ansatz=conventions.ansatzes[self.ansatz],
             n_inner=int(self.n_inner),
             # Euler steps cost in proportion to d, and the check mends their bias at x0.
-            n_steps=int(self.n_steps or np.clip(120 // simulator.d, 4, 12)),
+            n_steps=self._steps(simulator, int(np.clip(120 // simulator.d, 4, 12))),
             chunk_size=int(self.chunk_size),
             gamma=(float(self.gamma_rate), float(self.gamma_shape)),
         )
@@ -83,7 +86,7 @@ class FixedPointSolver(PolishableSolver):
     """The fixed-point method of Chan-Wai-Nam, Mikael and Warin.
 
     A network for (u, Du) is trained to equal its own image under the Feynman-Kac operator. There
-    is no time grid, unless the forward process needs Euler steps.
+    is no time grid, unless the forward process has no exact step.
 
     Parameters
     ----------
@@ -104,8 +107,8 @@ class FixedPointSolver(PolishableSolver):
     gamma_shape : float, default=1.0
         Its shape; 1 is the exponential law.
     n_steps : int or None, default=None
-        Euler steps to T, if the equation names no exact process. None takes 4 to 12, the more
-        the lower the dimension.
+        Steps to T, if the forward process has no exact one. None takes 4 to 12, the more the
+        lower the dimension, or as many as a stiff drift needs.
     batch_size : int, default=32
         Points (t, x) for each gradient step.
     chunk_size : int, default=32768

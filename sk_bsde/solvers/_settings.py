@@ -151,7 +151,7 @@ class Settings:
 
     def make_operator(self, simulator: Simulator) -> GammaOperator:
         """The operator of ``estimate(method="fixed_point")``."""
-        return GammaOperator(simulator)
+        return GammaOperator(simulator, n_steps=max(100, simulator.process.least_steps))
 
     def fewest_weights(self, summary: PilotSummary) -> int:
         """A floor for the size of the networks, found without building them."""

@@ -45,5 +45,5 @@ def test_the_true_solution_is_a_fixed_point(operator, process):
 def test_a_wrong_weight_is_not(operator, process):
     simulator = simulator_of(PROCESSES[process], "float64")
     right = simulator.process.malliavin_weight
-    simulator.process.malliavin_weight = lambda dt: 1.2 * right(dt)
+    simulator.process.malliavin_weight = lambda t, dt: 1.2 * right(t, dt)
     assert misses(operator, simulator).max() > 6
