@@ -1,0 +1,71 @@
+"""True values for the everyday problems, by methods that share nothing with the solvers."""
+
+import numpy as np
+from scipy import integrate, linalg, special
+
+
+def lognormal_option(forward, strike, variance, put=False):
+    """Undiscounted."""
+    sign, spread = -1 if put else 1, np.sqrt(variance)
+    d1 = np.log(forward / strike) / spread + spread / 2
+    return sign * (forward * special.ndtr(sign * d1) - strike * special.ndtr(sign * (d1 - spread)))
+
+
+def square_root_bond(rate, speed, level, volatility, maturity):
+    """Cox, Ingersoll and Ross's formula."""
+    root = np.sqrt(speed**2 + 2 * volatility**2)
+    growth = np.expm1(root * maturity)
+    below = (root + speed) * growth + 2 * root
+    factor = 2 * root * np.exp((root + speed) * maturity / 2) / below
+    return factor ** (2 * speed * level / volatility**2) * np.exp(-2 * growth / below * rate)
+
+
+def heston_call(spot, strike, variance, speed, level, volatility, correlation, maturity):
+    """Lewis's integral, at a rate of zero."""
+
+    def integrand(frequency):
+        size, pull = frequency**2 + 0.25, speed - correlation * volatility * (1j * frequency + 0.5)
+        root = np.sqrt(pull**2 + volatility**2 * size)
+        ratio, decay = (pull - root) / (pull + root), np.exp(-root * maturity)
+        constant = (pull - root) * maturity - 2 * np.log((1 - ratio * decay) / (1 - ratio))
+        slope = (pull - root) * (1 - decay) / (1 - ratio * decay)
+        exponent = (speed * level * constant + variance * slope) / volatility**2
+        return np.real(np.exp(1j * frequency * np.log(spot / strike) + exponent)) / size
+
+    integral = integrate.quad(integrand, 0, 2000, limit=2000)[0]
+    return spot - np.sqrt(spot * strike) * integral / np.pi
+
+
+def regulator(x0, maturity, drift, noise, gain, cost, terminal):
+    """By Riccati, for mu = drift x, f = x . cost x - Du . gain Du and g = x . terminal x."""
+    d = len(x0)
+
+    def rates(left, state):
+        form = state[1:].reshape(d, d)
+        change = drift.T @ form + form @ drift + cost - 4 * form @ gain @ form
+        return np.r_[np.trace(noise @ noise.T @ form), change.ravel()]
+
+    start = np.r_[0, np.ravel(terminal)]
+    end = integrate.solve_ivp(rates, (0, maturity), start, rtol=1e-10, atol=1e-12).y[:, -1]
+    return end[0] + x0 @ end[1:].reshape(d, d) @ x0
+
+
+def on_a_line(x0, maturity, reach, mu, sigma, reaction, g):
+    """Finite differences for d = 1 and f = reaction(x, u), extrapolated from two grids."""
+
+    def solve(n):
+        x, h, dt = x0 + np.linspace(-reach, reach, 2 * n + 1), reach / n, maturity / n
+        lower, upper = (sigma**2 / (2 * h**2) + sign * mu(x) / (2 * h) for sign in (-1, 1))
+        lower[[0, -1]] = upper[[0, -1]] = 0
+        bands = -dt / 2 * np.array([np.roll(upper, 1), -lower - upper - 2 / dt, np.roll(lower, -1)])
+
+        def react(u):
+            return u + dt / 2 * reaction(x, u + dt / 4 * reaction(x, u))
+
+        u = g(x)
+        for _ in range(n):
+            u = react(u)
+            u = react(2 * linalg.solve_banded((1, 1), bands, u) - u)
+        return u[n]
+
+    return (4 * solve(2000) - solve(1000)) / 3
