@@ -1,0 +1,57 @@
+"""Paths pushed towards where they pay, and the likelihood ratio that makes up for it."""
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from .._random import Key
+from .._typing import Array, Tensor
+from ._coefficients import Coefficients
+
+# Of the paths. It bounds the ratio, so tilts that do not suit a point cost little there.
+_PLAIN_SHARE = 0.5
+
+
+class Lean(NamedTuple):
+    """For each path and each tilt: 1 if the path follows it, and its log likelihood so far."""
+
+    chosen: Tensor
+    logs: Tensor
+
+
+class Tilts:
+    """`rates` (tilts, blocks, m) are drifts of the Brownian motion, on equal blocks of time."""
+
+    def __init__(self, coefficients: Coefficients, rates: Array) -> None:
+        self._coefficients, self._rates = coefficients, rates
+
+    def __len__(self) -> int:
+        return len(self._rates)
+
+    def draw(self, key: Key, n: Tensor) -> Lean:
+        dtype = self._coefficients.dtype
+        if not self:
+            return Lean(tf.zeros([n, 0], dtype), tf.zeros([n, 0], dtype))
+        place = (key.uniform([n], dtype) - _PLAIN_SHARE) / (1 - _PLAIN_SHARE) * len(self)
+        chosen = tf.one_hot(tf.cast(tf.floor(place), tf.int32), len(self), dtype=dtype)
+        return Lean(chosen, tf.zeros_like(chosen))
+
+    def push(self, lean: Lean, t: Tensor, dt: Tensor, dw: Tensor) -> tuple[Lean, Tensor]:
+        """The increment `dw` of the step from t, with each path's own drift added."""
+        if not self:
+            return lean, dw
+        c, (_, n_blocks, _) = self._coefficients, self._rates.shape
+        middle = tf.cast((t + dt / 2) * (n_blocks / c.T), tf.int32)
+        rates = tf.gather(c.tensor(self._rates.swapaxes(0, 1)), tf.minimum(middle, n_blocks - 1))
+        dt = tf.reshape(dt, [-1, 1])
+        dw += dt * tf.reduce_sum(lean.chosen[:, :, None] * rates, axis=1)
+        gain = tf.reduce_sum(rates * (dw[:, None] - rates * dt[:, None] / 2), axis=2)
+        return Lean(lean.chosen, tf.ensure_shape(lean.logs + gain, lean.logs.shape)), dw
+
+    def ratio(self, lean: Lean) -> Tensor:
+        """Of the plain law to the mixture that the paths are drawn from."""
+        if not self:
+            return 1 + tf.reduce_sum(lean.logs, axis=1)
+        tilted = tf.reduce_mean(tf.exp(tf.minimum(lean.logs, np.log(1e30))), axis=1)
+        return 1 / (_PLAIN_SHARE + (1 - _PLAIN_SHARE) * tilted)
