@@ -72,4 +72,4 @@ class Key(NamedTuple):
 
     def generator(self) -> np.random.Generator:
         """For draws outside a graph."""
-        return np.random.default_rng(self.state.numpy().tolist())
+        return np.random.default_rng(self.state.numpy().astype(np.uint64).tolist())

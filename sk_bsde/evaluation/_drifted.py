@@ -1,5 +1,6 @@
 """Paths of the equation linearised around a fitted solution, seen at random times."""
 
+import dataclasses
 from typing import NamedTuple
 
 import tensorflow as tf
@@ -7,12 +8,9 @@ import tensorflow as tf
 from .._random import Key
 from .._tensors import loop
 from .._typing import Field, Tensor
+from ..simulation._calendar import MOMENT
 from ..simulation._simulator import Simulator
-
-# Of T. Any nearer to it, float32 no longer tells how much is left.
-_CLOSEST = 1e-6
-# t, x and the logarithm of the discount.
-_State = tuple[Tensor, Tensor, Tensor]
+from ..simulation._tilt import Lean, Tilts
 
 
 class Nodes(NamedTuple):
@@ -20,59 +18,96 @@ class Nodes(NamedTuple):
 
     t: Tensor
     x: Tensor
+    # With the likelihood ratio of tilted paths.
     discount: Tensor
     # The length of time that a node stands for; zero at T.
     span: Tensor
-    # The Brownian increment that led to the node.
-    dw: Tensor
+    # The Brownian motion since the start.
+    w: Tensor
 
 
-def drifted_paths(
-    simulator: Simulator,
-    field: Field,
-    t: Tensor,
-    x: Tensor,
-    n_nodes: Tensor,
-    n_steps: Tensor,
-    key: Key,
-    steering: Tensor = 1.0,
-    noise: Tensor = 1.0,
-) -> Nodes:
-    """Paths moved by mu + steering * df/d(Du), and discounted by df/du.
+class _State(NamedTuple):
+    t: Tensor
+    x: Tensor
+    log_discount: Tensor
+    w: Tensor
+    lean: Lean
 
-    Each has one node in each of `n_nodes` strata, which crowd towards T, so that the sum of span
-    times a function is unbiased for its integral. Between nodes it takes `n_steps` steps, 1 or 2,
-    on the same Brownian path.
-    """
-    n, horizon = tf.shape(x)[0], simulator.T - t
-    offset, count = simulator.uniform(key.fold(0), n), tf.cast(n_nodes, x.dtype)
 
-    def step(state: _State, dt: Tensor, dw: Tensor) -> _State:
-        t, x, log_discount = state
-        _, rate, drift = simulator.linearise(t, x, *field(t, x))
-        drift = None if drift is None else steering * drift
-        moved = simulator.process.step(t, x, dt[:, None], noise * dw, drift)
-        return t + dt, moved, log_discount if rate is None else log_discount + rate * dt
+@dataclasses.dataclass
+class DriftedPaths:
+    """Paths moved by mu + steering * df/d(Du), and discounted by df/du."""
 
-    def advance(i: Tensor, state: _State, stacks: Nodes) -> tuple[Tensor, _State, Nodes]:
-        root = tf.nn.relu(1 - (tf.cast(i, x.dtype) + offset) / count)
-        left = tf.maximum(horizon * tf.square(root), _CLOSEST * simulator.T)
-        end = simulator.T - tf.where(i < n_nodes, left, 0)
-        dt = tf.nn.relu(end - state[0])
-        halves = tf.sqrt(dt / 2)[:, None] * simulator.normal(key.fold(i + 1), 2, n)
-        dw, share = tf.reduce_sum(halves, axis=0), dt / tf.cast(n_steps, x.dtype)
-        _, moved, log_discount = loop(
-            n_steps, lambda j, now: step(now, share, tf.where(n_steps > 1, halves[j], dw)), state
-        )
-        node = Nodes(end, moved, tf.exp(log_discount), 2 * horizon * root / count, dw)
-        stacks = Nodes(*(stack.write(i, part) for stack, part in zip(stacks, node, strict=True)))
-        state = tf.nest.map_structure(
-            lambda new, old: tf.ensure_shape(new, old.shape), (end, moved, log_discount), state
-        )
-        return i + 1, state, stacks
+    simulator: Simulator
+    field: Field
+    tilts: Tilts
+    # For training: factors of that drift and of the noise, and how far the drift may go in a step.
+    steering: Tensor = 1.0
+    noise: Tensor = 1.0
+    reach: Tensor = None
 
-    shapes = Nodes([None], [None, simulator.d], [None], [None], [None, simulator.m])
-    empty = Nodes(*(tf.TensorArray(x.dtype, n_nodes + 1, element_shape=shape) for shape in shapes))
-    start = tf.constant(0), (t, x, tf.zeros_like(t)), empty
-    stacks = tf.while_loop(lambda i, *_: i <= n_nodes, advance, start, parallel_iterations=1)[2]
-    return Nodes(*(stack.stack() for stack in stacks))
+    def _leg(self, state: _State, end: Tensor, n_steps: Tensor, key: Key) -> _State:
+        """In `n_steps` steps, 1 or 2, on the same Brownian path."""
+        simulator, dt = self.simulator, tf.nn.relu(end - state.t)
+        halves = self.noise * tf.sqrt(dt / 2)[:, None] * simulator.normal(key, 2, tf.size(dt))
+        plain, share = tf.reduce_sum(halves, axis=0), dt / tf.cast(n_steps, dt.dtype)
+        lean, dw = self.tilts.push(state.lean, state.t, dt, plain)
+        halves += (dw - plain) / 2
+
+        def step(j: Tensor, now: tuple[Tensor, Tensor, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+            (t, x, log_discount), column = now, share[:, None]
+            _, rate, drift = simulator.linearise(t, x, *self.field(t, x))
+            if drift is not None:
+                drift *= self.steering
+                if self.reach is not None:
+                    drift /= tf.maximum(tf.abs(drift) * column / self.reach, 1)
+            moved = simulator.process.step(
+                t, x, column, tf.where(n_steps > 1, halves[j], dw), drift
+            )
+            return t + share, moved, log_discount if rate is None else log_discount + rate * share
+
+        _, x, log_discount = loop(n_steps, step, (state.t, state.x, state.log_discount))
+        new = _State(tf.maximum(end, state.t), x, log_discount, state.w + dw, lean)
+        return tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), new, state)
+
+    def _go_to(self, state: _State, end: Tensor, n_steps: Tensor, key: Key) -> _State:
+        """A leg crosses no date, and is no longer than a stiff drift allows."""
+        simulator, calendar = self.simulator, self.simulator.calendar
+        if not calendar.dates.size and simulator.process.least_steps == 1:
+            return self._leg(state, end, n_steps, key)
+
+        def further(i: Tensor, now: _State) -> tuple[Tensor, _State]:
+            longest = now.t + simulator.T / simulator.process.least_steps
+            stop = tf.minimum(tf.minimum(end, longest), calendar.next_date(now.t))
+            return i + 1, self._leg(now, stop, n_steps, key.fold(i))
+
+        return tf.while_loop(
+            lambda _, now: tf.reduce_any(now.t < end), further, (0, state), parallel_iterations=1
+        )[1]
+
+    def __call__(self, t: Tensor, x: Tensor, n_nodes: Tensor, n_steps: Tensor, key: Key) -> Nodes:
+        """Each has one node in each of `n_nodes` strata, which crowd towards T and around events,
+        so that the sum of span times a function is unbiased for its integral.
+        """
+        simulator, n = self.simulator, tf.shape(x)[0]
+        offset, count = simulator.uniform(key.fold(0), n), tf.cast(n_nodes, x.dtype)
+
+        def advance(i: Tensor, state: _State, stacks: Nodes) -> tuple[Tensor, _State, Nodes]:
+            root = tf.nn.relu(1 - (tf.cast(i, x.dtype) + offset) / count)
+            left, pace = simulator.calendar.part_way(t, tf.square(root))
+            end = simulator.T - tf.where(i < n_nodes, tf.maximum(left, MOMENT * simulator.T), 0)
+            state = self._go_to(state, end, n_steps, key.fold(i + 1))
+            discount = tf.exp(state.log_discount) * self.tilts.ratio(state.lean)
+            node = Nodes(end, state.x, discount, 2 * pace * root / count, state.w)
+            return (
+                i + 1,
+                state,
+                Nodes(*(s.write(i, part) for s, part in zip(stacks, node, strict=True))),
+            )
+
+        shapes = Nodes([None], [None, simulator.d], [None], [None], [None, simulator.m])
+        empty = Nodes(*(tf.TensorArray(x.dtype, n_nodes + 1, element_shape=s) for s in shapes))
+        w, lean = tf.zeros([n, simulator.m], x.dtype), self.tilts.draw(key.fold(-1), n)
+        start = tf.constant(0), _State(t, x, tf.zeros_like(t), w, lean), empty
+        stacks = tf.while_loop(lambda i, *_: i <= n_nodes, advance, start, parallel_iterations=1)[2]
+        return Nodes(*(stack.stack() for stack in stacks))

@@ -11,13 +11,15 @@ the identity exact, and only the trapezoid rule, of second order, depends on the
 
 from typing import NamedTuple, NotRequired, TypedDict
 
+import numpy as np
 import tensorflow as tf
 
 from .._random import Key
 from .._tensors import Graph, dot, finite_or_zero, loop
-from .._typing import Field, Tensor
+from .._typing import Array, Field, Tensor
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
+from ..simulation._tilt import Lean
 
 # The two pooled ones and the diagonal one of `_Secants`.
 N_CONTROLS = 3
@@ -73,6 +75,9 @@ class Visit(NamedTuple):
     discount: Tensor
 
 
+_Progress = tuple[_Path, _Path, Visit, Lean]
+
+
 class Samples(NamedTuple):
     """What each path gives on the fine grid and on the coarse one."""
 
@@ -90,6 +95,7 @@ class Samples(NamedTuple):
 class LinearisedPaths:
     def __init__(self, simulator: Simulator, summary: PilotSummary, field: Field) -> None:
         self.simulator, self.summary, self.field = simulator, summary, field
+        self.tilts = summary.tilts(simulator)
         # Where g is not smooth, u varies fastest near T, and the steps crowd there.
         self.grading = 1.0 if summary.payoff == "smooth" else _GRADING
         # Called several times in one graph, and traced once.
@@ -129,7 +135,10 @@ class LinearisedPaths:
         process, last = self.simulator.process, path.node
         dt, drift = tf.nn.relu(t - last["t"]), last.get("drift")
         node = self._node(t, process.step(last["t"], last["x"], dt[:, None], dw, drift))
-        before, after = last["f"] - last["rate"] * last["u"], node["f"] - last["rate"] * node["u"]
+        f, calendar = node["f"], self.simulator.calendar
+        if calendar.dates.size:
+            f = self.simulator.f(calendar.just_before(t), node["x"], node["u"], node["du"])
+        before, after = last["f"] - last["rate"] * last["u"], f - last["rate"] * node["u"]
         if drift is not None:
             before -= dot(drift, last["du"])
             after -= dot(process.carry(drift, last["x"], node["x"]), node["du"])
@@ -147,17 +156,34 @@ class LinearisedPaths:
             controls=path.controls + midway[:, None] * controls,
         )
 
-    def simulate(self, t: Tensor, x: Tensor, n_steps: Tensor, key: Key) -> Samples:
-        """One path from each row, on a grid of `n_steps` (even) and on every other node of it."""
-        simulator, n = self.simulator, tf.shape(x)[0]
+    def nodes(self, start: float, n_steps: int) -> Array:
+        """For an even `n_steps`. Every other node makes a grid too, which has all the dates."""
+        calendar = self.simulator.calendar
+        coarse = calendar.nodes(n_steps // 2 + np.sum(calendar.dates > start), start, self.grading)
+        return np.interp(np.arange(2 * len(coarse) - 1) / 2, np.arange(len(coarse)), coarse)
+
+    def simulate(self, t: Tensor, x: Tensor, nodes: Tensor, key: Key) -> Samples:
+        """One path from each row, on the grid of `nodes` and on every other node of it.
+
+        With no events to keep to, each row has that many steps from its own start.
+        """
+        simulator, n, n_steps = self.simulator, tf.shape(x)[0], tf.size(nodes) - 1
 
         def time(i: Tensor) -> Tensor:
+            if simulator.calendar.is_eventful:
+                return tf.maximum(t, nodes[i])
             left = 1 - tf.cast(i, x.dtype) / tf.cast(n_steps, x.dtype)
             return simulator.T - (simulator.T - t) * left**self.grading
 
-        def increment(i: Tensor) -> Tensor:
-            dt = tf.nn.relu(time(i + 1) - time(i))
-            return tf.sqrt(dt[:, None]) * simulator.normal(key.fold(i + 1), n)
+        def increments(i: Tensor, lean: Lean) -> tuple[Lean, Tensor, Tensor]:
+            """Those of the i-th pair of steps."""
+            both = []
+            for j in (2 * i, 2 * i + 1):
+                dt = tf.nn.relu(time(j + 1) - time(j))
+                dw = tf.sqrt(dt[:, None]) * simulator.normal(key.fold(j + 1), n)
+                lean, dw = self.tilts.push(lean, time(j), dt, dw)
+                both.append(dw)
+            return lean, both[0], both[1]
 
         # A step thrown away gives the first one an estimate of curvature.
         start, dt = self._node(t, x), time(1) - t
@@ -168,33 +194,35 @@ class LinearisedPaths:
         controls = tf.zeros([n, N_CONTROLS], x.dtype)
         first = _Path(start, secants, tf.ones_like(t), tf.zeros_like(t), controls)
 
-        def two_steps(i: Tensor, state: tuple[_Path, _Path, Visit]) -> tuple[_Path, _Path, Visit]:
-            fine, coarse, visit = state
-            early, late = increment(2 * i), increment(2 * i + 1)
+        def two_steps(i: Tensor, state: _Progress) -> _Progress:
+            fine, coarse, visit, lean = state
+            lean, early, late = increments(i, lean)
             fine = self._advance(fine, time(2 * i + 1), early)
             chosen = tf.equal(tf.range(n) % (n_steps // 2), i)
             visit = Visit(
                 tf.where(chosen, fine.node["t"], visit.t),
                 tf.where(chosen[:, None], fine.node["x"], visit.x),
-                tf.where(chosen, fine.discount, visit.discount),
+                tf.where(chosen, fine.discount * self.tilts.ratio(lean), visit.discount),
             )
             fine = self._advance(fine, time(2 * i + 2), late)
-            return fine, self._advance(coarse, time(2 * i + 2), early + late), visit
+            return fine, self._advance(coarse, time(2 * i + 2), early + late), visit, lean
 
         visit = Visit(start["t"], start["x"], first.discount)
-        fine, coarse, visit = loop(n_steps // 2, two_steps, (first, first, visit))
+        upright = self.tilts.draw(key.fold(-1), n)
+        fine, coarse, visit, lean = loop(n_steps // 2, two_steps, (first, first, visit, upright))
 
         def with_controls(path: _Path) -> Tensor:
             sample = path.discount * simulator.g(path.node["x"]) - start["u"] + path.total
-            return tf.concat([sample[:, None], path.controls], axis=1)
+            columns = tf.concat([sample[:, None], path.controls], axis=1)
+            return self.tilts.ratio(lean)[:, None] * columns
 
-        early = increment(tf.constant(0))
+        _, early, late = increments(tf.constant(0), upright)
         return Samples(
             start["u"],
             with_controls(fine),
             with_controls(coarse),
             fine_slope=early / dt[:, None],
-            coarse_slope=(early + increment(tf.constant(1))) / (time(2) - t)[:, None],
+            coarse_slope=(early + late) / (time(2) - t)[:, None],
             visit=visit,
         )
 

@@ -119,7 +119,7 @@ class MonteCarlo:
         correction, noise = from_z(self.simulator, t, x, z, std_error)
         slack = from_z(self.simulator, t, x, z, bias)[1] + GRADIENT_SLACK * np.abs(correction)
         rounding = self.simulator.rounding * (
-            np.abs(du) + self.summary.y_scale / self.summary.x_std
+            np.abs(du) + self.summary.start_scale / self.summary.x_std
         )
         return {
             "gradient": du + correction,

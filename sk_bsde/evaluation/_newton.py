@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable
 
 import numpy as np
-import tensorflow as tf
 
 from .._random import Key
 from .._tensors import Graph
@@ -38,8 +37,9 @@ _WIDTH = 1 + N_CONTROLS
 class _Moments:
     """Running moments of the fine and coarse samples and their control variates."""
 
-    def __init__(self, m: int, n_steps: int) -> None:
-        self.n, self.n_steps = 0, n_steps
+    def __init__(self, m: int, n_steps: int, is_tilted: bool) -> None:
+        # Only on plain paths do the first-step weights have mean zero.
+        self.n, self.n_steps, self._centring = 0, n_steps, not is_tilted
         self._gram = np.zeros((2 * _WIDTH + 1,) * 2)
         # With the extrapolated first-step weights: products, sums, and a sum of squares.
         self._slopes = np.zeros((2, m, 2 * _WIDTH + 1))
@@ -86,7 +86,7 @@ class _Moments:
         """The error of the fitted z, extrapolated to a zero first step; its standard error; and
         the gap between the two grids."""
         rows, levels = self._controlled(), np.array([2.0, -1.0])
-        centred = self._slopes[..., :-1] - self._slopes[..., -1:] * self._means()
+        centred = self._slopes[..., :-1] - self._centring * self._slopes[..., -1:] * self._means()
         each = np.einsum("kmi,ki->km", centred, rows) / self.n
         products = (rows @ self._covariance() @ rows.T) * self._slope_gram / self.n
         std_error = math.sqrt(max(levels @ products @ levels, 0) / self.n)
@@ -114,14 +114,22 @@ class NewtonEstimator(MonteCarlo):
         # Generous for a smooth problem, and enough where a kink lowers the order.
         return abs(gap) / 2
 
+    def _no_samples(self, n_steps: int) -> _Moments:
+        return _Moments(self.simulator.m, n_steps, bool(self._paths.tilts))
+
+    def _at_least(self, n_steps: int) -> int:
+        """The coarse grid too must be fine enough for a stiff drift."""
+        return max(n_steps, 2 * self.simulator.process.least_steps)
+
     def _sample(
         self, moments: _Moments, t: float, x: Array, n_paths: int, key: Key, deadline: float
     ) -> _Moments:
-        simulator, steps = self.simulator, tf.constant(moments.n_steps)
+        simulator, steps = self.simulator, moments.n_steps
+        nodes = simulator.tensor(self._paths.nodes(t, steps))
         while moments.n < n_paths and moments.finite:
             n = min(self.chunk, n_paths - moments.n)
             rows = simulator.tensor(np.full(n, t)), simulator.tensor(np.tile(x, (n, 1)))
-            moments.add(self.simulate(*rows, steps, key.fold(steps).fold(moments.n)))
+            moments.add(self.simulate(*rows, nodes, key.fold(steps).fold(moments.n)))
             if time.perf_counter() > deadline:
                 break
         return moments
@@ -151,18 +159,20 @@ class NewtonEstimator(MonteCarlo):
 
         def paths_for(n_steps: int) -> int:
             # A path is evaluated on both grids, at its start, and on one trial step.
+            n_steps += 2 * len(simulator.calendar.dates)
             return n_paths or max(FEWEST_PATHS, int(effort / (1.5 * n_steps + 2)))
 
         affordable = int(np.clip(effort / _AFFORDABLE_PATHS, _ROUGH_STEPS, _MOST_STEPS))
-        most_steps = _MOST_STEPS_FOR_GIVEN_PATHS if n_paths else affordable
-        most_paths = paths_for(_FEWEST_STEPS)
+        fewest_steps = self._at_least(_FEWEST_STEPS)
+        most_steps = self._at_least(_MOST_STEPS_FOR_GIVEN_PATHS if n_paths else affordable)
+        most_paths = paths_for(fewest_steps)
         n_trial = min(most_paths, max(FEWEST_PATHS, most_paths // _TRIAL_ONE_IN))
-        moments = self._sample(_Moments(simulator.m, _FEWEST_STEPS), t, x, n_trial, key, deadline)
+        moments = self._sample(self._no_samples(fewest_steps), t, x, n_trial, key, deadline)
         n_steps = (
             self._choose_steps(moments, paths_for, most_steps) if moments.finite else most_steps
         )
         if n_steps != moments.n_steps:
-            moments = _Moments(simulator.m, n_steps)
+            moments = self._no_samples(n_steps)
         if not self._sample(moments, t, x, paths_for(n_steps), key, deadline).finite:
             return self._failed(float(u), du)
 
@@ -174,9 +184,7 @@ class NewtonEstimator(MonteCarlo):
         fine_grid = 2 * int(np.clip(coarse_grid, _ROUGH_STEPS, _MOST_GAUGE_STEPS // 2))
         if network_error > 2 * std_error and fine_grid > n_steps and time.perf_counter() < deadline:
             # Much of the variance may come from the time step: a finer grid tells how much.
-            gauge = self._sample(
-                _Moments(simulator.m, fine_grid), t, x, _GAUGE_PATHS, key, deadline
-            )
+            gauge = self._sample(self._no_samples(fine_grid), t, x, _GAUGE_PATHS, key, deadline)
             if gauge.finite:
                 fine, coarse = gauge.combine(1, 0)[1], gauge.combine(0, 1)[1]
                 # Extrapolated to no step, but never below a quarter: the two variances are noisy.
@@ -199,6 +207,7 @@ class NewtonEstimator(MonteCarlo):
         )
 
     def _rough_chunk(self, t: Array, x: Array, key: Key) -> tuple[Array, Array]:
-        run = self.simulate(*map(self.simulator.tensor, (t, x)), tf.constant(_ROUGH_STEPS), key)
+        nodes = self._paths.nodes(float(t.min()), self._at_least(_ROUGH_STEPS))
+        run = self.simulate(*map(self.simulator.tensor, (t, x, nodes)), key)
         levels = np.column_stack([run.fine[:, 0], run.coarse[:, 0]]).astype(np.float64)
         return run.u.numpy(), levels @ self.extrapolation()

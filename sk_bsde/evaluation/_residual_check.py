@@ -19,7 +19,7 @@ from .._random import Key
 from .._tensors import Graph
 from .._typing import Array, Field, Tensor
 from ..solution._fitted import Network
-from ._drifted import Nodes, drifted_paths
+from ._drifted import DriftedPaths, Nodes
 from ._linearised import Visit
 from ._monte_carlo import FEWEST_PATHS, MonteCarlo, PointEstimate
 
@@ -44,13 +44,15 @@ class _Samples(NamedTuple):
 class _Sums:
     """Running sums of the samples of u's correction and of z's."""
 
-    def __init__(self, m: int) -> None:
+    def __init__(self, m: int, is_tilted: bool) -> None:
+        self._centring = not is_tilted
         self.n, self._sums, self._squares = 0, np.zeros(1 + m), np.zeros(1 + m)
 
     def add(self, run: _Samples) -> None:
-        # A weight has mean zero, so subtracting a constant from its factor only lowers the noise.
+        # On plain paths a weight has mean zero, so centring its factor only lowers the noise.
         parts = np.stack([run.first, run.total - run.first])
-        z = np.einsum("kn,knm->nm", parts - parts.mean(axis=1, keepdims=True), run.weights)
+        parts -= self._centring * parts.mean(axis=1, keepdims=True)
+        z = np.einsum("kn,knm->nm", parts, run.weights)
         samples = np.column_stack([run.total, z])
         self.n, self.visit = self.n + len(samples), run.visit
         self._sums += samples.sum(axis=0)
@@ -71,7 +73,7 @@ class ResidualEstimator(MonteCarlo):
         super().__init__(simulator, network.summary, field)
         self._network, self.rough_path_cost = network, _FEWEST_NODES * network.generator_cost
         self._residual, self._gap = Graph(self._evaluate), Graph(self._terminal_gap)
-        self._simulate = Graph(lambda *start: drifted_paths(simulator, field, *start))
+        self._simulate = Graph(DriftedPaths(simulator, field, self._paths.tilts))
         row_size = simulator.d + simulator.sigma_numbers / 16
         self.chunk = int(np.clip(_CHUNK_NUMBERS // row_size, *_CHUNK_LIMITS))
 
@@ -109,7 +111,7 @@ class ResidualEstimator(MonteCarlo):
             if not self._network.ends_at_payoff:
                 parts[-1] += nodes.discount[-1] * self._gap(paths.t[-1], paths.x[-1]).numpy()
             elapsed = np.maximum(nodes.t[:2] - t, 1e-6 * self.simulator.T)
-            weights = nodes.dw[:2].cumsum(axis=0) / elapsed[..., None]
+            weights = nodes.w[:2] / elapsed[..., None]
             # Nodes at equal steps of time, and not of the root of the time left.
             at = (n_nodes * (1 - np.sqrt(1 - np.arange(n) / n))).astype(int), np.arange(n)
             visit = Visit(*(tensor(part[at]) for part in (nodes.t, nodes.x, nodes.discount)))
@@ -133,7 +135,8 @@ class ResidualEstimator(MonteCarlo):
         simulator, summary = self.simulator, self.summary
         point = simulator.tensor([t]), simulator.tensor(x[None])
         u, du = (np.asarray(v[0], np.float64) for v in self.field(*point))
-        rounding = self._rounding(max(abs(float(u)), abs(summary.y_mean), summary.y_scale), x, du)
+        terms = abs(float(u)), abs(summary.y_mean), summary.start_scale
+        rounding = self._rounding(max(terms), x, du)
 
         def run(n: int, n_steps: int, done: int = 0) -> _Samples:
             start = np.full(n, t), np.tile(x, (n, 1))
@@ -144,7 +147,7 @@ class ResidualEstimator(MonteCarlo):
             cost = n_nodes * self._network.generator_cost
             n = n_paths or max(FEWEST_PATHS, int(effort / cost))
             n_trial = min(n, max(FEWEST_PATHS, min(n // _TRIAL_ONE_IN, self.chunk)))
-            sums, trial = _Sums(simulator.m), run(n_trial, 2)
+            sums, trial = _Sums(simulator.m, bool(self._paths.tilts)), run(n_trial, 2)
             sums.add(trial)
             gaps = trial.total - run(n_trial, 1).total
             step_error = abs(float(gaps.mean()))

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._random import Key, Stream
 from .._typing import Array
+from ..simulation._survey import BLIND_SPOTS
 from ._checker import Checker
 from ._monte_carlo import MonteCarlo
 
@@ -60,9 +61,8 @@ def check_fit(
         return Verdict(y0, z0, math.inf, "its Monte Carlo check met non-finite values", math.inf)
 
     gap = check.value - y0
-    # A value near zero is judged against the spread of the solution.
-    size = max(abs(check.value), summary.y_scale)
-    allowed, spread = tol * size, check.spread / size
+    size = summary.size_of(check.value)
+    allowed, spread = tol * size, check.spread / max(size, summary.start_scale)
     seen = (
         f"the network gives u(0, x0) = {y0:.6g} and its check {check.value:.6g} "
         f"+/- {check.error:.2g}"
@@ -77,6 +77,9 @@ def check_fit(
     y0_error = check.error + abs(check.value - y0)
 
     disagreement, failure = abs(gap) - check.error, None
+    if summary.survey and summary.survey.blind_spot:
+        failure, y0_error = BLIND_SPOTS[summary.survey.blind_spot], math.inf
+        return Verdict(float(y0), z0, y0_error, failure, shortfall=0.0, spread=0.0)
     if disagreement > allowed:
         failure = f"{seen}: they disagree by more than tol={tol:g} allows ({allowed:.2g})"
     elif y0_error > allowed:

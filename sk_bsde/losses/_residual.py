@@ -7,9 +7,9 @@ import numpy as np
 import tensorflow as tf
 
 from .._random import Key, Stream
-from .._tensors import Graph, draw_rows
+from .._tensors import Graph, draw_rows, finite_or_zero
 from .._typing import Array, Tensor
-from ..evaluation._drifted import drifted_paths
+from ..evaluation._drifted import DriftedPaths, Nodes
 from ..simulation._pilot import PILOT_STEPS, run_pilot
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
@@ -29,11 +29,22 @@ _TIME_WEIGHT_POWER = 0.25
 _TERMINAL_NODES, _TERMINAL_WEIGHT = 8, 2.0
 # A few points may lie where widened or badly steered paths should not have gone.
 _MOST_LOST = 0.05
+# In spreads of all the paths: the tube around steered ones, and the most they move in a step.
+_TUBE, _MOST_MOVE = 0.15, 0.5
+# Where u, or f over the horizon, is this many spreads or more, the residual counts relative to it.
+_LARGE_VALUE, _LARGE_DRIVER = 3, 10
 
 
 class Rows(NamedTuple):
     t: Tensor
     x: Tensor
+    # The factor of the residual there.
+    weight: Tensor
+
+
+class Batch(NamedTuple):
+    points: Points
+    weight: Tensor
 
 
 class ResidualLoss(Loss):
@@ -55,14 +66,21 @@ class ResidualLoss(Loss):
         super().__init__(simulator, summary, seed)
         self.network = network(simulator, summary, self.weights, hidden, guided)
         self._pilot_grid = simulator.grid(PILOT_STEPS)
-        self.prepare = Graph(self.network.prepare)
+        self._prepare, self._field = Graph(self.network.prepare), Graph(self.network)
         # Several graphs call it, and it is traced once.
         self.evaluate = Graph(self._evaluate)
 
     def begin(self, stored: dict[str, Array] | None) -> None:
         if stored is not None:
             return self.network.restore(stored)
-        self.network.start_from(run_pilot(self.simulator, self.key(Stream.PILOT), start=self.start))
+        key, survey = self.key(Stream.PILOT), self.summary.survey
+        wider = pilot = run_pilot(self.simulator, key, start=self.start)
+        if survey and survey.leaves_plain_paths:
+            wider = survey.paths(self.simulator, key.fold(-2), self.start)[0]
+        self.network.start_from(pilot, wider)
+
+    def prepare(self, rows: Rows) -> Batch:
+        return Batch(self._prepare(rows.t, rows.x), rows.weight)
 
     @property
     def rows_per_sample(self) -> int:
@@ -79,46 +97,78 @@ class ResidualLoss(Loss):
         if not self.summary.jitter.size:
             ends = simulator.paths(key.fold(2), n, self._pilot_grid)[0][-1]
             x += _START_JITTER * jitter * (ends - x)
-        nodes = drifted_paths(
+        paths = DriftedPaths(
             simulator,
-            self.network,
-            simulator.times(0.0, x),
-            x,
-            tf.constant(_N_NODES),
-            tf.constant(1 if simulator.process.exact else 2),
-            key.fold(3),
+            self._field,
+            self.summary.tilts(simulator),
             steering=tf.clip_by_value(3 * steering - 1, 0, 1),
             noise=1 + _MORE_NOISE / simulator.m**0.5 * widening,
+            reach=simulator.tensor(_MOST_MOVE * self.summary.x_std) if self._is_steered else None,
         )
+        n_steps = tf.constant(1 if simulator.process.exact else 2)
+        nodes = paths(simulator.times(0.0, x), x, tf.constant(_N_NODES), n_steps, key.fold(3))
         at_end = 0 if self.network.ends_at_payoff else _TERMINAL_NODES
         order = np.r_[np.arange(_N_NODES), np.full(at_end, _N_NODES)]
-        t, path = tf.gather(nodes.t, order), tf.gather(nodes.x, order)
+        nodes = Nodes(*(tf.gather(part, order) for part in nodes))
+        path = nodes.x
         # A path that was steered to infinity leaves its start in its place.
         path = tf.where(tf.reduce_all(tf.math.is_finite(path), axis=2, keepdims=True), path, x)
-        return Rows(tf.reshape(t, [-1]), tf.reshape(path, [-1, simulator.d]))
+        t, x = tf.reshape(nodes.t, [-1]), tf.reshape(path, [-1, simulator.d])
+        if self._is_steered:
+            x = self._in_tube(t, x, key.fold(4))
+        return Rows(t, x, self._weights_at(t, x, *(tf.reshape(v, [-1]) for v in nodes[2:4])))
+
+    @property
+    def _is_steered(self) -> bool:
+        return bool(self.summary.survey and self.summary.survey.is_steered)
+
+    def _in_tube(self, t: Tensor, x: Tensor, key: Key) -> Tensor:
+        """The control needs Du across its paths, where they have too little noise to show it."""
+        simulator = self.simulator
+        own = simulator.noise_of_each(simulator.sigma(t, x), x) * simulator.T**0.5
+        width = tf.nn.relu(_TUBE * self.summary.x_std - own / 4)
+        moved = simulator.into_domain(x + width * key.normal(tf.shape(x), x.dtype))
+        has_floor = simulator.process.bounded_below
+        return tf.where(has_floor, tf.maximum(moved, tf.reduce_min(x, axis=0)), moved)
+
+    def _weights_at(self, t: Tensor, x: Tensor, discount: Tensor, span: Tensor) -> Tensor:
+        """One over the error of u that is as bad there as a spread of the solution is elsewhere."""
+        simulator, summary, survey = self.simulator, self.summary, self.summary.survey
+        left = self.network.features.time_left(t)[:, 0]
+        weight, size = simulator.T * left**_TIME_WEIGHT_POWER, summary.y_scale
+        if simulator.calendar.is_eventful:
+            # An event has many points, and each of them stands for little time.
+            weight *= tf.minimum(span * _N_NODES / (simulator.T * tf.sqrt(left)), 1)
+        if not self.network.ends_at_payoff:
+            weight = tf.where(t < simulator.T, weight, _TERMINAL_WEIGHT)
+        if not survey or not (survey.spans_decades or survey.is_steered):
+            return weight / size
+        u, du = self._field(t, x)
+        sizes = [u / _LARGE_VALUE, weight * simulator.f(t, x, u, du) / _LARGE_DRIVER]
+        if survey.spans_decades:
+            # An error counts in u(0, x0) times the discount and the likelihood ratio.
+            size = tf.minimum(summary.start_scale / discount, size)
+        return finite_or_zero(weight / tf.norm([size + 0 * u, *sizes], axis=0))
 
     def draw(self, key: Key, pool: Rows, n: int) -> Rows:
         return draw_rows(key, pool, n)
 
-    def residuals(self, points: Points, own: Parameters) -> Tensor:
+    def residuals(self, batch: Batch, own: Parameters) -> Tensor:
         """In spreads of the solution. Their mean square is the loss."""
-        simulator, (t, x, _) = self.simulator, points
-        u, du, generator = self.network.at_points(points, own)
-        weight = simulator.T * self.network.features.time_left(t)[:, 0] ** _TIME_WEIGHT_POWER
-        residuals = weight * (generator + simulator.f(t, x, u, du))
+        simulator, (t, x, _) = self.simulator, batch.points
+        u, du, generator = self.network.at_points(batch.points, own)
+        residuals = generator + simulator.f(t, x, u, du)
         if not self.network.ends_at_payoff:
-            residuals = tf.where(
-                t < simulator.T, residuals, _TERMINAL_WEIGHT * (u - simulator.g(x))
-            )
+            residuals = tf.where(t < simulator.T, residuals, u - simulator.g(x))
         finite = tf.math.is_finite(residuals)
         too_many = tf.reduce_mean(tf.cast(~finite, x.dtype)) > _MOST_LOST
-        return tf.where(finite | too_many, residuals, 0) / self.summary.y_scale
+        return tf.where(finite | too_many, residuals, 0) * batch.weight
 
-    def _evaluate(self, points: Points, flat: Tensor) -> Tensor:
-        return self.residuals(points, self.weights.unflatten(flat[0]))
+    def _evaluate(self, batch: Batch, flat: Tensor) -> Tensor:
+        return self.residuals(batch, self.weights.unflatten(flat[0]))
 
     def value(self, batch: Rows, training: bool) -> Tensor:
-        points = self.prepare(*batch)
+        points = self.prepare(batch)
         if training:
             residuals = self.residuals(points, self.weights.variables)
         else:

@@ -95,6 +95,10 @@ class Jet:
     def log(self) -> "Jet":
         return self.apply(tf.math.log(self.value), 1 / self.value, -(self.value**-2))
 
+    def exp(self) -> "Jet":
+        value = tf.exp(self.value)
+        return self.apply(value, value, value)
+
     def silu(self) -> "Jet":
         gate = tf.sigmoid(self.value)
         value, rest = self.value * gate, 1 - gate

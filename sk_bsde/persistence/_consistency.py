@@ -8,40 +8,32 @@ from typing import Any
 import numpy as np
 
 from .._typing import Array
+from ..simulation._summary import PilotSummary
+from ..simulation._survey import BLIND_SPOTS, Survey
 from ..training._schedules import Progress
 from ._state import FitState
 
 # Steps are counted in int32 inside the graph.
 _MOST_STEPS = 2**31 - 1
+_Shapes = list[tuple[list[Array], tuple[int, ...]]]
 
 
 def check_state(state: FitState) -> int:
     """Return the dimension, which the size of the file then bounds."""
     _check_type("snapshot", state, FitState)
-    summary, fingerprint, polish = state.summary, state.fingerprint, state.polish
-    envelope, (n, d) = summary.envelope, fingerprint.x.shape
-    nodes = len(envelope.centre)
-    shapes: list[tuple[list[Array], tuple[int, ...]]] = [
+    fingerprint, polish = state.fingerprint, state.polish
+    n, d = fingerprint.x.shape
+    shapes: _Shapes = [
         ([fingerprint.t, fingerprint.u, fingerprint.values["f"], fingerprint.values["g"]], (n,)),
         ([fingerprint.du, fingerprint.values["mu"], fingerprint.values["sigma"]], (n, d)),
-        ([fingerprint.values["x0"], summary.x_mean, summary.x_std], (d,)),
-        ([summary.level, summary.slope], (4,)),
-        ([summary.square_trend], (3,)),
-        ([summary.jitter], (2, d) if summary.jitter.size else (0,)),
-        ([envelope.centre, envelope.width, envelope.low, envelope.high], (nodes, d)),
-        ([envelope.shell], (nodes, 2)),
+        ([fingerprint.values["x0"]], (d,)),
     ]
     if state.result:
         shapes.append(([state.result.z0, state.result.correction.gradient], (d,)))
-    for arrays, shape in shapes:
-        for array in arrays:
-            _require(array.shape == shape, f"an array has shape {array.shape}, not {shape}")
-    _require(min(n, d, nodes - 1) > 0, "its pilot paths are empty")
+    _check_shapes(shapes)
+    _require(min(n, d) > 0, "its pilot paths are empty")
     _require(0 <= state.seed < 2**63, "its seed is out of range")
-    _require(summary.payoff in ("smooth", "kinked", "rough"), "its kind of payoff is unknown")
-    scales = np.r_[summary.y_scale, summary.path_scale, summary.prior_scale, summary.x_std]
-    _require(np.all(scales > 0), "a scale is not positive")
-    _require(summary.sign in (-1, 0, 1), "the sign of its solution is unknown")
+    _check_summary(state.summary, d)
     _check_progress(state.training.progress)
     if polish:
         _require(state.conventions.residual_network, "its version has no polish")
@@ -54,6 +46,44 @@ def check_state(state: FitState) -> int:
         _require(len(polish.follows) == n_rows and in_range, "the order of its history is unknown")
     _require(polish or not (state.result and state.result.polished), "its polish is missing")
     return d
+
+
+def _check_summary(summary: PilotSummary, d: int) -> None:
+    envelope, nodes = summary.envelope, len(summary.envelope.centre)
+    _check_shapes(
+        [
+            ([summary.x_mean, summary.x_std], (d,)),
+            ([summary.level, summary.slope], (4,)),
+            ([summary.square_trend], (3,)),
+            ([summary.jitter], (2, d) if summary.jitter.size else (0,)),
+            ([envelope.centre, envelope.width, envelope.low, envelope.high], (nodes, d)),
+            ([envelope.shell], (nodes, 2)),
+        ]
+    )
+    _require(nodes > 1, "its pilot paths are empty")
+    _require(summary.payoff in ("smooth", "kinked", "rough"), "its kind of payoff is unknown")
+    scales = np.r_[summary.y_scale, summary.path_scale, summary.prior_scale, summary.x_std]
+    _require(np.all(scales > 0), "a scale is not positive")
+    _require(summary.sign in (-1, 0, 1), "the sign of its solution is unknown")
+    if summary.survey:
+        _check_survey(summary.survey, d)
+    if summary.wider:
+        _check_summary(summary.wider, d)
+
+
+def _check_survey(survey: Survey, d: int) -> None:
+    _require(survey.tilts.ndim == 3 and survey.tilts.shape[1], "its tilts have no blocks")
+    _require(survey.blind_spot in ("", *BLIND_SPOTS), "its blind spot is unknown")
+    for curves in filter(None, [survey.events, survey.guide and survey.guide.curves]):
+        _check_shapes([([curves.factors], (curves.edges.size - 1, 4, curves.factors.shape[-1]))])
+    if guide := survey.guide:
+        _check_shapes([([guide.centre], (d,)), ([guide.forms], (guide.curves.size, d + 1, d + 1))])
+
+
+def _check_shapes(shapes: _Shapes) -> None:
+    for arrays, shape in shapes:
+        for array in arrays:
+            _require(array.shape == shape, f"an array has shape {array.shape}, not {shape}")
 
 
 def _check_progress(progress: Progress) -> None:

@@ -3,8 +3,11 @@
 from typing import Any
 
 from .._typing import Params
+from ..simulation._curves import Curves
 from ..simulation._envelope import Envelope
+from ..simulation._quadratic import Quadratic
 from ..simulation._summary import PilotSummary
+from ..simulation._survey import Survey
 from ..solution._conventions import CONVENTIONS
 from ..solution._fitted import StartCorrection
 from ..training._schedules import Progress
@@ -24,8 +27,12 @@ _KEYS: dict[type, dict[str, str]] = {
     Fingerprint: _keys("t x u du values"),
     PilotSummary: _keys(
         "x_mean x_std y_mean y_scale path_mean path_scale payoff level slope y0_guess "
-        "square_trend prior_mean prior_scale trust_prior degenerate jitter envelope sign"
+        "square_trend prior_mean prior_scale trust_prior degenerate jitter envelope sign "
+        "survey wider"
     ),
+    Survey: _keys("tilts blind_spot is_steered guide events spans_decades gross cancelled"),
+    Quadratic: _keys("centre forms curves"),
+    Curves: _keys("edges factors"),
     Envelope: _keys("centre width low high shell"),
     TrainingState: _keys("progress latest best optimizer"),
     Progress: _keys(
@@ -40,12 +47,18 @@ _KEYS: dict[type, dict[str, str]] = {
     Polish: _keys("training follows"),
 }
 # The keys that version 1 lacks, with what they stand for there.
-_ADDED = {"polish": None, "polished": False, "sign": 0}
+_ADDED = {"polish": None, "polished": False, "sign": 0, "survey": None, "wider": None}
+_OPTIONAL = {"outcome", "polish", "survey", "wider", "guide", "events"}
 # The stored keys that hold one of those classes.
 _PARTS: dict[str, type] = {
     "fingerprint": Fingerprint,
     "profile": PilotSummary,
+    "wider": PilotSummary,
     "envelope": Envelope,
+    "survey": Survey,
+    "guide": Quadratic,
+    "events": Curves,
+    "curves": Curves,
     "training": TrainingState,
     "progress": Progress,
     "outcome": FitResult,
@@ -70,7 +83,7 @@ def to_tree(state: FitState) -> Any:
 def _fields(kind: type, tree: Any, defaults: dict[str, Any]) -> dict[str, Any]:
     def read(key: str) -> Any:
         value = defaults[key] if key in defaults and key not in tree else tree[key]
-        if key not in _PARTS or (key in ("outcome", "polish") and value is None):
+        if key not in _PARTS or (key in _OPTIONAL and value is None):
             return value
         return _PARTS[key](**_fields(_PARTS[key], value, defaults))
 

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.polynomial.polynomial import polyvander
 
 from .._tensors import finite_or_zero, value_and_gradient
-from .._typing import Array
-from ._pilot import PilotPaths
+from .._typing import Array, Tensor
+from ._pilot import PilotPaths, over_step
 from ._simulator import Simulator
 
 # A cubic can follow a turn or two of u in time; the network mends the rest.
@@ -16,6 +16,19 @@ _RIDGE = 0.01
 _TAME_SPREAD, _TAME_MEAN = 10, 1000
 # Collinear terms are dropped at a level that float32 paths cannot resolve.
 _RCOND = 1e-5
+
+
+def source_over_step(
+    simulator: Simulator, pilot: PilotPaths, node: int, x: Tensor, u: Tensor, du: Tensor
+) -> Array:
+    """f at a node; or its mean over the step up to it, if a short event may lie there."""
+
+    def at(now: float) -> Array:
+        return finite_or_zero(simulator.f(simulator.times(now, x), x, u, du)).numpy()
+
+    if not simulator.calendar.is_eventful:
+        return at(pilot.t[node])
+    return over_step(simulator, len(pilot.t) - 1, max(node - 1, 0), at)
 
 
 def _backward_values(simulator: Simulator, pilot: PilotPaths, use_g: bool, scale: float) -> Array:
@@ -30,10 +43,8 @@ def _backward_values(simulator: Simulator, pilot: PilotPaths, use_g: bool, scale
             slope = (np.mean(centred * values[-1]) + ridge * slope) / (centred.var() + ridge)
             u = u + slope * centred
             du = slope * finite_or_zero(value_and_gradient(simulator.g, x)[1])
-        source = finite_or_zero(
-            simulator.f(simulator.times(pilot.t[i], x), x, simulator.tensor(u), du)
-        )
-        values.append(values[-1] + (pilot.t[i] - pilot.t[i - 1]) * source.numpy())
+        source = source_over_step(simulator, pilot, i, x, simulator.tensor(u), du)
+        values.append(values[-1] + (pilot.t[i] - pilot.t[i - 1]) * source)
     return np.array(values[::-1])
 
 

@@ -27,6 +27,7 @@ class Matched(Euler):
     def __init__(self, coefficients: Coefficients, has_affine_drift: bool) -> None:
         super().__init__(coefficients)
         self._kinds, self._has_affine_drift = Anatomy.measure(coefficients), has_affine_drift
+        self.bounded_below = self._kinds.in_logs | self._kinds.has_floor
 
     def _expected_move(self, t: Tensor, x: Tensor, dt: Tensor, drift: Tensor) -> Tensor:
         c, rate = self.coefficients, self._kinds.rate

@@ -1,5 +1,7 @@
 """One step of X: Euler's, and the exact ones of processes with constant parameters."""
 
+from typing import Any
+
 import numpy as np
 import tensorflow as tf
 
@@ -30,6 +32,8 @@ class Euler:
     form = "any mu and sigma"
     # Over the whole horizon, for the steps to be stable and to follow the drift.
     least_steps = 1
+    # For each coordinate, or for all: whether it keeps above a floor of its own.
+    bounded_below: Any = False
 
     def __init__(self, coefficients: Coefficients) -> None:
         self.coefficients = coefficients
@@ -74,6 +78,7 @@ class Geometric(Euler):
     """Geometric Brownian motions, correlated or not."""
 
     exact = True
+    bounded_below = True
     form = "mu = rate * x and sigma = diag(x) @ volatility, with constant rate and volatility"
 
     def __init__(self, coefficients: Coefficients) -> None:

@@ -31,6 +31,8 @@ class PathConventions:
     make_calendar: Callable[[Coefficients], Calendar]
     make_process: Callable[[Coefficients, Calendar], Euler]
     make_grid: Callable[[Coefficients, Calendar, int], TimeGrid]
+    # Whether a new fit looks beyond plain paths.
+    surveys: bool
 
 
 class Simulator(Coefficients):
@@ -46,7 +48,7 @@ class Simulator(Coefficients):
         seed: int = 0,
     ) -> None:
         super().__init__(equation, dtype)
-        self._conventions = conventions
+        self._conventions, self.surveys = conventions, conventions.surveys
         self.calendar = conventions.make_calendar(self)
         self.process = conventions.make_process(self, self.calendar)
         self.start = make_start(region, self, self.key(seed, Stream.REGION))

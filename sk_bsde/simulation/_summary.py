@@ -9,14 +9,16 @@ import tensorflow as tf
 from numpy.polynomial.polynomial import polyfit
 from sklearn.utils import gen_batches
 
-from .._random import Stream
-from .._tensors import finite_or_zero, value_and_gradient
+from .._random import Key, Stream
+from .._tensors import value_and_gradient
 from .._typing import Array, Tensor
 from ._envelope import Envelope
-from ._guess import first_guess
+from ._guess import first_guess, source_over_step
 from ._pilot import PilotPaths, run_pilot
 from ._region import Box, Start
 from ._simulator import Simulator
+from ._survey import Survey
+from ._tilt import Tilts
 
 # The box of jittered starts, as a share of the way to the deciles of X_T: wide enough to show a
 # slope, and narrow enough to leave most of the training near x0.
@@ -61,6 +63,9 @@ class PilotSummary:
     envelope: Envelope
     # 1 if u cannot be negative, -1 if it cannot be positive, else 0.
     sign: int
+    survey: Survey | None = None
+    # All the above on the paths that the survey adds, for a loss that trains along them.
+    wider: "PilotSummary | None" = None
 
     @classmethod
     def measure(cls, simulator: Simulator, seed: int) -> tuple[Self, PilotPaths]:
@@ -75,7 +80,53 @@ class PilotSummary:
             width = np.where(above - below > 1e-3 * np.abs(above), above - below, np.inf)
             jitter = simulator.x0 + _JITTER_SHARE * np.clip(reach, -width, width)
             pilot = run_pilot(simulator, key.fold(1), start=Box(*map(simulator.tensor, jitter)))
+        summary = cls._of_paths(simulator, pilot, key, degenerate, jitter)
+        if simulator.surveys:
+            summary.survey = Survey.take(simulator, pilot, key.fold(-1))
+            if summary.survey.leaves_plain_paths:
+                summary.wider = summary._widened(simulator, key.fold(-2))
+        return summary, pilot
 
+    def _widened(self, simulator: Simulator, key: Key) -> Self:
+        survey = self.survey
+        assert survey is not None
+        paths = survey.paths(simulator, key, self.training_start(simulator))[0]
+        wider = self._of_paths(simulator, paths, key, self.degenerate, self.jitter)
+        if survey.guide:
+            # g on plain paths says nothing about the size of u.
+            x = simulator.tensor(paths.x[: len(paths.t) // 4, :256].reshape(-1, simulator.d))
+            values = survey.guide(simulator.times(0.0, x), x)[0]
+            wider.y_mean, wider.y_scale = 0.0, float(np.mean(np.abs(values))) or self.y_scale
+        elif not survey.is_steered:
+            # So that a tiny value is not the difference of two large ones.
+            wider.y_mean, wider.y0_guess = self.y_mean, self.y0_guess
+        return wider
+
+    @property
+    def widest(self) -> "PilotSummary":
+        """`wider` if there is one, with this survey."""
+        return dataclasses.replace(self.wider, survey=self.survey) if self.wider else self
+
+    @property
+    def start_scale(self) -> float:
+        """That of u about (0, x0), which rare or discounted payments leave below `y_scale`."""
+        if self.survey and self.survey.gross:
+            return min(self.y_scale, self.survey.gross)
+        return self.y_scale
+
+    def size_of(self, value: float) -> float:
+        """What an error of u(0, x0) is judged against: the value, unless it is small because
+        larger parts cancel."""
+        cancelled = self.survey.cancelled if self.survey else self.y_scale
+        return max(abs(value), min(cancelled, self.y_scale)) or self.y_scale
+
+    def tilts(self, simulator: Simulator) -> Tilts:
+        return Tilts(simulator, self.survey.tilts if self.survey else np.zeros((0, 1, simulator.m)))
+
+    @classmethod
+    def _of_paths(
+        cls, simulator: Simulator, pilot: PilotPaths, key: Key, degenerate: bool, jitter: Array
+    ) -> Self:
         x_mean = pilot.x.mean(axis=(0, 1), dtype=np.float64)
         squares = np.stack([np.mean((x - x_mean) ** 2, axis=0) for x in pilot.x])
         x_std = _spread_or_size(np.sqrt(squares.mean(axis=0)), x_mean)
@@ -105,7 +156,7 @@ class PilotSummary:
             jitter=jitter,
             envelope=Envelope.around(pilot, x_std),
             sign=_known_sign(simulator, pilot),
-        ), pilot
+        )
 
     def describes(self, simulator: Simulator, seed: int) -> bool:
         """Whether the simulator's paths are those that were measured, up to rounding."""
@@ -172,10 +223,10 @@ def _solution_scale(simulator: Simulator, pilot: PilotPaths) -> float:
     """The spread of g(X_T), widened by the source term so that a constant g has a scale too."""
     # A scale needs one digit, so a few paths do.
     terminal, sources = pilot.g[-1].astype(np.float64), []
-    for now, states in zip(pilot.t, pilot.x[:, :256], strict=True):
+    for i, states in enumerate(pilot.x[:, :256]):
         x = simulator.tensor(states)
-        t, u = simulator.times(now, x), simulator.times(terminal.mean(), x)
-        sources.append(finite_or_zero(simulator.f(t, x, u, tf.zeros_like(x))))
+        u = simulator.times(terminal.mean(), x)
+        sources.append(source_over_step(simulator, pilot, i, x, u, tf.zeros_like(x)))
     integral = simulator.T * np.mean(sources, axis=0, dtype=np.float64)
     # The source counts for less, as only the part of it still to come enters u.
     spread = max(terminal.std(), 0.5 * integral.std(), 0.25 * abs(integral.mean()))
@@ -186,7 +237,7 @@ def _known_sign(simulator: Simulator, pilot: PilotPaths) -> int:
     """By comparison with the solution zero, u has the sign that g and f(t, x, 0, 0) share."""
     # Times between the nodes too, since a flow may be paid over a short time only.
     x = simulator.tensor(pilot.x[:, :256].reshape(-1, simulator.d))
-    t = simulator.tensor(np.linspace(0, simulator.T, len(x)))
+    t = simulator.tensor(simulator.calendar.time_at(np.linspace(0, 1, len(x))))
     rows = gen_batches(len(x), 256)
     sources = [simulator.f(t[i], x[i], 0 * t[i], 0 * x[i]) for i in rows]
     values = np.concatenate([pilot.g.ravel(), *sources])

@@ -30,6 +30,7 @@ class Tabulated(Euler):
     ) -> None:
         super().__init__(coefficients)
         self._edges, self._in_logs, self._directions = edges, in_logs, directions
+        self.bounded_below = in_logs
         pull, rate, variance = parameters
         sums = np.zeros(parameters.shape)
         for i, span in enumerate(np.diff(edges)[:-1]):

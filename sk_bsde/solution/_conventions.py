@@ -34,6 +34,7 @@ CONVENTIONS = {
         make_calendar=Calendar.blank,
         make_process=named_process,
         make_grid=dated_grid,
+        surveys=False,
         ansatzes={"guided": GuidedAnsatz, "plain": PlainAnsatz},
         make_solution=FittedSolution,
         residual_network=None,
@@ -43,6 +44,7 @@ CONVENTIONS[2] = dataclasses.replace(
     CONVENTIONS[1],
     make_calendar=Calendar.scanned,
     make_process=recognised_process,
+    surveys=True,
     make_solution=ConstrainedSolution,
     residual_network=ResidualNetwork,
 )

@@ -12,6 +12,7 @@ from .._typing import Array, Tensor
 from .._warnings import warn
 from ..networks._weights import Weights
 from ..simulation._pilot import PilotPaths
+from ..simulation._rare import skeleton_paths
 from ..simulation._rounding import RoundedPayoff
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary, classify
@@ -53,9 +54,9 @@ class Columns(NamedTuple):
 class Features:
     """Functions of (t, x) with a spread of about one, in this order, each if there is any:
 
-    g, with its kinks rounded by the noise still to come; what a narrower rounding would change;
-    the inner quantity of each front; and the prior. A front is a kink or a jump along one surface,
-    whose place and width the network learns.
+    g, with its kinks rounded by the noise still to come, or led back from T by the survey's guide;
+    what a narrower rounding would change; the inner quantity of each front; and the prior. A front
+    is a kink or a jump along one surface, whose place and width the network learns.
     """
 
     def __init__(
@@ -80,6 +81,8 @@ class Features:
         self.follows_payoff = self.has_payoff and all(
             kink.is_extreme and kink.size <= _FEW for kink in others
         )
+        guide = summary.survey.guide if summary.survey and guided else None
+        self._guide = guide and guide.less_its_end()
         self.first_front = self.has_payoff + self.has_narrower
         self.size = self.first_front + self.n_fronts + simulator.has_prior
 
@@ -107,6 +110,13 @@ class Features:
         return tf.concat([self._laws[k][2] for k in self._fronts], axis=0)
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
+        columns = self._unguided(t, x)
+        return columns + self._as_first(self._guide(t, x)[0]) if self._guide else columns
+
+    def _as_first(self, values: Tensor) -> Tensor:
+        return values[..., None] * (np.eye(self.size)[0] / self.summary.y_scale)
+
+    def _unguided(self, t: Tensor, x: Tensor) -> Tensor:
         simulator, summary, left = self.simulator, self.summary, self.time_left(t)
         columns = [x[:, :0]]
         if self.kinks:
@@ -148,14 +158,18 @@ class Features:
         own = tf.tile(tf.eye(k, dtype=x.dtype), [tf.shape(x)[0], 1])
         value, slope, generator = with_generator(
             self.simulator,
-            lambda t, x: tf.reduce_sum(self(t, x) * own, axis=1),
+            lambda t, x: tf.reduce_sum(self._unguided(t, x) * own, axis=1),
             tf.repeat(t, k),
             tf.ensure_shape(tf.repeat(x, k, axis=0), [None, d]),
         )
         # At the singular point of a root, and far in a rounded tail, zero meets infinity.
         slope = tf.transpose(tf.reshape(finite_or_zero(slope), [-1, k, d]), [0, 2, 1])
         generator = tf.reshape(finite_or_zero(generator), [-1, k])
-        return Columns(tf.reshape(value, [-1, k]), slope, generator)
+        columns = Columns(tf.reshape(value, [-1, k]), slope, generator)
+        if not self._guide:
+            return columns
+        parts = *self._guide(t, x), self._guide.generator(self.simulator, t, x)
+        return Columns(*(a + self._as_first(b) for a, b in zip(columns, parts, strict=True)))
 
     def _at(self, share_of_horizon: float, x: Array) -> Array:
         x = self.simulator.tensor(x)
@@ -176,19 +190,22 @@ class Features:
     def is_faded(self) -> bool:
         return bool(self._fade)
 
-    def measure(self, pilot: PilotPaths, rng: np.random.Generator) -> None:
-        """Set all that is measured, for a new fit."""
+    def measure(self, pilot: PilotPaths, wider: PilotPaths, rng: np.random.Generator) -> None:
+        """Set all that is measured, for a new fit, from plain paths and from the survey's."""
         simulator, tensor = self.simulator, self.simulator.tensor
         left = tensor(1 - pilot.t[:, None] / simulator.T)
-        if self.has_payoff and self.summary.degenerate:
+        if self.has_payoff and self.summary.degenerate and not self._guide:
             self._travel.measure(pilot, left)
         if self.kinks:
             self._measure_laws(pilot, left)
+            self._widen_far_fronts()
+        elif self._guide:
+            self._fade.assign(tensor(1.0))
         elif self.has_payoff:
             far = not np.sqrt(np.mean(self._at(0, pilot.x[0])[:, 0] ** 2)) < _FAR_START
             self._fade.assign(tensor(float(far)))
         if self.n_fronts:
-            self._measure_fronts(pilot)
+            self._measure_fronts(wider)
         if simulator.prior_doubt:
             self._vet_prior(pilot, rng)
         self._at_sample.assign(tensor(self._at(0.5, self._sample)))
@@ -203,6 +220,22 @@ class Features:
             spread, late_spread = (np.maximum((last - h).std(axis=0), floor) for h in (first, late))
             power = np.clip(np.log(late_spread / spread) / np.log(left[-2]), *_POWER_LIMITS)
             law.assign(tensor([(last - first).mean(axis=0), spread, power]))
+
+    def _widen_far_fronts(self) -> None:
+        """A front that only tilted paths reach gets the spread that its quantity has on the way."""
+        rates = self.summary.survey.tilts if self.summary.survey else ()
+        if not len(rates):
+            return
+        radii = np.sqrt(np.mean(np.sum(rates**2, axis=2), axis=1) * self.simulator.T)
+        paths = skeleton_paths(self.simulator, np.concatenate([0 * rates[:1], rates]))
+        ends = self._payoff.inner(self.simulator.tensor(paths.x[-1]))
+        for k in self._fronts:
+            (plain, *tilted), law = np.asarray(ends[k], np.float64), self._laws[k].numpy()
+            slopes = np.where(tilted * plain < 0, np.abs(tilted - plain) / radii[:, None], 0).max(
+                axis=0
+            )
+            law[1] = np.where(slopes > 0, slopes, law[1])
+            self._laws[k].assign(law)
 
     def _measure_fronts(self, pilot: PilotPaths) -> None:
         """A regression, which is exact for sums of calls, puts and digitals."""

@@ -15,15 +15,14 @@ from ..simulation._program import Doubt
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
 from ._features import Columns, Features, RewrittenPayoff
+from ._times import Times
 
 # Learnt sums of squares of the coordinates, whose weights are functions of (t, x).
 _N_SQUARES = 4
 # Up to this dimension, squares of d learnt linear maps give full quadratic forms, for d^2 weights.
 _MOST_MAPS = 24
-# A constant, the time left, its root and its logarithm.
-_N_TIMES = 4
-# Of T: the shortest time scale that the logarithm resolves.
-_LOG_OFFSET = 0.003
+# Where u spans decades it gets a factor exp(gate), with this many learnt directions in the gate.
+_GATE_DIRECTIONS = 2
 # Least-squares steps prefer large inputs. Keeping x as small in all as this many coordinates
 # makes them explain u by t and g first, which they can do from far fewer points.
 _FULL_SIZE_COORDINATES = 4
@@ -49,7 +48,7 @@ class ResidualNetwork:
     """u = G + (1 - t / T) network + fronts, where G is g rounded by the noise still to come.
 
     So u is g at T whatever the weights, and smooth before. If g is not among the features, u is
-    the network alone.
+    the network alone. If u spans decades, all this is multiplied by exp((1 - t / T) gate).
     """
 
     has_own_gradient = True
@@ -73,7 +72,13 @@ class ResidualNetwork:
         passes_in_one = 2 if features.has_narrower else 8 if features.kinks else 30
         self.generator_cost = 3 + d / 20 + passes / passes_in_one
         self._depth, self._n_terms = len(hidden), features.size + _N_SQUARES
-        self._has_maps = 1 < d <= _MOST_MAPS
+        self._has_maps, self._times = 1 < d <= _MOST_MAPS, Times(simulator, summary)
+        self._has_gate = bool(summary.survey and summary.survey.spans_decades)
+        # Beside a rare payoff, what the network adds is as small as u is at the start.
+        self._free_share = 1.0
+        if features.has_payoff and not simulator.has_region:
+            self._free_share = summary.start_scale / summary.y_scale
+        n_times = self._times.size
         self._shrink = min(1.0, (_FULL_SIZE_COORDINATES / d) ** 0.5)
 
         # The names of the weights are part of the file format.
@@ -83,9 +88,9 @@ class ResidualNetwork:
         weights.add("squares", np.c_[np.ones(d), 0.5 * rng.standard_normal((d, _N_SQUARES - 1))])
         if self._has_maps:
             weights.add("maps", np.linalg.qr(rng.standard_normal((d, d)))[0])
-            add("maps.output", (_N_TIMES, d), 1e-3)
+            add("maps.output", (n_times, d), 1e-3)
         add("0.x", (d, hidden[0]), 0.7 * self._shrink / d**0.5)
-        add("0.time", (_N_TIMES, hidden[0]), 0.5)
+        add("0.time", (n_times, hidden[0]), 0.5)
         add("0.terms", (self._n_terms, hidden[0]), 0.3)
         for i in range(1, self._depth):
             add(f"{i}.kernel", (hidden[i - 1], hidden[i]), hidden[i - 1] ** -0.5)
@@ -93,18 +98,24 @@ class ResidualNetwork:
         n_outputs = 1 + self._n_terms + _FRONT_OUTPUTS * features.n_fronts
         # Small, so as to start at the guess; but not zero, since a driver may divide by Du.
         add("output.kernel", (hidden[-1], n_outputs), 1e-3)
-        weights.add("output.time", np.zeros((_N_TIMES, n_outputs)))
+        weights.add("output.time", np.zeros((n_times, n_outputs)))
+        if self._has_gate:
+            add("gate.x", (d, _GATE_DIRECTIONS), d**-0.5)
+            add("gate.kernel", (hidden[-1], 1 + _GATE_DIRECTIONS), 1e-3)
+            weights.add("gate.time", np.zeros((n_times, 1 + _GATE_DIRECTIONS)))
 
-    def start_from(self, pilot: PilotPaths) -> None:
+    def start_from(self, pilot: PilotPaths, wider: PilotPaths) -> None:
         """Measure the features, and start at the pilot's guess of u(0, .), or at the prior."""
         summary, features = self.summary, self.features
-        features.measure(pilot, self.weights.rng)
+        features.measure(pilot, wider, self.weights.rng)
         start = np.zeros(self.weights.variables["output.time"].shape)
         start[0, 0] = (summary.y0_guess - summary.y_mean) / summary.y_scale
         if summary.trust_prior and features.uses_prior:
             start[0, 0] = (summary.prior_mean - summary.y_mean) / summary.y_scale
             start[0, 1] = -features.has_payoff
             start[0, features.size] = summary.prior_scale / summary.y_scale
+        elif features.has_payoff and summary.survey and (summary.survey.guide or self._has_gate):
+            start[0, 0] = 0
         elif features.has_payoff and not features.kinks and not features.is_faded:
             start[0, :2] = summary.level[0], summary.slope[0] - 1
         self.weights.variables["output.time"].assign(self.simulator.tensor(start))
@@ -123,6 +134,7 @@ class ResidualNetwork:
         u = self._scaled_u(
             self.weights.variables,
             Jet(left),
+            self._times(t, Jet(left)),
             Coordinates(scaled * self._shrink),
             Coordinates(squares),
             Jet(self.features(t, with_finite_gradient(x))[:, None, :]),
@@ -157,9 +169,11 @@ class ResidualNetwork:
         speed, spread = (simulator.mu(t, x) * unit)[:, None], (variance * unit**2)[:, None]
         slope, size, shrink = unit[:, :, None], (2 * simulator.d) ** -0.5, self._shrink
         square_slope = 2 * size * slope * tf.transpose(scaled, [0, 2, 1])
+        left = Jet(left, tf.ones_like(left) * (-1 / simulator.T))
         u = self._scaled_u(
             own,
-            Jet(left, tf.ones_like(left) * (-1 / simulator.T)),
+            left,
+            self._times(t, left),
             Coordinates(scaled * shrink, speed * shrink, slope * shrink, noise),
             Coordinates(squares, size * (2 * scaled * speed + spread), square_slope, noise),
             Jet(columns.value[:, None], columns.generator[:, None], columns.slope, noise),
@@ -173,12 +187,15 @@ class ResidualNetwork:
         return self.features.time_left(t)[:, None], scaled, squares
 
     def _scaled_u(
-        self, own: Parameters, left: Jet, x: Coordinates, squares: Coordinates, given: Jet
+        self,
+        own: Parameters,
+        left: Jet,
+        times: Jet,
+        x: Coordinates,
+        squares: Coordinates,
+        given: Jet,
     ) -> Jet:
         features = self.features
-        # The last three have a mean near zero.
-        times = concat([left * 0.0 + 1.0, left, left.power(0.5), (left + _LOG_OFFSET).log()])
-        times = times * np.array([1, 2, 3, 0.5]) + np.array([0, -1, -2, 0.5])
         terms = concat([given - features.means, squares @ own["squares"]])
         sizes = np.r_[np.ones(features.size), np.full(_N_SQUARES, _MINOR)]
         signal = (x @ own["0.x"] + times @ own["0.time"] + (terms * sizes) @ own["0.terms"]).silu()
@@ -191,16 +208,24 @@ class ResidualNetwork:
         if self._has_maps:
             forms = ((x @ own["maps"]).square() * (times @ own["maps.output"])).total()
             free += forms * (self._shrink**-2 / self.simulator.d**0.5)
-        if not features.has_payoff:
-            return free
-        u = given[:1] + left * free
+        u = self._on_payoff(left, given, free, outputs) if features.has_payoff else free
+        if not self._has_gate:
+            return u
+        slopes = signal @ own["gate.kernel"] + times @ own["gate.time"]
+        gate = slopes[:1] + (slopes[1:] * (x @ own["gate.x"])).total()
+        offset = self.summary.y_mean / self.summary.y_scale
+        return (u + offset) * (left * gate).exp() - offset
+
+    def _on_payoff(self, left: Jet, given: Jet, free: Jet, outputs: Jet) -> Jet:
+        features, factors = self.features, outputs[1 : 1 + self._n_terms]
+        u = given[:1] + left * free * self._free_share
         # This vanishes at T by itself, and more slowly than the time left.
         narrower = factors[1:2] * given[1:2] if features.has_narrower else 0.0
         if not features.n_fronts:
             return u + narrower
         fronts = self._fronts(left, given, narrower, outputs[1 + self._n_terms :])
         # They correct G, so they grow and shrink with it.
-        return u + fronts * (left * factors[:1] + 1.0)
+        return u + fronts * (left * factors[:1] * self._free_share + 1.0)
 
     def _fronts(self, left: Jet, given: Jet, moved: Jet | float, outputs: Jet) -> Jet:
         """Each front as the network places it, less the same as G has it.

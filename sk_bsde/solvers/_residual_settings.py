@@ -88,7 +88,7 @@ class ResidualSettings(Settings):
             raise ValueError("its format version has no residual loss")
         return ResidualLoss(
             simulator,
-            summary,
+            summary.widest,
             seed,
             network=conventions.residual_network,
             hidden=self.widths(simulator.d),

@@ -8,9 +8,8 @@ import tensorflow as tf
 from .._tensors import finite_or_zero
 from .._typing import Tensor
 from ..losses._base import Loss
-from ..losses._residual import ResidualLoss
+from ..losses._residual import Batch, ResidualLoss
 from ..networks._weights import Weights
-from ..solution._residual_network import Points
 
 # Steps are whole at this learning rate and above, and shrink with it below: that averages batches.
 _FULL_RATE = 1e-3
@@ -35,9 +34,9 @@ class GaussNewton:
     def refresh(self) -> None:
         """There is no upkeep."""
 
-    def _linearise(self, loss: ResidualLoss, points: Points, flat: Tensor) -> tuple[Tensor, Tensor]:
+    def _linearise(self, loss: ResidualLoss, points: Batch, flat: Tensor) -> tuple[Tensor, Tensor]:
         """Each point has its own copy of the weights, so one backward pass gives the Jacobian."""
-        n = tf.shape(points.t)[0]
+        n = tf.size(points.weight)
         own = {k: tf.tile(w[None], [n, 1, 1]) for k, w in self.weights.unflatten(flat).items()}
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(own)
@@ -48,7 +47,7 @@ class GaussNewton:
 
     def step(self, loss: Loss, batch: Any, rate: Tensor) -> Tensor:
         assert isinstance(loss, ResidualLoss)
-        n, flat, points = batch.t.shape[0], self.weights.flatten(), loss.prepare(*batch)
+        n, flat, points = batch.t.shape[0], self.weights.flatten(), loss.prepare(batch)
         plain, jacobian = self._linearise(loss, points, flat)
         sizes = tf.reduce_sum(tf.square(jacobian), axis=1)
         scale = tf.math.rsqrt(

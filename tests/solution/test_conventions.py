@@ -28,7 +28,10 @@ def saved_version(solver, path):
         return json.loads(archive.read("header.json"))["format_version"]
 
 
-@pytest.mark.parametrize("part", [field.name for field in dataclasses.fields(Conventions)])
+# What a survey found is stored with the weights.
+@pytest.mark.parametrize(
+    "part", [f.name for f in dataclasses.fields(Conventions) if f.name != "surveys"]
+)
 def test_each_part_decides_what_the_same_weights_mean(part, monkeypatch):
     old = saved(DeepGalerkinSolver if part == "residual_network" else DeepBSDERegressor)
     relabelled = pickle.loads(pickle.dumps(old))

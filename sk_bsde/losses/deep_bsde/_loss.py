@@ -169,7 +169,11 @@ class DeepBSDELoss(Loss):
         if self.corrects_bias:
             f -= tf.stop_gradient(hedge["bias"])
         if self.milstein:
-            y -= now["revision"] * (f - carried["f"])
+            ending, calendar = f, self.simulator.calendar
+            if calendar.dates.size:
+                before = tf.nn.relu(calendar.just_before(now["t"])), now["x"], y, hedge["du"]
+                ending += self.simulator.f(*before) - self.simulator.f(now["t"], *before[1:])
+            y -= now["revision"] * (ending - carried["f"])
         return {**result, "y": y, "f": f, "next_y": y - now["dt"] * f + hedge["gain"]}
 
     def rollout(self, x: Tensor, dw: Tensor, training: bool = False) -> Rollout:
@@ -191,7 +195,8 @@ class DeepBSDELoss(Loss):
         final = last["next_y"]
         if self.milstein:
             last_du = last["du"] if self.recurrent else steps["du"][-1]
-            f = simulator.f(simulator.times(simulator.T, x[-1]), x[-1], final, last_du)
+            end = simulator.calendar.just_before(simulator.times(simulator.T, x[-1]))
+            f = simulator.f(end, x[-1], final, last_du)
             if self.corrects_bias:
                 # At T the last hedge is half a step behind.
                 f += tf.stop_gradient(hedges["bias"][-1])

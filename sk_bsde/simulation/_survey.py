@@ -1,0 +1,91 @@
+"""What plain paths at equal steps do not show of an equation."""
+
+import dataclasses
+from typing import Self
+
+import numpy as np
+
+from .._random import Key
+from .._typing import Array
+from ._curves import Curves, events_to_come
+from ._pilot import PilotPaths, n_pilot_paths
+from ._quadratic import Quadratic
+from ._rare import find_rare_paths
+from ._region import Point, Start
+from ._simulator import Simulator
+from ._steering import Steering, find_steering
+from ._tilt import Tilts
+from ._worth import Worth, is_about_linear
+
+# Beyond this factor of discounting or of growth, one scale no longer serves all times.
+_DECADES = 30.0
+_MOST_PATHS = 2048
+BLIND_SPOTS = {
+    "flat": "the result rests on no path that saw g vary, and a search found none that does",
+    "scattered": "g pays in more separate, rarely reached places than can be sampled",
+}
+
+
+@dataclasses.dataclass
+class Survey:
+    # The `rates` of the tilts towards rare paths that carry much of the value.
+    tilts: Array
+    # Why such paths may be missing, or "".
+    blind_spot: str
+    # Whether the control takes paths elsewhere; and a quadratic that about solves the equation.
+    is_steered: bool
+    guide: Quadratic | None
+    events: Curves | None
+    # Whether u changes by orders of magnitude along the paths that matter.
+    spans_decades: bool
+    # If so, and if f is about linear: the size of u(0, x0) where no parts cancel. Else zero.
+    gross: float
+    # How much of the parts of u(0, x0) cancels.
+    cancelled: float
+
+    @classmethod
+    def take(cls, simulator: Simulator, pilot: PilotPaths, key: Key) -> Self:
+        few = PilotPaths(pilot.t, pilot.x[:, :_MOST_PATHS], pilot.g[:, :_MOST_PATHS])
+        steering = find_steering(simulator, few, key.fold(0))
+        if not steering and np.ptp(few.x[0], axis=0).any():
+            # u(0, x0) rests on the paths from x0, however wide a region is.
+            start, shares = Point(simulator.tensor(simulator.x0)), np.zeros(few.g.shape[1])
+            few = Steering(simulator).paths(key.fold(1), start, shares)[0]
+        worth, ratios = Worth.along(simulator, few), np.ones(1)
+        tilts, blind_spot = np.zeros((0, 1, simulator.m)), ""
+        if not steering:
+            tilts, is_blind, is_scattered = find_rare_paths(simulator, few, worth)
+            blind_spot = "flat" if is_blind else "scattered" if is_scattered else ""
+        growth = np.abs(np.log(worth.discount.mean() + 1e-300))
+        survey = cls(
+            tilts,
+            blind_spot,
+            is_steered=steering is not None,
+            guide=steering and steering.guide,
+            events=events_to_come(simulator.calendar),
+            spans_decades=bool(len(tilts) or (growth > np.log(_DECADES) and not steering)),
+            gross=0.0,
+            cancelled=0.0,
+        )
+        paths = few
+        if survey.leaves_plain_paths:
+            paths, ratios = survey.paths(
+                simulator, key.fold(2), Point(simulator.tensor(simulator.x0))
+            )
+            worth = Worth.along(simulator, paths)
+        gross = float(np.mean(ratios * worth.gross))
+        survey.cancelled = max(gross - abs(float(np.mean(ratios * worth.value))), 0.0)
+        survey.gross = gross if survey.spans_decades and is_about_linear(simulator, paths) else 0.0
+        return survey
+
+    @property
+    def leaves_plain_paths(self) -> bool:
+        return self.is_steered or len(self.tilts) > 0
+
+    def paths(self, simulator: Simulator, key: Key, start: Start) -> tuple[PilotPaths, Array]:
+        """Plain, steered and tilted ones, mixed as in training; and their likelihood ratios."""
+        n = min(n_pilot_paths(simulator), _MOST_PATHS)
+        shares = self.is_steered * np.clip(3 * key.generator().uniform(size=n) - 1, 0, 1)
+        return Steering(simulator, self.guide).paths(
+            key, start, shares, Tilts(simulator, self.tilts)
+        )

@@ -1,0 +1,37 @@
+"""The functions of time alone that the residual network is given."""
+
+import numpy as np
+import tensorflow as tf
+
+from .._typing import Tensor
+from ..networks._jets import Jet, concat
+from ..simulation._simulator import Simulator
+from ..simulation._summary import PilotSummary
+
+# Of T: the shortest time scale that the logarithm resolves.
+_LOG_OFFSET = 0.003
+
+
+class Times:
+    """A constant, the time left, its root and its logarithm; and the events still to come.
+
+    Those are divided by the time left. The network multiplies by it again, so it can give u a
+    coupon, or a front its variance, with a constant weight.
+    """
+
+    def __init__(self, simulator: Simulator, summary: PilotSummary) -> None:
+        self._events = events = summary.survey.events if summary.survey else None
+        self.size = 4 + (events.size if events else 0)
+        if events:
+            means = events.factors[:-1, 0] / (1 - events.edges[1:-1, None] / simulator.T)
+            self._units = 1 / (np.sqrt(np.mean(means**2, axis=0)) + 1e-30)
+
+    def __call__(self, t: Tensor, left: Jet) -> Jet:
+        # The last three have a mean near zero.
+        times = concat([left * 0.0 + 1.0, left, left.power(0.5), (left + _LOG_OFFSET).log()])
+        times = times * np.array([1, 2, 3, 0.5]) + np.array([0, -1, -2, 0.5])
+        if not self._events:
+            return times
+        value, slope = (tf.cast(part * self._units, t.dtype)[:, None] for part in self._events(t))
+        sums = Jet(value, None if left.generator is None else slope)
+        return concat([times, sums * left.power(-1.0)])
