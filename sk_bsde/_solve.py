@@ -4,10 +4,9 @@ from typing import Any
 
 from ._devices import runs_tensorflow
 from .equations._base import as_equation
-from .networks._weights import Weights
 from .simulation._summary import PilotSummary
 from .solution._conventions import latest_conventions
-from .solution._features import Features
+from .solution._features import can_follow_payoff
 from .solvers._base import BaseSolver
 from .solvers._deep_bsde import DeepBSDERegressor
 from .solvers._deep_galerkin import DeepGalerkinSolver
@@ -63,6 +62,5 @@ def _choose(equation: Any, params: dict[str, Any]) -> type[BaseSolver]:
         return DeepBSDERegressor
     if not simulator.payoff_doubt:
         return DeepGalerkinSolver
-    summary = PilotSummary.measure(simulator, 0)[0]
-    features = Features(simulator, summary, Weights(simulator.dtype), guided=True)
-    return DeepGalerkinSolver if features.follows_payoff else FixedPointSolver
+    summary = PilotSummary.measure(simulator, 0, with_survey=False)[0]
+    return DeepGalerkinSolver if can_follow_payoff(simulator, summary) else FixedPointSolver

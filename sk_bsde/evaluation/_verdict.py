@@ -32,6 +32,8 @@ class Verdict:
     shortfall: float
     # The error along paths that the check's samples show, relative to the size of u.
     spread: float = math.inf
+    # Whether rounding alone takes half of what is allowed.
+    is_rounding: bool = False
 
     def is_better_than(self, other: "Verdict") -> bool:
         return (bool(self.failure), self.shortfall) < (bool(other.failure), other.shortfall)
@@ -87,15 +89,18 @@ def check_fit(
     excess = check.network_error - 2 * check.std_error
     shortfall = max(disagreement, _BOUND_AIM * y0_error, _NETWORK_AIM * excess) / allowed
     if simulator.has_region:
-        miss, size = _region_miss(check.source, key.fold(1), effort / 2)
-        allowed = tol * max(size, summary.y_scale)
+        miss, typical = _region_miss(check.source, key.fold(1), effort / 2)
+        allowed = tol * max(typical, summary.y_scale)
         shortfall = max(shortfall, _REGION_AIM * miss / allowed)
         if not miss <= allowed and failure is None:
             failure = (
                 f"over the region the network and its check differ by {miss:.2g} (root mean "
                 f"square), more than tol={tol:g} allows ({allowed:.2g})"
             )
-    return Verdict(float(y0), z0, float(y0_error), failure, shortfall, spread)
+    rounding = check.error - 2 * check.std_error - check.step_error - check.network_error
+    return Verdict(
+        float(y0), z0, float(y0_error), failure, shortfall, spread, rounding > tol * size / 2
+    )
 
 
 def _region_miss(estimator: MonteCarlo, key: Key, effort: float) -> tuple[float, float]:

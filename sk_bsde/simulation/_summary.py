@@ -68,7 +68,9 @@ class PilotSummary:
     wider: "PilotSummary | None" = None
 
     @classmethod
-    def measure(cls, simulator: Simulator, seed: int) -> tuple[Self, PilotPaths]:
+    def measure(
+        cls, simulator: Simulator, seed: int, with_survey: bool = True
+    ) -> tuple[Self, PilotPaths]:
         key = simulator.key(seed, Stream.PILOT)
         pilot = run_pilot(simulator, key)
         degenerate, jitter = _is_degenerate(simulator, pilot), np.zeros(0)
@@ -81,7 +83,7 @@ class PilotSummary:
             jitter = simulator.x0 + _JITTER_SHARE * np.clip(reach, -width, width)
             pilot = run_pilot(simulator, key.fold(1), start=Box(*map(simulator.tensor, jitter)))
         summary = cls._of_paths(simulator, pilot, key, degenerate, jitter)
-        if simulator.surveys:
+        if with_survey and simulator.surveys:
             summary.survey = Survey.take(simulator, pilot, key.fold(-1))
             if summary.survey.leaves_plain_paths:
                 summary.wider = summary._widened(simulator, key.fold(-2))
@@ -160,7 +162,7 @@ class PilotSummary:
 
     def describes(self, simulator: Simulator, seed: int) -> bool:
         """Whether the simulator's paths are those that were measured, up to rounding."""
-        other = self.measure(simulator, seed)[0]
+        other = self.measure(simulator, seed, with_survey=False)[0]
         if other.x_mean.shape != self.x_mean.shape:
             return False
         gaps = np.abs([other.x_mean - self.x_mean, other.x_std - self.x_std])

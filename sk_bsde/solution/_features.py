@@ -258,3 +258,10 @@ class Features:
         if classify(halfway, simulator, pilot, rng) != "smooth":
             warn("The prior has a kink or a jump before T, so the residual loss leaves it out.")
             self._prior_share.assign(simulator.tensor(0.0))
+
+
+def can_follow_payoff(simulator: Simulator, summary: PilotSummary) -> bool:
+    """Whether g is smooth, or has only kinks and jumps that the network can move and widen."""
+    if not simulator.payoff_doubt:
+        return True
+    return Features(simulator, summary, Weights(simulator.dtype), guided=True).follows_payoff

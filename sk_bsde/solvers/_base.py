@@ -84,11 +84,7 @@ class BaseSolver(EquationEstimator):
         elif settings.checkpoint is not None:
             self.save(settings.checkpoint)
         if failure:
-            warn(
-                f"{name} did not converge: {failure}. Try a larger max_iter or max_time, "
-                f"{settings.advice}.",
-                ConvergenceWarning,
-            )
+            warn(f"{name} did not converge: {failure}", ConvergenceWarning)
         return self
 
     def _adopt(self, equation: Equation, state: FitState, graphs: FitGraphs | None = None) -> None:

@@ -31,8 +31,8 @@ prior : callable ``(t, x)`` or None, default=None
 refine : bool, default=True
     Whether `predict` takes up what the final check found. If False, the check only reports.
 tol : float, default=0.01
-    Largest error at (0, x0) that counts as converged, relative to the value there or to the
-    spread of the solution, whichever is larger. A fit aims at a tenth of it.
+    Largest error at (0, x0) that counts as converged, relative to the value there; or, if that
+    is small because larger parts cancel, to the solution's spread. A fit aims at a tenth of it.
 dtype : {"float32", "float64"}, default="float32"
 warm_start : bool, default=False
     Whether `fit` goes on from the last fit's weights, optimiser state and noise stream.

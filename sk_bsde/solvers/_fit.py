@@ -14,6 +14,7 @@ from ..persistence._solver_file import SolverFile
 from ..persistence._state import FitState
 from ..simulation._summary import PilotSummary
 from ..solution._conventions import CONVENTIONS, latest_version
+from ._advice import explain
 from ._graphs import FitGraphs
 from ._memory import within_memory
 from ._resume import LastFit, check_continuation, earlier_work
@@ -24,7 +25,7 @@ from ._stages import Stages
 class FinishedFit(NamedTuple):
     state: FitState
     graphs: FitGraphs
-    # What was seen, if the result cannot be trusted.
+    # What was seen and what may help, if the result cannot be trusted.
     failure: str | None
 
 
@@ -62,4 +63,5 @@ def run_fit(
         graphs = FitGraphs(settings, simulator, summary, seed, conventions)
         start = functools.partial(FitState, version, params, seed, fingerprint, summary)
         state, verdict = Stages(graphs, start, earlier, deadline, save).run()
-    return FinishedFit(state, graphs, verdict.failure)
+    polished = bool(state.result and state.result.polished)
+    return FinishedFit(state, graphs, explain(verdict, settings, simulator, summary, polished))

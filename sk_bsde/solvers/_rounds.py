@@ -54,11 +54,13 @@ class Rounds:
         now = time.perf_counter()
         return now + share * (self.deadline - now)
 
-    def run(self) -> tuple[FitResult, Verdict]:
+    def run(
+        self, gives_up: Callable[[Verdict], bool] = lambda _: False
+    ) -> tuple[FitResult, Verdict]:
         interrupted = False
         with tqdm(disable=not self.settings.verbose, desc=self._label, unit="step") as self._bar:
             try:
-                verdict = self._run_rounds()
+                verdict = self._run_rounds(gives_up)
             except KeyboardInterrupt:
                 interrupted = True
                 # Not a warning, which a search may hide, or show only once.
@@ -84,7 +86,7 @@ class Rounds:
         )
         return result, verdict
 
-    def _run_rounds(self) -> Verdict:
+    def _run_rounds(self, gives_up: Callable[[Verdict], bool]) -> Verdict:
         while True:
             began, progress = time.perf_counter(), self.trainer.state.progress
             self._bar.total, self._bar.n = progress.round_end, progress.step
@@ -98,6 +100,7 @@ class Rounds:
                 self.settings.max_iter is not None
                 or not has_time
                 or not self.settings.wants_another_round(self.graphs.loss, progress, verdict)
+                or gives_up(verdict)
             ):
                 return verdict
             shortfalls = [*progress.shortfalls, verdict.shortfall]

@@ -8,7 +8,9 @@ from collections.abc import Callable
 from .._warnings import warn
 from ..evaluation._verdict import Verdict
 from ..persistence._state import FitResult, FitState, Polish
+from ..solution._features import can_follow_payoff
 from ..training._trainer import Diverged, Trainer, TrainingState
+from ._advice import hard_traits
 from ._graphs import FitGraphs
 from ._memory import fits_in_memory
 from ._residual_settings import ResidualSettings
@@ -19,6 +21,8 @@ from ._settings import PolishableSettings
 MOST_RESIDUAL_DIMENSIONS = 300
 # With less than this left of max_time, tracing would take most of it.
 _LEAST_POLISH_SECONDS = 10.0
+# Two more rounds, at six times the cost of the first, lower a shortfall about this many times.
+_OUT_OF_REACH = 3.0
 
 Outcome = tuple[FitResult, Verdict]
 
@@ -53,7 +57,9 @@ class Stages:
                 trainer.begin_round(settings.first_round_steps(self.graphs.simulator))
             deadline = self._deadline - (settings.max_time or 0) / 2 * forced
             try:
-                own = Rounds(self.graphs, trainer, deadline, self._save_own).run()
+                own = Rounds(self.graphs, trainer, deadline, self._save_own).run(
+                    lambda verdict: allowed and self._is_out_of_reach(verdict)
+                )
             except Diverged as error:
                 if not allowed:
                     raise
@@ -86,6 +92,13 @@ class Stages:
                 warn(f"polish=True has no effect, as {obstacle}.")
             return not obstacle, not obstacle
         return not obstacle and simulator.d <= MOST_RESIDUAL_DIMENSIONS, False
+
+    def _is_out_of_reach(self, verdict: Verdict) -> bool:
+        """Whether the residual loss would get to the aim sooner than further rounds."""
+        simulator, summary = self.graphs.simulator, self._state.summary
+        is_far = verdict.shortfall > _OUT_OF_REACH or bool(hard_traits(simulator, summary))
+        has_time = self._deadline - time.perf_counter() > _LEAST_POLISH_SECONDS
+        return is_far and has_time and can_follow_payoff(simulator, summary)
 
     def _is_worth_polishing(self, own: Outcome, forced: bool) -> bool:
         has_time = self._deadline - time.perf_counter() > _LEAST_POLISH_SECONDS

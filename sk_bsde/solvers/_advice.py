@@ -1,0 +1,52 @@
+"""Why a fit did not converge, and the setting that would help."""
+
+import numpy as np
+
+from ..evaluation._verdict import Verdict
+from ..simulation._simulator import Simulator
+from ..simulation._summary import PilotSummary
+from ._settings import PolishableSettings, Settings
+
+# A default scheme has about this many steps.
+_STIFF_STEPS = 20
+
+
+def hard_traits(simulator: Simulator, summary: PilotSummary) -> list[str]:
+    """What the equation has that the paper's methods, on plain paths, do not follow."""
+    survey = summary.survey
+    if survey is None:
+        return []
+    traits = {
+        "short events in time": len(simulator.calendar.dates),
+        "a stiff drift": simulator.process.least_steps > _STIFF_STEPS,
+        "a value that rests on rare paths": len(survey.tilts),
+        "a u that spans orders of magnitude": survey.spans_decades and not len(survey.tilts),
+        "a control that steers away from plain paths": survey.is_steered,
+    }
+    return [trait for trait, holds in traits.items() if holds]
+
+
+def explain(
+    verdict: Verdict,
+    settings: Settings,
+    simulator: Simulator,
+    summary: PilotSummary,
+    polished: bool,
+) -> str | None:
+    if verdict.failure is None:
+        return None
+    traits = hard_traits(simulator, summary)
+    if summary.survey and summary.survey.blind_spot == "flat":
+        remedy = "Check x0 and the units of g; if they are right, u(0, x0) is g's constant alone"
+    elif summary.survey and summary.survey.blind_spot:
+        remedy = "If f is linear, solve for a few of those places at a time, and add up"
+    elif verdict.is_rounding and simulator.rounding > np.finfo(np.float32).eps:
+        remedy = "Most of that is rounding: set dtype='float64'"
+    elif traits and isinstance(settings, PolishableSettings) and not polished:
+        remedy = (
+            f"The equation has {' and '.join(traits)}, which this method alone follows poorly. "
+            "Set polish=True, or use solve()"
+        )
+    else:
+        remedy = f"Try a larger max_iter or max_time, {settings.advice}"
+    return f"{verdict.failure}. {remedy}."
