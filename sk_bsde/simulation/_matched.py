@@ -9,6 +9,7 @@ import tensorflow as tf
 from .._typing import Tensor
 from ._anatomy import Anatomy
 from ._coefficients import Coefficients
+from ._probe import probe_points
 from ._processes import Euler, mean_growth
 
 # Andersen's: above this ratio of variance to squared mean, the law gets a mass at its floor.
@@ -28,6 +29,15 @@ class Matched(Euler):
         super().__init__(coefficients)
         self._kinds, self._has_affine_drift = Anatomy.measure(coefficients), has_affine_drift
         self.bounded_below = self._kinds.in_logs | self._kinds.has_floor
+        # As a variance leads its price. Several must have independent noises.
+        self._floors_lead = False
+        if coefficients.sigma_numbers and 0 < self._kinds.has_floor.sum() < coefficients.d:
+            t, x = map(coefficients.tensor, probe_points(coefficients.equation, coefficients.dtype))
+            rows = coefficients.sigma(t, x).numpy()[:, self._kinds.has_floor]
+            products = np.abs(rows @ rows.swapaxes(1, 2))
+            self._floors_lead = np.allclose(
+                products.sum(axis=2), np.einsum("nkk->nk", products), 1e-4, 0
+            )
 
     def _expected_move(self, t: Tensor, x: Tensor, dt: Tensor, drift: Tensor) -> Tensor:
         c, rate = self.coefficients, self._kinds.rate
@@ -50,18 +60,36 @@ class Matched(Euler):
         sigma = c.sigma(t, midway)
         noise = c.diffuse(sigma, dw)
         variance = tf.square(c.noise_of_each(sigma, x)) * dt
-        if rate.any():
-            kept = mean_growth(2 * c.tensor(rate) * dt)
-            noise, variance = noise * tf.sqrt(kept), variance * kept
+        kept = mean_growth(2 * c.tensor(rate) * dt) if rate.any() else c.tensor(1.0)
+        noise, variance = noise * tf.sqrt(kept), variance * kept
         moved = x + move + noise
+        if has_floor.any():
+            mean = x + move - floor
+            above = floor + tf.where(mean > 0, _quadratic_exponential(mean, variance, noise), mean)
+            if self._floors_lead:
+                # The integral of the noise that would have led there.
+                realised = (above - x - move) * (1 - c.tensor(rate) * dt / 2)
+                later = c.sigma(t, tf.where(has_floor, (x + above) / 2, x))
+                noise = tf.sqrt(kept) * self._following(sigma, later, dw, realised)
+                variance = tf.square(c.noise_of_each(later, x)) * dt
+            moved = tf.where(has_floor, above, x + move + noise)
         if in_logs.any():
             share = functools.partial(tf.math.divide_no_nan, y=x)
             moved = tf.where(in_logs, x * tf.exp(share(move + noise - share(variance) / 2)), moved)
-        if has_floor.any():
-            mean = x + move - floor
-            above = _quadratic_exponential(mean, variance, noise)
-            moved = tf.where(has_floor, floor + tf.where(mean > 0, above, mean), moved)
         return c.into_domain(tf.ensure_shape(moved, x.shape))
+
+    def _following(self, sigma: Tensor, later: Tensor, dw: Tensor, realised: Tensor) -> Tensor:
+        """The others' noise: what they share with the floors', and the rest at `later` sizes."""
+        (leaders,) = np.nonzero(self._kinds.has_floor)
+        rows = tf.gather(sigma, leaders, axis=1)
+        inverse = tf.math.divide_no_nan(rows, tf.reduce_sum(rows * rows, axis=2, keepdims=True))
+
+        def increment(noises: Tensor) -> Tensor:
+            return tf.reduce_sum(inverse * noises[:, :, None], axis=1)
+
+        shared = increment(tf.gather(realised, leaders, axis=1))
+        rest = dw - increment(tf.reduce_sum(rows * dw[:, None], axis=2))
+        return self.coefficients.diffuse(sigma, shared) + self.coefficients.diffuse(later, rest)
 
     def carry(self, drift: Tensor, x: Tensor, x_next: Tensor) -> Tensor:
         return tf.where(self._kinds.in_logs, drift * tf.math.divide_no_nan(x_next, x), drift)
