@@ -73,6 +73,7 @@ def _check_summary(summary: PilotSummary, d: int) -> None:
 
 def _check_survey(survey: Survey, d: int) -> None:
     _require(survey.tilts.ndim == 3 and survey.tilts.shape[1], "its tilts have no blocks")
+    _check_shapes([([survey.tails], (4, d))])
     _require(survey.blind_spot in ("", *BLIND_SPOTS), "its blind spot is unknown")
     for curves in filter(None, [survey.events, survey.guide and survey.guide.curves]):
         _check_shapes([([curves.factors], (curves.edges.size - 1, 4, curves.factors.shape[-1]))])

@@ -14,6 +14,7 @@ from ._rare import find_rare_paths
 from ._region import Point, Start
 from ._simulator import Simulator
 from ._steering import Steering, find_steering
+from ._tails import long_tails
 from ._tilt import Tilts
 from ._worth import Worth, is_about_linear
 
@@ -36,6 +37,7 @@ class Survey:
     is_steered: bool
     guide: Quadratic | None
     events: Curves | None
+    tails: Array
     # Whether u changes by orders of magnitude along the paths that matter.
     spans_decades: bool
     # If so, and if f is about linear: the size of u(0, x0) where no parts cancel. Else zero.
@@ -63,6 +65,7 @@ class Survey:
             is_steered=steering is not None,
             guide=steering and steering.guide,
             events=events_to_come(simulator.calendar),
+            tails=long_tails(pilot) * (steering is None),
             spans_decades=bool(len(tilts) or (growth > np.log(_DECADES) and not steering)),
             gross=0.0,
             cancelled=0.0,

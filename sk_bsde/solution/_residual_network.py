@@ -164,9 +164,10 @@ class ResidualNetwork:
             return sigma[:, :, None] * slope
 
         left, scaled, squares = self._inputs(t, x)
-        unit = tf.ones_like(x) * (1 / summary.x_std)
+        _, unit, bend = self._scaled(x)
         variance = tf.reduce_sum(tf.square(sigma), -1) if simulator.full else tf.square(sigma)
-        speed, spread = (simulator.mu(t, x) * unit)[:, None], (variance * unit**2)[:, None]
+        speed = (simulator.mu(t, x) * unit + variance * bend / 2)[:, None]
+        spread = (variance * unit**2)[:, None]
         slope, size, shrink = unit[:, :, None], (2 * simulator.d) ** -0.5, self._shrink
         square_slope = 2 * size * slope * tf.transpose(scaled, [0, 2, 1])
         left = Jet(left, tf.ones_like(left) * (-1 / simulator.T))
@@ -181,8 +182,27 @@ class ResidualNetwork:
         u = u * summary.y_scale + summary.y_mean
         return u.value[:, 0, 0], u.slope[:, :, 0], u.generator[:, 0, 0]
 
+    def _scaled(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each coordinate with a spread of one and no long tail; and two derivatives of that."""
+        summary, survey = self.summary, self.summary.survey
+        scaled, unit = (
+            (x - summary.x_mean) * (1 / summary.x_std),
+            tf.ones_like(x) * (1 / summary.x_std),
+        )
+        if survey is None or not survey.tails.any():
+            return scaled, unit, 0.0
+        (median, width, mean, spread), is_long = survey.tails, survey.tails[1] > 0
+        width, spread = np.where(is_long, [width, spread], 1)
+        y = (x - median) / width
+        slope = tf.math.rsqrt(1 + y * y) / (width * spread)
+        return (
+            tf.where(is_long, (tf.asinh(y) - mean) / spread, scaled),
+            tf.where(is_long, slope, unit),
+            -slope * y / (1 + y * y) * (is_long / width),
+        )
+
     def _inputs(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        scaled = ((x - self.summary.x_mean) * (1 / self.summary.x_std))[:, None]
+        scaled = self._scaled(x)[0][:, None]
         squares = (tf.square(scaled) - 1) * (2 * self.simulator.d) ** -0.5
         return self.features.time_left(t)[:, None], scaled, squares
 

@@ -1,0 +1,26 @@
+"""Coordinates with tails so long that no linear scale suits both them and the bulk."""
+
+import numpy as np
+
+from .._typing import Array
+from ._pilot import PilotPaths
+
+# In interquartile ranges, the reach of one point in a thousand. A normal law has 2.3, and a share
+# with a volatility of 40 % has 6 over a year.
+_LONG_TAIL = 12
+# In spreads: the part around the median that stays linear.
+_LINEAR_PART = 0.25
+
+
+def long_tails(pilot: PilotPaths) -> Array:
+    """Rows a, b, c, e that make (asinh((x - a) / b) - c) / e standard; zero for other columns."""
+    x = pilot.x[len(pilot.t) // 2 :: 2].reshape(-1, pilot.x.shape[2])
+    low, first, median, third, high = np.quantile(x, [0.001, 0.25, 0.5, 0.75, 0.999], axis=0)
+    is_long = np.maximum(high - median, median - low) > _LONG_TAIL * (
+        third - first
+    ) + 1e-5 * np.abs(median)
+    rows, x = np.zeros((4, len(median))), x[:, is_long]
+    width = _LINEAR_PART * x.std(axis=0)
+    warped = np.arcsinh((x - median[is_long]) / width)
+    rows[:, is_long] = median[is_long], width, warped.mean(axis=0), warped.std(axis=0)
+    return rows
