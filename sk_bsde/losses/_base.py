@@ -23,6 +23,8 @@ class Loss:
     n_steps = PILOT_STEPS
     # Share of max_time for training. The rest is about what a first round's check takes.
     training_share = 0.8
+    # Whether the test loss is taken on a pool of its own.
+    has_test_pool = True
 
     def __init__(
         self, simulator: Simulator, summary: PilotSummary, seed: int, path_steps: int = 100

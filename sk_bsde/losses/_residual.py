@@ -17,8 +17,8 @@ from ..solution._residual_network import Parameters, Points, ResidualNetwork
 from ._base import Loss
 
 _N_NODES = 32
-# A pool has several times the points that one period draws from it, within about 13 MB.
-_POOL_NUMBERS, _POOL_PATHS = 100_000, (256, 2048)
+# A pool has more points than one period draws from it, within about 13 MB.
+_POOL_NUMBERS, _POOL_PATHS = 100_000, (256, 1024)
 # Starts move up to this share of the way to where paths end, so that Du is known at t = 0.
 _START_JITTER = 0.4
 # Paths get up to this much more noise, over the root of its dimension, to cover the tails.
@@ -29,6 +29,8 @@ _TIME_WEIGHT_POWER = 0.25
 _TERMINAL_NODES, _TERMINAL_WEIGHT = 8, 2.0
 # A few points may lie where widened or badly steered paths should not have gone.
 _MOST_LOST = 0.05
+# The test loss caps one point in this many.
+_TEST_OUTLIERS = 100
 # In spreads of all the paths: the tube around steered ones, and the most they move in a step.
 _TUBE, _MOST_MOVE = 0.15, 0.5
 # Where u, or f over the horizon, is this many spreads or more, the residual counts relative to it.
@@ -52,6 +54,8 @@ class ResidualLoss(Loss):
     n_steps = _N_NODES
     # Its check is dearer than the others', and takes a larger share.
     training_share = 0.7
+    # A pool costs as much as several steps, and a step cannot fit its batch alone.
+    has_test_pool = False
 
     def __init__(
         self,
@@ -170,7 +174,9 @@ class ResidualLoss(Loss):
     def value(self, batch: Rows, training: bool) -> Tensor:
         points = self.prepare(batch)
         if training:
-            residuals = self.residuals(points, self.weights.variables)
+            squares = tf.square(self.residuals(points, self.weights.variables))
         else:
-            residuals = self.evaluate(points, self.weights.flatten()[None])
-        return self.summary.y_scale**2 * tf.reduce_mean(tf.square(residuals))
+            # One point far in a tail must not decide which weights are kept.
+            squares = tf.square(self.evaluate(points, self.weights.flatten()[None]))
+            squares = tf.minimum(squares, tf.sort(squares)[-1 - tf.size(squares) // _TEST_OUTLIERS])
+        return self.summary.y_scale**2 * tf.reduce_mean(squares)

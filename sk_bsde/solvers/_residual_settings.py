@@ -21,8 +21,8 @@ LEARNING_RATE, VALIDATION_SIZE = 0.01, 512
 # Gauss-Newton needs about as many points as weights; a layer of a batch stays within 6 MB.
 _BATCH_NUMBERS, _BATCH_LIMITS = 100_000, (200, 2000)
 _FIRST_ORDER_BATCH, _FIRST_ORDER_STEPS = 128, 2000
-# The error along paths below which nobody waits for more, if tol is met.
-_GOOD_SPREAD = 1e-4
+# If the aim is met, an error along paths above this gets a second round.
+_GOOD_SPREAD = 3e-4
 # Evaluations of u and Du in a whole fit: for digits that nobody asked for, and to reach the aim.
 _CHEAP_EFFORT, _AIM_EFFORT = 7e6, 25e6
 # Twice the paths alone cut a bound to 0.71, so a round that did little better has stalled.
@@ -79,7 +79,7 @@ class ResidualSettings(Settings):
         effort = steps * self.batch(loss.simulator) * loss.rows_per_sample
         if verdict.shortfall > 1:
             return effort <= _AIM_EFFORT
-        return verdict.spread > _GOOD_SPREAD and effort <= _CHEAP_EFFORT
+        return not earlier and verdict.spread > _GOOD_SPREAD and effort <= _CHEAP_EFFORT
 
     def make_loss(
         self, simulator: Simulator, summary: PilotSummary, seed: int, conventions: Conventions

@@ -150,7 +150,8 @@ class Trainer:
         latest = self.loss.weights.export()
         loss, y0 = (math.nan, 0.0)
         if finite and all(np.isfinite(array).all() for array in latest.values()):
-            loss, y0 = map(float, self._test(self._draw_pool(pool_key.fold(0))))
+            test_pool = self._draw_pool(pool_key.fold(0)) if self.loss.has_test_pool else pool
+            loss, y0 = map(float, self._test(test_pool))
         if not math.isfinite(loss):
             self._go_back(progress.step)
             return False
