@@ -23,8 +23,6 @@ _MOST_PATHS, _FEWEST_PATHS, _FEWEST_PATHS_FULL = 4096, 512, 64
 _STATE_NUMBERS, _SIGMA_NUMBERS = 4_000_000, 20_000_000
 # A wrong process is wrong on most paths, so a few reveal it.
 _PROCESS_CHECK_PATHS = 256
-# No unit makes a state this large, and its cube overflows float32.
-_EXPLODED = 1e12
 _OVERFLOW_ADVICE = "If it overflows there, rescale it, or set dtype='float64'."
 _STATE_ADVICE = (
     "If it takes a root or a logarithm of a state that a step or the region made negative, "
@@ -81,7 +79,7 @@ def run_pilot(
     simulator: Simulator, key: Key, n_steps: int = PILOT_STEPS, start: Start | None = None
 ) -> PilotPaths:
     """Simulate eagerly; raise a ValueError that names any non-finite coefficient and its point."""
-    n = n_pilot_paths(simulator, n_steps)
+    n, limit = n_pilot_paths(simulator, n_steps), np.finfo(simulator.dtype.name).max ** 0.5
 
     def check(t: Tensor, x: Tensor) -> None:
         require_finite("mu", simulator.mu(t, x), t, x)
@@ -94,6 +92,11 @@ def run_pilot(
     def move(i: int, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
         check(t, x)
         moved = simulator.process.step(t, x, dt, simulator.normal(key.fold(i + 1), n) * tf.sqrt(dt))
+        if np.any(np.abs(moved) > limit):
+            raise ValueError(
+                f"The paths of X explode: one passes {limit:.2g} by t = {float(t[0] + dt):.4g}. "
+                "Check the signs and sizes of mu and sigma, or shorten T."
+            )
         require_finite("A step of the forward process", moved, t, x)
         return moved
 
@@ -129,12 +132,7 @@ def require_finite(name: str, values: Tensor, t: Tensor, x: Tensor) -> None:
     index = tuple(np.argwhere(~np.isfinite(np.atleast_1d(values)))[0])
     row = index[0] if values.shape[:1] == x.shape[:1] else 0
     point = np.array2string(x[row], precision=4, threshold=6, edgeitems=2, separator=", ")
-    value, largest = np.atleast_1d(values)[index], np.abs(x[row]).max()
-    if largest > _EXPLODED:
-        raise ValueError(
-            f"The paths of X explode: one reaches {largest:.2g} by t = {float(t[row]):.4g}. Check "
-            "the signs and sizes of mu and sigma, or shorten T."
-        )
+    value = np.atleast_1d(values)[index]
     advice = _OVERFLOW_ADVICE if np.isinf(value) and x[row].all() else _STATE_ADVICE
     raise ValueError(
         f"{name} returned a non-finite value ({value}) at "
