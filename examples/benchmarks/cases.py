@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 
+import everyday
 import extra_equations as extra
 import numpy as np
 
@@ -13,6 +14,7 @@ from sk_bsde import (
     FixedPointSolver,
     ForwardBackwardRegressor,
     metrics,
+    solve,
 )
 from sk_bsde import equations as eq
 
@@ -94,7 +96,20 @@ galerkin = DeepGalerkinSolver
 # For u(0, x0), and for u and Du on paths.
 SMOOTH, KINK = "1e-5, 3e-4, 3e-3 in 60 s", "1e-4, 5e-4, 3e-3 in 60 s"
 
+EVERYDAY = {name: make() for name, make in everyday.SAMPLES.items()}
+VARIATIONS = {name: make() for name, make in everyday.VARIATIONS.items()}
+
 PARTS = {
+    "everyday": [
+        Case(name, solve, equation, "1e-3 in 120 s") for name, equation in EVERYDAY.items()
+    ]
+    + [Case("ring, d = 100", solve, everyday.ring(100), "1e-3 in 180 s")],
+    "everyday_polished": [
+        Case(f"{name}, {label}", kind(), equation, "1e-3 in 120 s")
+        for name, equation in EVERYDAY.items()
+        for label, kind in (("Deep BSDE", deep), ("fixed point", fixed))
+    ],
+    "variations": [Case(name, solve, equation) for name, equation in VARIATIONS.items()],
     "galerkin": [
         *(
             Case(name, galerkin(), equation, target, along_paths)
@@ -253,5 +268,14 @@ PARTS = {
     + [
         Case(f"{name}, Deep Galerkin, 5 steps", galerkin(max_iter=5), equation)
         for name, equation in CALIBRATION.items()
+    ],
+    "everyday_budgets": [
+        Case(f"{name}, {label}", solver, equation)
+        for name, equation in (EVERYDAY | VARIATIONS).items()
+        for label, solver in (
+            ("Deep BSDE, 100 steps", deep(max_iter=100)),
+            ("fixed point, 100 steps", fixed(max_iter=100)),
+            ("Deep Galerkin, 5 steps", galerkin(max_iter=5)),
+        )
     ],
 }

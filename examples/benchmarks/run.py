@@ -22,10 +22,13 @@ from sk_bsde.model_selection._workers import run_all
 
 
 def fit(part, case, seed, n_jobs):
-    solver, truth = clone(case.solver).set_params(random_state=seed), case.equation.reference_y0
+    truth = case.equation.reference_y0
     with warnings.catch_warnings(action="ignore"):
         started = time.perf_counter()
-        solver.fit(case.equation)
+        if callable(case.solver):
+            solver = case.solver(case.equation, random_state=seed)
+        else:
+            solver = clone(case.solver).set_params(random_state=seed).fit(case.equation)
         seconds = time.perf_counter() - started
         more = {name: float(value) for name, value in case.measure(solver).items()}
     return {
@@ -55,6 +58,7 @@ def part_table(part, fits):
                 {
                     "case": case.name,
                     "error": f"{runs['error'].median():.1e}",
+                    "worst": f"{runs['error'].max():.1e}",
                     "bound": f"{runs['bound'].median():.1e}",
                     "seconds": f"{runs['seconds'].median():.0f}",
                     "converged": f"{runs['converged'].sum()} of {len(runs)}",
@@ -112,7 +116,9 @@ def main():
             print(json.dumps(record), file=file)
 
     fits = pd.DataFrame(records)
-    tables = {part: part_table(part, fits) for part in fits["part"].unique() if part != "budgets"}
+    tables = {
+        part: part_table(part, fits) for part in fits["part"].unique() if "budgets" not in part
+    }
     for name, table in (tables | {"calibration": calibration_table(fits)}).items():
         table.to_csv(options.output / f"{name}.csv", index=False)
         print(f"\n{name}\n{table.to_string(index=False)}")
