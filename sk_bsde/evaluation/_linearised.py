@@ -226,21 +226,27 @@ class LinearisedPaths:
             visit=visit,
         )
 
-    def curvature(self, visit: Visit, u_error: Tensor, z_error: Tensor) -> Tensor:
+    def curvature(
+        self, visit: Visit, u_error: Tensor, z_error: Tensor, quiet_error: Tensor
+    ) -> Tensor:
         """The mean of what linearising f misses, if u and z are off by the given amounts.
 
-        The direction of the error in Du is unknown: the worst of a few is taken.
+        The direction of the error in Du is unknown: the worst of a few is taken. `quiet_error`
+        is a further one, over a spread of x, in the coordinates that noise hardly moves.
         """
         simulator, (t, x, discount) = self.simulator, visit
         u, du = self.field(t, x)
         centre, misses = simulator.f(t, x, u, du), []
         unit = self.summary.x_std
         random = tf.random.stateless_normal(tf.shape(x), [0, 0], dtype=x.dtype)
+        noise = simulator.noise_of_each(simulator.sigma(t, x), x) * simulator.T**0.5
+        quietness = tf.nn.relu(1 - noise / unit)
         for scaled in (du * unit, -du * unit, random):
             direction = tf.math.l2_normalize(scaled, axis=1, epsilon=1e-30) / unit
             # Over all rows: in a single one the direction may hardly touch the noise.
             z = finite_or_zero(simulator.project(t, x, direction))
             shift = z_error * tf.math.divide_no_nan(direction, tf.sqrt(tf.reduce_mean(dot(z, z))))
+            shift += quiet_error * quietness * direction
             above = simulator.f(t, x, u + u_error, du + shift)
             below = simulator.f(t, x, u - u_error, du - shift)
             miss = finite_or_zero(tf.abs(0.5 * (above + below) - centre))

@@ -97,15 +97,36 @@ class MonteCarlo:
 
     def _rounding(self, size: float, x: Array, du: Array) -> float:
         """That of a result of this size, and half an eps of each coordinate."""
-        return self.simulator.rounding * (size + float(np.abs(x * du).sum()) / 16)
+        own = size + float(np.abs(x * du).sum()) / 16
+        return self.simulator.rounding * (own + self._sensitivity_to_dates() / 8)
 
-    def _remainder(self, visit: Visit, mean: float, variance: float, t: float) -> float:
-        """Of second order, if the samples' `variance` is all due to the fitted solution's error."""
+    def _sensitivity_to_dates(self) -> float:
+        """Dates are rounded too, and that changes the length of a short event."""
+        simulator, dates = self.simulator, self.simulator.calendar.dates
+        if len(dates) < 2:
+            return 0.0
+        centres = self.summary.envelope.centre
+        x = simulator.tensor(
+            centres[np.round(dates[1:] / simulator.T * (len(centres) - 1)).astype(int)]
+        )
+        before, after = (self.field(simulator.tensor(t), x)[0] for t in (dates[:-1], dates[1:]))
+        return float(np.linalg.norm(np.nan_to_num(after - before) / np.diff(dates) * dates[1:]))
+
+    def _remainder(
+        self, visit: Visit, mean: float, variance: float, t: float, gross: float = 0.0
+    ) -> float:
+        """Of second order, if the samples' `variance` is all due to the fitted solution's error.
+
+        `gross` is their mean if nothing cancelled along a path.
+        """
         left = self.simulator.T - t
         # The samples carry the errors times the discount.
         variance /= float(np.mean(np.square(visit.discount, dtype=np.float64))) or 1.0
         u_error = math.sqrt(mean**2 / 2 + variance / 2)
-        errors = map(self.simulator.tensor, (u_error, math.sqrt(variance / left)))
+        # A control carries paths across x with little noise, and so with little variance.
+        is_steered = bool(self.summary.survey and self.summary.survey.is_steered)
+        quiet_error = is_steered * max(gross, abs(mean))
+        errors = map(self.simulator.tensor, (u_error, math.sqrt(variance / left), quiet_error))
         remainder = left * float(self._curvature(visit, *errors))
         # The variance shows the distance to the Newton step, not to the solution. The two part
         # ways once the remainder is no longer small beside the errors that cause it.

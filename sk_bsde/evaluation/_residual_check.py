@@ -39,6 +39,8 @@ class _Samples(NamedTuple):
     first: Array
     weights: Array
     visit: Visit
+    # The mean over paths of the integral of |D R|.
+    gross: float
 
 
 class _Sums:
@@ -115,7 +117,9 @@ class ResidualEstimator(MonteCarlo):
             # Nodes at equal steps of time, and not of the root of the time left.
             at = (n_nodes * (1 - np.sqrt(1 - np.arange(n) / n))).astype(int), np.arange(n)
             visit = Visit(*(tensor(part[at]) for part in (nodes.t, nodes.x, nodes.discount)))
-            return _Samples(parts.sum(axis=0), parts[0], weights, visit)
+            return _Samples(
+                parts.sum(axis=0), parts[0], weights, visit, np.abs(parts).sum(axis=0).mean()
+            )
 
     def _rough_chunk(self, t: Array, x: Array, key: Key) -> tuple[Array, Array]:
         u = self.field(*map(self.simulator.tensor, (t, x)))[0]
@@ -163,7 +167,7 @@ class ResidualEstimator(MonteCarlo):
 
         correction, variance = float(sums.means[0]), float(sums.variances[0])
         std_errors = np.sqrt(sums.variances / sums.n)
-        network_error = self._remainder(sums.visit, correction, variance, t)
+        network_error = self._remainder(sums.visit, correction, variance, t, trial.gross)
         z_bias = np.full(simulator.m, (network_error + step_error) / math.sqrt(simulator.T - t))
         return PointEstimate(
             value=float(u) + correction,

@@ -6,8 +6,8 @@ from .._typing import Array
 from ._pilot import PilotPaths
 
 # In interquartile ranges, the reach of one point in a thousand. A normal law has 2.3, and a share
-# with a volatility of 40 % has 6 over a year.
-_LONG_TAIL = 12
+# with a volatility of 40 % has about 5 after a year.
+_LONG_TAIL = 7
 # In spreads: the part around the median that stays linear.
 _LINEAR_PART = 0.25
 
