@@ -31,6 +31,8 @@ _CHECK_LIMITS = (20_000, 4_000_000)
 _LEAST_TRAINING_SHARE = 0.25
 # Of the time left after training: the regression and the check cost about the same.
 _REGRESSION_SHARE = 0.55
+# A round that checks this many times worse than the last is dropped. Less could be chance.
+_MUCH_WORSE = 2.0
 
 
 class Rounds:
@@ -87,6 +89,7 @@ class Rounds:
         return result, verdict
 
     def _run_rounds(self, gives_up: Callable[[Verdict], bool]) -> Verdict:
+        network, kept = self.graphs.loss.network, None
         while True:
             began, progress = time.perf_counter(), self.trainer.state.progress
             self._bar.total, self._bar.n = progress.round_end, progress.step
@@ -95,6 +98,10 @@ class Rounds:
             least_seconds = _LEAST_TRAINING_SHARE * (self.settings.max_time or 0)
             self.trainer.train(deadline, least_seconds, self._report)
             verdict = self._conclude()
+            if kept and verdict.shortfall > _MUCH_WORSE * kept[0].shortfall:
+                network.weights.restore(kept[1])
+                return kept[0]
+            kept = verdict, network.weights.export()
             has_time = self.deadline - time.perf_counter() > time.perf_counter() - began
             if (
                 self.settings.max_iter is not None
