@@ -50,6 +50,10 @@ class Loss:
         """The points from which the batches of one period of training are drawn, if any."""
         return ()
 
+    def narrow(self, pool: Any, done: Tensor) -> Any:
+        """The part of the pool to train on, when this share of the first round is done."""
+        return pool
+
     def draw(self, key: Key, pool: Any, n: int) -> Any:
         raise NotImplementedError
 

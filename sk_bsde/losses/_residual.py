@@ -29,12 +29,15 @@ _TIME_WEIGHT_POWER = 0.25
 _TERMINAL_NODES, _TERMINAL_WEIGHT = 8, 2.0
 # A few points may lie where widened or badly steered paths should not have gone.
 _MOST_LOST = 0.05
+# The share of the nodes that a growing horizon starts with, and of the first round that it takes.
+_FIRST_HORIZON, _GROWING = 0.25, 0.6
 # The test loss caps one point in this many.
 _TEST_OUTLIERS = 100
 # In spreads of all the paths: the tube around steered ones, and the most they move in a step.
 _TUBE, _MOST_MOVE = 0.15, 0.5
 # Where u, or f over the horizon, is this many spreads or more, the residual counts relative to it.
 _LARGE_VALUE, _LARGE_DRIVER = 3, 10
+_LEAST_SIZE = 0.03
 
 
 class Rows(NamedTuple):
@@ -109,7 +112,8 @@ class ResidualLoss(Loss):
             noise=1 + _MORE_NOISE / simulator.m**0.5 * widening,
             reach=simulator.tensor(_MOST_MOVE * self.summary.x_std) if self._is_steered else None,
         )
-        n_steps = tf.constant(1 if simulator.process.exact else 2)
+        is_fine = simulator.process.exact or simulator.process.least_steps > _N_NODES
+        n_steps = tf.constant(1 if is_fine else 2)
         nodes = paths(simulator.times(0.0, x), x, tf.constant(_N_NODES), n_steps, key.fold(3))
         at_end = 0 if self.network.ends_at_payoff else _TERMINAL_NODES
         order = np.r_[np.arange(_N_NODES), np.full(at_end, _N_NODES)]
@@ -152,7 +156,22 @@ class ResidualLoss(Loss):
         if survey.spans_decades:
             # An error counts in u(0, x0) times the discount and the likelihood ratio.
             size = tf.minimum(summary.start_scale / discount, size)
+        elif not survey.guide:
+            # Plain paths set the scale, and the control may make u far smaller.
+            size = tf.clip_by_value(
+                tf.abs(self._field(*self.origin())[0]), _LEAST_SIZE * size, size
+            )
         return finite_or_zero(weight / tf.norm([size + 0 * u, *sizes], axis=0))
+
+    def narrow(self, pool: Rows, done: Tensor) -> Rows:
+        """Under a stiff driver the horizon grows back from T. Else a front may settle for the
+        solution zero, and a control for the wrong side of a barrier."""
+        if not (self.summary.survey and self.summary.survey.has_stiff_driver):
+            return pool
+        # The rows are in the order of their nodes.
+        late = tf.minimum(_FIRST_HORIZON + (1 - _FIRST_HORIZON) * done / _GROWING, 1)
+        first = tf.cast((1 - late) * tf.cast(tf.size(pool.t), late.dtype), tf.int32)
+        return Rows(*(column[first:] for column in pool))
 
     def draw(self, key: Key, pool: Rows, n: int) -> Rows:
         return draw_rows(key, pool, n)

@@ -30,7 +30,9 @@ _KEYS: dict[type, dict[str, str]] = {
         "square_trend prior_mean prior_scale trust_prior degenerate jitter envelope sign "
         "survey wider"
     ),
-    Survey: _keys("tilts blind_spot is_steered guide events tails spans_decades gross cancelled"),
+    Survey: _keys(
+        "tilts blind_spot is_steered guide events tails spans_decades gross cancelled layer"
+    ),
     Quadratic: _keys("centre forms curves"),
     Curves: _keys("edges factors"),
     Envelope: _keys("centre width low high shell"),

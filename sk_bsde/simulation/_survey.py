@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from .._random import Key
+from .._tensors import finite_or_zero, value_and_gradient
 from .._typing import Array
 from ._curves import Curves, events_to_come
 from ._pilot import PilotPaths, n_pilot_paths
@@ -21,6 +22,8 @@ from ._worth import Worth, is_about_linear
 # Beyond this factor of discounting or of growth, one scale no longer serves all times.
 _DECADES = 30.0
 _MOST_PATHS = 2048
+# Of T. The nodes of training hardly get nearer to it.
+_THINNEST_LAYER = 1e-4
 BLIND_SPOTS = {
     "flat": "the result rests on no path that saw g vary, and a search found none that does",
     "scattered": "g pays in more separate, rarely reached places than can be sampled",
@@ -44,6 +47,8 @@ class Survey:
     gross: float
     # How much of the parts of u(0, x0) cancels.
     cancelled: float
+    # The share of T in which f changes u by its own size, going back from T; at most 1.
+    layer: float = 1.0
 
     @classmethod
     def take(cls, simulator: Simulator, pilot: PilotPaths, key: Key) -> Self:
@@ -79,7 +84,14 @@ class Survey:
         gross = float(np.mean(ratios * worth.gross))
         survey.cancelled = max(gross - abs(float(np.mean(ratios * worth.value))), 0.0)
         survey.gross = gross if survey.spans_decades and is_about_linear(simulator, paths) else 0.0
+        if survey.has_stiff_driver:
+            survey.layer = _terminal_layer(simulator, paths)
         return survey
+
+    @property
+    def has_stiff_driver(self) -> bool:
+        """Whether f is far from linear, with no guide that accounts for it."""
+        return (self.is_steered and not self.guide) or (self.spans_decades and not self.gross)
 
     @property
     def leaves_plain_paths(self) -> bool:
@@ -92,3 +104,11 @@ class Survey:
         return Steering(simulator, self.guide).paths(
             key, start, shares, Tilts(simulator, self.tilts)
         )
+
+
+def _terminal_layer(simulator: Simulator, paths: PilotPaths) -> float:
+    x = simulator.tensor(paths.x[::2, :256].reshape(-1, simulator.d))
+    u, du = map(finite_or_zero, value_and_gradient(simulator.g, x))
+    pace = finite_or_zero(simulator.f(simulator.times(simulator.T, x), x, u, du))
+    share = np.mean(np.abs(u)) / (simulator.T * np.mean(np.abs(pace)) + 1e-30)
+    return float(np.clip(share, _THINNEST_LAYER, 1))

@@ -73,12 +73,15 @@ class ResidualNetwork:
         self.generator_cost = 3 + d / 20 + passes / passes_in_one
         self._depth, self._n_terms = len(hidden), features.size + _N_SQUARES
         self._has_maps, self._times = 1 < d <= _MOST_MAPS, Times(simulator, summary)
-        self._has_gate = bool(summary.survey and summary.survey.spans_decades)
+        survey = summary.survey
+        self._has_gate = bool(survey and survey.spans_decades)
         # Beside a rare payoff, what the network adds is as small as u is at the start.
         self._free_share = 1.0
         if features.has_payoff and not simulator.has_region:
             self._free_share = summary.start_scale / summary.y_scale
         n_times = self._times.size
+        # Outputs start at the guess, but not at zero, since a driver may divide by Du.
+        small = 1e-6 if guided and survey and survey.guide else 1e-3
         self._shrink = min(1.0, (_FULL_SIZE_COORDINATES / d) ** 0.5)
 
         # The names of the weights are part of the file format.
@@ -88,7 +91,7 @@ class ResidualNetwork:
         weights.add("squares", np.c_[np.ones(d), 0.5 * rng.standard_normal((d, _N_SQUARES - 1))])
         if self._has_maps:
             weights.add("maps", np.linalg.qr(rng.standard_normal((d, d)))[0])
-            add("maps.output", (n_times, d), 1e-3)
+            add("maps.output", (n_times, d), small)
         add("0.x", (d, hidden[0]), 0.7 * self._shrink / d**0.5)
         add("0.time", (n_times, hidden[0]), 0.5)
         add("0.terms", (self._n_terms, hidden[0]), 0.3)
@@ -96,8 +99,7 @@ class ResidualNetwork:
             add(f"{i}.kernel", (hidden[i - 1], hidden[i]), hidden[i - 1] ** -0.5)
             add(f"{i}.bias", (1, hidden[i]), 0.3)
         n_outputs = 1 + self._n_terms + _FRONT_OUTPUTS * features.n_fronts
-        # Small, so as to start at the guess; but not zero, since a driver may divide by Du.
-        add("output.kernel", (hidden[-1], n_outputs), 1e-3)
+        add("output.kernel", (hidden[-1], n_outputs), small)
         weights.add("output.time", np.zeros((n_times, n_outputs)))
         if self._has_gate:
             add("gate.x", (d, _GATE_DIRECTIONS), d**-0.5)
@@ -234,11 +236,11 @@ class ResidualNetwork:
         slopes = signal @ own["gate.kernel"] + times @ own["gate.time"]
         gate = slopes[:1] + (slopes[1:] * (x @ own["gate.x"])).total()
         offset = self.summary.y_mean / self.summary.y_scale
-        return (u + offset) * (left * gate).exp() - offset
+        return (u + offset) * (self._times.departure(left) * gate).exp() - offset
 
     def _on_payoff(self, left: Jet, given: Jet, free: Jet, outputs: Jet) -> Jet:
         features, factors = self.features, outputs[1 : 1 + self._n_terms]
-        u = given[:1] + left * free * self._free_share
+        u = given[:1] + self._times.departure(left) * free * self._free_share
         # This vanishes at T by itself, and more slowly than the time left.
         narrower = factors[1:2] * given[1:2] if features.has_narrower else 0.0
         if not features.n_fronts:

@@ -21,14 +21,23 @@ class Times:
 
     def __init__(self, simulator: Simulator, summary: PilotSummary) -> None:
         self._events = events = summary.survey.events if summary.survey else None
+        self._layer = summary.survey.layer if summary.survey else 1.0
         self.size = 4 + (events.size if events else 0)
         if events:
             means = events.factors[:-1, 0] / (1 - events.edges[1:-1, None] / simulator.T)
             self._units = 1 / (np.sqrt(np.mean(means**2, axis=0)) + 1e-30)
 
+    def departure(self, left: Jet) -> Jet:
+        """From 0 at T to 1 at the start: the time left, or its logarithm if u leaves g at once."""
+        if self._layer >= 1:
+            return left
+        return (left * (1 / self._layer) + 1.0).log() * (1 / np.log1p(1 / self._layer))
+
     def __call__(self, t: Tensor, left: Jet) -> Jet:
         # The last three have a mean near zero.
-        times = concat([left * 0.0 + 1.0, left, left.power(0.5), (left + _LOG_OFFSET).log()])
+        times = concat(
+            [left * 0.0 + 1.0, left, left.power(0.5), (left + min(_LOG_OFFSET, self._layer)).log()]
+        )
         times = times * np.array([1, 2, 3, 0.5]) + np.array([0, -1, -2, 0.5])
         if not self._events:
             return times

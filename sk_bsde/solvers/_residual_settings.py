@@ -64,8 +64,12 @@ class ResidualSettings(Settings):
             return int(self.batch_size or _FIRST_ORDER_BATCH)
         return int(self.batch_size or np.clip(_BATCH_NUMBERS // simulator.d, *_BATCH_LIMITS))
 
-    def first_round_steps(self, simulator: Simulator) -> int:
+    def first_round_steps(self, loss: Loss) -> int:
         by_default = self.first_round if self.optimizer == "gauss_newton" else _FIRST_ORDER_STEPS
+        if survey := loss.summary.survey:
+            # A growing horizon takes part of the round, and a guide leaves little to learn.
+            by_default *= 2 if survey.has_stiff_driver else 1
+            by_default //= 4 if survey.guide and self.ansatz == "guided" else 1
         return self.max_iter or by_default
 
     def wants_another_round(self, loss: Loss, progress: Progress, verdict: Verdict) -> bool:

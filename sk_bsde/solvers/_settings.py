@@ -126,9 +126,9 @@ class Settings:
     def batch(self, simulator: Simulator) -> int:
         return int(self.batch_size)
 
-    def first_round_steps(self, simulator: Simulator) -> int:
+    def first_round_steps(self, loss: Loss) -> int:
         # A region asks for u(0, .) as a function, where x0 asks for one number.
-        return self.max_iter or self.first_round * (2 if simulator.has_region else 1)
+        return self.max_iter or self.first_round * (2 if loss.simulator.has_region else 1)
 
     def wants_another_round(self, loss: Loss, progress: Progress, verdict: Verdict) -> bool:
         """Train again while the check falls short of its aim, and the last round helped."""

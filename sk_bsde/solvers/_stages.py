@@ -54,7 +54,7 @@ class Stages:
             self.graphs.loss.weights.restore(trainer.state.best)
         else:
             if last or not trainer.state.progress.round_end:
-                trainer.begin_round(settings.first_round_steps(self.graphs.simulator))
+                trainer.begin_round(settings.first_round_steps(self.graphs.loss))
             deadline = self._deadline - (settings.max_time or 0) / 2 * forced
             try:
                 own = Rounds(self.graphs, trainer, deadline, self._save_own).run(
@@ -129,7 +129,7 @@ class Stages:
                 raise
             return dataclasses.replace(own[0], interrupted=True), own[1]
         if self._last or not earlier:
-            trainer.begin_round(graphs.settings.first_round_steps(graphs.simulator))
+            trainer.begin_round(graphs.settings.first_round_steps(graphs.loss))
         result, verdict = Rounds(
             graphs, trainer, self._deadline, self._save_polish, "polishing"
         ).run()

@@ -76,11 +76,13 @@ class Trainer:
         self._seconds_per_step = math.inf
         self._n_divergences = 0
 
-    def _run_steps(self, pool: Any, first: Tensor, rates: Tensor) -> Tensor:
+    def _run_steps(self, pool: Any, first: Tensor, rates: Tensor, done: Tensor) -> Tensor:
         key = self.loss.key(Stream.TRAINING)
 
         def draw(i: Tensor) -> Any:
-            return self.loss.draw(key.fold(first + i), pool, self.batch_size)
+            return self.loss.draw(
+                key.fold(first + i), self.loss.narrow(pool, done[i]), self.batch_size
+            )
 
         # Each step draws the next one's batch, which another core can do meanwhile.
         def step(i: Tensor, total: Tensor, batch: Any) -> tuple[Tensor, Tensor, Any]:
@@ -172,7 +174,13 @@ class Trainer:
             n = int(np.clip(seconds / self._seconds_per_step, 1, end - progress.step))
         rates = self.learning_rate * self.schedule.factors(progress, n, self._clock.share)
         first = tf.constant(progress.step + progress.noise_offset)
-        finite = math.isfinite(self._steps(pool, first, self.loss.simulator.tensor(rates)))
+        done = np.maximum(
+            (progress.step + np.arange(n + 1)) / progress.round_end, self._clock.share
+        )
+        done = np.maximum(done, progress.round_start > 0)
+        finite = math.isfinite(
+            self._steps(pool, first, *map(self.loss.simulator.tensor, (rates, done)))
+        )
         progress.step += n
         self._seconds_per_step = (time.perf_counter() - began) / n
         if not self._clock.running:
