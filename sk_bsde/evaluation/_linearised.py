@@ -159,7 +159,9 @@ class LinearisedPaths:
     def nodes(self, start: float, n_steps: int) -> Array:
         """For an even `n_steps`. Every other node makes a grid too, which has all the dates."""
         calendar = self.simulator.calendar
-        coarse = calendar.nodes(n_steps // 2 + np.sum(calendar.dates > start), start, self.grading)
+        coarse = calendar.nodes(
+            n_steps // 2 + int(np.sum(calendar.dates > start)), start, self.grading
+        )
         return np.interp(np.arange(2 * len(coarse) - 1) / 2, np.arange(len(coarse)), coarse)
 
     def simulate(self, t: Tensor, x: Tensor, nodes: Tensor, key: Key) -> Samples:

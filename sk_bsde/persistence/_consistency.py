@@ -74,8 +74,9 @@ def _check_summary(summary: PilotSummary, d: int) -> None:
 def _check_survey(survey: Survey, d: int) -> None:
     _require(survey.tilts.ndim == 3 and survey.tilts.shape[1], "its tilts have no blocks")
     _check_shapes([([survey.tails], (4, d))])
+    _require(0 < survey.layer <= 1 and survey.gross >= 0, "a scale is not positive")
     _require(survey.blind_spot in ("", *BLIND_SPOTS), "its blind spot is unknown")
-    for curves in filter(None, [survey.events, survey.guide and survey.guide.curves]):
+    for curves in filter(None, [survey.events, survey.guide.curves if survey.guide else None]):
         _check_shapes([([curves.factors], (curves.edges.size - 1, 4, curves.factors.shape[-1]))])
     if guide := survey.guide:
         _check_shapes([([guide.centre], (d,)), ([guide.forms], (guide.curves.size, d + 1, d + 1))])

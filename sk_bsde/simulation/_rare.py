@@ -60,7 +60,7 @@ def find_rare_paths(simulator: Simulator, pilot: PilotPaths, worth: Worth) -> Fi
     if is_even and not is_flat and not unreached.any():
         return Findings(np.zeros((0, n_blocks, simulator.m)))
 
-    def skeletons(shifts: Array) -> tuple[Array, Array, Array]:
+    def skeletons(shifts: Array) -> tuple[Array, ...]:
         """For shifts in standard deviations: the worth, what may lead to it, and g."""
         rates = shifts.reshape(len(shifts), n_blocks, -1) * (n_blocks / simulator.T) ** 0.5
         runs = []
@@ -113,7 +113,8 @@ def skeleton_paths(simulator: Simulator, rates: Array) -> PilotPaths:
 
 def _distinct(vectors: Array, most: int, signed: bool) -> Array:
     """The first ones that point in different directions."""
-    units, kept = vectors / np.linalg.norm(vectors, axis=1, keepdims=True), []
+    units = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+    kept: list[int] = []
     for i, unit in enumerate(units):
         cosines = units[kept] @ unit
         if len(kept) < most and np.all((cosines if signed else np.abs(cosines)) < _ALIKE):

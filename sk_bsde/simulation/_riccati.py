@@ -31,7 +31,9 @@ def is_nearly_quadratic(simulator: Simulator, pilot: PilotPaths) -> bool:
         return False
     one, other = np.split(pilot.x[-1, :64], 2)
     values = [simulator.g(simulator.tensor(x)) for x in np.linspace(one, other, 4)]
-    second, third = (np.abs(np.diff(np.float64(values), n, axis=0)).mean() for n in (2, 3))
+    second, third = (
+        np.abs(np.diff(np.array(values, np.float64), n, axis=0)).mean() for n in (2, 3)
+    )
     return bool(third <= _MOST_CUBIC * second + simulator.rounding * np.abs(values).mean())
 
 

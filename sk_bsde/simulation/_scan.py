@@ -123,14 +123,15 @@ class Scan:
         if not len(cells):
             return np.zeros(0)
         rows, low, high = np.arange(len(cells)), times[cells], times[cells + 1]
-        dtype, first = self._coefficients.dtype.name, None
+        dtype, sizes = self._coefficients.dtype.name, []
         for _ in range(_ROUNDS):
             inner = np.linspace(low, high, _PARTS + 1, axis=1).astype(dtype).astype(np.float64)
             table = np.hstack(self(inner.ravel())).reshape(*inner.shape, -1)[rows, :, columns]
             steps = np.abs(np.diff(table, axis=1))
-            part, last = steps.argmax(axis=1), steps.max(axis=1)
-            first = last if first is None else first
+            part = steps.argmax(axis=1)
+            sizes.append(steps.max(axis=1))
             low, high = inner[rows, part], inner[rows, part + 1]
             if np.all(np.nextafter(low.astype(dtype), np.inf) >= high):
                 break
-        return np.unique(high[last > first / 2])
+        # What is steep, but no jump, shrinks with its cell.
+        return np.unique(high[sizes[-1] > sizes[0] / 2])

@@ -85,7 +85,7 @@ def find_steering(simulator: Simulator, pilot: PilotPaths, key: Key) -> Steering
     x = simulator.tensor(pilot.x[-1, :8])
     t, ones = simulator.times(simulator.T / 2, x), tf.ones_like(x)
     drift, other = (simulator.linearise(t, x, ones[:, 0], k * ones)[2] for k in (1.0, -3.0))
-    if drift is None:
+    if drift is None or other is None:
         return None
     is_control = not np.allclose(drift, other, rtol=1e-4, atol=0)
     if (

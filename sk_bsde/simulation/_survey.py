@@ -68,7 +68,7 @@ class Survey:
             tilts,
             blind_spot,
             is_steered=steering is not None,
-            guide=steering and steering.guide,
+            guide=steering.guide if steering else None,
             events=events_to_come(simulator.calendar),
             tails=long_tails(pilot) * (steering is None),
             spans_decades=bool(len(tilts) or (growth > np.log(_DECADES) and not steering)),

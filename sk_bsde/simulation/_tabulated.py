@@ -1,6 +1,6 @@
 """The exact step of Gaussian and lognormal processes whose parameters change with time."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import tensorflow as tf
@@ -25,7 +25,7 @@ class Tabulated(Euler):
         coefficients: Coefficients,
         edges: Array,
         parameters: Array,
-        in_logs: Array,
+        in_logs: Any,
         directions: Array,
     ) -> None:
         super().__init__(coefficients)

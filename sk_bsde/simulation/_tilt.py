@@ -24,10 +24,10 @@ class Tilts:
     """`rates` (tilts, blocks, m) are drifts of the Brownian motion, on equal blocks of time."""
 
     def __init__(self, coefficients: Coefficients, rates: Array) -> None:
-        self._coefficients, self._rates = coefficients, rates
+        self._coefficients, self.rates = coefficients, rates
 
     def __len__(self) -> int:
-        return len(self._rates)
+        return len(self.rates)
 
     def draw(self, key: Key, n: Tensor) -> Lean:
         dtype = self._coefficients.dtype
@@ -41,9 +41,9 @@ class Tilts:
         """The increment `dw` of the step from t, with each path's own drift added."""
         if not self:
             return lean, dw
-        c, (_, n_blocks, _) = self._coefficients, self._rates.shape
+        c, (_, n_blocks, _) = self._coefficients, self.rates.shape
         middle = tf.cast((t + dt / 2) * (n_blocks / c.T), tf.int32)
-        rates = tf.gather(c.tensor(self._rates.swapaxes(0, 1)), tf.minimum(middle, n_blocks - 1))
+        rates = tf.gather(c.tensor(self.rates.swapaxes(0, 1)), tf.minimum(middle, n_blocks - 1))
         dt = tf.reshape(dt, [-1, 1])
         dw += dt * tf.reduce_sum(lean.chosen[:, :, None] * rates, axis=1)
         gain = tf.reduce_sum(rates * (dw[:, None] - rates * dt[:, None] / 2), axis=2)

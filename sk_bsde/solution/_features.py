@@ -223,7 +223,7 @@ class Features:
 
     def _widen_far_fronts(self) -> None:
         """A front that only tilted paths reach gets the spread that its quantity has on the way."""
-        rates = self.summary.survey.tilts if self.summary.survey else ()
+        rates = self.summary.tilts(self.simulator).rates
         if not len(rates):
             return
         radii = np.sqrt(np.mean(np.sum(rates**2, axis=2), axis=1) * self.simulator.T)
