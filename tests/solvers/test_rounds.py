@@ -80,10 +80,10 @@ def test_max_time_ends_a_long_fit_in_time_and_at_a_low_rate(monkeypatch):
         start(trainer, *arguments, **keywords)
         steps = trainer._steps
 
-        def timed_steps(pool, first, rates):
+        def timed_steps(pool, first, rates, done):
             clock.now += 0.01 * len(rates)
             assert clock.now <= 5, "the fit ran past max_time"
-            return steps(pool, first, rates)
+            return steps(pool, first, rates, done)
 
         trainer._steps = timed_steps
 
