@@ -23,7 +23,10 @@ MISTAKES = {
     "mixed": ({"g": lambda x: x[:, 0] * tf.constant(1, tf.float64)}, "g mixes dtypes"),
     "none": ({"g": lambda x: None}, "g returned None"),
     "arguments": ({"f": lambda u: u}, "f failed on tensors"),
-    "root": ({"mu": -3.0, "sigma": lambda t, x: tf.sqrt(x)}, r"sigma returned a non-finite.*t = .*x = \["),
+    "root": (
+        {"mu": -3.0, "sigma": lambda t, x: tf.sqrt(x)},
+        r"sigma returned a non-finite.*t = .*x = \[",
+    ),
     "log": ({"g": lambda x: tf.math.log(x[:, 0])}, "g returned a non-finite"),
     "driver": ({"f": lambda t, x, u, du: tf.sqrt(x[:, 0])}, "f returned a non-finite"),
     "process": ({"process": "geometric"}, "process='geometric' needs.*sigma"),

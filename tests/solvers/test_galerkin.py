@@ -8,6 +8,7 @@ from scipy import stats
 
 import sk_bsde
 from sk_bsde import DeepGalerkinSolver, FunctionEquation
+from sk_bsde.evaluation._score import _fresh_points
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 SPOTS = np.linspace(80, 125, 46)
@@ -41,7 +42,11 @@ class TestCall:
         np.testing.assert_allclose(solver.predict(0.9999, SPOTS), price, atol=1e-3)
 
     def test_it_knows_its_error_on_paths(self, solver):
-        assert 1 / 3 < solver.solution_error_ / -solver.score(call()) < 3
+        # At its own points, since two or three in a tail decide so small an error.
+        t, x = _fresh_points(solver._graphs.simulator, 4000)
+        truth = call().reference(t, x)
+        error = np.linalg.norm(solver._graphs.solution.value(t, x) - truth) / np.linalg.norm(truth)
+        assert 1 / 3 < solver.solution_error_ / error < 3
 
     def test_a_file_takes_the_payoff_back_only_as_it_was_written(self, solver, tmp_path):
         solver.save(tmp_path / "file")
