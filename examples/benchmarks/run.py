@@ -9,6 +9,7 @@ afresh. Times are those of the whole machine only with --jobs 1.
 import argparse
 import functools
 import json
+import math
 import resource
 import time
 import warnings
@@ -19,23 +20,28 @@ from cases import PARTS, REFERENCE_ERROR
 from sklearn.base import clone
 
 from sk_bsde.model_selection._workers import run_all
+from sk_bsde.training._trainer import Diverged
+
+# An error is raised, so nothing is claimed.
+DIVERGED = {"error": math.inf, "bound": math.inf, "slack": 0.0, "steps": 0, "more": {}}
+DIVERGED |= {"converged": False, "polished": False}
 
 
 def fit(part, case, seed, n_jobs):
     truth = case.equation.reference_y0
+    which = {"part": part, "case": case.name, "seed": seed, "jobs": n_jobs}
     with warnings.catch_warnings(action="ignore"):
         started = time.perf_counter()
-        if callable(case.solver):
-            solver = case.solver(case.equation, random_state=seed)
-        else:
-            solver = clone(case.solver).set_params(random_state=seed).fit(case.equation)
+        try:
+            if callable(case.solver):
+                solver = case.solver(case.equation, random_state=seed)
+            else:
+                solver = clone(case.solver).set_params(random_state=seed).fit(case.equation)
+        except Diverged:
+            return which | DIVERGED | {"seconds": time.perf_counter() - started}
         seconds = time.perf_counter() - started
         more = {name: float(value) for name, value in case.measure(solver).items()}
-    return {
-        "part": part,
-        "case": case.name,
-        "seed": seed,
-        "jobs": n_jobs,
+    return which | {
         "error": abs(solver.y0_ / truth - 1),
         "bound": solver.y0_error_ / abs(truth),
         "slack": REFERENCE_ERROR.get(type(case.equation), 0.0),
