@@ -26,6 +26,17 @@ def hard_traits(simulator: Simulator, summary: PilotSummary) -> list[str]:
     return [trait for trait, holds in traits.items() if holds]
 
 
+def way_out(settings: Settings, simulator: Simulator, summary: PilotSummary) -> str | None:
+    """For a method of the paper, on an equation that is beyond it."""
+    traits = hard_traits(simulator, summary)
+    if not (traits and isinstance(settings, PolishableSettings)):
+        return None
+    return (
+        f"The equation has {' and '.join(traits)}, which this method alone follows poorly. "
+        "Set polish=True, or use solve()"
+    )
+
+
 def explain(
     verdict: Verdict,
     settings: Settings,
@@ -35,18 +46,14 @@ def explain(
 ) -> str | None:
     if verdict.failure is None:
         return None
-    traits = hard_traits(simulator, summary)
     if summary.survey and summary.survey.blind_spot == "flat":
         remedy = "Check x0 and the units of g; if they are right, u(0, x0) is g's constant alone"
     elif summary.survey and summary.survey.blind_spot:
         remedy = "If f is linear, solve for a few of those places at a time, and add up"
     elif verdict.is_rounding and simulator.rounding > np.finfo(np.float32).eps:
         remedy = "Most of that is rounding: set dtype='float64'"
-    elif traits and isinstance(settings, PolishableSettings) and not polished:
-        remedy = (
-            f"The equation has {' and '.join(traits)}, which this method alone follows poorly. "
-            "Set polish=True, or use solve()"
-        )
+    elif not polished and (other_method := way_out(settings, simulator, summary)):
+        remedy = other_method
     else:
         remedy = f"Try a larger max_iter or max_time, {settings.advice}"
     return f"{verdict.failure}. {remedy}."

@@ -10,7 +10,7 @@ from ..evaluation._verdict import Verdict
 from ..persistence._state import FitResult, FitState, Polish
 from ..solution._features import can_follow_payoff
 from ..training._trainer import Diverged, Trainer, TrainingState
-from ._advice import hard_traits
+from ._advice import hard_traits, way_out
 from ._graphs import FitGraphs
 from ._memory import fits_in_memory
 from ._residual_settings import ResidualSettings
@@ -62,7 +62,8 @@ class Stages:
                 )
             except Diverged as error:
                 if not allowed:
-                    raise
+                    remedy = way_out(settings, self.graphs.simulator, self._state.summary)
+                    raise (Diverged(f"Training diverged. {remedy}.") if remedy else error) from None
                 divergence = error
             self._state.training = trainer.state
         outcome = own

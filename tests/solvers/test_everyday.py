@@ -50,6 +50,11 @@ def test_a_method_alone_misses_a_far_strike_aloud():
         DeepBSDERegressor(max_iter=20, random_state=0).fit(everyday.far_strike())
 
 
+def test_a_divergence_names_the_trait_that_caused_it():
+    with pytest.raises(RuntimeError, match="diverged.*a control that steers.*polish=True"):
+        DeepBSDERegressor(max_iter=100, random_state=0).fit(everyday.liquidation())
+
+
 def test_a_payoff_that_no_path_reaches_is_reported():
     equation = call(g=lambda x: tf.nn.relu(x[:, 0] - 1e4))
     with pytest.warns(ConvergenceWarning, match="no path that saw g vary"):
