@@ -63,7 +63,7 @@ class Stages:
             except Diverged as error:
                 if not allowed:
                     remedy = way_out(settings, self.graphs.simulator, self._state.summary)
-                    raise (Diverged(f"Training diverged. {remedy}.") if remedy else error) from None
+                    raise (Diverged(f"{error} {remedy}.") if remedy else error) from None
                 divergence = error
             self._state.training = trainer.state
         outcome = own
