@@ -323,6 +323,12 @@ def far_digital():
 
 
 @variation
+def far_digital_put():
+    truth = special.ndtr(np.log(0.3) / 0.3 + 0.15)
+    return on_a_share(truth, 10.0, 1.0, 0.0, 0.3, lambda s: tf.cast(s < 3, s.dtype))
+
+
+@variation
 def far_strangle():
     """It pays on both sides."""
     truth = truths.lognormal_option(100, 200, 0.04) + truths.lognormal_option(100, 50, 0.04, True)

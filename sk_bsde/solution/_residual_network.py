@@ -263,12 +263,16 @@ class ResidualNetwork:
         variance += 1.0
         variance = (variance + (variance.square() + _VARIANCE_BEND).power(0.5)) * 0.5
         variance += _LEAST_VARIANCE
+        # Beyond a front the shapes are mirrored, or rounding would swamp their differences.
+        beyond = tf.cast(h.value > 0, h.value.dtype)
+        side, offset = 1 - 2 * beyond, left * shift + moved
+        sharpness *= side
         bump, step, ramp = (h * sharpness).normal_shapes()
-        distance = (h + left * shift + moved) * sharpness * variance.power(-0.5)
+        distance = (h + offset) * sharpness * variance.power(-0.5)
         _, own_step, own_ramp = distance.normal_shapes()
         gaps = [
-            width * (own_ramp * variance.power(0.5) - ramp),
-            own_step - step,
+            width * (own_ramp * variance.power(0.5) - ramp) + offset * beyond,
+            (own_step - step) * side,
             width * bump * -1.0,
         ]
         multiples = concat(changes) * _MINOR + tf.reshape(features.shapes, [-1])
