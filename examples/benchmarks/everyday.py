@@ -301,6 +301,12 @@ def fourth_moment():
     return on_a_share(np.exp(6 * 0.36), 1.0, 1.0, 0.0, 0.6, lambda s: s**4)
 
 
+@variation
+def inverse_cube():
+    """The paths that matter go down, and the long tail goes up."""
+    return on_a_share(np.exp(3) / 8, 2.0, 2.0, 0.0, 0.5, lambda s: s**-3)
+
+
 # Rare events
 
 

@@ -64,14 +64,15 @@ class Survey:
             tilts, is_blind, is_scattered = find_rare_paths(simulator, few, worth)
             blind_spot = "flat" if is_blind else "scattered" if is_scattered else ""
         growth = np.abs(np.log(worth.discount.mean() + 1e-300))
+        spans_decades = bool(len(tilts) or (growth > np.log(_DECADES) and not steering))
         survey = cls(
             tilts,
             blind_spot,
             is_steered=steering is not None,
             guide=steering.guide if steering else None,
             events=events_to_come(simulator.calendar),
-            tails=long_tails(pilot) * (steering is None),
-            spans_decades=bool(len(tilts) or (growth > np.log(_DECADES) and not steering)),
+            tails=long_tails(pilot, spans_decades) * (steering is None),
+            spans_decades=spans_decades,
             gross=0.0,
             cancelled=0.0,
         )

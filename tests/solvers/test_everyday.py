@@ -45,6 +45,12 @@ def test_a_method_alone_sees_an_event(kind, name):
     assert abs(solver.y0_ - equation.reference_y0) < 1.5 * solver.y0_error_ < 0.05 * solver.y0_
 
 
+def test_a_long_tail_does_not_overflow_the_network():
+    equation = everyday.inverse_cube()
+    solver = DeepGalerkinSolver(max_iter=20, random_state=5).fit(equation)
+    assert solver.y0_ == pytest.approx(equation.reference_y0, rel=1e-3)
+
+
 def test_a_small_price_beyond_a_jump_is_not_lost_in_rounding():
     solver = quiet_fit(DeepGalerkinSolver(max_iter=10, random_state=0), everyday.far_digital_put())
     prices = solver.predict(0, np.linspace(10, 10.001, 50)[:, None])
