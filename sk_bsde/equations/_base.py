@@ -11,7 +11,7 @@ from .._pickling import PicklesCode
 from .._typing import Array, Tensor
 from .._validation import as_finite_array, as_points, check_integer, check_real
 from . import _parameters
-from ._features import Argument, as_times
+from ._features import STOPPING, Argument, as_times, check_stopping
 
 _GEOMETRY = ("d", "T", "x0")
 
@@ -264,6 +264,16 @@ class FunctionEquation(PicklesCode, Equation):
         Names the forward process, to have it checked. It is recognised without that.
     breakpoints : array-like, optional
         Times at which a coefficient jumps or changes sharply. A scan finds most of them.
+    obstacle : callable ``(t, x)``, optional
+        Of shape (n,). u stays at or above it: the holder may stop and take it.
+    exercise_times : array-like, optional
+        The times at which the obstacle holds. By default all of them.
+    barrier : callable ``(t, x)``, optional
+        Of shape (n,), or (n, k) for k walls. The equation holds where all are positive.
+    barrier_value : float or callable ``(t, x)``, optional
+        u on and beyond the barrier. By default 0.
+    barrier_times : array-like, optional
+        The times at which the barrier is watched. By default all of them.
 
     Notes
     -----
@@ -272,6 +282,11 @@ class FunctionEquation(PicklesCode, Equation):
     """
 
     breakpoints: Any = Argument()
+    obstacle: Any = Argument()
+    exercise_times: Any = Argument()
+    barrier: Any = Argument()
+    barrier_value: Any = Argument()
+    barrier_times: Any = Argument()
 
     def __init__(
         self,
@@ -286,6 +301,11 @@ class FunctionEquation(PicklesCode, Equation):
         reference_gradient: Callable[..., Any] | None = None,
         process: str | None = None,
         breakpoints: Any = None,
+        obstacle: Callable[..., Tensor] | None = None,
+        exercise_times: Any = None,
+        barrier: Callable[..., Tensor] | None = None,
+        barrier_value: Any = None,
+        barrier_times: Any = None,
     ) -> None:
         for name, function in (("f", f), ("g", g)):
             if not callable(function):
@@ -300,6 +320,13 @@ class FunctionEquation(PicklesCode, Equation):
         self.process = "brownian" if constant and process is None else process
         super().__init__(None, T, x0)
         as_times("breakpoints", breakpoints, T)
+        self._obstacle, self._exercise_times = obstacle, exercise_times
+        self._barrier, self._barrier_value, self._barrier_times = (
+            barrier,
+            barrier_value,
+            barrier_times,
+        )
+        check_stopping({name: vars(self)[f"_{name}"] for name in STOPPING}, T)
 
     def mu(self, t: Tensor, x: Tensor) -> Tensor:
         return self._mu(t, x) if callable(self._mu) else self._mu

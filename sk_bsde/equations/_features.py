@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from .._typing import Array
-from .._validation import as_finite_array
+from .._validation import as_finite_array, check_real
 from .._warnings import warn
 
-FEATURES = ("breakpoints",)
+STOPPING = ("obstacle", "exercise_times", "barrier", "barrier_value", "barrier_times")
+FEATURES = ("breakpoints", *STOPPING)
 
 
 class Argument:
@@ -46,3 +47,19 @@ def as_times(name: str, values: Any, maturity: float) -> Array:
             f"to {times[-1]:g}."
         )
     return np.minimum(times, maturity)
+
+
+def check_stopping(given: dict[str, Any], maturity: float) -> None:
+    """What can be said of the members in `STOPPING` without calling them."""
+    for name in ("obstacle", "barrier"):
+        if given[name] is not None and not callable(given[name]):
+            raise TypeError(f"{name} must be a callable (t, x) or None; got {given[name]!r}.")
+    needs = {"exercise_times": "obstacle", "barrier_times": "barrier", "barrier_value": "barrier"}
+    for name, needed in needs.items():
+        if given[name] is not None and given[needed] is None:
+            raise ValueError(f"{name} is given without {needed}(t, x), and would have no effect.")
+    if not callable(given["barrier_value"]):
+        check_real("barrier_value", given["barrier_value"], optional=True)
+    for name in ("exercise_times", "barrier_times"):
+        if given[name] is not None and not as_times(name, given[name], maturity).size:
+            raise ValueError(f"{name} is empty. None means all times.")

@@ -88,6 +88,8 @@ def run_pilot(
             check_process(simulator.process, t[:_PROCESS_CHECK_PATHS], x[:_PROCESS_CHECK_PATHS])
         if simulator.has_prior:
             require_finite("prior", simulator.prior(t, x), t, x)
+        for name, values in simulator.stopping.values(t, x).items():
+            require_finite(name, values, t, x)
 
     def move(i: int, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
         check(t, x)
@@ -106,10 +108,21 @@ def run_pilot(
     check(t, x)
     require_finite("g", pilot.g[-1], t, x)
     _check_driver(simulator, pilot)
+    _check_last_offer(simulator, t, x, pilot.g[-1])
     # The extremes of g reveal mixed rows that points near x0 hide, as out of the money.
     rows = np.argsort(pilot.g[-1])[np.linspace(0, n - 1, n_probe_rows(simulator.d)).astype(int)]
     probe_payoff_and_driver(simulator.equation, t.numpy()[rows] / 2, pilot.x[-1, rows])
     return pilot
+
+
+def _check_last_offer(simulator: Simulator, t: Tensor, x: Tensor, payoffs: Array) -> None:
+    stopping = simulator.stopping
+    excess = np.where(stopping.is_out(t, x), 0, stopping.offer(t, x) - payoffs)
+    if excess.max() > 100 * simulator.rounding * np.abs(payoffs).max():
+        raise ValueError(
+            f"obstacle exceeds g at T by up to {excess.max():.3g}, although T is an exercise time. "
+            "Make g the larger of the two, or leave T out of exercise_times."
+        )
 
 
 def _check_driver(simulator: Simulator, pilot: PilotPaths) -> None:

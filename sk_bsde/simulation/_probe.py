@@ -187,3 +187,13 @@ def probe_equation(equation: Equation, dtype: tf.DType) -> tuple[int, int | None
 
     probe_payoff_and_driver(equation, t, x)
     return len(shape), shape[-1] if full else None
+
+
+def probe_walls(function: Callable[..., Any], t: Array, x: Array) -> int:
+    """Check a barrier, and return the number of its walls."""
+    traced = _Traced("barrier", function, [t, x])
+    shape = traced().shape
+    if shape[:1] != t.shape or len(shape) > 2 or 0 in shape:
+        raise traced.refuse_shape(shape, f"({len(t)},) or ({len(t)}, k)")
+    traced.check_rows_are_independent(per_row=True)
+    return int(np.prod(shape[1:]))

@@ -17,6 +17,7 @@ from ._probe import probe_points, probe_scalar_function
 from ._processes import Euler
 from ._program import Doubt, Program
 from ._region import Point, Start, make_start
+from ._stopping import Stopping
 from ._time_grid import TimeGrid
 
 # Beside the dates. A quarter of them fall where a coefficient is unusual.
@@ -51,6 +52,7 @@ class Simulator(Coefficients):
         self._conventions, self.surveys = conventions, conventions.surveys
         self.calendar = conventions.make_calendar(self)
         self.process = conventions.make_process(self, self.calendar)
+        self.stopping = Stopping(self)
         self.start = make_start(region, self, self.key(seed, Stream.REGION))
         self.has_region = not isinstance(self.start, Point)
         self._prior = prior
@@ -89,7 +91,13 @@ class Simulator(Coefficients):
 
     def grid(self, n_steps: int) -> TimeGrid:
         """The grid of a scheme that asks for `n_steps` steps."""
-        return self._conventions.make_grid(self, self.calendar, n_steps)
+        grid, dates = (
+            self._conventions.make_grid(self, self.calendar, n_steps),
+            self.stopping.inner_dates,
+        )
+        if not dates.size:
+            return grid
+        return TimeGrid.through(self, merged(np.r_[0, dates, self.T], grid.times, self.T))
 
     def legs(self, grid: TimeGrid) -> tuple[TimeGrid, Array]:
         """A grid fine enough to follow the coefficients, and the old nodes' places in it."""

@@ -87,7 +87,7 @@ def find_steering(simulator: Simulator, pilot: PilotPaths, key: Key) -> Steering
     drift, other = (simulator.linearise(t, x, ones[:, 0], k * ones)[2] for k in (1.0, -3.0))
     if drift is None or other is None:
         return None
-    is_control = not np.allclose(drift, other, rtol=1e-4, atol=0)
+    is_control = not np.allclose(drift, other, rtol=1e-4, atol=0) and not simulator.stopping
     if (
         is_control
         and is_nearly_quadratic(simulator, pilot)

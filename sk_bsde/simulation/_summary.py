@@ -232,7 +232,16 @@ def _solution_scale(simulator: Simulator, pilot: PilotPaths) -> float:
     integral = simulator.T * np.mean(sources, axis=0, dtype=np.float64)
     # The source counts for less, as only the part of it still to come enters u.
     spread = max(terminal.std(), 0.5 * integral.std(), 0.25 * abs(integral.mean()))
+    for paid in _paid_on_stopping(simulator, pilot):
+        spread = max(spread, 0.5 * paid.std(), 0.25 * abs(paid.mean() - terminal.mean()))
     return float(_spread_or_size(np.asarray(spread), terminal.mean()))
+
+
+def _paid_on_stopping(simulator: Simulator, pilot: PilotPaths) -> list[Array]:
+    """Values of the barrier's rebate and of the obstacle, where there are any."""
+    x = simulator.tensor(pilot.x[1:, :256].reshape(-1, simulator.d))
+    values = simulator.stopping.values(simulator.tensor(np.linspace(0, simulator.T, len(x))), x)
+    return [values[name].numpy() for name in ("barrier_value", "obstacle") if name in values]
 
 
 def _known_sign(simulator: Simulator, pilot: PilotPaths) -> int:
@@ -242,7 +251,7 @@ def _known_sign(simulator: Simulator, pilot: PilotPaths) -> int:
     t = simulator.tensor(simulator.calendar.time_at(np.linspace(0, 1, len(x))))
     rows = gen_batches(len(x), 256)
     sources = [simulator.f(t[i], x[i], 0 * t[i], 0 * x[i]) for i in rows]
-    values = np.concatenate([pilot.g.ravel(), *sources])
+    values = np.concatenate([pilot.g.ravel(), *sources, *_paid_on_stopping(simulator, pilot)])
     return int(np.all(values >= 0)) - int(np.all(values <= 0))
 
 

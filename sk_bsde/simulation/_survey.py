@@ -62,6 +62,8 @@ class Survey:
         tilts, blind_spot = np.zeros((0, 1, simulator.m)), ""
         if not steering:
             tilts, is_blind, is_scattered = find_rare_paths(simulator, few, worth)
+            # A rebate or an obstacle may carry a value that g has no part in.
+            is_blind &= not (simulator.stopping and _pays_on_stopping(simulator, few))
             blind_spot = "flat" if is_blind else "scattered" if is_scattered else ""
         growth = np.abs(np.log(worth.discount.mean() + 1e-300))
         spans_decades = bool(len(tilts) or (growth > np.log(_DECADES) and not steering))
@@ -85,6 +87,8 @@ class Survey:
         gross = float(np.mean(ratios * worth.gross))
         survey.cancelled = max(gross - abs(float(np.mean(ratios * worth.value))), 0.0)
         survey.gross = gross if survey.spans_decades and is_about_linear(simulator, paths) else 0.0
+        if survey.gross and simulator.stopping and _pays_on_stopping(simulator, few):
+            survey.gross = np.inf
         if survey.has_stiff_driver:
             survey.layer = _terminal_layer(simulator, paths)
         return survey
@@ -105,6 +109,16 @@ class Survey:
         return Steering(simulator, self.guide).paths(
             key, start, shares, Tilts(simulator, self.tilts)
         )
+
+
+def _pays_on_stopping(simulator: Simulator, pilot: PilotPaths) -> bool:
+    """Whether on many plain paths a rebate or the obstacle differs from g."""
+    x = simulator.tensor(pilot.x[-1])
+    values = simulator.stopping.values(simulator.times(simulator.T / 2, x), x)
+    paid = [values[name] for name in ("barrier_value", "obstacle") if name in values]
+    return any(
+        np.mean((value != pilot.g[-1]) & (value != 0)) > 0.1 for value in map(np.array, paid)
+    )
 
 
 def _terminal_layer(simulator: Simulator, paths: PilotPaths) -> float:

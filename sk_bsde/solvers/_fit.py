@@ -43,6 +43,12 @@ def run_fit(
     seed, version = (earlier.seed, earlier.version) if earlier else (seed, latest_version())
     conventions = CONVENTIONS[version]
     simulator = settings.make_simulator(equation, seed, conventions)
+    if simulator.stopping and not settings.handles_stopping:
+        feature = "an obstacle" if simulator.stopping.exercise else "a barrier"
+        raise ValueError(
+            f"{solver_name} cannot solve an equation with {feature}. Use solve(), "
+            "DeepGalerkinSolver or DeepBackwardSolver."
+        )
 
     def save(state: FitState) -> None:
         if settings.checkpoint is None:

@@ -1,0 +1,144 @@
+"""An equation's obstacle and barrier, ready to evaluate."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from .._tensors import dot, finite_or_zero, value_and_gradient
+from .._typing import Array, Tensor
+from ..equations._features import STOPPING, as_times, check_stopping, stated
+from ._calendar import MOMENT
+from ._coefficients import Coefficients
+from ._probe import probe_points, probe_scalar_function, probe_walls
+
+# Newton's steps towards a wall; a flat one needs one.
+_PROJECTIONS = 3
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """When a condition holds: always, or on `dates`, of which there may be none."""
+
+    always: bool
+    dates: Array
+    maturity: float
+
+    def __bool__(self) -> bool:
+        return self.always or len(self.dates) > 0
+
+    @property
+    def after_start(self) -> "Schedule":
+        return dataclasses.replace(self, dates=self.dates[self.dates > 0])
+
+    def holds(self, t: Any) -> Tensor:
+        t = tf.convert_to_tensor(t)
+        if self.always or not self:
+            return tf.fill(tf.shape(t), self.always)
+        return tf.equal(self.next(t), t)
+
+    def next(self, t: Tensor) -> Tensor:
+        """The first date from each t on; or twice T."""
+        dates = tf.constant(np.r_[self.dates, 2 * self.maturity], t.dtype)
+        return tf.reshape(
+            tf.gather(dates, tf.searchsorted(dates[:-1], tf.reshape(t, [-1]))), tf.shape(t)
+        )
+
+
+class Walls(NamedTuple):
+    """Near some points: each wall's function and the size of its noise, (n, k)."""
+
+    height: Tensor
+    noise: Tensor
+
+
+class Stopping:
+    """It is false for an equation that has neither."""
+
+    def __init__(self, coefficients: Coefficients) -> None:
+        self._coefficients = c = coefficients
+        self._given = given = {name: stated(c.equation, name) for name in STOPPING}
+        check_stopping(given, c.T)
+        self.exercise = self._schedule("obstacle", "exercise_times")
+        self.watch = self._schedule("barrier", "barrier_times")
+        t, x = probe_points(c.equation, c.dtype)
+        for name in ("obstacle", "barrier_value"):
+            if callable(given[name]):
+                probe_scalar_function(name, given[name], [t, x])
+        self.n_walls = probe_walls(given["barrier"], t, x) if self.watch else 0
+        if self.watch and self.is_out(c.tensor([0.0]), c.tensor([c.x0]))[0]:
+            raise ValueError(
+                "x0 lies on or beyond the barrier, which is watched at t = 0. barrier(t, x) must "
+                "be positive where the equation holds."
+            )
+
+    def _schedule(self, name: str, times: str) -> Schedule:
+        c, given = self._coefficients, self._given
+        dates = as_times(times, given[times], c.T)
+        dates = np.where(dates < MOMENT * c.T, 0, np.where(dates > (1 - MOMENT) * c.T, c.T, dates))
+        dates = np.unique(dates.astype(c.dtype.name)).astype(np.float64)
+        return Schedule(given[name] is not None and given[times] is None, dates, c.T)
+
+    def __bool__(self) -> bool:
+        return bool(self.exercise or self.watch)
+
+    @property
+    def inner_dates(self) -> Array:
+        """Those strictly between 0 and T, at which u may jump."""
+        dates = np.union1d(self.exercise.dates, self.watch.dates)
+        return dates[(dates > 0) & (dates < (1 - MOMENT) * self._coefficients.T)]
+
+    def obstacle(self, t: Tensor, x: Tensor) -> Tensor:
+        return self._coefficients.per_row(self._given["obstacle"](t, x), x)
+
+    def heights(self, t: Tensor, x: Tensor) -> Tensor:
+        """(n, k)"""
+        return tf.reshape(
+            self._coefficients.tensor(self._given["barrier"](t, x)), [-1, self.n_walls]
+        )
+
+    def rebate(self, t: Tensor, x: Tensor) -> Tensor:
+        value = self._given["barrier_value"]
+        return self._coefficients.per_row(value(t, x) if callable(value) else value or 0.0, x)
+
+    def is_out(self, t: Tensor, x: Tensor) -> Tensor:
+        if not self.watch:
+            return self.watch.holds(t)
+        return self.watch.holds(t) & (tf.reduce_min(self.heights(t, x), axis=1) <= 0)
+
+    def offer(self, t: Tensor, x: Tensor) -> Tensor:
+        """The obstacle where it holds, and else minus infinity."""
+        nothing = tf.fill(tf.shape(t), tf.constant(-np.inf, x.dtype))
+        return (
+            tf.where(self.exercise.holds(t), self.obstacle(t, x), nothing)
+            if self.exercise
+            else nothing
+        )
+
+    def walls(self, t: Tensor, x: Tensor) -> Walls:
+        c, k = self._coefficients, self.n_walls
+        each_t, each_x = tf.repeat(t, k), tf.ensure_shape(tf.repeat(x, k, axis=0), [None, c.d])
+        own = tf.tile(tf.eye(k, dtype=x.dtype), [tf.shape(x)[0], 1])
+        height, slope = value_and_gradient(lambda x: dot(self.heights(each_t, x), own), each_x)
+        noise = tf.norm(c.project(each_t, each_x, finite_or_zero(slope)), axis=1)
+        return Walls(tf.reshape(height, [-1, k]), tf.reshape(noise, [-1, k]))
+
+    def onto_wall(self, t: Tensor, x: Tensor, chosen: Tensor, spread: Array) -> Tensor:
+        """A point near x on the wall whose number is `chosen`; `spread` is the unit of x."""
+        own = tf.one_hot(chosen, self.n_walls, dtype=x.dtype)
+        for _ in range(_PROJECTIONS):
+            height, slope = value_and_gradient(lambda x: dot(self.heights(t, x), own), x)
+            way = finite_or_zero(slope * spread**2)
+            x -= finite_or_zero(tf.math.divide_no_nan(height, dot(way, slope)))[:, None] * way
+        return self._coefficients.into_domain(x)
+
+    def values(self, t: Tensor, x: Tensor) -> dict[str, Any]:
+        """What tells these conditions from others."""
+        values: dict[str, Any] = {}
+        if self.exercise:
+            values |= {"obstacle": self.obstacle(t, x), "exercise_times": self.exercise.dates}
+        if self.watch:
+            values |= {"barrier": self.heights(t, x), "barrier_times": self.watch.dates}
+            values["barrier_value"] = self.rebate(t, x)
+        return values
