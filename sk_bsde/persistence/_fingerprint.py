@@ -74,7 +74,7 @@ class Fingerprint:
             "f": simulator.f(t, x, u, du),
             "g": simulator.g(x),
             "prior": simulator.prior(t, x) if simulator.has_prior else np.zeros(0),
-        }
+        } | simulator.stopping.values(t, x)
         return {name: np.asarray(value) for name, value in values.items()}
 
     def differences(self, simulator: Simulator) -> list[str]:
@@ -88,14 +88,17 @@ class Fingerprint:
         sizes = {"x0": _typical(self.x), "mu": drift, "sigma": noise}
         return [
             name
-            for name, known in self.values.items()
-            if not _close(found[name], known, sizes.get(name))
+            for name in self.values | found
+            if name not in found.keys() & self.values.keys()
+            or not _close(found[name], self.values[name], sizes.get(name))
         ]
 
 
 def _typical(values: Array) -> Array:
     return (
-        np.median(np.abs(np.nan_to_num(np.atleast_1d(values))), axis=0) if values.size else values
+        np.median(np.abs(np.nan_to_num(np.atleast_1d(values))), axis=0)
+        if values.size
+        else np.zeros(0)
     )
 
 

@@ -120,3 +120,12 @@ def test_the_cache_sees_a_payment_of_one_day(fits, tmp_path):
     for _ in range(2):
         sweep({"equation__f": [paying(day) for day in (50, 51, 200)]}, heat(), memory=tmp_path)
     assert len(fits) == 3
+
+
+def test_the_cache_sees_a_wall(fits, tmp_path):
+    def wall(level):
+        return lambda t, x: level - x[:, 0]
+
+    for _ in range(2):
+        sweep({"equation__barrier": [None, wall(3), wall(4)]}, heat(), memory=tmp_path)
+    assert len(fits) == 3
