@@ -28,9 +28,9 @@ _LOOSE_TOLERANCE = 1e-3
 def check_equation(equation: Equation, dtype: str = "float32") -> None:
     """Check an equation before solving it; return None if all is well.
 
-    Traces `mu`, `sigma`, `f` and `g` on a few points and along pilot paths, as `fit` does. If the
+    Traces its functions on a few points and along pilot paths, as `fit` does. If the
     equation has a `reference`, also checks by finite differences that it solves the PDE, meets
-    `g` at T, and agrees with `reference_gradient`.
+    `g` at T, keeps to the obstacle and the barrier, and agrees with `reference_gradient`.
 
     Parameters
     ----------
@@ -51,10 +51,23 @@ def check_equation(equation: Equation, dtype: str = "float32") -> None:
     pilot = run_pilot(simulator, simulator.key(0, Stream.PILOT))
     if equation.reference is None:
         return
-    _check_terminal(equation, pilot.x[-1, :64].astype(np.float64), pilot.g[-1, :64])
+    ends = simulator.tensor(pilot.x[-1, :64])
+    inside = _is_free(simulator, np.full(len(ends), simulator.T), ends.numpy(), np.inf)
+    if inside.any():
+        _check_terminal(equation, ends.numpy()[inside].astype(np.float64), pilot.g[-1, :64][inside])
     nodes = np.resize(np.arange(1, len(pilot.t) - 2), _N_POINTS)
     t = pilot.t[nodes].astype(np.float64)
     x = pilot.x[nodes, np.arange(_N_POINTS)].astype(np.float64)
+    if simulator.stopping:
+        _check_stopping(simulator, t, x)
+        free = _is_free(simulator, t, x, _u(equation, t, x) - _LOOSE_TOLERANCE * pilot.g[-1].std())
+        free &= (
+            np.abs(t[:, None] - simulator.stopping.inner_dates).min(axis=1, initial=np.inf)
+            > _BEND_STEP * simulator.T
+        )
+        t, x = t[free], x[free]
+        if not len(t):
+            return
     spread = pilot.x[-1].std(axis=0, dtype=np.float64)
     du = difference_gradient(equation, t, x, np.where(spread > 0, spread, 1.0))
     if equation.reference_gradient is not None:
@@ -65,6 +78,33 @@ def check_equation(equation: Equation, dtype: str = "float32") -> None:
                 f"{np.abs(stated - du).max():.3g}. It must be Du, not sigma^T Du."
             )
     _check_residual(simulator, t, x, du)
+
+
+def _is_free(simulator: Simulator, t: Array, x: Array, u: Array | float) -> Array:
+    """Whether the PDE holds there: inside the walls, and above the obstacle."""
+    points = simulator.tensor(t), simulator.tensor(x)
+    return ~simulator.stopping.is_out(*points).numpy() & (
+        simulator.stopping.offer(*points).numpy() < u
+    )
+
+
+def _check_stopping(simulator: Simulator, t: Array, x: Array) -> None:
+    stopping, points = simulator.stopping, (simulator.tensor(t), simulator.tensor(x))
+    u = _u(simulator.equation, t, x)
+    allowed = _LOOSE_TOLERANCE * np.abs(u).max()
+    shortfall = np.where(stopping.is_out(*points), 0, stopping.offer(*points) - u).max()
+    if shortfall > allowed:
+        raise ValueError(f"The reference lies below the obstacle, by up to {shortfall:.3g}.")
+    if stopping.watch.always:
+        nearest = np.argmin(np.abs(stopping.heights(*points)), axis=1)
+        hit = stopping.onto_wall(*points, nearest, x.std(axis=0))
+        gap = np.median(
+            np.abs(_u(simulator.equation, t, hit.numpy()) - stopping.rebate(points[0], hit).numpy())
+        )
+        if gap > allowed:
+            raise ValueError(
+                f"The reference misses barrier_value on the barrier, by about {gap:.3g}."
+            )
 
 
 def _u(equation: Equation, t: Array, x: Array) -> Array:

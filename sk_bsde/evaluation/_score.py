@@ -28,9 +28,18 @@ _MOST_ERROR_EFFORT = 5_000_000
 
 
 def fresh_paths(simulator: Simulator, n: int, n_steps: int) -> Array:
-    """Paths of shape (n_steps + 1, n, d) that no solver trains on, the same for all solvers."""
+    """Paths of shape (n_steps + 1, n, d) that no solver trains on, the same for all solvers.
+
+    One that meets a wall stays where it last was inside.
+    """
     grid = uniform_grid(simulator, n_steps)
-    return simulator.paths(simulator.key(0, Stream.SCORE), n, grid)[0].numpy()
+    x = simulator.paths(simulator.key(0, Stream.SCORE), n, grid)[0].numpy()
+    is_out = np.zeros(n, bool)
+    for i in range(1, n_steps + 1) if simulator.stopping.watch.always else ():
+        now = simulator.tensor(x[i])
+        is_out |= simulator.stopping.is_out(simulator.times(grid.nodes[i], now), now).numpy()
+        x[i, is_out] = x[i - 1, is_out]
+    return x
 
 
 def _fresh_points(simulator: Simulator, n: int) -> tuple[Array, Array]:
