@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._typing import Tensor
-from ._program import ROOTS, run_operation
+from ._program import ROOTS, Program, run_operation
 from ._simulator import Simulator
 
 # Of the width. A soft maximum then has the mean of the true one for a tie of about a hundred.
@@ -76,13 +76,13 @@ class Kink(NamedTuple):
 
 
 class RoundedPayoff:
-    """`x` holds a few points at which g is finite.
+    """`x` holds a few points at which g is finite. A `program` takes the place of g.
 
     `kinks` is empty if g has none, or if it has any operation that cannot be rounded.
     """
 
-    def __init__(self, simulator: Simulator, x: Tensor) -> None:
-        self._dtype, self._program = simulator.dtype, simulator.payoff_program
+    def __init__(self, simulator: Simulator, x: Tensor, program: Program | None = None) -> None:
+        self._dtype, self._program = simulator.dtype, program or simulator.payoff_program
         suspects = self._program.suspects
         self._rounded = [op for op in suspects if op.type in _BREAKS or op.type in _EXTREMES]
         can_round = all(

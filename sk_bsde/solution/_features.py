@@ -17,6 +17,7 @@ from ..simulation._rounding import RoundedPayoff
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary, classify
 from ._generator import with_generator
+from ._stopping_shapes import StoppingShapes
 from ._travel import Travel
 
 # Enough for a condor. Each costs a feature, and five outputs of the network.
@@ -55,8 +56,9 @@ class Features:
     """Functions of (t, x) with a spread of about one, in this order, each if there is any:
 
     g, with its kinks rounded by the noise still to come, or led back from T by the survey's guide;
-    what a narrower rounding would change; the inner quantity of each front; and the prior. A front
-    is a kink or a jump along one surface, whose place and width the network learns.
+    what a narrower rounding would change; the inner quantity of each front; the columns of
+    `StoppingShapes`; and the prior. A front is a kink or a jump along one surface, whose place and
+    width the network learns.
     """
 
     def __init__(
@@ -84,7 +86,9 @@ class Features:
         guide = summary.survey.guide if summary.survey and guided else None
         self._guide = guide and guide.less_its_end()
         self.first_front = self.has_payoff + self.has_narrower
-        self.size = self.first_front + self.n_fronts + simulator.has_prior
+        self.stopping = StoppingShapes(simulator, summary, weights, self._sample)
+        self.first_stopping = self.first_front + self.n_fronts
+        self.size = self.first_stopping + self.stopping.n_columns + simulator.has_prior
 
         def measured(name: str, initial: Array | float) -> Tensor:
             return weights.add(f"features.{name}", initial, trainable=False)
@@ -126,6 +130,7 @@ class Features:
                 simulator.g(self._travel(left, x))[:, None] - summary.y_mean
             ) / summary.y_scale
             columns.append(payoff * tf.square(1 - self._fade * left))
+        columns += self.stopping.columns(t, x)
         if simulator.has_prior:
             prior = (simulator.prior(t, x)[:, None] - summary.prior_mean) / summary.prior_scale
             columns.append(self._prior_share * prior)
@@ -194,6 +199,7 @@ class Features:
         """Set all that is measured, for a new fit, from plain paths and from the survey's."""
         simulator, tensor = self.simulator, self.simulator.tensor
         left = tensor(1 - pilot.t[:, None] / simulator.T)
+        self.stopping.measure(pilot)
         if self.has_payoff and self.summary.degenerate and not self._guide:
             self._travel.measure(pilot, left)
         if self.kinks:

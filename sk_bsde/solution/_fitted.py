@@ -48,7 +48,7 @@ class FittedSolution:
         self._orders: list[Callable[[Tensor, Tensor], Tensor]] = [
             Graph(network.value),
             lambda t, x: self.field(t, x)[1],
-            Graph(lambda t, x: _hessian(lambda x: network(t, x)[1], x)),
+            Graph(lambda t, x: symmetric_jacobian(lambda x: network(t, x)[1], x)),
         ]
 
     def _chunks(self, t: Array, x: Array, order: int = 1) -> Iterator[tuple[slice, Array, Array]]:
@@ -123,7 +123,7 @@ class ConstrainedSolution(FittedSolution):
         self._payoff_orders = [
             Graph(g),
             Graph(lambda x: finite_or_zero(slope(x))),
-            Graph(lambda x: finite_or_zero(_hessian(slope, x))),
+            Graph(lambda x: finite_or_zero(symmetric_jacobian(slope, x))),
         ]
 
     def _of_payoff(self, x: Array, order: int) -> Array:
@@ -153,7 +153,7 @@ class ConstrainedSolution(FittedSolution):
         return result
 
 
-def _hessian(gradient: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+def symmetric_jacobian(gradient: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """Made symmetric, since some networks learn Du apart from u."""
     rows = jacobian(gradient, x)
     return (rows + tf.transpose(rows, [0, 2, 1])) / 2

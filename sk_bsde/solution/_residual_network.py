@@ -52,6 +52,8 @@ class ResidualNetwork:
     """
 
     has_own_gradient = True
+    # The times before T at which it may jump, beside the equation's own dates.
+    seams: Array = np.zeros(0)
 
     def __init__(
         self,
@@ -79,7 +81,7 @@ class ResidualNetwork:
         self._free_share = 1.0
         if features.has_payoff and not simulator.has_region:
             self._free_share = summary.start_scale / summary.y_scale
-        n_times = self._times.size
+        n_times = self._times.size + features.stopping.n_times
         # Outputs start at the guess, but not at zero, since a driver may divide by Du.
         small = 1e-6 if guided and survey and survey.guide else 1e-3
         self._shrink = min(1.0, (_FULL_SIZE_COORDINATES / d) ** 0.5)
@@ -101,6 +103,9 @@ class ResidualNetwork:
         n_outputs = 1 + self._n_terms + _FRONT_OUTPUTS * features.n_fronts
         add("output.kernel", (hidden[-1], n_outputs), small)
         weights.add("output.time", np.zeros((n_times, n_outputs)))
+        if n_shapes := features.stopping.n_outputs:
+            add("stopping.kernel", (hidden[-1], n_shapes), 1e-3)
+            weights.add("stopping.time", np.zeros((n_times, n_shapes)))
         if self._has_gate:
             add("gate.x", (d, _GATE_DIRECTIONS), d**-0.5)
             add("gate.kernel", (hidden[-1], 1 + _GATE_DIRECTIONS), 1e-3)
@@ -131,15 +136,21 @@ class ResidualNetwork:
         self.weights.restore(stored)
         self.features.require_unchanged(stored)
 
+    def weights_at(self, t: Tensor) -> Parameters:
+        return self.weights.variables
+
     def value(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.value_with(t, x, self.features(t, with_finite_gradient(x)), self.weights_at(t))
+
+    def value_with(self, t: Tensor, x: Tensor, features: Tensor, own: Parameters) -> Tensor:
         left, scaled, squares = self._inputs(t, x)
         u = self._scaled_u(
-            self.weights.variables,
+            own,
+            t,
             Jet(left),
-            self._times(t, Jet(left)),
             Coordinates(scaled * self._shrink),
             Coordinates(squares),
-            Jet(self.features(t, with_finite_gradient(x))[:, None, :]),
+            Jet(features[:, None, :]),
         )
         return self.summary.y_mean + self.summary.y_scale * u.value[:, 0, 0]
 
@@ -151,7 +162,7 @@ class ResidualNetwork:
 
     def with_generator(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """u, Du and the generator of u."""
-        return self.at_points(self.prepare(t, x), self.weights.variables)
+        return self.at_points(self.prepare(t, x), self.weights_at(t))
 
     def at_points(self, points: Points, own: Parameters) -> tuple[Tensor, Tensor, Tensor]:
         """The same for the weights `own`, which may hold a copy for each row."""
@@ -175,8 +186,8 @@ class ResidualNetwork:
         left = Jet(left, tf.ones_like(left) * (-1 / simulator.T))
         u = self._scaled_u(
             own,
+            t,
             left,
-            self._times(t, left),
             Coordinates(scaled * shrink, speed * shrink, slope * shrink, noise),
             Coordinates(squares, size * (2 * scaled * speed + spread), square_slope, noise),
             Jet(columns.value[:, None], columns.generator[:, None], columns.slope, noise),
@@ -211,13 +222,14 @@ class ResidualNetwork:
     def _scaled_u(
         self,
         own: Parameters,
+        t: Tensor,
         left: Jet,
-        times: Jet,
         x: Coordinates,
         squares: Coordinates,
         given: Jet,
     ) -> Jet:
         features = self.features
+        times = concat([self._times(t, left), *features.stopping.times(t, left)])
         terms = concat([given - features.means, squares @ own["squares"]])
         sizes = np.r_[np.ones(features.size), np.full(_N_SQUARES, _MINOR)]
         signal = (x @ own["0.x"] + times @ own["0.time"] + (terms * sizes) @ own["0.terms"]).silu()
@@ -231,12 +243,15 @@ class ResidualNetwork:
             forms = ((x @ own["maps"]).square() * (times @ own["maps.output"])).total()
             free += forms * (self._shrink**-2 / self.simulator.d**0.5)
         u = self._on_payoff(left, given, free, outputs) if features.has_payoff else free
-        if not self._has_gate:
+        if self._has_gate:
+            slopes = signal @ own["gate.kernel"] + times @ own["gate.time"]
+            gate = slopes[:1] + (slopes[1:] * (x @ own["gate.x"])).total()
+            offset = self.summary.y_mean / self.summary.y_scale
+            u = (u + offset) * (self._times.departure(left) * gate).exp() - offset
+        if not features.stopping.n_outputs:
             return u
-        slopes = signal @ own["gate.kernel"] + times @ own["gate.time"]
-        gate = slopes[:1] + (slopes[1:] * (x @ own["gate.x"])).total()
-        offset = self.summary.y_mean / self.summary.y_scale
-        return (u + offset) * (self._times.departure(left) * gate).exp() - offset
+        shapes = signal @ own["stopping.kernel"] + times @ own["stopping.time"]
+        return features.stopping(t, left, u, given[features.first_stopping :], shapes)
 
     def _on_payoff(self, left: Jet, given: Jet, free: Jet, outputs: Jet) -> Jet:
         features, factors = self.features, outputs[1 : 1 + self._n_terms]

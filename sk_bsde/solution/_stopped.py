@@ -1,0 +1,83 @@
+"""The fitted solution of an equation with an obstacle or a barrier, and its rule for stopping."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from .._tensors import Graph, finite_or_zero, value_and_gradient
+from .._typing import Array, Tensor
+from ..simulation._calendar import MOMENT
+from ._fitted import ConstrainedSolution, Network, symmetric_jacobian
+
+# Over the horizon. It turns the gap to the obstacle into a rate that the residual compares with.
+GAP_RATE = 30.0
+
+
+def is_best_to_stop(
+    network: Network, offer: Array, waiting: Array, residual: Array | float
+) -> Array:
+    """On a date, `waiting` is u just after it and `residual` is zero.
+
+    Under an obstacle that always holds, u and the offer agree up to the network's error where
+    stopping is best. The residual, which is negative only there, then tells the two sides apart.
+    """
+    is_better = GAP_RATE * (offer - waiting) / network.simulator.T >= np.minimum(residual, 0)
+    return is_better & (offer > 0) if network.summary.sign > 0 else is_better
+
+
+def just_after(t: Array, maturity: float) -> Array:
+    return t + MOMENT * maturity / 2
+
+
+def _orders(function: Callable[[Tensor, Tensor], Tensor]) -> list[Graph[Tensor]]:
+    def slope(t: Tensor, x: Tensor) -> Tensor:
+        return finite_or_zero(value_and_gradient(functools.partial(function, t), x)[1])
+
+    def bend(t: Tensor, x: Tensor) -> Tensor:
+        return finite_or_zero(symmetric_jacobian(functools.partial(slope, t), x))
+
+    return [Graph(function), Graph(slope), Graph(bend)]
+
+
+class StoppedSolution(ConstrainedSolution):
+    """It is at least the obstacle, and beyond a wall it is the barrier's value."""
+
+    def __init__(self, network: Network) -> None:
+        super().__init__(network)
+        stopping = self.simulator.stopping
+        self._obstacle, self._rebate = _orders(stopping.obstacle), _orders(stopping.rebate)
+        self._state = Graph(lambda t, x: (stopping.offer(t, x), stopping.is_out(t, x)))
+        self._residual = Graph(self._evaluate_residual)
+
+    def _evaluate_residual(self, t: Tensor, x: Tensor) -> Tensor:
+        u, du, generator = self.network.with_generator(t, x)
+        return generator + self.simulator.f(t, x, u, du)
+
+    def _of_chunk(self, t: Array, x: Array, order: int) -> Array:
+        result, tensor = super()._of_chunk(t, x, order), self.simulator.tensor
+        offer, is_out = map(np.array, self._state(tensor(t), tensor(x)))
+        is_below = offer > (super()._of_chunk(t, x, 0) if order else result)
+        for rows, paid in ((is_below, self._obstacle), (is_out, self._rebate)):
+            if rows.any():
+                result[rows] = paid[order](tensor(t[rows]), tensor(x[rows]))
+        return result
+
+    def is_out(self, t: Array, x: Array) -> Array:
+        return self._state(*map(self.simulator.tensor, (t, x)))[1].numpy()
+
+    def exercises(self, t: Array, x: Array) -> Array:
+        simulator, result = self.simulator, np.zeros(len(t), bool)
+        for rows, times, points in self._chunks(t, x, 2):
+            arguments = simulator.tensor(times), simulator.tensor(points)
+            offer, is_out = map(np.array, self._state(*arguments))
+            is_last, residual = times >= simulator.T * (1 - MOMENT), np.zeros(len(times))
+            if simulator.stopping.exercise.always:
+                residual = np.where(is_last, 0, self._residual(*arguments))
+            else:
+                times = np.minimum(just_after(times, simulator.T), simulator.T)
+            waiting = np.where(
+                is_last, self._of_payoff(points, 0), self._of_network(times, points, 0)
+            )
+            result[rows] = is_best_to_stop(self.network, offer, waiting, residual) & ~is_out
+        return result

@@ -1,0 +1,199 @@
+"""The shapes that walls and exercise dates give to u, built into the residual network."""
+
+from collections.abc import Callable
+
+import numpy as np
+import tensorflow as tf
+
+from .._typing import Tensor
+from ..networks._jets import Jet, concat
+from ..networks._weights import Weights
+from ..simulation._pilot import PilotPaths
+from ..simulation._program import Doubt, Program
+from ..simulation._rounding import RoundedPayoff
+from ..simulation._simulator import Simulator
+from ..simulation._stopping import Schedule
+from ..simulation._summary import PilotSummary
+
+# Of T. It keeps the widths on a date from being zero.
+_LEAST_TIME = 1e-8
+# In spreads over the horizon: how much a wall's corners are rounded.
+_CORNER_WIDTH = 0.1
+# Of an obstacle's spread: the width at which an exercise front starts to learn.
+_FRONT_WIDTH = 0.3
+# For each wall: its width, and two layers or a shift and a share.
+_WALL_OUTPUTS = 3
+
+
+class _Smoothed:
+    """A function of (t, x) with its kinks rounded. It is false if they cannot be."""
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        function: Callable[..., Tensor],
+        sample: Tensor,
+        weights: Weights,
+        name: str,
+    ) -> None:
+        self._simulator, self._function = simulator, function
+        rows = tf.TensorSpec([None, 1 + simulator.d], simulator.dtype)
+        program = Program(lambda y: function(y[:, 0], y[:, 1:]), rows)
+        self._rounded = RoundedPayoff(simulator, self._joined(simulator.T / 2, sample), program)
+        self._is_usable = program.doubt < Doubt.KINKS or bool(self._rounded.kinks)
+        self._spreads = [
+            weights.add(f"features.{name}.{k}", np.ones(kink.size), trainable=False)
+            for k, kink in enumerate(self._rounded.kinks)
+        ]
+
+    def __bool__(self) -> bool:
+        return self._is_usable
+
+    def _joined(self, t: Tensor, x: Tensor) -> Tensor:
+        return tf.concat([self._simulator.times(t, x)[:, None], x], axis=1)
+
+    def __call__(self, t: Tensor, x: Tensor, width: Tensor) -> Tensor:
+        """`width` is a column, in spreads over the horizon."""
+        if not self._spreads:
+            return self._function(t, x)
+        widths = [spread * width for spread in self._spreads]
+        return self._rounded(self._joined(t, x), [0 * w for w in widths], widths)[0]
+
+    def measure(self, pilot: PilotPaths) -> None:
+        if not self._spreads:
+            return
+        tensor = self._simulator.tensor
+        ends = (self._rounded.inner(self._joined(pilot.t[i], tensor(pilot.x[i]))) for i in (0, -1))
+        for spread, first, last in zip(self._spreads, *ends, strict=True):
+            spread.assign(
+                tensor(np.std(last - first, axis=0) + 1e-3 * np.abs(last).mean(axis=0) + 1e-12)
+            )
+
+
+class StoppingShapes:
+    """Turns a smooth function V into u.
+
+    Before an exercise date u is max(V, obstacle), rounded by the noise until then. Near a wall it
+    goes from there to a learnt value on the wall, as the chance of reaching the wall does.
+    """
+
+    def __init__(
+        self, simulator: Simulator, summary: PilotSummary, weights: Weights, sample: Tensor
+    ) -> None:
+        self._simulator, self._summary, self._stopping = simulator, summary, simulator.stopping
+        stopping = simulator.stopping
+        # Nothing lies before a date at 0, so nothing would train its shape.
+        self._exercise, self._watch = stopping.exercise.after_start, stopping.watch.after_start
+        self._n_walls = stopping.n_walls if self._watch else 0
+        self._obstacle = self._walls = None
+        if np.intersect1d(stopping.exercise.dates, stopping.inner_dates).size:
+            self._obstacle = (
+                _Smoothed(simulator, stopping.obstacle, sample, weights, "obstacle") or None
+            )
+        if self._watch:
+            self._walls = _Smoothed(simulator, stopping.heights, sample, weights, "walls")
+            if not self._walls:
+                raise ValueError(
+                    "barrier must be continuous in x, like a distance from each wall. Write it "
+                    "with arithmetic, abs, minimum and maximum, and one column for each wall."
+                )
+            self._units = weights.add(
+                "features.wall_units", np.ones(self._n_walls), trainable=False
+            )
+            self._level = weights.add("features.wall_level", 0.0, trainable=False)
+        self._schedules = [s for s in (self._exercise, self._watch) if len(s.dates)]
+        self.n_columns = self._n_walls + bool(self._obstacle)
+        self.n_times = 3 * len(self._schedules)
+        self.n_outputs = (
+            2 * bool(self._obstacle) + bool(self._walls) + _WALL_OUTPUTS * self._n_walls
+        )
+
+    def _until(self, schedule: Schedule, t: Tensor) -> Tensor:
+        """The share of T until the next date, or until T; in a column."""
+        end = tf.minimum(schedule.next(t), self._simulator.T)
+        # Without the `where`, TensorFlow adds the small constant to `end`, and loses it.
+        return (tf.where(end > t, (end - t) / self._simulator.T, 0) + _LEAST_TIME)[:, None]
+
+    def _until_jet(self, schedule: Schedule, t: Tensor, left: Jet) -> Jet:
+        return Jet(self._until(schedule, t)[:, None], left.generator)
+
+    def columns(self, t: Tensor, x: Tensor) -> list[Tensor]:
+        """The walls, in units of their noise; and the next obstacle."""
+        columns, exercise, summary = [], self._exercise, self._summary
+        if self._walls:
+            columns.append(self._walls(t, x, _CORNER_WIDTH + 0 * t[:, None]) / self._units)
+        if self._obstacle:
+            until, date = self._until(exercise, t), tf.minimum(exercise.next(t), self._simulator.T)
+            offer = self._obstacle(date, x, tf.sqrt(until))
+            columns.append((offer[:, None] - summary.y_mean) / summary.y_scale)
+        return columns
+
+    def times(self, t: Tensor, left: Jet) -> list[Jet]:
+        parts = []
+        for schedule in self._schedules:
+            until, n = self._until_jet(schedule, t, left), len(schedule.dates)
+            after = tf.nn.relu(left.value - until.value)
+            parts += [
+                until * n - 0.5,
+                (until * n).power(0.5) * 2.0 - 1.3,
+                left * 0.0 + tf.sqrt(after),
+            ]
+        return parts
+
+    def __call__(self, t: Tensor, left: Jet, u: Jet, columns: Jet, outputs: Jet) -> Jet:
+        k, exercise = self._n_walls, self._exercise
+        if self._obstacle:
+            until = self._until_jet(exercise, t, left)
+            width = until.power(0.5) * outputs[:1].exp() * _FRONT_WIDTH
+            gap = columns[k : k + 1] - u + until * outputs[1:2]
+            is_ahead = exercise.next(t) <= self._stopping.inner_dates[-1]
+            ramp = (gap * width.power(-1.0)).normal_shapes()[2]
+            u, outputs = u + ramp * width * tf.cast(is_ahead, t.dtype)[:, None, None], outputs[2:]
+        if not self._walls:
+            return u
+        on_wall = outputs[:1] + self._level
+        sharpness, first, second = (
+            outputs[1 + i * k : 1 + (i + 1) * k] for i in range(_WALL_OUTPUTS)
+        )
+        heights, watch = columns[:k] * sharpness.exp(), self._watch
+        if watch.always:
+            a = heights * left.power(-0.5)
+            bump, step, ramp = a.normal_shapes()
+            # They make up for the factor where g meets the rebate, and u has no corner.
+            layers = (first * bump + second * (ramp - a)).total() * left.power(0.5)
+            return on_wall + (u - on_wall + layers) * _product(step * 2.0 - 1.0)
+        until = self._until_jet(watch, t, left)
+        inside = ((heights + until * first) * until.power(-0.5)).normal_shapes()[1]
+        # Frequent dates act like a wall that is always watched.
+        spacing = until + 1 / len(watch.dates)
+        room = (heights * spacing.power(-0.5)).normal_shapes()[2] * spacing.power(0.5)
+        later = (room * (left + 1 / len(watch.dates)).power(-0.5)).normal_shapes()[1] * -2.0 + 2.0
+        are_more = tf.cast(watch.next(t) < watch.dates[-1].astype(t.dtype.name), t.dtype)[
+            :, None, None
+        ]
+        inside = inside * (later * (second + 1.0) * -are_more + 1.0)
+        is_ahead = tf.cast(watch.next(t) < 1.5 * watch.maturity, t.dtype)[:, None, None]
+        return u + (on_wall - u) * (_product(inside) * -1.0 + 1.0) * is_ahead
+
+    def measure(self, pilot: PilotPaths) -> None:
+        for smoothed in filter(None, (self._obstacle, self._walls)):
+            smoothed.measure(pilot)
+        if not self._walls:
+            return
+        simulator, summary = self._simulator, self._summary
+        x = simulator.tensor(pilot.x[1:, :256].reshape(-1, simulator.d))
+        t = simulator.tensor(np.linspace(0, simulator.T, len(x)))
+        heights, noises = map(np.array, self._stopping.walls(t, x))
+        nearest = np.argsort(np.abs(heights), axis=0)[: len(x) // 20]
+        units = np.take_along_axis(noises, nearest, 0).mean(axis=0) * simulator.T**0.5
+        self._units.assign(simulator.tensor(np.maximum(units, 0.1 * heights.std(axis=0)) + 1e-30))
+        rebate = np.mean(self._stopping.rebate(t, x).numpy()[nearest])
+        self._level.assign(simulator.tensor((rebate - summary.y_mean) / summary.y_scale))
+
+
+def _product(factors: Jet) -> Jet:
+    """Of the columns, in halves."""
+    while (k := factors.value.shape[2]) > 1:
+        paired = factors[: k // 2] * factors[k // 2 : 2 * (k // 2)]
+        factors = concat([paired, factors[k - 1 :]]) if k % 2 else paired
+    return factors
