@@ -11,6 +11,7 @@ from ..solution._residual_network import ResidualNetwork
 from ._monte_carlo import FEWEST_PATHS, MonteCarlo, PointEstimate
 from ._newton import NewtonEstimator
 from ._residual_check import ResidualEstimator
+from ._stopping_check import StoppingEstimator
 
 # Up to this cost of a residual, in evaluations of u and Du, its smaller variance pays for it.
 _CHEAP_RESIDUAL = 7
@@ -31,6 +32,10 @@ class Checker:
         self.simulator, self.summary, self._network = network.simulator, network.summary, network
         self.newton = NewtonEstimator(self.simulator, self.summary, field)
         self._residual = ResidualEstimator(network, field) if with_residual else None
+        # The only one that is right, where there is one.
+        self._stopping = None
+        if isinstance(network, ResidualNetwork) and (self.simulator.stopping or network.seams.size):
+            self._stopping = StoppingEstimator(network, field)
 
     @functools.cached_property
     def residual(self) -> ResidualEstimator | None:
@@ -47,8 +52,8 @@ class Checker:
     @functools.cached_property
     def sharper(self) -> MonteCarlo:
         """The one to take for many points at once."""
-        if self._residual is None:
-            return self.newton
+        if self._stopping or self._residual is None:
+            return self._stopping or self.newton
         key = self.simulator.key(0, Stream.SCORE).fold(3)
         return self.estimate(0.0, self.simulator.x0, key, effort=_CHOOSING_EFFORT).source
 
@@ -74,6 +79,8 @@ class Checker:
                 t, x, own_key, n_paths=n, effort=share * effort, deadline=deadline
             )
 
+        if self._stopping:
+            return run(self._stopping)
         if not self._residual_leads:
             stepped = run(self.newton)
             if stepped.step_error <= _STEP_SHARE * stepped.error or self.residual is None:

@@ -1,13 +1,15 @@
 """Paths of the equation linearised around a fitted solution, seen at random times."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
 from .._random import Key
 from .._tensors import loop
-from .._typing import Field, Tensor
+from .._typing import Array, Field, Tensor
 from ..simulation._calendar import MOMENT
 from ..simulation._simulator import Simulator
 from ..simulation._tilt import Lean, Tilts
@@ -89,16 +91,52 @@ class DriftedPaths:
         """Each has one node in each of `n_nodes` strata, which crowd towards T and around events,
         so that the sum of span times a function is unbiased for its integral.
         """
-        simulator, n = self.simulator, tf.shape(x)[0]
-        offset, count = simulator.uniform(key.fold(0), n), tf.cast(n_nodes, x.dtype)
+        simulator = self.simulator
+        offset, count = simulator.uniform(key.fold(0), tf.size(t)), tf.cast(n_nodes, x.dtype)
 
-        def advance(i: Tensor, state: _State, stacks: Nodes) -> tuple[Tensor, _State, Nodes]:
+        def place(i: Tensor) -> tuple[Tensor, Tensor]:
             root = tf.nn.relu(1 - (tf.cast(i, x.dtype) + offset) / count)
             left, pace = simulator.calendar.part_way(t, tf.square(root))
             end = simulator.T - tf.where(i < n_nodes, tf.maximum(left, MOMENT * simulator.T), 0)
+            return end, 2 * pace * root / count
+
+        return self._through(t, x, place, n_nodes, n_steps, key)
+
+    def in_cells(self, t: Tensor, x: Tensor, edges: Tensor, key: Key) -> Nodes:
+        """In turn, a node at a random time of a cell and one at its end, which has no span.
+
+        Cells before a row's own start have no length.
+        """
+
+        def place(i: Tensor) -> tuple[Tensor, Tensor]:
+            first, last = (tf.maximum(edges[i // 2 + j], t) for j in (0, 1))
+            inside = first + (last - first) * self.simulator.uniform(
+                key.fold(0).fold(i), tf.size(t)
+            )
+            # On an edge itself u may jump.
+            gap = tf.minimum(MOMENT * self.simulator.T, (last - first) / 2)
+            inside = tf.clip_by_value(inside, first + gap, last - gap)
+            return tf.where(i % 2 == 0, inside, last), tf.where(i % 2 == 0, last - first, 0)
+
+        return self._through(t, x, place, 2 * tf.size(edges) - 3, tf.constant(1), key)
+
+    def _through(
+        self,
+        t: Tensor,
+        x: Tensor,
+        place: Callable[[Tensor], tuple[Tensor, Tensor]],
+        n_nodes: Tensor,
+        n_steps: Tensor,
+        key: Key,
+    ) -> Nodes:
+        """`place` gives the time and the span of the nodes from 0 to `n_nodes`."""
+        simulator, n = self.simulator, tf.shape(x)[0]
+
+        def advance(i: Tensor, state: _State, stacks: Nodes) -> tuple[Tensor, _State, Nodes]:
+            end, span = place(i)
             state = self._go_to(state, end, n_steps, key.fold(i + 1))
             discount = tf.exp(state.log_discount) * self.tilts.ratio(state.lean)
-            node = Nodes(end, state.x, discount, 2 * pace * root / count, state.w)
+            node = Nodes(end, state.x, discount, span, state.w)
             return (
                 i + 1,
                 state,
@@ -111,3 +149,12 @@ class DriftedPaths:
         start = tf.constant(0), _State(t, x, tf.zeros_like(t), w, lean), empty
         stacks = tf.while_loop(lambda i, *_: i <= n_nodes, advance, start, parallel_iterations=1)[2]
         return Nodes(*(stack.stack() for stack in stacks))
+
+
+def cells_before(
+    seams: Array, start: float, maturity: float, n_cells: int, grading: float
+) -> Array:
+    """Edges from `start` to T, as many between any two seams, which crowd towards each."""
+    fixed = np.r_[start, seams[seams > start + MOMENT * maturity], maturity]
+    shares = np.linspace(1, 0, -(-n_cells // (len(fixed) - 1)) + 1)[1:] ** grading
+    return np.r_[start, np.ravel(fixed[1:, None] - np.diff(fixed)[:, None] * shares)]

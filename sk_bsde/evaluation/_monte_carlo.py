@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 from sklearn.utils import gen_batches
@@ -31,6 +32,8 @@ class PointEstimate(Estimate):
     # The standard deviation of one sample, which measures the error of Du along paths.
     spread: float
     source: "MonteCarlo"
+    # Below and above, if they are not the same distance from the value.
+    bounds: tuple[float, float] | None = None
 
 
 class MonteCarlo:
@@ -135,7 +138,7 @@ class MonteCarlo:
 
     def _gradient(
         self, t: float, x: Array, du: Array, z: Array, std_error: Array | float, bias: Array
-    ) -> dict[str, Array]:
+    ) -> dict[str, Any]:
         """An estimate's three entries for Du, from a correction `z` and its two errors."""
         correction, noise = from_z(self.simulator, t, x, z, std_error)
         slack = from_z(self.simulator, t, x, z, bias)[1] + GRADIENT_SLACK * np.abs(correction)

@@ -48,9 +48,13 @@ class Paths:
         u along the paths.
     z : ndarray of shape (n_paths, k, d)
         Du along the paths, not sigma^T Du.
+    stopped_at : ndarray of shape (n_paths,), or None
+        For an equation with an obstacle or a barrier: the first node at which a path is exercised
+        or lies beyond a wall, or else infinity. From then on x and y stay as they are, and z is 0.
     """
 
     t: Array
     x: Array
     y: Array
     z: Array
+    stopped_at: Array | None = None

@@ -34,6 +34,8 @@ class Verdict:
     spread: float = math.inf
     # Whether rounding alone takes half of what is allowed.
     is_rounding: bool = False
+    # Below and above, if they are not the same distance from y0.
+    bounds: Array | None = None
 
     def is_better_than(self, other: "Verdict") -> bool:
         return (bool(self.failure), self.shortfall) < (bool(other.failure), other.shortfall)
@@ -76,7 +78,10 @@ def check_fit(
         )
         # The noise counts twice, for the time step's error in Du.
         z0 = z0 + (check.gradient - z0) * _trust(z_gap @ z_gap, 2 * z_noise @ z_noise)
-    y0_error = check.error + abs(check.value - y0)
+    y0_error, bounds = check.error + abs(check.value - y0), None
+    if check.bounds:
+        bounds = np.array([min(y0, check.bounds[0]), max(y0, check.bounds[1])])
+        y0_error = float(np.abs(bounds - y0).max())
 
     disagreement, failure = abs(gap) - check.error, None
     if summary.survey and summary.survey.blind_spot:
@@ -99,7 +104,14 @@ def check_fit(
             )
     rounding = check.error - 2 * check.std_error - check.step_error - check.network_error
     return Verdict(
-        float(y0), z0, float(y0_error), failure, shortfall, spread, rounding > tol * size / 2
+        float(y0),
+        z0,
+        float(y0_error),
+        failure,
+        shortfall,
+        spread,
+        rounding > tol * size / 2 and not check.bounds,
+        bounds,
     )
 
 

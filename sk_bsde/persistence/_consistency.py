@@ -30,6 +30,8 @@ def check_state(state: FitState) -> int:
     ]
     if state.result:
         shapes.append(([state.result.z0, state.result.correction.gradient], (d,)))
+    if state.result and state.result.bounds is not None:
+        shapes.append(([state.result.bounds], (2,)))
     _check_shapes(shapes)
     _require(min(n, d) > 0, "its pilot paths are empty")
     _require(0 <= state.seed < 2**63, "its seed is out of range")

@@ -41,7 +41,7 @@ _KEYS: dict[type, dict[str, str]] = {
         "step round_start round_end damping best_loss noise_offset history", shortfalls="rooms"
     ),
     FitResult: _keys(
-        "y0 z0 y0_error converged n_parameters interrupted polished",
+        "y0 z0 y0_error converged n_parameters interrupted polished bounds",
         weights="surface",
         correction="anchor",
     ),
@@ -49,7 +49,14 @@ _KEYS: dict[type, dict[str, str]] = {
     Polish: _keys("training follows"),
 }
 # The keys that version 1 lacks, with what they stand for there.
-_ADDED = {"polish": None, "polished": False, "sign": 0, "survey": None, "wider": None}
+_ADDED = {
+    "polish": None,
+    "polished": False,
+    "sign": 0,
+    "survey": None,
+    "wider": None,
+    "bounds": None,
+}
 _OPTIONAL = {"outcome", "polish", "survey", "wider", "guide", "events"}
 # The stored keys that hold one of those classes.
 _PARTS: dict[str, type] = {

@@ -26,6 +26,8 @@ class FitResult:
     interrupted: bool
     # Whether the weights are those of the polish's network.
     polished: bool
+    # Below and above, if they are not `y0_error` from y0.
+    bounds: Array | None = None
 
 
 @dataclasses.dataclass

@@ -85,6 +85,7 @@ class Rounds:
             n_parameters=loss.weights.n_parameters,
             interrupted=interrupted,
             polished=False,
+            bounds=verdict.bounds,
         )
         return result, verdict
 

@@ -1,0 +1,261 @@
+r"""Bounds from both sides for an equation with stopping, or a fitted u that jumps in time.
+
+With the discount D and the residual R of `_residual_check`, let
+
+    S_t = D_t (obstacle - fitted)(t, X_t) + int_0^t D R ds + the discounted jumps of the fitted u,
+
+with g in the obstacle's place at T, and the barrier's value at a wall. By Ito's formula the fitted
+u plus E[S] at any stopping time is a lower bound. With E[max S] it is an upper one (Rogers, 2002;
+Haugh and Kogan, 2004). Between nodes, paths survive a wall as a Brownian bridge does.
+"""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+from sklearn.utils import gen_batches
+
+from .._random import Key
+from .._tensors import Graph
+from .._typing import Array, Field, Tensor
+from ..simulation._calendar import MOMENT, merged
+from ..solution._residual_network import ResidualNetwork
+from ..solution._stopped import is_best_to_stop, just_after
+from ._drifted import DriftedPaths, Nodes, cells_before
+from ._linearised import Visit
+from ._monte_carlo import MonteCarlo, PointEstimate
+
+_CELLS, _GRADING = 36, 1.5
+# Under exercise at all times: for bounds, and for a rough value.
+_AMERICAN_CELLS, _ROUGH_AMERICAN_CELLS = 512, 128
+# Of what is extrapolated beyond the nodes: the shares that the two bounds take.
+_LEAST_SHARE, _MOST_SHARE = 0.5, 1.5
+# Of the correction: what steps that are not exact, and the bridge of a curved wall, may miss.
+_STEP_SHARE = 0.2
+_FEWEST_PATHS = 1024
+# The paths of a chunk take 80 MB at most, and a layer of one call about 6 MB.
+_PATH_NUMBERS, _CALL_NUMBERS, _CHUNK_LIMITS = 20_000_000, 100_000, (128, 4096)
+
+
+class _Samples(NamedTuple):
+    # (3, 2, n): on all nodes, half and a quarter; S at the fitted stopping time, and its maximum.
+    bounds: Array
+    # The Malliavin weight of an early node.
+    weight: Array
+    visit: Visit
+
+
+def _between_nodes(bounds: Array) -> Array:
+    """Samples (3, n) of a lower bound, the value and an upper bound, for exercise at all times.
+
+    Halving the cells halves what they miss. If u has a kink, as at a cap, it takes two halvings.
+    """
+    (low, high), gains, earlier = bounds[0], bounds[0] - bounds[1], bounds[1] - bounds[2]
+    # The ratio of two gains is 2 in the first case, and the root of 2 in the second.
+    lag = 1.7 * gains[1] - earlier[1]
+    recurrence = 1 / (math.sqrt(2) - 1) if lag.mean() > lag.std() / len(lag) ** 0.5 else 1.0
+    less, more = sorted(gains, key=np.mean)
+    most = _MOST_SHARE * recurrence
+    return np.array([low + _LEAST_SHARE * less, low + recurrence * gains[0], high + most * more])
+
+
+class StoppingEstimator(MonteCarlo):
+    def __init__(self, network: ResidualNetwork, field: Field) -> None:
+        simulator = network.simulator
+        super().__init__(simulator, network.summary, field)
+        self._network, self._stopping = network, simulator.stopping
+        self._seams = np.union1d(network.seams, self._stopping.inner_dates)
+        self._is_american = self._stopping.exercise.always
+        n_nodes = 2 * len(self._edges(0.0, rough=False))
+        self._path_cost = n_nodes / 2 * network.generator_cost
+        self.rough_path_cost = len(self._edges(0.0, rough=True)) * network.generator_cost
+        self.chunk = int(np.clip(_PATH_NUMBERS // (n_nodes * simulator.d), *_CHUNK_LIMITS))
+        self._call = int(
+            np.clip(_CALL_NUMBERS // (simulator.d + simulator.sigma_numbers / 16), *_CHUNK_LIMITS)
+        )
+        self.chunk = min(self.chunk, self._call)
+        self._simulate = Graph(DriftedPaths(simulator, field, self._paths.tilts).in_cells)
+        self._value, self._residual = Graph(network.value), Graph(self._evaluate)
+        self._conditions, self._near_walls = Graph(self._read_conditions), Graph(self._read_walls)
+
+    def _edges(self, start: float, rough: bool) -> Array:
+        maturity, calendar = self.simulator.T, self.simulator.calendar
+        n_cells = _CELLS
+        if self._is_american:
+            n_cells = _ROUGH_AMERICAN_CELLS if rough else _AMERICAN_CELLS
+        edges = cells_before(self._seams, start, maturity, n_cells, _GRADING)
+        return (
+            merged(edges, calendar.nodes(_CELLS, start), maturity)
+            if calendar.is_eventful
+            else edges
+        )
+
+    def _evaluate(self, t: Tensor, x: Tensor) -> Tensor:
+        u, du, generator = self._network.with_generator(t, x)
+        return generator + self.simulator.f(t, x, u, du)
+
+    def _read_conditions(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return self._stopping.offer(t, x), self._stopping.is_out(t, x), self._stopping.rebate(t, x)
+
+    def _read_walls(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The distances in units of noise, and what the fitted u misses on the nearest wall."""
+        stopping, walls = self._stopping, self._stopping.walls(t, x)
+        distances = walls.height / tf.maximum(walls.noise, 1e-15)
+        hit = stopping.onto_wall(t, x, tf.argmin(distances, axis=1), self.summary.x_std)
+        return distances, stopping.rebate(t, hit) - self._network.value(t, hit)
+
+    def _at(self, function: Callable[..., Any], t: Array, x: Array) -> Any:
+        """For times (k, n) and points (k, n, d)."""
+        tensor, times, points = self.simulator.tensor, t.ravel(), x.reshape(t.size, -1)
+        size = max(1, self._call // t.shape[1]) * t.shape[1]
+        runs = [
+            function(tensor(times[rows]), tensor(points[rows]))
+            for rows in gen_batches(t.size, size)
+        ]
+
+        def joined(*parts: Tensor) -> Array:
+            return np.concatenate(parts, dtype=np.float64).reshape(*t.shape, *parts[0].shape[1:])
+
+        return tf.nest.map_structure(joined, *runs)
+
+    def _hits(self, t: Array, x: Array) -> tuple[Array, Array]:
+        """For each step: the chance of passing all walls, and the gap on a wall if it does not."""
+        if not self._stopping.watch.always:
+            return np.ones(t[1:].shape), np.zeros(t[1:].shape)
+        distances, gaps = self._at(self._near_walls, t, x)
+        room = np.maximum(distances[:-1], 0) * np.maximum(distances[1:], 0)
+        passes = -np.expm1(-2 * room / (np.diff(t, axis=0)[..., None] + 1e-300))
+        return np.nan_to_num(passes).prod(axis=2), gaps[1:]
+
+    def _stops(self, t: Array, x: Array, offer: Array, waiting: Array, lowest: float) -> Array:
+        """The residual is dear, and is taken only where its `lowest` value would decide."""
+        stops = is_best_to_stop(self._network, offer, waiting, 0.0)
+        is_open = ~stops & is_best_to_stop(self._network, offer, waiting, lowest)
+        if self._is_american and is_open.any():
+            residuals = self._at(self._residual, t[is_open, None], x[is_open, None])[:, 0]
+            stops[is_open] = is_best_to_stop(
+                self._network, offer[is_open], waiting[is_open], residuals
+            )
+        return stops
+
+    @np.errstate(all="ignore")
+    def _run(self, t: Array, x: Array, key: Key, rough: bool = False) -> _Samples:
+        simulator, tensor, n = self.simulator, self.simulator.tensor, len(t)
+        edges = tensor(self._edges(float(t.min()), rough)).numpy()
+        start = Nodes(tensor(t), tensor(x), np.ones(n), np.zeros(n), np.zeros((n, simulator.m)))
+        paths = self._simulate(start.t, start.x, tensor(edges), key)
+        nodes = Nodes(*(np.concatenate([[a], b]) for a, b in zip(start, paths, strict=True)))
+        ends, middles = (nodes.t[::2], nodes.x[::2]), (nodes.t[1::2], nodes.x[1::2])
+        # A row's first node is repeated up to its start, and counts once.
+        is_new = np.diff(ends[0], axis=0, prepend=-1) > 0
+
+        before = self._at(self._value, *ends)
+        after, jumps = before.copy(), np.isin(edges, self._seams.astype(edges.dtype))
+        jumps[0] = bool(self._seams.size)
+        if jumps.any():
+            after[jumps] = self._at(
+                self._value, just_after(ends[0][jumps], simulator.T), ends[1][jumps]
+            )
+        after[-1] = simulator.g(tensor(nodes.x[-1]))
+        offer, is_out, rebate = self._at(self._conditions, *ends)
+        offer[-1] = -np.inf
+
+        passes, wall_gaps = self._hits(nodes.t, nodes.x)
+        # For each node, the chance of being there: as it is reached, and after it was watched.
+        stays = np.ones(nodes.t.shape)
+        stays[::2] = 1 - is_out
+        reached = np.cumprod(np.vstack([np.ones(n), passes * stays[:-1]]), axis=0)
+        kept = reached * stays
+
+        def times(chance: Array, values: Array, rows: slice) -> Array:
+            return np.where(chance > 0, chance * nodes.discount[rows] * values, 0)
+
+        even, odd = slice(0, None, 2), slice(1, None, 2)
+        gains = np.zeros(nodes.t.shape)
+        gains[1:] = times(kept[:-1] * (1 - passes), wall_gaps, slice(1, None))
+        residuals = self._at(self._residual, *middles)
+        gains[odd] += times(kept[odd] * nodes.span[odd], residuals, odd)
+        gains[even] += times(reached[even] * is_out, rebate - before, even)
+        leaps = times(kept[even] * is_new, after - before, even)
+        so_far = np.cumsum(gains, axis=0)[even] + np.cumsum(leaps, axis=0)
+        can_stop = is_new & np.isfinite(offer)
+        stopped = np.where(
+            can_stop, so_far - leaps + times(kept[even], offer - before, even), -np.inf
+        )
+        stops = can_stop & self._stops(*ends, offer, after, np.nanmin(residuals))
+        stopped[-1], stops[-1] = so_far[-1], True
+
+        bounds = []
+        for stride in (1, 2, 4) if self._is_american else (1, 1, 1):
+            rows = np.union1d(np.arange(0, len(edges), stride), [len(edges) - 1])
+            first = rows[stops[rows].argmax(axis=0)]
+            bounds.append([stopped[first, np.arange(n)], stopped[rows].max(axis=0)])
+        early = min(
+            np.searchsorted(nodes.t[:, 0], t[0] + (simulator.T - t[0]) / 12), len(nodes.t) - 1
+        )
+        weight = nodes.w[early] / np.maximum(nodes.t[early] - t, MOMENT * simulator.T)[:, None]
+        at = 1 + 2 * (np.arange(n) % (len(edges) - 1)), np.arange(n)
+        visit = Visit(*(tensor(part[at]) for part in (nodes.t, nodes.x, nodes.discount * kept)))
+        return _Samples(np.array(bounds), weight, visit)
+
+    def _rough_chunk(self, t: Array, x: Array, key: Key) -> tuple[Array, Array]:
+        u = self._value(*map(self.simulator.tensor, (t, x)))
+        return u.numpy(), _between_nodes(self._run(t, x, key, rough=True).bounds)[1]
+
+    @np.errstate(invalid="ignore", over="ignore")
+    def estimate(
+        self,
+        t: float,
+        x: Array,
+        key: Key,
+        *,
+        n_paths: int | None = None,
+        effort: float = 0.0,
+        deadline: float = math.inf,
+    ) -> PointEstimate:
+        simulator, summary = self.simulator, self.summary
+        u, du = (
+            np.asarray(v[0], np.float64)
+            for v in self.field(simulator.tensor([t]), simulator.tensor([x]))
+        )
+        n = n_paths or max(_FEWEST_PATHS, int(effort / self._path_cost))
+        runs = []
+        for rows in gen_batches(n, self.chunk):
+            size = rows.stop - rows.start
+            runs.append(self._run(np.full(size, t), np.tile(x, (size, 1)), key.fold(rows.start)))
+            if time.perf_counter() > deadline:
+                break
+        on_nodes = np.concatenate([run.bounds for run in runs], axis=2)
+        low, samples = on_nodes[0, 0], _between_nodes(on_nodes)
+        if not np.isfinite(samples).all():
+            return self._failed(float(u), du)
+
+        means, noises = samples.mean(axis=1), samples.std(axis=1, ddof=1) / len(low) ** 0.5
+        network_error = self._remainder(runs[0].visit, means[0], low.var(), t)
+        is_exact = simulator.process.exact and not self._stopping.watch.always
+        step_error = 0.0 if is_exact else _STEP_SHARE * abs(means[0])
+        terms = abs(float(u)), abs(summary.y_mean), summary.start_scale
+        slack = network_error + step_error + self._rounding(max(terms), x, du)
+        # The rule's error is of second order in the network's, and the upper bound's of first.
+        value = float(u + np.clip(means[1], means[0], means[2]))
+        bounds = (
+            float(u + means[0] - 2 * noises[0] - slack),
+            float(u + means[2] + 2 * noises[2] + slack),
+        )
+        centred = low - means[0] * (not self._paths.tilts)
+        z = centred[:, None] * np.vstack([run.weight for run in runs])
+        z_bias = np.full(simulator.m, (bounds[1] - bounds[0]) / math.sqrt(simulator.T - t))
+        return PointEstimate(
+            value=value,
+            std_error=float(noises[1]),
+            error=max(value - bounds[0], bounds[1] - value),
+            step_error=step_error,
+            network_error=network_error,
+            spread=float(low.std()),
+            source=self,
+            bounds=bounds if self._stopping.exercise else None,
+            **self._gradient(t, x, du, z.mean(axis=0), z.std(axis=0) / len(z) ** 0.5, z_bias),
+        )
