@@ -1,5 +1,6 @@
 """What a method gives the training loop: weights, batches and a loss."""
 
+from collections.abc import Callable
 from typing import Any
 
 import tensorflow as tf
@@ -25,6 +26,8 @@ class Loss:
     training_share = 0.8
     # Whether the test loss is taken on a pool of its own.
     has_test_pool = True
+    # The parts of a round, in each of which the learning rate falls.
+    n_stages = 1
 
     def __init__(
         self, simulator: Simulator, summary: PilotSummary, seed: int, path_steps: int = 100
@@ -51,8 +54,15 @@ class Loss:
         return ()
 
     def narrow(self, pool: Any, done: Tensor) -> Any:
-        """The part of the pool to train on, when this share of the first round is done."""
+        """The part of the pool to train on, when this share of a round is done.
+
+        After the first round, `done` goes from 1 to 2.
+        """
         return pool
+
+    def take_step(self, step: Callable[[], Tensor], done: Tensor) -> Tensor:
+        """A method may act before and after each step of the optimiser."""
+        return step()
 
     def draw(self, key: Key, pool: Any, n: int) -> Any:
         raise NotImplementedError

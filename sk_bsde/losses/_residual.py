@@ -1,7 +1,7 @@
 """The residual of the PDE, at points along paths."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -45,11 +45,14 @@ class Rows(NamedTuple):
     x: Tensor
     # The factor of the residual there.
     weight: Tensor
+    # Only under stopping: whether u has a condition to meet there, in the place of the PDE.
+    on_edge: Tensor = ()
 
 
 class Batch(NamedTuple):
     points: Points
     weight: Tensor
+    conditions: Any = ()
 
 
 class ResidualLoss(Loss):
@@ -66,7 +69,7 @@ class ResidualLoss(Loss):
         summary: PilotSummary,
         seed: int,
         *,
-        network: type[ResidualNetwork],
+        network: Callable[..., ResidualNetwork],
         hidden: Sequence[int],
         guided: bool,
     ) -> None:
@@ -94,11 +97,10 @@ class ResidualLoss(Loss):
         # A step goes through each point forwards, backwards, and forwards again.
         return round(3 * self.network.generator_cost)
 
-    def draw_pool(self, key: Key) -> Rows:
-        """A third of the paths are plain, where u is asked for; a third are steered by df/d(Du),
-        which is where its errors come from; and the rest lie between."""
+    def _paths(self, key: Key, n: int) -> tuple[DriftedPaths, Tensor]:
+        """With their starts. A third are plain, where u is asked for; a third are steered by
+        df/d(Du), which is where its errors come from; and the rest lie between."""
         simulator = self.simulator
-        n = int(np.clip(_POOL_NUMBERS // simulator.d, *_POOL_PATHS))
         jitter, steering, widening = tf.unstack(simulator.uniform(key.fold(0), 3, n, 1))
         x = self.start.draw(key.fold(1), n)
         if not self.summary.jitter.size:
@@ -112,6 +114,14 @@ class ResidualLoss(Loss):
             noise=1 + _MORE_NOISE / simulator.m**0.5 * widening,
             reach=simulator.tensor(_MOST_MOVE * self.summary.x_std) if self._is_steered else None,
         )
+        return paths, x
+
+    @property
+    def _n_pool_paths(self) -> int:
+        return int(np.clip(_POOL_NUMBERS // self.simulator.d, *_POOL_PATHS))
+
+    def draw_pool(self, key: Key) -> Rows:
+        simulator, (paths, x) = self.simulator, self._paths(key, self._n_pool_paths)
         is_fine = simulator.process.exact or simulator.process.least_steps > _N_NODES
         n_steps = tf.constant(1 if is_fine else 2)
         nodes = paths(simulator.times(0.0, x), x, tf.constant(_N_NODES), n_steps, key.fold(3))
@@ -171,7 +181,7 @@ class ResidualLoss(Loss):
         # The rows are in the order of their nodes.
         late = tf.minimum(_FIRST_HORIZON + (1 - _FIRST_HORIZON) * done / _GROWING, 1)
         first = tf.cast((1 - late) * tf.cast(tf.size(pool.t), late.dtype), tf.int32)
-        return Rows(*(column[first:] for column in pool))
+        return tf.nest.map_structure(lambda column: column[first:], pool)
 
     def draw(self, key: Key, pool: Rows, n: int) -> Rows:
         return draw_rows(key, pool, n)
@@ -183,9 +193,16 @@ class ResidualLoss(Loss):
         residuals = generator + simulator.f(t, x, u, du)
         if not self.network.ends_at_payoff:
             residuals = tf.where(t < simulator.T, residuals, u - simulator.g(x))
+        return self._weighted(residuals, batch.weight)
+
+    @staticmethod
+    def _weighted(residuals: Tensor, weight: Tensor) -> Tensor:
         finite = tf.math.is_finite(residuals)
-        too_many = tf.reduce_mean(tf.cast(~finite, x.dtype)) > _MOST_LOST
-        return tf.where(finite | too_many, residuals, 0) * batch.weight
+        too_many = tf.reduce_mean(tf.cast(~finite, weight.dtype)) > _MOST_LOST
+        return tf.where(finite | too_many, residuals, 0) * weight
+
+    def _test_residuals(self, batch: Batch) -> Tensor:
+        return self.evaluate(batch, self.weights.flatten()[None])
 
     def _evaluate(self, batch: Batch, flat: Tensor) -> Tensor:
         return self.residuals(batch, self.weights.unflatten(flat[0]))
@@ -196,6 +213,6 @@ class ResidualLoss(Loss):
             squares = tf.square(self.residuals(points, self.weights.variables))
         else:
             # One point far in a tail must not decide which weights are kept.
-            squares = tf.square(self.evaluate(points, self.weights.flatten()[None]))
+            squares = tf.square(self._test_residuals(points))
             squares = tf.minimum(squares, tf.sort(squares)[-1 - tf.size(squares) // _TEST_OUTLIERS])
         return self.summary.y_scale**2 * tf.reduce_mean(squares)

@@ -124,6 +124,10 @@ class IndependentRuns(EquationEstimator):
         """The mean of the runs' Hessians."""
         return sum(self._each("predict_hessian", t, x)) / len(self.estimators_)
 
+    def predict_exercise(self, t: Any, x: Any) -> Any:
+        """True where most of the runs stop."""
+        return 2 * sum(self._each("predict_exercise", t, x)) > len(self.estimators_)
+
     def spread(
         self, t: Any, x: Any, quantiles: Sequence[float] = (0.05, 0.95), gradient: bool = False
     ) -> Spread:

@@ -215,6 +215,10 @@ class GridSearch(EquationEstimator):
         """The Hessian of u, from the best estimator."""
         return self._best().predict_hessian(t, x)
 
+    def predict_exercise(self, t: Any, x: Any) -> Any:
+        """Where the best estimator stops."""
+        return self._best().predict_exercise(t, x)
+
     def score(self, equation: Any = None, y: None = None) -> float:
         """The best estimator's score, by the scorer that picked it."""
         best, scorer = self._best(), next(iter(self._scorers().values()))

@@ -21,6 +21,7 @@ from ..persistence._layout import pop_from_pickle, to_pickle
 from ..persistence._solver_file import SolverFile
 from ..persistence._state import FitResult, FitState
 from ..simulation._program import Doubt
+from ..solution._stopped import StoppedSolution
 from ._fit import run_fit
 from ._graphs import DEFAULT_N_EVAL, FitGraphs
 from ._resume import LastFit
@@ -113,6 +114,8 @@ class BaseSolver(EquationEstimator):
     @_Derived
     def y0_bounds_(self) -> tuple[float, float]:
         result = self._result()
+        if result.bounds is not None:
+            return float(result.bounds[0]), float(result.bounds[1])
         return result.y0 - result.y0_error, result.y0 + result.y0_error
 
     @_Derived
@@ -201,6 +204,21 @@ class BaseSolver(EquationEstimator):
             )
         return hessian
 
+    @runs_tensorflow
+    def predict_exercise(self, t: Any, x: Any) -> Any:
+        """Return True where stopping is best, with the arguments of `predict`.
+
+        It is False at other times than the `exercise_times`, and beyond a barrier.
+        """
+        points, solution = self._points(t, x), self._live().solution
+        if not (isinstance(solution, StoppedSolution) and solution.simulator.stopping.exercise):
+            raise ValueError(
+                "The fitted equation has no obstacle, so there is nothing to exercise."
+            )
+        solution.warn_if_far(points.t, points.x)
+        exercises = solution.exercises(points.t, points.x)
+        return bool(exercises[0]) if points.single else exercises
+
     def _evaluate(self, t: Any, x: Any, order: int) -> Any:
         points, solution = self._points(t, x), self._live().solution
         solution.warn_if_far(points.t, points.x)
@@ -236,6 +254,10 @@ class BaseSolver(EquationEstimator):
         """
         points = self._points(t, x)
         check_choice("method", method, DEFAULT_N_EVAL)
+        if method == "fixed_point" and self._live().simulator.stopping:
+            raise ValueError(
+                "method='fixed_point' knows no obstacle or barrier; use 'second_order'."
+            )
         if isinstance(n_eval, float) and n_eval.is_integer():
             n_eval = int(n_eval)
         check_integer("n_eval", n_eval, 2, optional=True)
@@ -268,6 +290,13 @@ class BaseSolver(EquationEstimator):
             )
         state = self._fit_state
         simulator = graphs.settings.make_simulator(equation, state.seed, state.conventions)
+        if simulator.stopping and equation.reference is None:
+            if state.fingerprint.differences(simulator):
+                raise ValueError(
+                    "An equation with an obstacle or a barrier needs a reference to score on, "
+                    "unless it is the one that was fitted."
+                )
+            return score(predict, equation, graphs.simulator, lambda: graphs.checker.sharper)
         newton = NewtonEstimator(simulator, state.summary, graphs.solution.field)
         return score(predict, equation, simulator, lambda: newton)
 

@@ -58,7 +58,8 @@ z0_ : ndarray of shape (d,)
 y0_error_ : float
     A 95 % bound on the error of `y0_`, found without any reference.
 y0_bounds_ : (float, float)
-    The 95 % interval for u(0, x0).
+    The 95 % interval for u(0, x0). With an obstacle, it reaches from the value of the fitted rule
+    for stopping to a dual upper bound.
 solution_error_ : float
     The root-mean-square error of `predict` along paths, relative to that of u, found without any
     reference. It is simulated when first read.

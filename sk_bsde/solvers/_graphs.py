@@ -21,6 +21,7 @@ from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
 from ..solution._conventions import Conventions
 from ..solution._fitted import FittedSolution
+from ..solution._stopped import StoppedSolution
 from ._residual_settings import ResidualSettings
 from ._settings import Settings
 
@@ -48,7 +49,7 @@ class FitGraphs:
         self.loss = loss = settings.make_loss(simulator, summary, seed, conventions)
         self._conventions = conventions
         make_solution = FittedSolution if settings.is_the_papers else conventions.make_solution
-        self.solution = make_solution(loss.network)
+        self.solution = (StoppedSolution if simulator.stopping else make_solution)(loss.network)
         with_residual = conventions.residual_network is not None
         self.checker = Checker(loss.network, self.solution.field, with_residual)
         chunk = _PATH_CHUNK_NUMBERS // (loss.grid.n_steps * simulator.d)
@@ -83,6 +84,12 @@ class FitGraphs:
         n_paths, effort = n_eval or DEFAULT_N_EVAL[method], 0.0 if n_eval else _DEFAULT_EFFORT
 
         def at(t: float, x: Array) -> Estimate:
+            if isinstance(self.solution, StoppedSolution):
+                point = np.array([t]), x[None]
+                if t >= self.simulator.T * (1 - _AT_MATURITY) or self.solution.is_out(*point)[0]:
+                    return self._exact(
+                        *(self.solution.evaluate(*point, order)[0] for order in (0, 1))
+                    )
             if t >= self.simulator.T * (1 - _AT_MATURITY):
                 return self._estimate_at_maturity(x)
             if method == "fixed_point":
@@ -105,9 +112,11 @@ class FitGraphs:
 
     def _estimate_at_maturity(self, x: Array) -> Estimate:
         u, du = value_and_gradient(self.simulator.g, self.simulator.tensor(x[None]))
-        value, gradient = float(u[0]), finite_or_zero(du[0]).numpy()
+        return self._exact(float(u[0]), finite_or_zero(du[0]).numpy())
+
+    def _exact(self, value: float, gradient: Array) -> Estimate:
         errors = (self.simulator.rounding * np.abs(part) for part in (value, gradient))
-        return Estimate(value, gradient, 0.0, next(errors), np.zeros(len(x)), next(errors))
+        return Estimate(value, gradient, 0.0, next(errors), np.zeros(len(gradient)), next(errors))
 
     def sample_paths(self, n_paths: int, seed: int) -> Paths:
         key, n_nodes = self.simulator.key(seed, Stream.PATHS), self.loss.grid.n_steps + 1
@@ -118,4 +127,24 @@ class FitGraphs:
                 (x, y, z), self._trajectories(key.fold(rows.start)), strict=True
             ):
                 result[rows] = np.swapaxes(chunk, 0, 1)[: rows.stop - rows.start]
-        return Paths(self.loss.grid.times.copy(), x, y, z)
+        paths = Paths(self.loss.grid.times.copy(), x, y, z)
+        return (
+            _stopped(paths, self.solution) if isinstance(self.solution, StoppedSolution) else paths
+        )
+
+
+def _stopped(paths: Paths, solution: StoppedSolution) -> Paths:
+    n_paths, n_nodes, d = paths.x.shape
+    t, x = np.tile(paths.t, n_paths), paths.x.reshape(-1, d)
+    stops = solution.is_out(t, x)
+    if solution.simulator.stopping.exercise:
+        stops |= solution.exercises(t, x)
+    stops = stops.reshape(n_paths, n_nodes)
+    first = np.where(stops.any(axis=1), stops.argmax(axis=1), n_nodes)
+    held = np.arange(n_paths)[:, None], np.minimum(np.arange(n_nodes), first[:, None])
+    y, z = (
+        solution.value(t, x).reshape(stops.shape),
+        solution.evaluate(t, x, 1).reshape(paths.x.shape),
+    )
+    z[np.arange(n_nodes) >= first[:, None]] = 0
+    return Paths(paths.t, paths.x[held], y[held], z, np.r_[paths.t, np.inf][first])

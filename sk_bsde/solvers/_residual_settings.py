@@ -8,6 +8,7 @@ import numpy as np
 from ..evaluation._verdict import Verdict
 from ..losses._base import Loss
 from ..losses._residual import ResidualLoss
+from ..losses._stopping import StoppingLoss
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
 from ..solution._conventions import Conventions
@@ -36,7 +37,7 @@ class ResidualSettings(Settings):
     first_round = 40
     advice = "larger hidden_layer_sizes or batch_size, dtype='float64', or FixedPointSolver"
     optimizers = OPTIMIZERS
-    sizes_its_batch = True
+    sizes_its_batch = handles_stopping = True
 
     @classmethod
     def polishing(cls, own: Settings) -> Self:
@@ -67,8 +68,8 @@ class ResidualSettings(Settings):
     def first_round_steps(self, loss: Loss) -> int:
         by_default = self.first_round if self.optimizer == "gauss_newton" else _FIRST_ORDER_STEPS
         if survey := loss.summary.survey:
-            # A growing horizon takes part of the round, and a guide leaves little to learn.
-            by_default *= 2 if survey.has_stiff_driver else 1
+            # A growing horizon or a free boundary takes longer, and a guide leaves little to learn.
+            by_default *= 2 if survey.has_stiff_driver or loss.simulator.stopping else 1
             by_default //= 4 if survey.guide and self.ansatz == "guided" else 1
         return self.max_iter or by_default
 
@@ -90,7 +91,7 @@ class ResidualSettings(Settings):
     ) -> ResidualLoss:
         if conventions.residual_network is None:
             raise ValueError("its format version has no residual loss")
-        return ResidualLoss(
+        return (StoppingLoss if simulator.stopping else ResidualLoss)(
             simulator,
             summary.widest,
             seed,

@@ -48,6 +48,11 @@ class Progress:
     def begin_round(self, length: int) -> None:
         self.round_start, self.round_end = self.step, self.step + length
 
+    def shares_done(self, n: int, time_share: float) -> Array:
+        """Of the round or of its time, before each of the next n steps."""
+        done = (self.step - self.round_start + np.arange(n)) / (self.round_end - self.round_start)
+        return np.clip(done, min(time_share, 1), 1)
+
     def record(self, *, loss: float, y0: float, learning_rate: float, time: float) -> None:
         self.history["iteration"].append(self.step)
         self.history["loss"].append(loss)
@@ -82,11 +87,15 @@ class Cosine:
     # The annealed weights beat any that a noisy test loss would pick.
     keeps_last = True
 
+    def __init__(self, n_falls: int = 1) -> None:
+        self._n_falls = n_falls
+
     def factors(self, progress: Progress, n: int, time_share: float) -> Array:
         length = progress.round_end - progress.round_start
         done = progress.step - progress.round_start + np.arange(n)
         rise = np.minimum((done + 1) / max(1, min(_WARM_UP, length // 5)), 1)
-        fall = 0.5 * (1 + np.cos(np.pi * np.clip(done / length, min(time_share, 1), 1)))
+        falls = progress.shares_done(n, time_share) * self._n_falls
+        fall = 0.5 * (1 + np.cos(np.pi * (falls - np.minimum(falls // 1, self._n_falls - 1))))
         return progress.damping * rise * fall * (_LATER_ROUND_RATE if progress.round_start else 1)
 
     def update(self, progress: Progress) -> None:

@@ -65,7 +65,7 @@ class Trainer:
         self.loss, self.learning_rate = loss, learning_rate
         self.batch_size, self.validation_size = batch_size, validation_size
         self.optimizer = OPTIMIZERS[optimizer](loss.weights)
-        self.schedule = SCHEDULES[schedule]()
+        self.schedule = SCHEDULES[schedule](loss.n_stages)
         self._fresh_optimizer = self.optimizer.state.export()
         loss.begin(state.latest if state else None)
         initial = loss.weights.export()
@@ -86,7 +86,9 @@ class Trainer:
 
         # Each step draws the next one's batch, which another core can do meanwhile.
         def step(i: Tensor, total: Tensor, batch: Any) -> tuple[Tensor, Tensor, Any]:
-            loss = self.optimizer.step(self.loss, batch, rates[i])
+            loss = self.loss.take_step(
+                lambda: self.optimizer.step(self.loss, batch, rates[i]), done[i]
+            )
             return i + 1, total + loss, draw(i + 1)
 
         start = tf.constant(0), tf.zeros((), rates.dtype), draw(tf.constant(0))
@@ -174,10 +176,7 @@ class Trainer:
             n = int(np.clip(seconds / self._seconds_per_step, 1, end - progress.step))
         rates = self.learning_rate * self.schedule.factors(progress, n, self._clock.share)
         first = tf.constant(progress.step + progress.noise_offset)
-        done = np.maximum(
-            (progress.step + np.arange(n + 1)) / progress.round_end, self._clock.share
-        )
-        done = np.maximum(done, progress.round_start > 0)
+        done = progress.shares_done(n + 1, self._clock.share) + (progress.round_start > 0)
         finite = math.isfinite(
             self._steps(pool, first, *map(self.loss.simulator.tensor, (rates, done)))
         )

@@ -1,0 +1,154 @@
+"""The residual loss with obstacles, walls, and dates on which u jumps."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from .._random import Key
+from .._tensors import Graph, dot
+from .._typing import Array, Tensor
+from ..evaluation._drifted import cells_before
+from ..simulation._calendar import MOMENT, merged
+from ..solution._residual_network import Parameters
+from ..solution._stopped import GAP_RATE, just_after
+from ._residual import Batch, ResidualLoss, Rows
+
+# Cells of the whole horizon; each interval between dates has as many, and at least one.
+_N_CELLS, _GRADING = 32, 2.0
+# Of the points: those that are moved onto a wall, and near one.
+_ON_WALL, _NEAR_WALL = 0.1, 0.2
+# Beside the residual over the horizon. Errors on dates add up, so theirs grows with their number.
+_EDGE_WEIGHT = 2.0
+_MOST_POOL_ROWS = 65_536
+
+
+class _Conditions(NamedTuple):
+    """Flags are 0 or 1."""
+
+    on_edge: Tensor
+    # The obstacle where it holds, and else minus infinity.
+    offer: Tensor
+    # What u is to be if it is not stopped, where no weight of this step changes that.
+    is_known: Tensor
+    known: Tensor
+    # The features just after the point.
+    later: Tensor
+
+
+class StoppingLoss(ResidualLoss):
+    """On a date, u is the better of the offer and what follows; on a wall, the barrier's value."""
+
+    # Whether the weights that are trained also give u just after a date.
+    _spans_dates = True
+
+    @functools.cached_property
+    def _seams(self) -> Array:
+        return np.union1d(self.network.seams, self.simulator.stopping.inner_dates)
+
+    @functools.cached_property
+    def _conditions(self) -> Graph[_Conditions]:
+        return Graph(self._read_conditions)
+
+    def draw_pool(self, key: Key) -> Rows:
+        """In the order of time."""
+        simulator, stopping, seams = self.simulator, self.simulator.stopping, self._seams
+        edges = cells_before(seams, 0.0, simulator.T, max(_N_CELLS, self.n_stages * 4), _GRADING)
+        if simulator.calendar.is_eventful:
+            edges = merged(edges, simulator.calendar.nodes(_N_CELLS), simulator.T)
+        n = int(np.clip(_MOST_POOL_ROWS // len(edges), 32, self._n_pool_paths))
+        paths, start = self._paths(key, n)
+        nodes = paths.in_cells(
+            simulator.times(0.0, start), start, simulator.tensor(edges), key.fold(3)
+        )
+        is_seam = np.isin(edges[1:], seams)
+        is_seam[-1] = not self.network.ends_at_payoff or bool(stopping.watch.dates.size)
+        # The few dates of an interval get a share of its rows that does not depend on its cells.
+        copies = max(1, round((len(edges) - 1) / (len(seams) + 1) / 4))
+        counts = np.column_stack([np.ones(len(is_seam), int), copies * is_seam]).ravel()
+        order = np.repeat(np.arange(len(counts)), counts)
+        t, x, discount, span = (
+            tf.reshape(tf.gather(v, order), [-1, *v.shape[2:]]) for v in nodes[:4]
+        )
+        on_edge = tf.repeat(order % 2 == 1, n)
+        x = tf.where(tf.reduce_all(tf.math.is_finite(x), axis=1, keepdims=True), x, simulator.x0)
+        if self._is_steered:
+            x = self._in_tube(t, x, key.fold(4))
+        weight = self._weights_at(t, x, discount, tf.where(on_edge, simulator.T, span))
+        if stopping.watch.always:
+            x, on_wall, is_inside = self._at_walls(t, x, on_edge, key.fold(5))
+            on_edge, weight = on_edge | on_wall, tf.where(is_inside, weight, 0)
+        size = tf.minimum(self.summary.start_scale / discount, self.summary.y_scale)
+        edge_weight = max(_EDGE_WEIGHT, len(seams) / 2) / size
+        weight = tf.where(on_edge & (weight > 0), edge_weight, weight)
+        return Rows(t, x, weight, tf.cast(on_edge, x.dtype))
+
+    def _at_walls(
+        self, t: Tensor, x: Tensor, on_date: Tensor, key: Key
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Mirrors the points beyond a wall, and moves some onto it or near it.
+
+        With whether each is on the wall, and whether it is of use.
+        """
+        simulator, stopping = self.simulator, self.simulator.stopping
+        walls, (lot, share) = (
+            stopping.walls(t, x),
+            tf.unstack(simulator.uniform(key, 2, tf.size(t))),
+        )
+        distances = walls.height / tf.maximum(walls.noise, 1e-15)
+        hit = stopping.onto_wall(t, x, tf.argmin(distances, axis=1), self.summary.x_std)
+        # Paths far from every wall would land where none gets to.
+        is_near = (tf.reduce_min(distances, axis=1) < 2.5 * tf.sqrt(t + simulator.T / 8)) & ~on_date
+        on_wall = is_near & (lot < _ON_WALL)
+        share = tf.where(
+            on_wall, 0 * share, tf.where(is_near & (lot < _ON_WALL + _NEAR_WALL), share**2, 1)
+        )
+        moved = hit + (share * tf.sign(tf.reduce_min(distances, axis=1)))[:, None] * (x - hit)
+        moved = simulator.into_domain(moved)
+        clearance = tf.reduce_min(
+            stopping.heights(t, moved) / tf.maximum(walls.noise, 1e-15), axis=1
+        )
+        is_placed = tf.where(on_wall, tf.abs(clearance) < 1e-3 * simulator.T**0.5, clearance > 0)
+        is_placed &= tf.math.is_finite(dot(self.network.features(t, moved), 1.0))
+        return tf.where(is_placed[:, None], moved, simulator.x0), on_wall, is_placed
+
+    def _read_conditions(self, t: Tensor, x: Tensor, on_edge: Tensor) -> _Conditions:
+        simulator, stopping, network = self.simulator, self.simulator.stopping, self.network
+        later, is_last = just_after(t, simulator.T), t > simulator.T * (1 - MOMENT / 2)
+        on_date = is_last | tf.reduce_any(
+            tf.equal(t[:, None], simulator.tensor(self._seams)), axis=1
+        )
+        is_out = (on_edge > 0) & (stopping.is_out(t, x) | ~on_date)
+        features, known = x[:, :0], simulator.g(x)
+        if self._seams.size and self._spans_dates:
+            features = network.features(later, x)
+        elif self._seams.size:
+            known = tf.where(is_last, known, network.value(later, x))
+        offer = tf.where(is_out, simulator.tensor(-np.inf), stopping.offer(t, x))
+        is_known = tf.cast(is_out | is_last, x.dtype)
+        return _Conditions(
+            on_edge, offer, is_known, tf.where(is_out, stopping.rebate(t, x), known), features
+        )
+
+    def prepare(self, rows: Rows) -> Batch:
+        return (
+            super()
+            .prepare(rows)
+            ._replace(conditions=self._conditions(rows.t, rows.x, rows.on_edge))
+        )
+
+    def residuals(self, batch: Batch, own: Parameters) -> Tensor:
+        simulator, (t, x, _), given = self.simulator, batch.points, batch.conditions
+        u, du, generator = self.network.at_points(batch.points, own)
+        inner = generator + simulator.f(t, x, u, du)
+        if simulator.stopping.exercise.always:
+            # Fischer and Burmeister's function: zero if one of the two is, and the other is below.
+            gap = GAP_RATE / simulator.T * (tf.where(given.on_edge > 0, u, given.offer) - u)
+            inner += gap + tf.sqrt(inner**2 + gap**2 + (1e-9 * self.summary.y_scale) ** 2)
+        follows = given.known
+        if self._seams.size and self._spans_dates:
+            later = self.network.value_with(just_after(t, simulator.T), x, given.later, own)
+            follows = tf.where(given.is_known > 0, follows, later)
+        edge = u - tf.maximum(follows, given.offer)
+        return self._weighted(tf.where(given.on_edge > 0, edge, inner), batch.weight)
