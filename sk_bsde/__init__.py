@@ -7,6 +7,7 @@ from ._version import __version__
 from .equations import Equation, FunctionEquation, check_equation
 from .evaluation._results import Estimate, Paths
 from .model_selection import GridSearch, IndependentRuns
+from .solvers._deep_backward import DeepBackwardSolver
 from .solvers._deep_bsde import DeepBSDERegressor
 from .solvers._deep_galerkin import DeepGalerkinSolver
 from .solvers._fixed_point import FixedPointSolver
@@ -14,6 +15,7 @@ from .solvers._forward_backward import ForwardBackwardRegressor
 
 __all__ = [
     "DeepBSDERegressor",
+    "DeepBackwardSolver",
     "DeepGalerkinSolver",
     "Equation",
     "Estimate",

@@ -17,6 +17,7 @@ from .persistence._state import FitState
 from .persistence._values import EXTERNAL
 from .solution._features import RewrittenPayoff
 from .solvers._base import BaseSolver
+from .solvers._deep_backward import DeepBackwardSolver
 from .solvers._deep_bsde import DeepBSDERegressor
 from .solvers._deep_galerkin import DeepGalerkinSolver
 from .solvers._fixed_point import FixedPointSolver
@@ -27,6 +28,7 @@ from .solvers._settings import Settings
 _SOLVERS: dict[str, type[BaseSolver]] = {
     solver.__name__: solver
     for solver in (
+        DeepBackwardSolver,
         DeepBSDERegressor,
         DeepGalerkinSolver,
         FixedPointSolver,

@@ -8,11 +8,15 @@ from .simulation._summary import PilotSummary
 from .solution._conventions import latest_conventions
 from .solution._features import can_follow_payoff
 from .solvers._base import BaseSolver
+from .solvers._deep_backward import DeepBackwardSolver
 from .solvers._deep_bsde import DeepBSDERegressor
 from .solvers._deep_galerkin import DeepGalerkinSolver
 from .solvers._fixed_point import FixedPointSolver
 from .solvers._memory import fits_in_memory
 from .solvers._stages import MOST_RESIDUAL_DIMENSIONS
+
+# With more dates, one network for all of them is cheaper than one for each.
+_MOST_INTERVALS = 24
 
 
 @runs_tensorflow
@@ -21,6 +25,8 @@ def solve(equation: Any, **params: Any) -> BaseSolver:
 
     It takes `DeepGalerkinSolver` if g is smooth, or if the network can follow each of its kinks
     and jumps; `FixedPointSolver` for any other g; and `DeepBSDERegressor` beyond 300 dimensions.
+    An obstacle or a barrier goes to `DeepBackwardSolver` if it has up to 24 dates before T, and
+    else to `DeepGalerkinSolver`.
 
     Parameters
     ----------
@@ -55,9 +61,11 @@ def _choose(equation: Any, params: dict[str, Any]) -> type[BaseSolver]:
     solver, conventions = DeepGalerkinSolver(**params), latest_conventions()
     settings = solver._settings_type.read(solver.get_params(deep=False))
     settings.check()
-    if params.get("optimizer") == "gauss_newton":
-        return DeepGalerkinSolver
     simulator = settings.make_simulator(equation, 0, conventions)
+    if 0 < len(simulator.stopping.inner_dates) <= _MOST_INTERVALS:
+        return DeepBackwardSolver
+    if simulator.stopping or params.get("optimizer") == "gauss_newton":
+        return DeepGalerkinSolver
     if simulator.d > MOST_RESIDUAL_DIMENSIONS or not fits_in_memory(settings, simulator):
         return DeepBSDERegressor
     if not simulator.payoff_doubt:

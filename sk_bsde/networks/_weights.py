@@ -37,10 +37,11 @@ class Weights:
         return tf.concat([tf.reshape(variable, [-1]) for variable in self.trainable], axis=0)
 
     def unflatten(self, flat: Tensor) -> dict[str, Tensor]:
+        """From one vector, or from rows of them."""
         trainable = {name: v for name, v in self.variables.items() if v.trainable}
-        parts = tf.split(flat, [v.shape.num_elements() for v in trainable.values()])
+        parts = tf.split(flat, [v.shape.num_elements() for v in trainable.values()], -1)
         return {
-            name: tf.reshape(part, variable.shape)
+            name: tf.reshape(part, [-1] * (flat.shape.rank - 1) + list(variable.shape))
             for (name, variable), part in zip(trainable.items(), parts, strict=True)
         }
 

@@ -1,0 +1,30 @@
+"""A residual network with weights of its own in each interval of time."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from .._typing import Array, Tensor
+from ..simulation._pilot import PilotPaths
+from ._residual_network import Parameters, ResidualNetwork
+
+
+class PiecewiseNetwork(ResidualNetwork):
+    """An interval owns its end. The trainable weights are a working copy of one interval's."""
+
+    def __init__(self, *arguments: Any, seams: Array) -> None:
+        super().__init__(*arguments)
+        self.seams = seams
+        shape = len(seams) + 1, self.weights.n_parameters
+        self.table = self.weights.add("intervals", np.zeros(shape), trainable=False)
+
+    def start_from(self, pilot: PilotPaths, wider: PilotPaths) -> None:
+        super().start_from(pilot, wider)
+        self.table.assign(self.table + self.weights.flatten())
+
+    def weights_at(self, t: Tensor) -> Parameters:
+        rows = tf.searchsorted(tf.constant(self.seams, t.dtype), t)
+        # One copy is several times faster than one for each row.
+        rows = rows[: tf.where(tf.reduce_all(tf.equal(rows, rows[:1])), 1, tf.size(rows))]
+        return self.weights.unflatten(tf.gather(self.table, rows))
