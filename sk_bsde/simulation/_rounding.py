@@ -1,7 +1,7 @@
 """g with its kinks and jumps rounded off, as normal noise of a given width would round them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import tensorflow as tf
 from .._typing import Tensor
 from ._program import ROOTS, Program, run_operation
 from ._simulator import Simulator
+from ._skew import stretch
 
 # Of the width. A soft maximum then has the mean of the true one for a tie of about a hundred.
 _TEMPERATURE = 0.5
@@ -132,9 +133,16 @@ class RoundedPayoff:
         return [kink.by_row(h) for kink, h in zip(self.kinks, self._inner(x), strict=True)]
 
     def __call__(
-        self, x: Tensor, shifts: list[Tensor], widths: list[Tensor]
+        self,
+        x: Tensor,
+        shifts: list[Tensor],
+        widths: list[Tensor],
+        skews: Mapping[int, Tensor] | None = None,
     ) -> tuple[Tensor, list[Tensor]]:
-        """The rounded g, and the inner quantities that it met. Each list holds (n, size) arrays."""
+        """The rounded g, and the inner quantities that it met. Each list holds (n, size) arrays.
+
+        A kink that has a skew is shifted and rounded in the variable h / stretch(h).
+        """
         found: list[Tensor] = []
 
         def rule(op: tf.Operation, inputs: list[Any]) -> Any:
@@ -143,8 +151,16 @@ class RoundedPayoff:
                 return self._with_chances(op, inputs) if has_chance else None
             k = len(found)
             kink, (h, other) = self.kinks[k], self._operands(op, inputs)
-            h, width = h + kink.like_inner(shifts[k]), kink.like_inner(widths[k])
-            found.append(kink.by_row(h))
+            if skews and k in skews:
+                factor = stretch(kink.by_row(h), skews[k])
+                h, width = (
+                    h + kink.like_inner(shifts[k] * factor),
+                    kink.like_inner(widths[k] * factor),
+                )
+                found.append(kink.by_row(h) / factor)
+            else:
+                h, width = h + kink.like_inner(shifts[k]), kink.like_inner(widths[k])
+                found.append(kink.by_row(h))
             if not kink.is_extreme:
                 return _BREAKS[op.type](h, width, other)
             scale = _EXTREMES[op.type] * _TEMPERATURE * tf.reduce_mean(width, inputs[1], True)
