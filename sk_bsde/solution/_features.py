@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import stats
 
-from .._tensors import finite_or_zero
+from .._tensors import dot, finite_or_zero
 from .._typing import Array, Tensor
 from .._warnings import warn
 from ..networks._weights import Weights
@@ -15,6 +15,7 @@ from ..simulation._pilot import PilotPaths
 from ..simulation._rare import skeleton_paths
 from ..simulation._rounding import RoundedPayoff
 from ..simulation._simulator import Simulator
+from ..simulation._skew import measure_skew, stretch
 from ..simulation._summary import PilotSummary, classify
 from ._generator import with_generator
 from ._stopping_shapes import StoppingShapes
@@ -24,8 +25,8 @@ from ._travel import Travel
 _MOST_FRONTS = 6
 # The network can follow a maximum of this many quantities, although it is no front.
 _FEW = 5
-# Kinks that get no front are also rounded at this share of their width, for the network to mix.
-_NARROWER = 0.5
+# Kinks that get no front are also rounded at these multiples of their width, to be mixed.
+_OTHER_WIDTHS = (0.5, 1.8, 3.2)
 # Of T: below what float32 resolves, and it keeps the widths at T from being zero.
 _LEAST_TIME_LEFT = 1e-8
 # Noise spreads like the root of time, and its integral like the power 1.5.
@@ -56,7 +57,7 @@ class Features:
     """Functions of (t, x) with a spread of about one, in this order, each if there is any:
 
     g, with its kinks rounded by the noise still to come, or led back from T by the survey's guide;
-    what a narrower rounding would change; the inner quantity of each front; the columns of
+    what other widths would change; the inner quantity of each front; the columns of
     `StoppingShapes`; and the prior. A front is a kink or a jump along one surface, whose place and
     width the network learns.
     """
@@ -78,14 +79,14 @@ class Features:
             if not kink.is_extreme and self.n_fronts + kink.size <= _MOST_FRONTS:
                 self._fronts.append(k)
                 self.n_fronts += kink.size
-        self.has_narrower = len(self._fronts) < len(self.kinks)
+        self.n_widths = len(_OTHER_WIDTHS) * (len(self._fronts) < len(self.kinks))
         others = [kink for k, kink in enumerate(self.kinks) if k not in self._fronts]
         self.follows_payoff = self.has_payoff and all(
             kink.is_extreme and kink.size <= _FEW for kink in others
         )
         guide = summary.survey.guide if summary.survey and guided else None
         self._guide = guide and guide.less_its_end()
-        self.first_front = self.has_payoff + self.has_narrower
+        self.first_front = self.has_payoff + self.n_widths
         self.stopping = StoppingShapes(simulator, summary, weights, self._sample)
         self.first_stopping = self.first_front + self.n_fronts
         self.size = self.first_stopping + self.stopping.n_columns + simulator.has_prior
@@ -98,6 +99,7 @@ class Features:
         self._laws = [
             measured(f"law.{k}", np.ones((3, kink.size))) for k, kink in enumerate(self.kinks)
         ]
+        self._skews = {k: measured(f"skew.{k}", np.zeros(self.kinks[k].size)) for k in self._fronts}
         self._travel = Travel(simulator, summary, weights)
         self._fade, self._prior_share = measured("fade", 0.0), measured("prior_share", 1.0)
         self.means = measured("means", np.zeros(self.size))
@@ -114,17 +116,26 @@ class Features:
         return tf.concat([self._laws[k][2] for k in self._fronts], axis=0)
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
-        columns = self._unguided(t, x)
+        columns = self._as_changes(self._unguided(t, x))
         return columns + self._as_first(self._guide(t, x)[0]) if self._guide else columns
 
     def _as_first(self, values: Tensor) -> Tensor:
         return values[..., None] * (np.eye(self.size)[0] / self.summary.y_scale)
 
-    def _unguided(self, t: Tensor, x: Tensor) -> Tensor:
+    def _as_changes(self, columns: Tensor) -> Tensor:
+        """Inside a front, as for a call on a maximum, it is the front that a width changes."""
+        if not self.n_widths:
+            return columns
+        base = self.first_front if self.n_fronts else 0
+        is_other = (np.arange(self.size) > 0) & (np.arange(self.size) < self.first_front)
+        return columns - columns[..., base : base + 1] * is_other
+
+    def _unguided(self, t: Tensor, x: Tensor, own: Tensor = None) -> Tensor:
+        """`own` marks the one column of each row that has to be right, which saves work."""
         simulator, summary, left = self.simulator, self.summary, self.time_left(t)
         columns = [x[:, :0]]
         if self.kinks:
-            columns += self._rounded(left, self._travel(left, x))
+            columns += self._rounded(left, self._travel(left, x), own)
         elif self.has_payoff:
             payoff = (
                 simulator.g(self._travel(left, x))[:, None] - summary.y_mean
@@ -136,24 +147,26 @@ class Features:
             columns.append(self._prior_share * prior)
         return tf.concat(columns, axis=1)
 
-    def _rounded(self, left: Tensor, x: Tensor) -> list[Tensor]:
+    def _rounded(self, left: Tensor, x: Tensor, own: Tensor) -> list[Tensor]:
         shifts = [left * law[0] for law in self._laws]
         widths = [law[1] * left ** law[2] for law in self._laws]
+        with tf.init_scope():
+            skews = {k: skew for k, skew in self._skews.items() if skew.numpy().any()}
 
-        def columns(widths: list[Tensor]) -> list[Tensor]:
-            payoff, inner = self._payoff(x, shifts, widths)
+        def columns(factor: Tensor) -> list[Tensor]:
+            chosen = [w if k in self._fronts else factor * w for k, w in enumerate(widths)]
+            payoff, inner = self._payoff(x, shifts, chosen, skews)
             scaled = (payoff[:, None] - self.summary.y_mean) / self.summary.y_scale
             return [scaled, *(inner[k] / self._laws[k][1] for k in self._fronts)]
 
-        result = columns(widths)
-        if self.has_narrower:
-            other = columns(
-                [w if k in self._fronts else _NARROWER * w for k, w in enumerate(widths)]
-            )
-            # Inside a front, as for a call on a maximum, it is the front that it moves.
-            changed = int(self.n_fronts > 0)
-            result.insert(1, (other[changed] - result[changed])[:, :1])
-        return result
+        factors, changed = np.array(_OTHER_WIDTHS[: self.n_widths]), int(self.n_fronts > 0)
+        if own is None or not self.n_widths:
+            result = columns(1.0)
+            others = [columns(factor)[changed] for factor in factors]
+        else:
+            result = columns(1 + dot(own[:, 1 : self.first_front], factors - 1)[:, None])
+            others = self.n_widths * [result[changed]]
+        return [result[0], *(other[:, :1] for other in others), *result[1:]]
 
     def with_generator(self, t: Tensor, x: Tensor) -> Columns:
         """Each row is repeated for each feature, so that one backward pass serves all."""
@@ -163,14 +176,14 @@ class Features:
         own = tf.tile(tf.eye(k, dtype=x.dtype), [tf.shape(x)[0], 1])
         value, slope, generator = with_generator(
             self.simulator,
-            lambda t, x: tf.reduce_sum(self._unguided(t, x) * own, axis=1),
+            lambda t, x: dot(self._unguided(t, x, own), own),
             tf.repeat(t, k),
             tf.ensure_shape(tf.repeat(x, k, axis=0), [None, d]),
         )
         # At the singular point of a root, and far in a rounded tail, zero meets infinity.
         slope = tf.transpose(tf.reshape(finite_or_zero(slope), [-1, k, d]), [0, 2, 1])
         generator = tf.reshape(finite_or_zero(generator), [-1, k])
-        columns = Columns(tf.reshape(value, [-1, k]), slope, generator)
+        columns = Columns(*map(self._as_changes, (tf.reshape(value, [-1, k]), slope, generator)))
         if not self._guide:
             return columns
         parts = *self._guide(t, x), self._guide.generator(self.simulator, t, x)
@@ -219,8 +232,12 @@ class Features:
     def _measure_laws(self, pilot: PilotPaths, left: Tensor) -> None:
         tensor = self.simulator.tensor
         nodes = (self._payoff.inner(self._travel(left[i], tensor(pilot.x[i]))) for i in (0, -2, -1))
-        for law, *inner in zip(self._laws, *nodes, strict=True):
+        for k, (law, *inner) in enumerate(zip(self._laws, *nodes, strict=True)):
             first, late, last = np.nan_to_num(np.array(inner, np.float64), posinf=0, neginf=0)
+            if k in self._skews:
+                skew = measure_skew(late, last, float(left[-2, 0]), pilot.g[-1])
+                self._skews[k].assign(tensor(skew))
+                first, late, last = (h / stretch(h, skew).numpy() for h in (first, late, last))
             # A quantity that noise does not move is still rounded, a little.
             floor = 1e-3 * last.std(axis=0) + 1e-6 * np.abs(last).mean(axis=0) + 1e-12
             spread, late_spread = (np.maximum((last - h).std(axis=0), floor) for h in (first, late))

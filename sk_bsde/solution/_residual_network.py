@@ -71,7 +71,7 @@ class ResidualNetwork:
         d, rng = simulator.d, weights.rng
         # In evaluations of u and Du on a path. Each feature costs a pass for each noise.
         passes = features.size * simulator.m
-        passes_in_one = 2 if features.has_narrower else 8 if features.kinks else 30
+        passes_in_one = 4 if features.n_widths else 8 if features.kinks else 30
         self.generator_cost = 3 + d / 20 + passes / passes_in_one
         self._depth, self._n_terms = len(hidden), features.size + _N_SQUARES
         self._has_maps, self._times = 1 < d <= _MOST_MAPS, Times(simulator, summary)
@@ -256,11 +256,12 @@ class ResidualNetwork:
     def _on_payoff(self, left: Jet, given: Jet, free: Jet, outputs: Jet) -> Jet:
         features, factors = self.features, outputs[1 : 1 + self._n_terms]
         u = given[:1] + self._times.departure(left) * free * self._free_share
-        # This vanishes at T by itself, and more slowly than the time left.
-        narrower = factors[1:2] * given[1:2] if features.has_narrower else 0.0
+        # These vanish at T by themselves, and more slowly than the time left.
+        others = slice(1, features.first_front)
+        mixed = (factors[others] * given[others]).total() if features.n_widths else 0.0
         if not features.n_fronts:
-            return u + narrower
-        fronts = self._fronts(left, given, narrower, outputs[1 + self._n_terms :])
+            return u + mixed
+        fronts = self._fronts(left, given, mixed, outputs[1 + self._n_terms :])
         # They correct G, so they grow and shrink with it.
         return u + fronts * (left * factors[:1] * self._free_share + 1.0)
 

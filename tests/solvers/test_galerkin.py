@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from helpers import PROCESSES, black_scholes, call, heat, quiet_fit
-from scipy import stats
+from scipy import integrate, stats
 
 import sk_bsde
 from sk_bsde import DeepGalerkinSolver, FunctionEquation
@@ -95,3 +95,14 @@ def test_a_plain_network_learns_g_under_a_first_order_optimiser():
     quiet_fit(solver, heat(2))
     assert solver.history_["y0"][-1] == pytest.approx(4, abs=0.05)
     assert abs(solver.y0_ - 4) < 1.5 * solver.y0_error_
+
+
+def test_a_call_on_the_best_of_five():
+    equation = call(
+        x0=[100.0] * 5, g=lambda x: tf.nn.relu(tf.reduce_max(x, axis=1) - 100), reference=None
+    )
+    below = stats.lognorm(0.2, scale=100 * np.exp(0.03)).cdf
+    truth = np.exp(-0.05) * integrate.quad(lambda y: 1 - below(y) ** 5, 100, 1000)[0]
+    solver = DeepGalerkinSolver(max_iter=20, batch_size=600, random_state=0).fit(equation)
+    assert abs(solver.y0_ - truth) < 1.5 * solver.y0_error_ < 1e-3 * truth
+    assert solver.solution_error_ < 2e-3
