@@ -5,12 +5,15 @@ from ..evaluation._check_equation import check_equation
 from ._base import Equation, FunctionEquation
 from ._control import HJB, NonLipschitzTerminal, QuadraticGradient
 from ._finance import BlackScholesBarenblatt, BlackScholesDefaultRisk, DifferentRates
+from ._options import AmericanPut, BermudanMaxCall
 from ._oscillating import OscillatingCIR, OscillatingInverse, OscillatingSquare
 from ._physics import AllenCahn, Burgers, ReactionDiffusion
 
 __all__ = [
     "HJB",
     "AllenCahn",
+    "AmericanPut",
+    "BermudanMaxCall",
     "BlackScholesBarenblatt",
     "BlackScholesDefaultRisk",
     "Burgers",
