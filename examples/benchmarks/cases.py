@@ -6,6 +6,7 @@ from collections.abc import Callable
 import everyday
 import extra_equations as extra
 import numpy as np
+import stopping
 
 from sk_bsde import (
     DeepBSDERegressor,
@@ -60,6 +61,13 @@ def over_box(solver):
     return {"u over the box": np.sqrt(np.mean((ratio - 1) ** 2))}
 
 
+def width_of_bounds(solver):
+    """The bounds are not symmetric, so they are also given as they are."""
+    low, high = solver.y0_bounds_
+    width = (high - low) / solver.equation_.reference_y0
+    return {"width": width, "low": low, "value": solver.y0_, "high": high}
+
+
 def score(solver):
     return {"u on paths": -solver.score()}
 
@@ -81,8 +89,13 @@ OWN = {
     "geometric basket, d = 10": extra.geometric_basket(),
     "Heston call": extra.heston_call(),
 }
+STOPPED = ("AmericanPut", "BermudanMaxCall")
 CALIBRATION = {
-    **{name: getattr(eq, name)() for name in eq.__all__ if "quation" not in name},
+    **{
+        name: getattr(eq, name)()
+        for name in eq.__all__
+        if "quation" not in name and name not in STOPPED
+    },
     "HJB, lam = 10": eq.HJB(lam=10),
     "HJB, lam = 40": eq.HJB(lam=40),
     "OscillatingSquare, r = 3": eq.OscillatingSquare(r=3),
@@ -104,6 +117,31 @@ PARTS = {
         Case(name, solve, equation, "1e-3 in 120 s") for name, equation in EVERYDAY.items()
     ]
     + [Case("ring, d = 100", solve, everyday.ring(100), "1e-3 in 180 s")],
+    "stopping": [
+        Case(name, solve, equation, target, width_of_bounds)
+        for name, equation, target in (
+            ("American put", eq.AmericanPut(), "2e-4, 1e-3 in 60 s"),
+            ("Heston American put", stopping.heston_put(), "5e-4, 2e-3 in 60 s"),
+            *(
+                (f"put on the product, d = {d}", stopping.product_put(d), "5e-4, 3e-3 in 120 s")
+                for d in (5, 10, 20, 40)
+            ),
+            *(
+                (f"max-call, d = {d}", stopping.max_call(d), "3e-3 wide in 120 s")
+                for d in (2, 5, 10)
+            ),
+            ("call, out at 95", stopping.call_with_rebate(95), "5e-4, 3e-3 in 60 s"),
+            ("call, out at 105", stopping.call_with_rebate(105), "5e-4, 3e-3 in 60 s"),
+            ("call, out at 80 and 120", stopping.double_knock_out(), "5e-4, 3e-3 in 60 s"),
+            ("knock-out basket, d = 10", stopping.basket_knock_out(), "1e-3, 3e-3 in 120 s"),
+            ("unit ball, d = 20", stopping.unit_ball(), "1e-3 in 120 s"),
+            ("Bermudan put, out on 12 dates", stopping.watched_on_dates(12, True), ""),
+        )
+    ],
+    "stopping_large": [
+        Case(f"max-call, d = {d}", solve, stopping.max_call(d), "300 s", width_of_bounds)
+        for d in (20, 50)
+    ],
     "everyday_polished": [
         Case(f"{name}, {label}", kind(), equation, "1e-3 in 120 s")
         for name, equation in EVERYDAY.items()

@@ -25,6 +25,7 @@ from sk_bsde.training._trainer import Diverged
 # An error is raised, so nothing is claimed.
 DIVERGED = {"error": math.inf, "bound": math.inf, "slack": 0.0, "steps": 0, "more": {}}
 DIVERGED |= {"converged": False, "polished": False}
+PRICES = ("low", "value", "high")
 
 
 def fit(part, case, seed, n_jobs):
@@ -44,7 +45,9 @@ def fit(part, case, seed, n_jobs):
     return which | {
         "error": abs(solver.y0_ / truth - 1),
         "bound": solver.y0_error_ / abs(truth),
-        "slack": REFERENCE_ERROR.get(type(case.equation), 0.0),
+        "slack": getattr(
+            case.equation, "reference_slack", REFERENCE_ERROR.get(type(case.equation), 0.0)
+        ),
         "converged": solver.converged_,
         "polished": solver.polished_,
         "seconds": seconds,
@@ -70,7 +73,8 @@ def part_table(part, fits):
                     "converged": f"{runs['converged'].sum()} of {len(runs)}",
                     "polished": runs["polished"].sum(),
                     "other errors": "; ".join(
-                        f"{name} {value:.1e}" for name, value in more.items()
+                        f"{name} {value:.6g}" if name in PRICES else f"{name} {value:.1e}"
+                        for name, value in more.items()
                     ),
                     "target": case.target,
                 }
