@@ -66,3 +66,18 @@ def asian_call():
         f=discount,
         g=lambda x: tf.nn.relu(x[:, 1] - 100),
     )
+
+
+def american_knock_out():
+    """A put with a long tail."""
+    return FunctionEquation(
+        x0=[100.0],
+        T=1.0,
+        mu=drift,
+        sigma=lambda t, x: 0.5 * x,
+        f=discount,
+        g=lambda x: payoff(200 - x),
+        obstacle=lambda t, x: payoff(200 - x),
+        barrier=lambda t, x: 150 - x[:, 0],
+        barrier_value=1.0,
+    )

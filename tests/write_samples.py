@@ -7,7 +7,13 @@ import numpy as np
 import stored_equations as own
 from helpers import SAVED_FILES, quiet_fit
 
-from sk_bsde import DeepBSDERegressor, DeepGalerkinSolver, FixedPointSolver, equations
+from sk_bsde import (
+    DeepBackwardSolver,
+    DeepBSDERegressor,
+    DeepGalerkinSolver,
+    FixedPointSolver,
+    equations,
+)
 from sk_bsde.solution._conventions import latest_version
 
 LAST_RELEASED_VERSION = 1
@@ -15,6 +21,9 @@ SMALL = {"hidden_layer_sizes": (8, 8), "max_iter": 20, "random_state": 0}
 SAMPLES = {
     "DeepGalerkinSolver.skbsde": (DeepGalerkinSolver(**SMALL), equations.HJB(d=3)),
     "DeepGalerkinSolver.pickle": (DeepGalerkinSolver(**SMALL), own.Digital()),
+    "DeepBackwardSolver.skbsde": (DeepBackwardSolver(**SMALL), equations.HJB(d=3)),
+    "max-call.skbsde": (DeepBackwardSolver(**SMALL), equations.BermudanMaxCall(n_dates=2)),
+    "knock-out.skbsde": (DeepGalerkinSolver(**SMALL), own.american_knock_out()),
     "asian.skbsde": (DeepGalerkinSolver(**SMALL), own.asian_call()),
     "euler-region.skbsde": (DeepBSDERegressor(region=(80, 120), **SMALL), own.euler_call()),
     "polished.skbsde": (
@@ -30,7 +39,7 @@ def answers(solver):
     t, x = np.tile(paths.t[nodes], 2), np.concatenate(paths.x[:, nodes])
     t[-1] *= 0.99
     methods = "predict", "predict_gradient", "predict_hessian"
-    attributes = "y0_", "z0_", "y0_error_", "converged_", "polished_", "n_iter_"
+    attributes = "y0_", "z0_", "y0_error_", "y0_bounds_", "converged_", "polished_", "n_iter_"
     return {
         "attributes": {name: getattr(solver, name) for name in attributes},
         "t": t,
