@@ -11,6 +11,7 @@ from scipy import special
 
 import sk_bsde
 from sk_bsde import (
+    DeepBackwardSolver,
     DeepBSDERegressor,
     DeepGalerkinSolver,
     FixedPointSolver,
@@ -25,7 +26,7 @@ from sk_bsde.solution._conventions import latest_conventions
 from sk_bsde.training._trainer import Trainer
 
 PAPER_SOLVERS = [DeepBSDERegressor, FixedPointSolver, ForwardBackwardRegressor]
-SOLVERS = [*PAPER_SOLVERS, DeepGalerkinSolver]
+SOLVERS = [*PAPER_SOLVERS, DeepGalerkinSolver, DeepBackwardSolver]
 # At 300 steps, half of the fixed-point fits rightly warn.
 FITTED_STEPS = 1000
 SAVED_FILES = Path(__file__).parent / "persistence" / "files"
@@ -39,7 +40,7 @@ def saved(solver_class):
 
 @functools.cache
 def _fitted(solver_class):
-    steps = 10 if solver_class is DeepGalerkinSolver else FITTED_STEPS
+    steps = {DeepGalerkinSolver: 10, DeepBackwardSolver: 30}.get(solver_class, FITTED_STEPS)
     return solver_class(max_iter=steps, random_state=0).fit(HJB(d=3))
 
 

@@ -29,7 +29,7 @@ def test_the_start_is_right_within_its_bound(solver):
     assert solver.predict(0, EQUATION.x0) == solver.y0_
     np.testing.assert_array_equal(solver.predict_gradient(0, EQUATION.x0), solver.z0_)
     assert solver.n_iter_ == solver.max_iter and not solver.polished_
-    period = min(100, solver.max_iter)
+    period = 10 if solver.optimizer == "gauss_newton" else 100
     assert list(solver.history_["iteration"]) == list(range(period, solver.max_iter + 1, period))
 
 
