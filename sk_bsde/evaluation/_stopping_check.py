@@ -35,6 +35,7 @@ _AMERICAN_CELLS, _ROUGH_AMERICAN_CELLS = 512, 128
 _LEAST_SHARE, _MOST_SHARE = 0.5, 1.5
 # Of the correction: what steps that are not exact, and the bridge of a curved wall, may miss.
 _STEP_SHARE = 0.2
+_NO_CHANCE = 1e-9
 _FEWEST_PATHS = 1024
 # The paths of a chunk take 80 MB at most, and a layer of one call about 6 MB.
 _PATH_NUMBERS, _CALL_NUMBERS, _CHUNK_LIMITS = 20_000_000, 100_000, (128, 4096)
@@ -62,6 +63,13 @@ def _between_nodes(bounds: Array) -> Array:
     return np.array([low + _LEAST_SHARE * less, low + recurrence * gains[0], high + most * more])
 
 
+def _time_of_hit(first: Array, last: Array, key: Key) -> Array:
+    """When a bridge of length one between these heights first hits zero, given that it does."""
+    first, last = (np.clip(np.nan_to_num(np.abs(h)), 1e-3, 1e3) for h in (first, last))
+    odds = key.generator().wald(first / last, first**2)
+    return odds / (1 + odds)
+
+
 class StoppingEstimator(MonteCarlo):
     def __init__(self, network: ResidualNetwork, field: Field) -> None:
         simulator = network.simulator
@@ -79,7 +87,8 @@ class StoppingEstimator(MonteCarlo):
         self.chunk = min(self.chunk, self._call)
         self._simulate = Graph(DriftedPaths(simulator, field, self._paths.tilts).in_cells)
         self._value, self._residual = Graph(network.value), Graph(self._evaluate)
-        self._conditions, self._near_walls = Graph(self._read_conditions), Graph(self._read_walls)
+        self._conditions = Graph(self._read_conditions)
+        self._distances, self._gap = Graph(self._read_distances), Graph(self._read_gap)
 
     def _edges(self, start: float, rough: bool) -> Array:
         maturity, calendar = self.simulator.T, self.simulator.calendar
@@ -100,12 +109,16 @@ class StoppingEstimator(MonteCarlo):
     def _read_conditions(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return self._stopping.offer(t, x), self._stopping.is_out(t, x), self._stopping.rebate(t, x)
 
-    def _read_walls(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The distances in units of noise, and what the fitted u misses on the nearest wall."""
-        stopping, walls = self._stopping, self._stopping.walls(t, x)
-        distances = walls.height / tf.maximum(walls.noise, 1e-15)
-        hit = stopping.onto_wall(t, x, tf.argmin(distances, axis=1), self.summary.x_std)
-        return distances, stopping.rebate(t, hit) - self._network.value(t, hit)
+    def _read_distances(self, t: Tensor, x: Tensor) -> Tensor:
+        """From each wall, in units of noise."""
+        walls = self._stopping.walls(t, x)
+        return walls.height / tf.maximum(walls.noise, 1e-15)
+
+    def _read_gap(self, t: Tensor, x: Tensor) -> Tensor:
+        """What the fitted u misses on the nearest wall."""
+        nearest = tf.argmin(self._read_distances(t, x), axis=1)
+        hit = self._stopping.onto_wall(t, x, nearest, self.summary.x_std)
+        return self._stopping.rebate(t, hit) - self._network.value(t, hit)
 
     def _at(self, function: Callable[..., Any], t: Array, x: Array) -> Any:
         """For times (k, n) and points (k, n, d)."""
@@ -121,14 +134,22 @@ class StoppingEstimator(MonteCarlo):
 
         return tf.nest.map_structure(joined, *runs)
 
-    def _hits(self, t: Array, x: Array) -> tuple[Array, Array]:
+    def _hits(self, t: Array, x: Array, key: Key) -> tuple[Array, Array]:
         """For each step: the chance of passing all walls, and the gap on a wall if it does not."""
+        lengths, gaps = np.diff(t, axis=0), np.zeros(t[1:].shape)
         if not self._stopping.watch.always:
-            return np.ones(t[1:].shape), np.zeros(t[1:].shape)
-        distances, gaps = self._at(self._near_walls, t, x)
-        room = np.maximum(distances[:-1], 0) * np.maximum(distances[1:], 0)
-        passes = -np.expm1(-2 * room / (np.diff(t, axis=0)[..., None] + 1e-300))
-        return np.nan_to_num(passes).prod(axis=2), gaps[1:]
+            return np.ones(gaps.shape), gaps
+        distances, root = self._at(self._distances, t, x), np.sqrt(lengths + 1e-300)[..., None]
+        first, last = distances[:-1] / root, distances[1:] / root
+        passes = np.nan_to_num(-np.expm1(-2 * np.maximum(first, 0) * np.maximum(last, 0)))
+        near = np.nonzero(passes.min(axis=2) < 1 - _NO_CHANCE)
+        if near[0].size:
+            likeliest = (*near, passes[near].argmin(axis=1))
+            share = _time_of_hit(first[likeliest], last[likeliest], key)[:, None]
+            when = t[:-1][near][:, None] + share * lengths[near][:, None]
+            where = (1 - share) * x[:-1][near] + share * x[1:][near]
+            gaps[near] = self._at(self._gap, when, where[:, None])[:, 0]
+        return passes.prod(axis=2), gaps
 
     def _stops(self, t: Array, x: Array, offer: Array, waiting: Array, lowest: float) -> Array:
         """The residual is dear, and is taken only where its `lowest` value would decide."""
@@ -163,7 +184,7 @@ class StoppingEstimator(MonteCarlo):
         offer, is_out, rebate = self._at(self._conditions, *ends)
         offer[-1] = -np.inf
 
-        passes, wall_gaps = self._hits(nodes.t, nodes.x)
+        passes, wall_gaps = self._hits(nodes.t, nodes.x, key.fold(-3))
         # For each node, the chance of being there: as it is reached, and after it was watched.
         stays = np.ones(nodes.t.shape)
         stays[::2] = 1 - is_out
