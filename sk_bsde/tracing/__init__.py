@@ -1,0 +1,1 @@
+"""Turns a user's NumPy into operations of a graph."""
