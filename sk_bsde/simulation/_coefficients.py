@@ -8,6 +8,7 @@ import tensorflow as tf
 from .._tensors import finite_or_zero
 from .._typing import Array, Tensor
 from ..equations._base import Equation
+from ..tracing._user_function import UserFunction
 from ._probe import as_tensor, probe_equation
 
 
@@ -23,7 +24,10 @@ class Coefficients:
         self.dtype = tf.as_dtype(dtype)
         # The relative error of a result of a few operations, each of which adds half an eps.
         self.rounding = 8 * float(np.finfo(self.dtype.as_numpy_dtype).eps)
-        self._sigma_rank, noise_dimension = probe_equation(equation, self.dtype)
+        self.functions = {
+            name: UserFunction(getattr(equation, name)) for name in ("mu", "sigma", "f", "g")
+        }
+        self._sigma_rank, noise_dimension = probe_equation(equation, self.functions, self.dtype)
         self.d, self.T = int(equation.d), float(equation.T)
         self.x0 = np.asarray(equation.x0, np.float64)
         self.full = noise_dimension is not None
@@ -43,19 +47,19 @@ class Coefficients:
         return tf.broadcast_to(self.tensor(t), tf.shape(x)[:1])
 
     def mu(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.tensor(self.equation.mu(t, x))
+        return self.tensor(self.functions["mu"](t, x))
 
     def sigma(self, t: Tensor, x: Tensor) -> Tensor:
-        sigma = self.tensor(self.equation.sigma(t, x))
+        sigma = self.tensor(self.functions["sigma"](t, x))
         if self.full:
             return tf.ensure_shape(sigma, [None, self.d, self.m][3 - self._sigma_rank :])
         return sigma
 
     def f(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> Tensor:
-        return self.per_row(self.equation.f(t, x, u, du), x)
+        return self.per_row(self.functions["f"](t, x, u, du), x)
 
     def g(self, x: Tensor) -> Tensor:
-        return self.per_row(self.equation.g(x), x)
+        return self.per_row(self.functions["g"](x), x)
 
     def per_row(self, result: Any, x: Tensor) -> Tensor:
         """Bring a constant, an (n, 1) or an (n,) result to shape (n,)."""

@@ -26,7 +26,7 @@ _PROCESS_CHECK_PATHS = 256
 _OVERFLOW_ADVICE = "If it overflows there, rescale it, or set dtype='float64'."
 _STATE_ADVICE = (
     "If it takes a root or a logarithm of a state that a step or the region made negative, "
-    "guard it, as in tf.sqrt(tf.maximum(x, 0.0))."
+    "guard it, as in np.sqrt(np.maximum(x, 0))."
 )
 
 
@@ -111,7 +111,7 @@ def run_pilot(
     _check_last_offer(simulator, t, x, pilot.g[-1])
     # The extremes of g reveal mixed rows that points near x0 hide, as out of the money.
     rows = np.argsort(pilot.g[-1])[np.linspace(0, n - 1, n_probe_rows(simulator.d)).astype(int)]
-    probe_payoff_and_driver(simulator.equation, t.numpy()[rows] / 2, pilot.x[-1, rows])
+    probe_payoff_and_driver(simulator.functions, t.numpy()[rows] / 2, pilot.x[-1, rows])
     return pilot
 
 

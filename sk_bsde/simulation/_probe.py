@@ -1,6 +1,6 @@
 """Traces the user's functions on a few points, and turns what goes wrong into short errors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,35 +8,25 @@ import tensorflow as tf
 
 from .._typing import Array, Tensor
 from ..equations._base import Equation, check_geometry
+from ..tracing._operands import Untraceable
 
+Functions = Mapping[str, Callable[..., Any]]
 _ROW_ADVICE = (
-    "Give every reduction an axis (tf.reduce_sum(..., axis=1)), and do not mix (n,) with "
+    "Give every reduction an axis (np.sum(..., axis=1)), and do not mix (n,) with "
     "(n, 1): t and u have shape (n,), x and du (n, d); use x[:, 0], or t[:, None] next to x."
 )
 # Fragments of TensorFlow's messages, each with the error type, the cause and the remedy.
 _DIAGNOSES = (
-    (
-        ("as a Python `bool`", "Iterating over a symbolic"),
-        TypeError,
-        "uses Python's if, max(), min(), sum() or a loop on a tensor. Use tf.where, tf.maximum, "
-        "tf.minimum or tf.reduce_sum(..., axis=1).",
-    ),
-    (
-        ("numpy", "NumPy", "ufunc", "must be real number", "float() argument", "as an integer"),
-        TypeError,
-        "calls NumPy or math on a tensor. Use TensorFlow's functions: tf.exp for np.exp, "
-        "tf.maximum for np.maximum, tf.reduce_sum(x, axis=1) for x.sum(1).",
-    ),
     (
         ("does not match type", "same dtype", "requested dtype", "same type", "don't all match"),
         TypeError,
         "mixes dtypes. Use Python numbers or NumPy arrays for constants, or tf.cast(..., x.dtype).",
     ),
     (
-        ("None", "partially known"),
+        ("None", "partially known", "as shape"),
         TypeError,
-        "met a None. The number of rows is unknown while tracing: use tf.shape(x)[0] or "
-        "tf.ones_like for x.shape[0].",
+        "met a None. The number of rows is not known while tracing: use np.ones_like(x[:, 0]) for "
+        "np.ones(x.shape[0]).",
     ),
     (("shape", "Dimensions", "size-incompatible"), ValueError, f"mixes shapes. {_ROW_ADVICE}"),
 )
@@ -54,6 +44,10 @@ def as_tensor(values: Any, dtype: tf.DType) -> Tensor:
 
 
 def _explain(name: str, error: Exception) -> Exception:
+    # NumPy wraps what a conversion raises.
+    for cause in (error, error.__cause__, error.__context__):
+        if isinstance(cause, Untraceable):
+            return TypeError(f"{name} {cause}")
     message = getattr(error, "message", str(error))
     lines = [line.strip() for line in message.splitlines() if line.strip()] or [""]
     # A failure at run time ends with its cause; one while tracing starts with it.
@@ -63,8 +57,8 @@ def _explain(name: str, error: Exception) -> Exception:
         if any(fragment in message for fragment in fragments):
             return kind(f"{name} {advice} {detail}")
     return TypeError(
-        f"{name} failed on tensors. Check its arguments, and write it with TensorFlow "
-        f"operations. {detail}"
+        f"{name} failed on arrays of n points. Check its arguments, and write it with NumPy or "
+        f"TensorFlow operations. {detail}"
     )
 
 
@@ -86,17 +80,8 @@ class _Traced:
         except Exception as error:
             raise _explain(name, error) from None
         if returned[0] is None:
-            raise TypeError(f"{name} returned None; it must return a tensor.")
+            raise TypeError(f"{name} returned None; it must return an array.")
         self.constant = tf.get_static_value(self._graph.outputs[0]) is not None
-        if tf.is_symbolic_tensor(returned[0]) and not self.constant:
-            self._check_dtype(returned[0].dtype)
-
-    def _check_dtype(self, dtype: tf.DType) -> None:
-        if dtype != self.dtype:
-            raise TypeError(
-                f"{self.name} returned dtype {dtype.name} for {self.dtype.name} inputs. "
-                "Return tf.cast(..., x.dtype)."
-            )
 
     def __call__(self, rows: slice = slice(None)) -> Array:
         try:
@@ -154,29 +139,31 @@ def probe_points(equation: Equation, dtype: tf.DType) -> tuple[Array, Array]:
     return t.astype(dtype.as_numpy_dtype), np.clip(x, *equation.domain).astype(dtype.as_numpy_dtype)
 
 
-def probe_payoff_and_driver(equation: Equation, t: Array, x: Array) -> None:
-    u = probe_scalar_function("g", equation.g, [x])
+def probe_payoff_and_driver(functions: Functions, t: Array, x: Array) -> None:
+    u = probe_scalar_function("g", functions["g"], [x])
     rng = np.random.default_rng(1)
     # Away from zero, by which a driver may divide.
     u = (np.nan_to_num(u) + rng.uniform(0.1, 1, len(x))).astype(x.dtype)
     du = rng.uniform(0.1, 1, x.shape).astype(x.dtype)
-    probe_scalar_function("f", equation.f, [t, x, u, du])
+    probe_scalar_function("f", functions["f"], [t, x, u, du])
 
 
-def probe_equation(equation: Equation, dtype: tf.DType) -> tuple[int, int | None]:
+def probe_equation(
+    equation: Equation, functions: Functions, dtype: tf.DType
+) -> tuple[int, int | None]:
     """Check all four coefficients; return sigma's rank, and m if sigma is a full matrix."""
     check_geometry(equation)
     t, x = probe_points(equation, dtype)
     n, d = x.shape
     diagonal = [(), (1,), (d,), (n, 1), (n, d)]
 
-    mu = _Traced("mu", equation.mu, [t, x])
+    mu = _Traced("mu", functions["mu"], [t, x])
     shape = mu().shape
     if shape not in diagonal:
         raise mu.refuse_shape(shape, f"a scalar, ({d},) or ({n}, {d})")
     mu.check_rows_are_independent(per_row=len(shape) == 2)
 
-    sigma = _Traced("sigma", equation.sigma, [t, x])
+    sigma = _Traced("sigma", functions["sigma"], [t, x])
     shape = sigma().shape
     full = shape[:-1] in [(d,), (n, d)] and shape[-1] > 0
     if not full and shape not in diagonal:
@@ -185,7 +172,7 @@ def probe_equation(equation: Equation, dtype: tf.DType) -> tuple[int, int | None
         )
     sigma.check_rows_are_independent(per_row=len(shape) == 2 + full)
 
-    probe_payoff_and_driver(equation, t, x)
+    probe_payoff_and_driver(functions, t, x)
     return len(shape), shape[-1] if full else None
 
 

@@ -11,6 +11,7 @@ import tensorflow as tf
 from .._random import Key, Stream
 from .._typing import Array, Tensor
 from ..equations._base import Equation
+from ..tracing._user_function import UserFunction
 from ._calendar import Calendar, merged
 from ._coefficients import Coefficients
 from ._probe import probe_points, probe_scalar_function
@@ -55,10 +56,10 @@ class Simulator(Coefficients):
         self.stopping = Stopping(self)
         self.start = make_start(region, self, self.key(seed, Stream.REGION))
         self.has_region = not isinstance(self.start, Point)
-        self._prior = prior
+        self._prior = None if prior is None else UserFunction(prior)
         self.has_prior = prior is not None
-        if prior is not None:
-            probe_scalar_function("prior", prior, list(probe_points(equation, self.dtype)))
+        if self._prior is not None:
+            probe_scalar_function("prior", self._prior, list(probe_points(equation, self.dtype)))
 
     def prior(self, t: Tensor, x: Tensor) -> Tensor:
         assert self._prior is not None

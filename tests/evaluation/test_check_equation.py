@@ -9,20 +9,18 @@ from sk_bsde import DeepBSDERegressor, check_equation
 from sk_bsde.equations import HJB
 
 MISTAKES = {
-    "numpy": ({"f": lambda t, x, u, du: np.exp(u)}, "f calls NumPy.*tf.exp"),
-    "math": ({"mu": lambda t, x: math.exp(t)}, "mu calls NumPy or math"),
-    "max": ({"f": lambda t, x, u, du: max(u, 0.0)}, "f uses Python.*tf.maximum"),
-    "if": ({"g": lambda x: x[:, 0] if x[0, 0] > 0 else x[:, 1]}, "g uses Python.*tf.where"),
+    "math": ({"mu": lambda t, x: math.exp(t)}, "mu needs one number.*np.exp"),
+    "max": ({"f": lambda t, x, u, du: max(u, 0.0)}, "f uses Python.*np.maximum"),
+    "if": ({"g": lambda x: x[:, 0] if x[0, 0] > 0 else x[:, 1]}, "g uses Python.*np.where"),
     "no axis": ({"g": lambda x: tf.reduce_sum(x)}, r"g returned shape \(\).*axis=1"),
     "hidden sum": ({"f": lambda t, x, u, du: u + tf.reduce_sum(du**2)}, "f mixes rows.*axis=1"),
     "mean drift": ({"mu": lambda t, x: tf.reduce_mean(x, axis=0)}, "mu mixes rows"),
     "column": ({"f": lambda t, x, u, du: u * x[:, :1]}, r"f returned shape \(7, 7\).*\(n, 1\)"),
     "time": ({"mu": lambda t, x: t * x}, r"mu mixes shapes.*t\[:, None\]"),
     "sigma": ({"sigma": np.ones((2, 2))}, r"sigma returned shape \(2, 2\)"),
-    "dtype": ({"g": lambda x: x[:, 0] > 0}, "g returned dtype bool.*tf.cast"),
-    "mixed": ({"g": lambda x: x[:, 0] * tf.constant(1, tf.float64)}, "g mixes dtypes"),
+    "mixed": ({"g": lambda x: tf.add(x[:, 0], tf.constant(1, tf.float64))}, "g mixes dtypes"),
     "none": ({"g": lambda x: None}, "g returned None"),
-    "arguments": ({"f": lambda u: u}, "f failed on tensors"),
+    "arguments": ({"f": lambda u: u}, "f failed on arrays"),
     "root": (
         {"mu": -3.0, "sigma": lambda t, x: tf.sqrt(x)},
         r"sigma returned a non-finite.*t = .*x = \[",
