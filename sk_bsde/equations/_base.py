@@ -23,7 +23,7 @@ class Equation:
         \partial_t u + \mu \cdot Du + \tfrac12 \mathrm{Tr}(\sigma \sigma^\top D^2 u)
         + f(t, x, u, Du) = 0, \qquad u(T, \cdot) = g.
 
-    A subclass defines `mu`, `sigma`, `f` and `g` with TensorFlow operations, and stores each
+    A subclass defines `mu`, `sigma`, `f` and `g` in NumPy or TensorFlow, and stores each
     argument of its constructor under the argument's name. It may add ``reference(t, x)`` and
     ``reference_gradient(t, x)`` in NumPy; solvers use those for scoring only.
 
@@ -114,12 +114,12 @@ class Equation:
         raise NotImplementedError("define sigma(t, x) in the subclass")
 
     def f(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> Tensor:
-        """Driver, of shape (n,), at `u` (n,) and `du` (n, d).
+        """Driver, of shape (n,), at `u` (n,) and `du` (n, d). By default zero.
 
         **`du` is Du, not z = sigma^T Du.** For a driver written in z, use ``z = sigma * du``
         with a diagonal sigma and ``z = du @ sigma`` with a (d, m) matrix.
         """
-        raise NotImplementedError("define f(t, x, u, du) in the subclass")
+        return 0.0
 
     def g(self, x: Tensor) -> Tensor:
         """Terminal condition, of shape (n,)."""
@@ -253,9 +253,9 @@ class FunctionEquation(PicklesCode, Equation):
         Drift: a scalar, (d,) or (n, d).
     sigma : callable ``(t, x)`` or constant
         Diagonal diffusion (a scalar, (d,) or (n, d)) or full ((d, m) or (n, d, m)).
-    f : callable ``(t, x, u, du)``
-        Driver, of shape (n,). **`du` is Du, not z = sigma^T Du**: for a driver written in z,
-        use ``z = sigma * du`` (diagonal sigma) or ``z = du @ sigma`` (matrix).
+    f : callable ``(t, x, u, du)``, optional
+        Driver, of shape (n,); by default zero. **`du` is Du, not z = sigma^T Du**: for a driver
+        written in z, use ``z = sigma * du`` (diagonal sigma) or ``z = du @ sigma`` (matrix).
     g : callable ``(x)``
         Terminal condition, of shape (n,).
     reference, reference_gradient : callable ``(t, x)``, optional
@@ -277,8 +277,8 @@ class FunctionEquation(PicklesCode, Equation):
 
     Notes
     -----
-    `mu`, `sigma`, `f` and `g` receive TensorFlow tensors: `t` (n,), `x` (n, d), `u` (n,) and
-    `du` (n, d).
+    The functions are written in NumPy, TensorFlow or both, for n points at once: `t` (n,), `x`
+    (n, d), `u` (n,) and `du` (n, d).
     """
 
     breakpoints: Any = Argument()
@@ -294,8 +294,8 @@ class FunctionEquation(PicklesCode, Equation):
         T: float,
         mu: Any,
         sigma: Any,
-        f: Callable[..., Tensor],
-        g: Callable[..., Tensor],
+        f: Callable[..., Tensor] | None = None,
+        g: Callable[..., Tensor] | None = None,
         reference: Callable[..., Any] | None = None,
         *,
         reference_gradient: Callable[..., Any] | None = None,
@@ -307,9 +307,11 @@ class FunctionEquation(PicklesCode, Equation):
         barrier_value: Any = None,
         barrier_times: Any = None,
     ) -> None:
-        for name, function in (("f", f), ("g", g)):
-            if not callable(function):
-                raise TypeError(f"{name} must be callable; got {function!r}.")
+        if not (f is None or callable(f)):
+            raise TypeError(f"f must be callable, or None for zero; got {f!r}.")
+        if not callable(g):
+            hint = " If f is left out, pass g by its name." if g is None else ""
+            raise TypeError(f"g must be callable; got {g!r}.{hint}")
         for name, known in (("reference", reference), ("reference_gradient", reference_gradient)):
             if known is not None and not callable(known):
                 raise TypeError(f"{name} must be a callable (t, x) or None; got {known!r}.")
@@ -335,7 +337,7 @@ class FunctionEquation(PicklesCode, Equation):
         return self._sigma(t, x) if callable(self._sigma) else self._sigma
 
     def f(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> Tensor:
-        return self._f(t, x, u, du)
+        return 0.0 if self._f is None else self._f(t, x, u, du)
 
     def g(self, x: Tensor) -> Tensor:
         return self._g(x)
