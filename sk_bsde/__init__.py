@@ -5,6 +5,7 @@ from ._load import load
 from ._solve import solve
 from ._version import __version__
 from .equations import Equation, FunctionEquation, check_equation
+from .equations._tabulate import tabulate
 from .evaluation._results import Estimate, Paths
 from .model_selection import GridSearch, IndependentRuns
 from .solvers._deep_backward import DeepBackwardSolver
@@ -31,6 +32,7 @@ __all__ = [
     "load",
     "metrics",
     "solve",
+    "tabulate",
 ]
 
 _released_names.publish(__name__, equations.__name__, model_selection.__name__)
