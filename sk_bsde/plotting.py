@@ -1,12 +1,15 @@
-"""Plots of fitted solvers and sweeps. Each takes Matplotlib axes, or makes them, and returns them.
+"""Plots of fitted solvers and sweeps. Each draws on ``ax``, or makes it, and returns it.
+
+A plot of two panels takes a pair. ``axes`` is another name for ``ax``.
 
 Matplotlib comes with the ``plot`` extra.
 """
 
 import contextlib
+import functools
 import numbers
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,16 +35,28 @@ __all__ = ["plot_errors", "plot_learning_curve", "plot_paths", "plot_search", "p
 _REFERENCE_STYLE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
 
 
+def _takes_axes_too(plot: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(plot)
+    def either(*arguments: Any, axes: Any = None, **keywords: Any) -> Any:
+        if axes is not None and (len(arguments) > 1 or "ax" in keywords):
+            raise TypeError(f"{plot.__name__}() got both ax and axes, which mean the same.")
+        return plot(*arguments, **keywords | ({} if axes is None else {"ax": axes}))
+
+    return either
+
+
 def _one(ax: Axes | None) -> Axes:
-    return plt.subplots(layout="constrained")[1] if ax is None else ax
+    if np.size(np.asarray(ax, object)) != 1:
+        raise ValueError("This plot has one panel: pass ax as one Axes.")
+    return plt.subplots(layout="constrained")[1] if ax is None else np.asarray(ax, object).item()
 
 
-def _two(axes: Sequence[Axes] | None) -> Any:
-    if axes is None:
+def _two(ax: Sequence[Axes] | None) -> Any:
+    if ax is None:
         return plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")[1]
-    if np.shape(np.asarray(axes, object)) != (2,):
-        raise ValueError("This plot has two panels: pass axes as a pair, from plt.subplots(1, 2).")
-    return axes
+    if np.shape(np.asarray(ax, object)) != (2,):
+        raise ValueError("This plot has two panels: pass ax as a pair, from plt.subplots(1, 2).")
+    return ax
 
 
 def _legend(ax: Axes) -> None:
@@ -58,15 +73,16 @@ def _check_coordinate(coordinate: int, d: int) -> None:
         raise ValueError(f"coordinate must be below d = {d}; got {coordinate}.")
 
 
+@_takes_axes_too
 def plot_learning_curve(
-    solver: Any, axes: Sequence[Axes] | None = None, *, label: str | None = None
+    solver: Any, ax: Sequence[Axes] | None = None, *, label: str | None = None
 ) -> Any:
     """Plot the test loss and Y0 against the gradient step, and the checked result with its bound.
 
     A loss that can be negative is drawn by its size. Returns the two axes.
     """
     check_is_fitted(solver)
-    axes, history = _two(axes), solver.history_
+    axes, history = _two(ax), solver.history_
     (loss_ax, y0_ax), steps = axes, history["iteration"]
     polished, losses = history["polished"], np.abs(history["loss"])
     (own,) = loss_ax.semilogy(steps[~polished], losses[~polished], marker=".", label=label)
@@ -98,8 +114,9 @@ def plot_learning_curve(
     return axes
 
 
+@_takes_axes_too
 def plot_paths(
-    solver: Any, axes: Sequence[Axes] | None = None, *, n_paths: int = 5, coordinate: int = 0
+    solver: Any, ax: Sequence[Axes] | None = None, *, n_paths: int = 5, coordinate: int = 0
 ) -> Any:
     """Plot Y and one coordinate of Du along `sample_paths`, beside the reference if there is one.
 
@@ -107,7 +124,7 @@ def plot_paths(
     """
     paths, equation = solver.sample_paths(n_paths), solver.equation_
     _check_coordinate(coordinate, equation.d)
-    axes = _two(axes)
+    axes = _two(ax)
     for x, y, z in zip(paths.x, paths.y, paths.z, strict=True):
         axes[0].plot(paths.t, y)
         axes[1].plot(paths.t, z[:, coordinate])
@@ -116,17 +133,18 @@ def plot_paths(
                 on_points(equation, equation.reference, paths.t, x),
                 _true_gradient(equation, paths.t, x)[:, coordinate],
             )
-            for ax, truth in zip(axes, truths, strict=True):
-                ax.plot(paths.t, truth, label="reference", **_REFERENCE_STYLE)
+            for panel, truth in zip(axes, truths, strict=True):
+                panel.plot(paths.t, truth, label="reference", **_REFERENCE_STYLE)
     axes[0].set(xlabel="$t$", ylabel="$Y_t$")
     axes[1].set(xlabel="$t$", ylabel=f"$D_{{{coordinate}}} u(t, X_t)$")
     _legend(axes[0])
     return axes
 
 
+@_takes_axes_too
 def plot_errors(
     solver: Any,
-    axes: Sequence[Axes] | None = None,
+    ax: Sequence[Axes] | None = None,
     *,
     quantiles: tuple[float, float] = (0.05, 0.95),
     n_paths: int = 200,
@@ -136,14 +154,14 @@ def plot_errors(
 
     Needs a reference. Returns the two axes.
     """
-    errors, axes = errors_over_time(solver, n_paths=n_paths, n_steps=50), _two(axes)
-    for ax, values, name in zip(
+    errors, axes = errors_over_time(solver, n_paths=n_paths, n_steps=50), _two(ax)
+    for panel, values, name in zip(
         axes, (errors.y, errors.z), ("error of $u$", "norm of the error of $Du$"), strict=True
     ):
-        (line,) = ax.semilogy(errors.t, values.mean(axis=0), label=label)
+        (line,) = panel.semilogy(errors.t, values.mean(axis=0), label=label)
         band = np.quantile(values, quantiles, axis=0)
-        ax.fill_between(errors.t, *band, color=line.get_color(), alpha=0.15, linewidth=0)
-        ax.set(xlabel="$t$", ylabel=name)
+        panel.fill_between(errors.t, *band, color=line.get_color(), alpha=0.15, linewidth=0)
+        panel.set(xlabel="$t$", ylabel=name)
     _legend(axes[0])
     return axes
 
@@ -165,6 +183,7 @@ def _visited_range(solver: Any, t: float, coordinate: int) -> tuple[Array, float
     return typical, *np.quantile(values, levels)
 
 
+@_takes_axes_too
 def plot_slice(
     solver: Any,
     ax: Axes | None = None,
@@ -225,6 +244,7 @@ def plot_slice(
     return ax
 
 
+@_takes_axes_too
 def plot_search(
     search: Any, ax: Axes | None = None, *, param: str | None = None, score: str | None = None
 ) -> Axes:

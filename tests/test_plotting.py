@@ -18,6 +18,18 @@ def test_learning_curve(solver):
     np.testing.assert_array_equal(axes[1].lines[0].get_ydata(), solver.history_["y0"])
 
 
+@pytest.mark.parametrize("name", ["ax", "axes"])
+def test_both_names_of_the_axes_serve_every_plot(solver, name):
+    pair, one = plt.subplots(1, 2)[1], plt.subplots()[1]
+    for plot in (plotting.plot_learning_curve, plotting.plot_paths, plotting.plot_errors):
+        assert plot(solver, **{name: pair}) is pair
+    assert plotting.plot_slice(solver, **{name: one}) is one
+    with pytest.raises(ValueError, match="two panels"):
+        plotting.plot_paths(solver, **{name: one})
+    with pytest.raises(TypeError, match="both ax and axes"):
+        plotting.plot_slice(solver, one, axes=one)
+
+
 def test_paths_lie_beside_the_reference(solver):
     for ax in plotting.plot_paths(solver, n_paths=2, coordinate=1):
         ours, reference = (line.get_ydata() for line in ax.lines[:2])
