@@ -10,7 +10,6 @@ import os
 
 import matplotlib.pyplot as plt
 import numpy as np
-import tensorflow as tf
 from scipy import stats
 
 from sk_bsde import DeepGalerkinSolver, FunctionEquation
@@ -19,9 +18,8 @@ call = FunctionEquation(
     x0=[100.0, 0.25],
     T=1.0,
     mu=0.0,
-    sigma=lambda t, x: tf.stack([x[:, 1] * x[:, 0], 0 * t], axis=1),
-    f=lambda t, x, u, du: 0.0,
-    g=lambda x: tf.nn.relu(x[:, 0] - 100),
+    sigma=lambda t, x: np.column_stack([x[:, 1] * x[:, 0], 0 * t]),
+    g=lambda x: np.maximum(x[:, 0] - 100, 0),
 )
 max_iter = 5 if os.environ.get("SK_BSDE_QUICK") else None
 solver = DeepGalerkinSolver(region=([85, 0.1], [115, 0.4]), max_iter=max_iter, random_state=0)

@@ -9,7 +9,6 @@ import os
 
 import matplotlib.pyplot as plt
 import numpy as np
-import tensorflow as tf
 
 from sk_bsde import FunctionEquation, solve
 
@@ -19,8 +18,8 @@ call = FunctionEquation(
     mu=lambda t, x: 0.1 * x,
     sigma=lambda t, x: 0.25 * x,
     f=lambda t, x, u, du: -0.1 * u,
-    g=lambda x: tf.nn.relu(x[:, 0] - 100),
-    barrier=lambda t, x: tf.stack([x[:, 0] - 80, 120 - x[:, 0]], axis=1),
+    g=lambda x: np.maximum(x[:, 0] - 100, 0),
+    barrier=lambda t, x: np.column_stack([x[:, 0] - 80, 120 - x[:, 0]]),
 )
 max_iter = 5 if os.environ.get("SK_BSDE_QUICK") else None
 solver = solve(call, region=(80, 120), max_iter=max_iter, random_state=0)

@@ -10,7 +10,6 @@ import os
 
 import matplotlib.pyplot as plt
 import numpy as np
-import tensorflow as tf
 
 from sk_bsde import FixedPointSolver, FunctionEquation
 
@@ -23,7 +22,7 @@ basket = FunctionEquation(
     mu=lambda t, x: rate * x,
     sigma=lambda t, x: x[:, :, None] * root,  # (n, d, d)
     f=lambda t, x, u, du: -rate * u,
-    g=lambda x: tf.nn.relu(tf.reduce_mean(x, axis=1) - strike),
+    g=lambda x: np.maximum(np.mean(x, axis=1) - strike, 0),
     process="geometric",
 )
 max_iter = 30 if os.environ.get("SK_BSDE_QUICK") else None

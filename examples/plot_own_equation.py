@@ -10,7 +10,6 @@ import os
 
 import matplotlib.pyplot as plt
 import numpy as np
-import tensorflow as tf
 
 from sk_bsde import DeepBSDERegressor, Equation, check_equation
 from sk_bsde.plotting import plot_errors, plot_paths
@@ -30,10 +29,10 @@ class Regulator(Equation):
         return 0.5
 
     def f(self, t, x, u, du):
-        return -tf.reduce_sum(du**2, axis=1) / 4  # du is Du, not sigma^T Du
+        return -np.sum(du**2, axis=1) / 4  # du is Du, not sigma^T Du
 
     def g(self, x):
-        return tf.reduce_sum(x**2, axis=1)
+        return np.sum(x**2, axis=1)
 
     def reference(self, t, x):
         """Optional, and used for scoring only: from the Riccati equation."""

@@ -9,7 +9,6 @@ import os
 
 import matplotlib.pyplot as plt
 import numpy as np
-import tensorflow as tf
 from scipy.special import ndtr
 
 from sk_bsde import FixedPointSolver, FunctionEquation
@@ -30,7 +29,7 @@ call = FunctionEquation(
     mu=lambda t, x: rate * x,
     sigma=lambda t, x: volatility * x,
     f=lambda t, x, u, du: -rate * u,
-    g=lambda x: tf.nn.relu(x[:, 0] - strike),
+    g=lambda x: np.maximum(x[:, 0] - strike, 0),
     reference=black_scholes,
     process="geometric",
 )
