@@ -83,6 +83,8 @@ class Equation:
     def x0(self) -> Array:
         """Starting point, of shape (d,)."""
         x0 = as_finite_array("x0", self._default_x0() if self._x0 is None else self._x0)
+        if x0.ndim == 2 and 1 in x0.shape:  # one row or one column of a DataFrame
+            x0 = x0.ravel()
         return np.full(self.d, x0, np.float64) if x0.ndim == 0 else x0.astype(np.float64)
 
     @x0.setter

@@ -1,6 +1,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import tensorflow as tf
 from helpers import call
@@ -48,6 +49,14 @@ def test_lambdas_pickle():
     equation = pickle.loads(pickle.dumps(call(strike=90.0)))
     assert equation.g(tf.constant([[100.0]])).numpy() == [10.0]
     assert equation.reference_y0 == call(strike=90.0).reference_y0
+
+
+def test_x0_may_be_a_row_or_a_column_of_a_table():
+    table = pd.DataFrame({"spot": [100, 90], "variance": [0.04, 0.09]})
+    for x0 in (table.iloc[0], table.iloc[:1], table.T[[0]]):
+        assert list(HJB(d=2, x0=x0).x0) == [100, 0.04]
+    with pytest.raises(ValueError, match=r"x0 .* got \(2, 2\)"):
+        HJB(d=2, x0=table)
 
 
 def test_reference_has_the_shapes_of_predict():
