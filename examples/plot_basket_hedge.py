@@ -34,7 +34,7 @@ print(f"price {solver.y0_:.3f} +/- {solver.y0_error_:.3f}")
 paths = solver.sample_paths(2000)
 t, x, deltas = paths.t[::2], paths.x[:, ::2], paths.z[:, ::2]
 moves = np.diff(np.exp(-rate * t)[:, None] * x, axis=1)
-unhedged = solver.y0_ - np.exp(-rate) * basket.g(x[:, -1]).numpy()
+unhedged = solver.y0_ - np.exp(-rate) * basket.g(x[:, -1])
 hedged = unhedged + np.sum(deltas[:, :-1] * moves, axis=(1, 2))
 
 _, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
