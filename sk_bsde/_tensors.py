@@ -1,11 +1,13 @@
 """Small TensorFlow helpers."""
 
 from collections.abc import Callable, Collection, Mapping
+from concurrent.futures import Future
 from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import tensorflow as tf
 
 from ._random import Key
+from ._runtime import build_in_background, few_passes
 from ._typing import Tensor
 
 _Result = TypeVar("_Result")
@@ -25,6 +27,7 @@ class Graph(Generic[_Result]):
     def __init__(self, function: Callable[..., _Result]) -> None:
         self._function = function
         self._concrete: Any = None
+        self._building: Future[None] | None = None
 
     def trace(self, *arguments: Any) -> Any:
         if self._concrete is None:
@@ -33,8 +36,24 @@ class Graph(Generic[_Result]):
             self._concrete = traced.get_concrete_function(*specs)
         return self._concrete
 
+    def prepare(self, *arguments: Any) -> _Result:
+        """Trace now, and have another core make the graph ready to run.
+
+        Only the shapes of the arguments count, and only those of the result are known.
+        """
+        concrete = self.trace(*arguments)
+        self._building = self._building or build_in_background(concrete)
+        return concrete.structured_outputs
+
     def __call__(self, *arguments: Any) -> _Result:
-        return self.trace(*arguments)(*arguments)
+        concrete = self.trace(*arguments)
+        if not tf.executing_eagerly():
+            return concrete(*arguments)
+        if self._building:
+            # If that failed, the call builds the graph itself, or reports why it cannot.
+            self._building.exception()
+        with few_passes():
+            return concrete(*arguments)
 
 
 def _any_number_of_rows(tensor: Tensor) -> tf.TensorSpec:

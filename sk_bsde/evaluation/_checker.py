@@ -49,6 +49,16 @@ class Checker:
         network = self._network
         return isinstance(network, ResidualNetwork) or network.generator_cost <= _CHEAP_RESIDUAL
 
+    def prepare(self) -> None:
+        """The estimators that a check is sure to use."""
+        if self._stopping:
+            return self._stopping.prepare()
+        residual = self.residual if self._residual_leads else None
+        if residual is None or self._network.doubt:
+            self.newton.prepare()
+        if residual:
+            residual.prepare()
+
     @functools.cached_property
     def sharper(self) -> MonteCarlo:
         """The one to take for many points at once."""

@@ -8,7 +8,6 @@ import numpy as np
 from sklearn.utils import gen_batches
 
 from .._random import Key
-from .._tensors import Graph
 from .._typing import Array, Field
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
@@ -46,7 +45,10 @@ class MonteCarlo:
     def __init__(self, simulator: Simulator, summary: PilotSummary, field: Field) -> None:
         self.simulator, self.summary, self.field = simulator, summary, field
         self._paths = LinearisedPaths(simulator, summary, field)
-        self._curvature = Graph(self._paths.curvature)
+
+    def prepare(self) -> None:
+        """See `Graph.prepare`."""
+        raise NotImplementedError
 
     def estimate(
         self,
@@ -130,7 +132,7 @@ class MonteCarlo:
         is_steered = bool(self.summary.survey and self.summary.survey.is_steered)
         quiet_error = is_steered * max(gross, abs(mean))
         errors = map(self.simulator.tensor, (u_error, math.sqrt(variance / left), quiet_error))
-        remainder = left * float(self._curvature(visit, *errors))
+        remainder = left * float(self._paths.curvature(visit, *errors))
         # The variance shows the distance to the Newton step, not to the solution. The two part
         # ways once the remainder is no longer small beside the errors that cause it.
         share = min(remainder / (max(u_error, math.sqrt(variance)) + 1e-300), 1)

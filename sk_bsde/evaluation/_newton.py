@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._random import Key
+from .._random import Key, Stream
 from .._tensors import Graph
 from .._typing import Array, Field
 from ..simulation._simulator import Simulator
@@ -104,6 +104,10 @@ class NewtonEstimator(MonteCarlo):
         self.order = 2 if simulator.process.exact else 1
         row_cost = simulator.d * (simulator.m if simulator.full else 1) ** 0.5
         self.chunk = int(np.clip(_CHUNK_NUMBERS // row_cost, *_CHUNK_LIMITS))
+
+    def prepare(self) -> None:
+        t, x = self.simulator.origin()
+        self.simulate.prepare(t, x, t, self.simulator.key(0, Stream.CHECK))
 
     def extrapolation(self) -> tuple[float, float]:
         """Richardson's weights for the fine and the coarse grid."""

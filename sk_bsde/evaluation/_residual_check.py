@@ -15,7 +15,7 @@ import numpy as np
 import tensorflow as tf
 from sklearn.utils import gen_batches
 
-from .._random import Key
+from .._random import Key, Stream
 from .._tensors import Graph
 from .._typing import Array, Field, Tensor
 from ..solution._fitted import Network
@@ -82,12 +82,14 @@ class ResidualEstimator(MonteCarlo):
     def can_differentiate(self) -> bool:
         """TensorFlow lacks the second derivative of a few operations."""
         try:
-            self._residual.trace(
-                self.simulator.tensor([0.0]), self.simulator.tensor([self.simulator.x0])
-            )
+            self._residual.prepare(*self.simulator.origin())
         except LookupError:
             return False
         return True
+
+    def prepare(self) -> None:
+        count, key = tf.constant(1), self.simulator.key(0, Stream.CHECK)
+        self._simulate.prepare(*self.simulator.origin(), count, count, key)
 
     def _evaluate(self, t: Tensor, x: Tensor) -> Tensor:
         u, du, generator = self._network.with_generator(t, x)

@@ -18,7 +18,7 @@ import numpy as np
 import tensorflow as tf
 from sklearn.utils import gen_batches
 
-from .._random import Key
+from .._random import Key, Stream
 from .._tensors import Graph
 from .._typing import Array, Field, Tensor
 from ..simulation._calendar import MOMENT, merged
@@ -89,6 +89,12 @@ class StoppingEstimator(MonteCarlo):
         self._value, self._residual = Graph(network.value), Graph(self._evaluate)
         self._conditions = Graph(self._read_conditions)
         self._distances, self._gap = Graph(self._read_distances), Graph(self._read_gap)
+
+    def prepare(self) -> None:
+        t, x = self.simulator.origin()
+        self._simulate.prepare(t, x, t, self.simulator.key(0, Stream.CHECK))
+        for graph in (self._residual, self._value, self._conditions):
+            graph.prepare(t, x)
 
     def _edges(self, start: float, rough: bool) -> Array:
         maturity, calendar = self.simulator.T, self.simulator.calendar

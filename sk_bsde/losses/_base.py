@@ -86,11 +86,8 @@ class Loss:
             key = self.key(Stream.PILOT).fold(2 + attempt)
             run_pilot(self.simulator, key, min(self.n_steps, _RARE_FAULT_STEPS), self.start)
 
-    def origin(self) -> tuple[Tensor, Tensor]:
-        return self.simulator.tensor([0.0]), self.simulator.tensor(self.simulator.x0[None])
-
     def y0(self) -> Tensor:
-        return self.network.value(*self.origin())[0]
+        return self.network.value(*self.simulator.origin())[0]
 
     def regression(self) -> "Loss | None":
         """A second loss that brings `network` up to date, if this one does not train it."""
@@ -98,7 +95,7 @@ class Loss:
 
     def own_start(self) -> tuple[Tensor, Tensor]:
         """The method's own Y0 and Z0."""
-        u, du = self.network(*self.origin())
+        u, du = self.network(*self.simulator.origin())
         return u[0], du[0]
 
     def trajectories(self, key: Key, n: int) -> tuple[Tensor, Tensor, Tensor]:

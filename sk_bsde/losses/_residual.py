@@ -169,7 +169,7 @@ class ResidualLoss(Loss):
         elif not survey.guide:
             # Plain paths set the scale, and the control may make u far smaller.
             size = tf.clip_by_value(
-                tf.abs(self._field(*self.origin())[0]), _LEAST_SIZE * size, size
+                tf.abs(self._field(*self.simulator.origin())[0]), _LEAST_SIZE * size, size
             )
         return finite_or_zero(weight / tf.norm([size + 0 * u, *sizes], axis=0))
 

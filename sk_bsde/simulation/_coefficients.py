@@ -46,6 +46,10 @@ class Coefficients:
         """One time for each row of x."""
         return tf.broadcast_to(self.tensor(t), tf.shape(x)[:1])
 
+    def origin(self) -> tuple[Tensor, Tensor]:
+        """(0, x0), as one row."""
+        return self.tensor([0.0]), self.tensor(self.x0[None])
+
     def mu(self, t: Tensor, x: Tensor) -> Tensor:
         return self.tensor(self.functions["mu"](t, x))
 

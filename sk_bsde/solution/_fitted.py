@@ -44,12 +44,16 @@ class FittedSolution:
     def __init__(self, network: Network) -> None:
         self.network, self.simulator, self.summary = network, network.simulator, network.summary
         self.correction = StartCorrection(0.0, np.zeros(self.simulator.d))
-        self.field = Graph(network)
+        self.field, self._value = Graph(network), Graph(network.value)
         self._orders: list[Callable[[Tensor, Tensor], Tensor]] = [
-            Graph(network.value),
+            self._value,
             lambda t, x: self.field(t, x)[1],
             Graph(lambda t, x: symmetric_jacobian(lambda x: network(t, x)[1], x)),
         ]
+
+    def prepare(self) -> None:
+        for graph in (self.field, self._value):
+            graph.prepare(*self.simulator.origin())
 
     def _chunks(self, t: Array, x: Array, order: int = 1) -> Iterator[tuple[slice, Array, Array]]:
         size = max(1, _CHUNK_NUMBERS // max(self.simulator.d ** max(order, 1), _LEAST_WIDTH))

@@ -89,8 +89,17 @@ class Rounds:
         )
         return result, verdict
 
+    def _prepare(self) -> None:
+        """All graphs before the first step: each is made ready while the next is traced."""
+        self.trainer.prepare()
+        if self._regression:
+            self._regression.prepare()
+        self.graphs.solution.prepare()
+        self.graphs.checker.prepare()
+
     def _run_rounds(self, gives_up: Callable[[Verdict], bool]) -> Verdict:
         network, kept = self.graphs.loss.network, None
+        self._prepare()
         while True:
             began, progress = time.perf_counter(), self.trainer.state.progress
             self._bar.total, self._bar.n = progress.round_end, progress.step

@@ -28,6 +28,9 @@ class RegressionTrainer:
         )
         self._blank = self._trainer.state
 
+    def prepare(self) -> None:
+        self._trainer.prepare()
+
     def train(self, effort: float, deadline: float) -> None:
         """Spend a share of `effort`, the network evaluations that the scheme itself took."""
         self._trainer.state = self._blank

@@ -21,7 +21,7 @@ from ._schedules import SCHEDULES, Clock, Progress
 _SECONDS_PER_CALL = 1.0
 # And at least this many times under a time limit, so that the rate can fall with the clock.
 _CALLS_PER_DEADLINE = 25
-# The optimiser's upkeep leaves the graph, so it is done four times in a period, not at each step.
+# The optimiser's upkeep costs as much as a step, so it is done only four times in a period.
 _REFRESH_PERIOD = 25
 # Three cuts to a quarter leave under 2 % of the rate; if that diverges, the rate is not the cause.
 _MAX_DIVERGENCES, _DIVERGENCE_CUT = 3, 4
@@ -72,7 +72,7 @@ class Trainer:
         # Replaced as a whole after each period, so that an interrupt finds it consistent.
         self.state = state or TrainingState(Progress(), initial, initial, self._fresh_optimizer)
         self._steps, self._test = Graph(self._run_steps), Graph(self._evaluate)
-        self._draw_pool = Graph(loss.draw_pool)
+        self._draw_pool, self._refresh = Graph(loss.draw_pool), Graph(self.optimizer.refresh)
         self._seconds_per_step = math.inf
         self._n_divergences = 0
 
@@ -105,6 +105,13 @@ class Trainer:
 
         return loop(n_batches, add, loss.simulator.tensor(0.0)) / n_batches, loss.y0()
 
+    def prepare(self) -> None:
+        """Trace the graphs in turn, each while the last one is made ready to run."""
+        pool = self._draw_pool.prepare(self.loss.key(Stream.POOL))
+        rates = self.loss.simulator.tensor([0.0])
+        self._steps.prepare(pool, tf.constant(0), rates, rates)
+        self._test.prepare(pool)
+
     def begin_round(self, length: int, shortfalls: Sequence[float] = ()) -> None:
         progress = copy.deepcopy(self.state.progress)
         progress.begin_round(length)
@@ -121,6 +128,7 @@ class Trainer:
 
         If tracing leaves less than `least_seconds` before the deadline, that is put back.
         """
+        self.prepare()
         weights = self.loss.weights
         weights.restore(self.state.latest)
         self.optimizer.state.restore(self.state.optimizer)
@@ -148,7 +156,7 @@ class Trainer:
             due = (progress.step // _REFRESH_PERIOD + 1) * _REFRESH_PERIOD
             rate, finite = self._run_chunk(progress, pool, min(end, due))
             if finite and progress.step == due:
-                self.optimizer.refresh()
+                self._refresh()
             if progress.step == end or not finite or self._clock.expired:
                 break
         latest = self.loss.weights.export()
@@ -183,7 +191,6 @@ class Trainer:
         progress.step += n
         self._seconds_per_step = (time.perf_counter() - began) / n
         if not self._clock.running:
-            self._test.trace(pool)
             self._clock.start()
         return float(rates[-1]), finite
 

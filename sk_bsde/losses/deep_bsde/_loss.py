@@ -106,7 +106,7 @@ class DeepBSDELoss(Loss):
 
     def _initial_y0(self) -> float:
         if self.summary.trust_prior:
-            return float(self.simulator.prior(*self.origin())[0])
+            return float(self.simulator.prior(*self.simulator.origin())[0])
         return self.summary.y0_guess if self.ansatz.starts_at_guess else self.summary.y_mean
 
     def _start_value(self, x: Tensor) -> Tensor:
@@ -215,7 +215,7 @@ class DeepBSDELoss(Loss):
         return loss
 
     def y0(self) -> Tensor:
-        return self._start_value(self.origin()[1])[0]
+        return self._start_value(self.simulator.origin()[1])[0]
 
     def own_start(self) -> tuple[Tensor, Tensor]:
         start = Point(self.simulator.tensor(self.simulator.x0))
