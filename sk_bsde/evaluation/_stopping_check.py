@@ -86,7 +86,7 @@ class StoppingEstimator(MonteCarlo):
         )
         self.chunk = min(self.chunk, self._call)
         self._simulate = Graph(DriftedPaths(simulator, field, self._paths.tilts).in_cells)
-        self._value, self._residual = Graph(network.value), Graph(self._evaluate)
+        self._value, self._residual = Graph(lambda t, x: field(t, x)[0]), Graph(self._evaluate)
         self._conditions = Graph(self._read_conditions)
         self._distances, self._gap = Graph(self._read_distances), Graph(self._read_gap)
 
@@ -124,7 +124,7 @@ class StoppingEstimator(MonteCarlo):
         """What the fitted u misses on the nearest wall."""
         nearest = tf.argmin(self._read_distances(t, x), axis=1)
         hit = self._stopping.onto_wall(t, x, nearest, self.summary.x_std)
-        return self._stopping.rebate(t, hit) - self._network.value(t, hit)
+        return self._stopping.rebate(t, hit) - self._value(t, hit)
 
     def _at(self, function: Callable[..., Any], t: Array, x: Array) -> Any:
         """For times (k, n) and points (k, n, d)."""

@@ -1,11 +1,13 @@
 """What a method gives the training loop: weights, batches and a loss."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import tensorflow as tf
 
 from .._random import Key, Stream
+from .._tensors import loop
 from .._typing import Array, Tensor
 from ..networks._weights import Weights
 from ..simulation._pilot import PILOT_STEPS, run_pilot
@@ -15,6 +17,8 @@ from ..solution._fitted import Network
 
 # Together these pilots see more points than a period of default training.
 _RARE_FAULT_PILOTS, _RARE_FAULT_STEPS = 16, 32
+# A test batch holds no gradients, so it may be larger than a small training batch.
+_LEAST_TEST_BATCH = 128
 
 
 class Loss:
@@ -70,6 +74,17 @@ class Loss:
     def value(self, batch: Any, training: bool) -> Tensor:
         raise NotImplementedError
 
+    def test_value(self, pool: Any, n: int, batch_size: int) -> Tensor:
+        """The loss on about n samples, the same each time."""
+        key = self.key(Stream.VALIDATION)
+        n_batches = math.ceil(n / max(batch_size, _LEAST_TEST_BATCH))
+        size = math.ceil(n / n_batches)
+
+        def add(i: Tensor, total: Tensor) -> Tensor:
+            return total + self.value(self.draw(key.fold(i), pool, size), False)
+
+        return loop(n_batches, add, self.simulator.tensor(0.0)) / n_batches
+
     def value_and_gradients(self, batch: Any) -> tuple[Tensor, list[Tensor]]:
         return self.differentiate(lambda: self.value(batch, training=True))
 
@@ -87,7 +102,7 @@ class Loss:
             run_pilot(self.simulator, key, min(self.n_steps, _RARE_FAULT_STEPS), self.start)
 
     def y0(self) -> Tensor:
-        return self.network.value(*self.simulator.origin())[0]
+        return self.network.field(*self.simulator.origin())[0][0]
 
     def regression(self) -> "Loss | None":
         """A second loss that brings `network` up to date, if this one does not train it."""

@@ -133,7 +133,7 @@ class FreshSampleLoss(FixedPointLoss):
 
         def step(state: tuple[Tensor, Tensor], now: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
             (t, x), (later, xi) = state, now
-            drift = simulator.linearise(t, x, *self.network(t, x))[2]
+            drift = simulator.linearise(t, x, *self.network.field(t, x))[2]
             if drift is not None:
                 drift = drifting * tf.clip_by_value(drift, -limit, limit)
             dt = tf.nn.relu(later - t)[:, None]

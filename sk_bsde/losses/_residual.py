@@ -76,7 +76,6 @@ class ResidualLoss(Loss):
         super().__init__(simulator, summary, seed)
         self.network = network(simulator, summary, self.weights, hidden, guided)
         self._pilot_grid = simulator.grid(PILOT_STEPS)
-        self._prepare, self._field = Graph(self.network.prepare), Graph(self.network)
         # Several graphs call it, and it is traced once.
         self.evaluate = Graph(self._evaluate)
 
@@ -90,7 +89,7 @@ class ResidualLoss(Loss):
         self.network.start_from(pilot, wider)
 
     def prepare(self, rows: Rows) -> Batch:
-        return Batch(self._prepare(rows.t, rows.x), rows.weight)
+        return Batch(self.network.prepare(rows.t, rows.x), rows.weight)
 
     @property
     def rows_per_sample(self) -> int:
@@ -108,7 +107,7 @@ class ResidualLoss(Loss):
             x += _START_JITTER * jitter * (ends - x)
         paths = DriftedPaths(
             simulator,
-            self._field,
+            self.network.field,
             self.summary.tilts(simulator),
             steering=tf.clip_by_value(3 * steering - 1, 0, 1),
             noise=1 + _MORE_NOISE / simulator.m**0.5 * widening,
@@ -161,7 +160,7 @@ class ResidualLoss(Loss):
             weight = tf.where(t < simulator.T, weight, _TERMINAL_WEIGHT)
         if not survey or not (survey.spans_decades or survey.is_steered):
             return weight / size
-        u, du = self._field(t, x)
+        u, du = self.network.field(t, x)
         sizes = [u / _LARGE_VALUE, weight * simulator.f(t, x, u, du) / _LARGE_DRIVER]
         if survey.spans_decades:
             # An error counts in u(0, x0) times the discount and the likelihood ratio.
@@ -169,7 +168,7 @@ class ResidualLoss(Loss):
         elif not survey.guide:
             # Plain paths set the scale, and the control may make u far smaller.
             size = tf.clip_by_value(
-                tf.abs(self._field(*self.simulator.origin())[0]), _LEAST_SIZE * size, size
+                tf.abs(self.network.field(*self.simulator.origin())[0]), _LEAST_SIZE * size, size
             )
         return finite_or_zero(weight / tf.norm([size + 0 * u, *sizes], axis=0))
 

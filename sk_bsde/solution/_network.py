@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import tensorflow as tf
 
+from .._tensors import Graph
 from .._typing import Array, Tensor
 from ..networks._stack import Architecture, Stack
 from ..networks._weights import Weights
@@ -32,7 +33,8 @@ class SolutionNetwork:
         gradient: str = "autodiff",
     ) -> None:
         self.simulator, self.summary, self.weights = simulator, summary, weights
-        self.kind = gradient
+        # For the callers that need no gradient in the weights: it is traced once for them all.
+        self.kind, self.field = gradient, Graph(self)
         inputs = Inputs(payoff=ansatz.starts_at_guess)
         # The names of the weights are part of the file format.
         self.ansatz = head = ansatz(simulator, summary, weights, "surface", inputs)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .._tensors import value_and_gradient, with_finite_gradient
+from .._tensors import Graph, value_and_gradient, with_finite_gradient
 from .._typing import Array, Tensor
 from ..networks._jets import Coordinates, Jet, concat
 from ..networks._weights import Weights
@@ -66,6 +66,8 @@ class ResidualNetwork:
         self.simulator, self.summary, self.weights = simulator, summary, weights
         self.features = features = Features(simulator, summary, weights, guided)
         self.ends_at_payoff = features.has_payoff
+        # Several graphs call these, and each is traced once.
+        self.field, self.prepare = Graph(self), Graph(self._prepare)
         # Rounding gives a smooth u, but a second opinion is cheap beside a front that is missed.
         self.doubt = min(max(simulator.payoff_doubt, simulator.prior_doubt), Doubt.ROOTS)
         d, rng = simulator.d, weights.rng
@@ -157,7 +159,7 @@ class ResidualNetwork:
     def __call__(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         return value_and_gradient(lambda x: self.value(t, x), x)
 
-    def prepare(self, t: Tensor, x: Tensor) -> Points:
+    def _prepare(self, t: Tensor, x: Tensor) -> Points:
         return Points(t, x, self.features.with_generator(t, x))
 
     def with_generator(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -23,7 +23,7 @@ class RegressionTrainer:
         self._trainer = Trainer(
             regression,
             batch_size=_BATCH_SIZE,
-            validation_size=_BATCH_SIZE,
+            validation_size=None,
             learning_rate=_LEARNING_RATE,
         )
         self._blank = self._trainer.state

@@ -11,7 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._random import Stream
-from .._tensors import Graph, loop
+from .._tensors import Graph
 from .._typing import Array, Tensor
 from ..losses._base import Loss
 from ._optimizers import OPTIMIZERS
@@ -27,8 +27,6 @@ _REFRESH_PERIOD = 25
 _MAX_DIVERGENCES, _DIVERGENCE_CUT = 3, 4
 # Further than any fit goes, so that no batch comes twice.
 _NOISE_JUMP = 1_000_000
-# A test batch holds no gradients, so it may be larger than a small training batch.
-_LEAST_TEST_BATCH = 128
 # A test loss is noisy and may be negative: the last weights lose only if it is this many times the
 # best, plus this share of the solution's variance.
 _WORSE_FACTOR, _WORSE_FLOOR = 3, 0.02
@@ -49,14 +47,17 @@ class TrainingState:
 
 
 class Trainer:
-    """Noise is a function of the step number, so results do not depend on where training paused."""
+    """Noise is a function of the step number, so results do not depend on where training paused.
+
+    With no `validation_size`, a period's mean training loss stands for its test loss.
+    """
 
     def __init__(
         self,
         loss: Loss,
         *,
         batch_size: int,
-        validation_size: int,
+        validation_size: int | None,
         learning_rate: float,
         optimizer: str = "soap",
         schedule: str = "cosine",
@@ -96,21 +97,16 @@ class Trainer:
         return end[1]
 
     def _evaluate(self, pool: Any) -> tuple[Tensor, Tensor]:
-        loss, key = self.loss, self.loss.key(Stream.VALIDATION)
-        n_batches = math.ceil(self.validation_size / max(self.batch_size, _LEAST_TEST_BATCH))
-        size = math.ceil(self.validation_size / n_batches)
-
-        def add(i: Tensor, total: Tensor) -> Tensor:
-            return total + loss.value(loss.draw(key.fold(i), pool, size), False)
-
-        return loop(n_batches, add, loss.simulator.tensor(0.0)) / n_batches, loss.y0()
+        assert self.validation_size
+        return self.loss.test_value(pool, self.validation_size, self.batch_size), self.loss.y0()
 
     def prepare(self) -> None:
         """Trace the graphs in turn, each while the last one is made ready to run."""
         pool = self._draw_pool.prepare(self.loss.key(Stream.POOL))
         rates = self.loss.simulator.tensor([0.0])
         self._steps.prepare(pool, tf.constant(0), rates, rates)
-        self._test.prepare(pool)
+        if self.validation_size:
+            self._test.prepare(pool)
 
     def begin_round(self, length: int, shortfalls: Sequence[float] = ()) -> None:
         progress = copy.deepcopy(self.state.progress)
@@ -152,9 +148,12 @@ class Trainer:
         pool_key, period = self.loss.key(Stream.POOL), self.optimizer.period
         pool = self._draw_pool(pool_key.fold(1 + (progress.step + progress.noise_offset) // period))
         end = min(progress.round_end, (progress.step // period + 1) * period)
+        first, total = progress.step, 0.0
         while True:
             due = (progress.step // _REFRESH_PERIOD + 1) * _REFRESH_PERIOD
-            rate, finite = self._run_chunk(progress, pool, min(end, due))
+            rate, losses = self._run_chunk(progress, pool, min(end, due))
+            total += losses
+            finite = math.isfinite(total)
             if finite and progress.step == due:
                 self._refresh()
             if progress.step == end or not finite or self._clock.expired:
@@ -162,8 +161,10 @@ class Trainer:
         latest = self.loss.weights.export()
         loss, y0 = (math.nan, 0.0)
         if finite and all(np.isfinite(array).all() for array in latest.values()):
-            test_pool = self._draw_pool(pool_key.fold(0)) if self.loss.has_test_pool else pool
-            loss, y0 = map(float, self._test(test_pool))
+            loss, y0 = total / (progress.step - first), math.nan
+            if self.validation_size:
+                test_pool = self._draw_pool(pool_key.fold(0)) if self.loss.has_test_pool else pool
+                loss, y0 = map(float, self._test(test_pool))
         if not math.isfinite(loss):
             self._go_back(progress.step)
             return False
@@ -176,8 +177,8 @@ class Trainer:
         self.state = TrainingState(progress, latest, best, self.optimizer.state.export())
         return True
 
-    def _run_chunk(self, progress: Progress, pool: Any, end: int) -> tuple[float, bool]:
-        """One call of the graph; returns its last rate, and whether its losses were finite."""
+    def _run_chunk(self, progress: Progress, pool: Any, end: int) -> tuple[float, float]:
+        """One call of the graph; returns its last rate, and the sum of its losses."""
         began, n = time.perf_counter(), 1
         if self._clock.running:
             seconds = min(_SECONDS_PER_CALL, self._clock.span / _CALLS_PER_DEADLINE)
@@ -185,14 +186,12 @@ class Trainer:
         rates = self.learning_rate * self.schedule.factors(progress, n, self._clock.share)
         first = tf.constant(progress.step + progress.noise_offset)
         done = progress.shares_done(n + 1, self._clock.share) + (progress.round_start > 0)
-        finite = math.isfinite(
-            self._steps(pool, first, *map(self.loss.simulator.tensor, (rates, done)))
-        )
+        total = float(self._steps(pool, first, *map(self.loss.simulator.tensor, (rates, done))))
         progress.step += n
         self._seconds_per_step = (time.perf_counter() - began) / n
         if not self._clock.running:
             self._clock.start()
-        return float(rates[-1]), finite
+        return float(rates[-1]), total
 
     def _go_back(self, step: int) -> None:
         if not self._n_divergences:

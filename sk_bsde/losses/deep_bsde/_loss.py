@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..._random import Key, Stream
-from ..._tensors import dot, scan
+from ..._tensors import Graph, dot, loop, scan
 from ..._typing import Tensor
 from ...networks._stack import Architecture, Stack
 from ...networks._weights import Weights
@@ -99,6 +99,9 @@ class DeepBSDELoss(Loss):
         self.network = SolutionNetwork(
             simulator, summary, network_weights, _NETWORK_LAYERS, solution_ansatz
         )
+        self._n_fresh_paths = max(_FEWEST_REGRESSION_PATHS, _REGRESSION_POINTS // n_steps)
+        # The test loss and the regression share it, and it is traced once.
+        self._fresh_paths = Graph(self._roll_out_afresh)
 
     @property
     def rows_per_sample(self) -> int:
@@ -214,6 +217,21 @@ class DeepBSDELoss(Loss):
             loss += self.milstein.bias_loss(paths, *rollout)
         return loss
 
+    def _roll_out_afresh(self, key: Key) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """X, Y and Du along paths, and what Y misses g by at their ends."""
+        x, dw = self.draw(key, (), self._n_fresh_paths)
+        y, du, _ = self.rollout(x, dw)
+        return x, y, du, self.simulator.g(x[-1]) - y[-1]
+
+    def test_value(self, pool: Any, n: int, batch_size: int) -> Tensor:
+        key, size = self.key(Stream.VALIDATION), self._n_fresh_paths
+
+        def add(i: Tensor, total: Tensor) -> Tensor:
+            misses = self._fresh_paths(key.fold(i))[-1][: n - i * size]
+            return total + dot(misses, misses)
+
+        return loop(-(-n // size), add, self.simulator.tensor(0.0)) / n
+
     def y0(self) -> Tensor:
         return self._start_value(self.simulator.origin()[1])[0]
 
@@ -236,16 +254,14 @@ class DeepBSDELoss(Loss):
         Y plus what its path finally misses g by has the right conditional mean even where Y
         itself has drifted. Nothing is known of z at T.
         """
-        simulator = self.simulator
-        n = max(_FEWEST_REGRESSION_PATHS, _REGRESSION_POINTS // self.n_steps)
-        x, dw = self.draw(key, (), n)
-        y, du, _ = self.rollout(x, dw)
+        simulator, n = self.simulator, self._n_fresh_paths
+        x, y, du, misses = self._fresh_paths(key)
         t, states = flatten_paths(self.grid.nodes, x)
         du = tf.reshape(tf.concat([du, du[-1:]], axis=0), tf.shape(states))
         table = Targets(
             t,
             states,
-            u=tf.reshape(y + (simulator.g(x[-1]) - y[-1]), [-1]),
+            u=tf.reshape(y + misses, [-1]),
             z=simulator.project(t, states, du),
             z_known=tf.cast(tf.range(tf.size(t)) < self.n_steps * n, simulator.dtype),
         )
