@@ -1,0 +1,154 @@
+"""u(0, x0) by Feynman and Kac's formula on Sobol paths, if f is affine in u and Du.
+
+It needs no network, so its paths are cheap, and its error falls almost as one over their number.
+"""
+
+import dataclasses
+import functools
+import math
+import time
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+from scipy import stats
+
+from .._random import Key
+from .._tensors import Graph
+from .._typing import Array, Tensor
+from ..simulation._program import Program
+from ..simulation._simulator import Simulator
+from ..simulation._sobol import sobol_increments
+from ._monte_carlo import PointEstimate
+
+# Independent scramblings, whose spread gives the error. Their means are far from normal, so two
+# standard errors stand for Student's 99 %.
+_SCRAMBLINGS = 16
+_INFLATION = float(stats.t.ppf(0.995, _SCRAMBLINGS - 1)) / 2
+# At a jump of g all scramblings may count the same points, although a few more or less are right.
+_MISCOUNTED = 4
+_FEWEST_STEPS, _MOST_STEPS = 16, 128
+# Normals that cost about as much as an evaluation of a network; and the most that are drawn.
+_NUMBERS_PER_EVALUATION, _MOST_NUMBERS = 150, 50_000_000
+# The first block of each scrambling is a trial. It takes this share, and shows an error to a fifth.
+_BLOCKS, _FEWEST_POINTS = 8, 64
+# All the blocks lower the trial's error this many times at best.
+_MOST_GAIN = 5
+# Two right estimates are hardly ever this many times their bounds apart.
+_APART = 2
+
+
+class _Paths(NamedTuple):
+    x: Tensor
+    discount: Tensor
+    paid: Tensor
+
+
+class _Found(NamedTuple):
+    value: float
+    std_error: float
+    step_error: float
+
+    @property
+    def error(self) -> float:
+        return 2 * self.std_error + self.step_error
+
+
+class LinearCheck:
+    def __init__(self, simulator: Simulator) -> None:
+        self.simulator, self._advance = simulator, Graph(self._step)
+
+    @functools.cached_property
+    def applies(self) -> bool:
+        """By the code of f, since its values show no remote kink."""
+        simulator, dtype = self.simulator, self.simulator.dtype
+        return Program(
+            lambda t, x, both: simulator.f(t, x, both[:, 0], both[:, 1:]),
+            tf.TensorSpec([None], dtype),
+            simulator.rows_of_x,
+            tf.TensorSpec([None, 1 + simulator.d], dtype),
+        ).is_affine
+
+    def _terms(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        source, rate, drift = self.simulator.linearise(t, x, 0 * t, tf.zeros_like(x))
+        return source, 0 * t if rate is None else rate, drift
+
+    def _step(self, paths: _Paths, start: Tensor, end: Tensor, dw: Tensor) -> _Paths:
+        simulator, dt = self.simulator, end - start
+        t = simulator.times(start, paths.x)
+        source, rate, drift = self._terms(t, paths.x)
+        x = simulator.process.step(t, paths.x, simulator.times(dt, t)[:, None], dw, drift)
+        just_before = simulator.times(simulator.calendar.just_before(end), x)
+        later_source, later_rate, _ = self._terms(just_before, x)
+        discount = paths.discount * tf.exp(dt / 2 * (rate + later_rate))
+        paid = dt / 2 * (paths.discount * source + discount * later_source)
+        return _Paths(x, discount, paths.paid + paid)
+
+    def _values(self, nodes: Array, dw: Array) -> Array:
+        tensor, n = self.simulator.tensor, dw.shape[1]
+        paths = _Paths(*map(tensor, (np.tile(self.simulator.x0, (n, 1)), np.ones(n), np.zeros(n))))
+        for step in zip(nodes, nodes[1:], dw, strict=False):
+            paths = self._advance(paths, *map(tensor, step))
+        return np.asarray(paths.paid + paths.discount * self.simulator.g(paths.x), np.float64)
+
+    def _nodes(self, n_steps: int) -> Array:
+        """Every other node makes a grid too, which has all the dates."""
+        calendar = self.simulator.calendar
+        coarse = calendar.nodes(n_steps // 2 + len(calendar.dates))
+        return np.interp(np.arange(2 * len(coarse) - 1) / 2, np.arange(len(coarse)), coarse)
+
+    def _summarise(self, samples: Array) -> _Found:
+        """From (fine and coarse, scramblings, points)."""
+        fine, coarse = samples.mean(axis=2)
+        has_drift = self._terms(*self.simulator.origin())[2] is not None
+        order = 2 if self.simulator.process.exact and not has_drift else 1
+        values = fine + (fine - coarse) / (2**order - 1)
+        noise = _INFLATION * values.std(ddof=1) / _SCRAMBLINGS**0.5
+        noise += _MISCOUNTED / 2 * samples[0].std() / samples[0].size
+        return _Found(values.mean(), noise, abs(np.mean(fine - coarse)) / 2)
+
+    @np.errstate(all="ignore")
+    def _find(self, to_beat: float, key: Key, numbers: float, deadline: float) -> _Found | None:
+        simulator, rng = self.simulator, key.generator()
+        n_steps = max(_FEWEST_STEPS, 2 * simulator.process.least_steps)
+        while True:
+            nodes = self._nodes(n_steps)
+            n = numbers / (_BLOCKS * _SCRAMBLINGS * len(nodes) * max(simulator.d, simulator.m, 4))
+            if n < _FEWEST_POINTS or time.perf_counter() > deadline:
+                return None
+            n = 2 ** round(math.log2(n))
+            sequences = [sobol_increments(nodes, simulator.m, n, rng) for _ in range(_SCRAMBLINGS)]
+            blocks = (
+                self._block(nodes, np.concatenate(parts, axis=1))
+                for parts in zip(*sequences, strict=True)
+            )
+            samples = [next(blocks)]
+            trial = self._summarise(samples[0])
+            if not 2 * trial.std_error < _MOST_GAIN * to_beat:
+                return None
+            gaps = np.subtract(*samples[0].mean(axis=2))
+            bias = trial.step_error - gaps.std() / _SCRAMBLINGS**0.5
+            if bias < trial.std_error or n_steps >= _MOST_STEPS or n < 4 * _FEWEST_POINTS:
+                break
+            n_steps *= 2
+        while len(samples) < _BLOCKS and time.perf_counter() < deadline:
+            samples.append(next(blocks))
+        return self._summarise(np.concatenate(samples, axis=2))
+
+    def _block(self, nodes: Array, dw: Array) -> Array:
+        both = self._values(nodes, dw), self._values(nodes[::2], dw[::2] + dw[1::2])
+        return np.reshape(both, (2, _SCRAMBLINGS, -1))
+
+    def sharpen(
+        self, check: PointEstimate, key: Key, effort: float, deadline: float
+    ) -> PointEstimate:
+        """`check` at (0, x0), with this value in its place if that is sharper, and agrees."""
+        numbers = min(_NUMBERS_PER_EVALUATION * effort, _MOST_NUMBERS)
+        found = self._find(check.error, key, numbers, deadline)
+        if found is None:
+            return check
+        # Each step rounds X again.
+        error = found.error + _FEWEST_STEPS**0.5 * check.rounding
+        if not (error < check.error and abs(found.value - check.value) < _APART * check.error):
+            return check
+        return dataclasses.replace(check, error=error, network_error=0.0, **found._asdict())
