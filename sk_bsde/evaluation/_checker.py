@@ -8,6 +8,7 @@ from .._typing import Array, Field
 from ..simulation._program import Doubt
 from ..solution._fitted import Network
 from ..solution._residual_network import ResidualNetwork
+from ._linear_check import LinearCheck
 from ._monte_carlo import FEWEST_PATHS, MonteCarlo, PointEstimate
 from ._newton import NewtonEstimator
 from ._residual_check import ResidualEstimator
@@ -23,6 +24,8 @@ _TRIAL_SHARE = 0.15
 _FOOLED = 2
 # Enough to tell which is the sharper.
 _CHOOSING_EFFORT = 100_000
+# Of the value. Sobol paths seldom give a tighter bound.
+_SHARP = 5e-5
 
 
 class Checker:
@@ -30,8 +33,9 @@ class Checker:
 
     def __init__(self, network: Network, field: Field, with_residual: bool) -> None:
         self.simulator, self.summary, self._network = network.simulator, network.summary, network
-        self.newton = NewtonEstimator(self.simulator, self.summary, field)
+        self.newton = NewtonEstimator(self.simulator, self.summary, field, with_residual)
         self._residual = ResidualEstimator(network, field) if with_residual else None
+        self._linear = LinearCheck(self.simulator) if with_residual else None
         # The only one that is right, where there is one.
         self._stopping = None
         if isinstance(network, ResidualNetwork) and (self.simulator.stopping or network.seams.size):
@@ -67,6 +71,14 @@ class Checker:
         key = self.simulator.key(0, Stream.SCORE).fold(3)
         return self.estimate(0.0, self.simulator.x0, key, effort=_CHOOSING_EFFORT).source
 
+    def at_start(self, key: Key, effort: float, deadline: float) -> PointEstimate:
+        check = self.estimate(0.0, self.simulator.x0, key, effort=effort, deadline=deadline)
+        is_plain = not (self._stopping or self.summary.tilts(self.simulator))
+        is_wide = _SHARP * self.summary.size_of(check.value) < check.error < math.inf
+        if is_plain and is_wide and self._linear and self._linear.applies:
+            return self._linear.sharpen(check, key.fold(-3), effort, deadline)
+        return check
+
     def estimate(
         self,
         t: float,
@@ -76,6 +88,7 @@ class Checker:
         n_paths: int | None = None,
         effort: float = 0.0,
         deadline: float = math.inf,
+        aim: float = 0.0,
     ) -> PointEstimate:
         """With both `n_paths` and `effort`, the residual takes the fewer paths of the two."""
 
@@ -86,14 +99,15 @@ class Checker:
             n = n and max(min(n, FEWEST_PATHS), int(share * n))
             own_key = key if share == 1 else key.fold(-1)
             return estimator.estimate(
-                t, x, own_key, n_paths=n, effort=share * effort, deadline=deadline
+                t, x, own_key, n_paths=n, effort=share * effort, deadline=deadline, aim=aim
             )
 
         if self._stopping:
             return run(self._stopping)
         if not self._residual_leads:
             stepped = run(self.newton)
-            if stepped.step_error <= _STEP_SHARE * stepped.error or self.residual is None:
+            is_fine = stepped.step_error <= max(_STEP_SHARE * stepped.error, aim)
+            if is_fine or self.residual is None:
                 return stepped
             return _better(stepped, run(self.residual))
         if self.residual is None:

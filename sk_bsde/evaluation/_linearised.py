@@ -20,13 +20,8 @@ from .._typing import Array, Field, Tensor
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
 from ..simulation._tilt import Lean
+from ._controls import N_CONTROLS, Secants, shapes, with_factors
 
-# The two pooled ones and the diagonal one of `_Secants`.
-N_CONTROLS = 3
-# The estimates of curvature span about three steps: one is too noisy, and more would lag near T.
-_MEMORY = 0.7
-# As a share of a step's variance: keeps a secant finite after increments that were near zero.
-_RIDGE = 0.1
 # Between equal steps and those of the root of time, which would leave the first ones too long.
 _GRADING = 1.5
 
@@ -45,23 +40,12 @@ class _Node(TypedDict):
     drift: NotRequired[Tensor]
 
 
-class _Secants(NamedTuple):
-    """Fading sums whose ratios estimate parts of dz/dW.
-
-    The pooled ones are its mean diagonal and its part along z; the others are its diagonal.
-    """
-
-    pooled_sum: Tensor
-    pooled_norm: Tensor
-    diagonal_sum: Tensor
-    diagonal_norm: Tensor
-
-
 class _Path(NamedTuple):
     """How far each path has come, and what it has summed on the way."""
 
     node: _Node
-    secants: _Secants
+    secants: Secants
+    w: Tensor
     discount: Tensor
     total: Tensor
     controls: Tensor
@@ -110,27 +94,6 @@ class LinearisedPaths:
             node["drift"] = drift
         return node
 
-    @staticmethod
-    def _observe(z: Tensor, dz: Tensor, dw: Tensor) -> _Secants:
-        """What one step adds to the sums."""
-        squares, products, length = tf.square(dw), dz * dw, tf.norm(z, axis=1)
-        along, dz_along = (tf.math.divide_no_nan(dot(z, v), length) for v in (dw, dz))
-        return _Secants(
-            pooled_sum=tf.stack([tf.reduce_sum(products, axis=1), dz_along * along], axis=1),
-            pooled_norm=tf.stack([tf.reduce_sum(squares, axis=1), tf.square(along)], axis=1),
-            diagonal_sum=products,
-            diagonal_norm=squares,
-        )
-
-    def _controls(self, past: _Secants, seen: _Secants, z: Tensor, dt: Tensor) -> Tensor:
-        """Zero-mean guesses, from past steps only, of the noise that z . dW leaves behind."""
-        means = tf.stack([self.simulator.m * dt, tf.sign(tf.norm(z, axis=1)) * dt], axis=1)
-        ridge = _RIDGE * dt[:, None] + 1e-30
-        pooled = past.pooled_sum / (past.pooled_norm + ridge) * (seen.pooled_norm - means)
-        excess = seen.diagonal_norm - dt[:, None]
-        diagonal = past.diagonal_sum / (past.diagonal_norm + ridge) * excess
-        return 0.5 * tf.concat([pooled, tf.reduce_sum(diagonal, axis=1, keepdims=True)], axis=1)
-
     def _step(self, path: _Path, t: Tensor, dw: Tensor) -> _Path:
         process, last = self.simulator.process, path.node
         dt, drift = tf.nn.relu(t - last["t"]), last.get("drift")
@@ -146,14 +109,21 @@ class LinearisedPaths:
         midway = path.discount * half_growth
         discount = midway * half_growth
         gain = 0.5 * dt * (path.discount * before + discount * after)
-        seen = self._observe(last["z"], node["z"] - last["z"], dw)
-        controls = self._controls(path.secants, seen, last["z"], dt)
+        z, scale = last["z"], self.summary.y_scale
+        seen = Secants.of_step(z, node["z"] - z, dw)
+        controls = with_factors(
+            midway[:, None] * shapes(path.secants, seen, z, path.w, dw, dt),
+            last["t"],
+            level=(last["u"] - self.summary.y_mean) / scale,
+            steepness=tf.norm(z, axis=1) * (self.simulator.T**0.5 / scale),
+        )
         return _Path(
             node,
-            tf.nest.map_structure(lambda new, old: new + _MEMORY * old, seen, path.secants),
+            seen.after(path.secants),
+            path.w + dw,
             discount,
-            total=path.total + gain - midway * dot(last["z"], dw),
-            controls=path.controls + midway[:, None] * controls,
+            total=path.total + gain - midway * dot(z, dw),
+            controls=path.controls + controls,
         )
 
     def nodes(self, start: float, n_steps: int) -> Array:
@@ -164,10 +134,11 @@ class LinearisedPaths:
         )
         return np.interp(np.arange(2 * len(coarse) - 1) / 2, np.arange(len(coarse)), coarse)
 
-    def simulate(self, t: Tensor, x: Tensor, nodes: Tensor, key: Key) -> Samples:
+    def simulate(self, t: Tensor, x: Tensor, nodes: Tensor, key: Key, n_drawn: Tensor) -> Samples:
         """One path from each row, on the grid of `nodes` and on every other node of it.
 
-        With no events to keep to, each row has that many steps from its own start.
+        With no events to keep to, each row has that many steps from its own start. Rows beyond
+        the first `n_drawn` mirror their noise.
         """
         simulator, n, n_steps = self.simulator, tf.shape(x)[0], tf.size(nodes) - 1
 
@@ -177,24 +148,30 @@ class LinearisedPaths:
             left = 1 - tf.cast(i, x.dtype) / tf.cast(n_steps, x.dtype)
             return simulator.T - (simulator.T - t) * left**self.grading
 
+        def normals(i: Tensor) -> Tensor:
+            drawn = simulator.normal(key.fold(i), n_drawn)
+            return tf.concat([drawn, -drawn[: n - n_drawn]], axis=0)
+
         def increments(i: Tensor, lean: Lean) -> tuple[Lean, Tensor, Tensor]:
             """Those of the i-th pair of steps."""
             both = []
             for j in (2 * i, 2 * i + 1):
                 dt = tf.nn.relu(time(j + 1) - time(j))
-                dw = tf.sqrt(dt[:, None]) * simulator.normal(key.fold(j + 1), n)
+                dw = tf.sqrt(dt[:, None]) * normals(j + 1)
                 lean, dw = self.tilts.push(lean, time(j), dt, dw)
                 both.append(dw)
             return lean, both[0], both[1]
 
         # A step thrown away gives the first one an estimate of curvature.
         start, dt = self._node(t, x), time(1) - t
-        trial_dw = tf.sqrt(tf.nn.relu(dt[:, None])) * simulator.normal(key.fold(0), n)
+        trial_dw = tf.sqrt(tf.nn.relu(dt[:, None])) * normals(0)
         trial_x = simulator.process.step(t, x, dt[:, None], trial_dw)
         trial_z = simulator.project(t, trial_x, self.field(t + dt, trial_x)[1])
-        secants = self._observe(start["z"], trial_z - start["z"], trial_dw)
+        secants = Secants.of_step(start["z"], trial_z - start["z"], trial_dw)
         controls = tf.zeros([n, N_CONTROLS], x.dtype)
-        first = _Path(start, secants, tf.ones_like(t), tf.zeros_like(t), controls)
+        first = _Path(
+            start, secants, tf.zeros_like(trial_dw), tf.ones_like(t), tf.zeros_like(t), controls
+        )
 
         def two_steps(i: Tensor, state: _Progress) -> _Progress:
             fine, coarse, visit, lean = state

@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.utils import gen_batches
 
 from .._random import Key
+from .._tensors import Graph
 from .._typing import Array, Field
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
@@ -34,6 +35,10 @@ class PointEstimate(Estimate):
     # Below and above, if they are not the same distance from the value.
     bounds: tuple[float, float] | None = None
 
+    @property
+    def rounding(self) -> float:
+        return self.error - 2 * self.std_error - self.step_error - self.network_error
+
 
 class MonteCarlo:
     """One Newton step from the fitted solution `field`."""
@@ -45,10 +50,12 @@ class MonteCarlo:
     def __init__(self, simulator: Simulator, summary: PilotSummary, field: Field) -> None:
         self.simulator, self.summary, self.field = simulator, summary, field
         self._paths = LinearisedPaths(simulator, summary, field)
+        self._curvature = Graph(self._paths.curvature)
 
     def prepare(self) -> None:
         """See `Graph.prepare`."""
-        raise NotImplementedError
+        (t, x), size = self.simulator.origin(), self.simulator.tensor(0.0)
+        self._curvature.prepare(Visit(t, x, t), size, size, size)
 
     def estimate(
         self,
@@ -59,8 +66,12 @@ class MonteCarlo:
         n_paths: int | None = None,
         effort: float = 0.0,
         deadline: float = math.inf,
+        aim: float = 0.0,
     ) -> PointEstimate:
-        """Use `n_paths` paths, or as many as `effort` evaluations of `field` pay for."""
+        """Use `n_paths` paths, or as many as `effort` evaluations of `field` pay for.
+
+        Fewer serve, if they bring the bound down to about `aim`.
+        """
         raise NotImplementedError
 
     def _rough_chunk(self, t: Array, x: Array, key: Key) -> tuple[Array, Array]:
@@ -132,7 +143,7 @@ class MonteCarlo:
         is_steered = bool(self.summary.survey and self.summary.survey.is_steered)
         quiet_error = is_steered * max(gross, abs(mean))
         errors = map(self.simulator.tensor, (u_error, math.sqrt(variance / left), quiet_error))
-        remainder = left * float(self._paths.curvature(visit, *errors))
+        remainder = left * float(self._curvature(visit, *errors))
         # The variance shows the distance to the Newton step, not to the solution. The two part
         # ways once the remainder is no longer small beside the errors that cause it.
         share = min(remainder / (max(u_error, math.sqrt(variance)) + 1e-300), 1)
@@ -152,6 +163,11 @@ class MonteCarlo:
             "gradient_std_error": noise,
             "gradient_error": 2 * noise + slack + rounding,
         }
+
+
+def paths_to_reach(aim: float, variance: float, fewest: int = FEWEST_PATHS) -> float:
+    """Those that bring two standard errors down to `aim`."""
+    return max(fewest, 4 * variance / aim**2) if aim else math.inf
 
 
 def from_z(

@@ -5,14 +5,15 @@ import time
 from collections.abc import Callable
 
 import numpy as np
+import tensorflow as tf
 
 from .._random import Key, Stream
 from .._tensors import Graph
 from .._typing import Array, Field
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
-from ._linearised import N_CONTROLS, Samples
-from ._monte_carlo import FEWEST_PATHS, MonteCarlo, PointEstimate
+from ._moments import Moments
+from ._monte_carlo import FEWEST_PATHS, MonteCarlo, PointEstimate, paths_to_reach
 
 # The coarse grid has half the steps, and six are about the fewest on which an order shows.
 # Four doublings are the most: beyond them the same effort does more as paths.
@@ -27,70 +28,8 @@ _GAUGE_PATHS = 128
 _MOST_GAUGE_STEPS = 768
 # One path in this many goes to the trial that picks the grid, and is lost if the grid changes.
 _TRIAL_ONE_IN = 12
-# With under about twenty paths for each control, fitting their multiples would add noise.
-_FEWEST_PATHS_FOR_CONTROLS = 64
 # A chunk's states stay in the processor's cache, and it has enough rows to hide a call's cost.
 _CHUNK_NUMBERS, _CHUNK_LIMITS = 100_000, (128, 4096)
-_WIDTH = 1 + N_CONTROLS
-
-
-class _Moments:
-    """Running moments of the fine and coarse samples and their control variates."""
-
-    def __init__(self, m: int, n_steps: int, is_tilted: bool) -> None:
-        # Only on plain paths do the first-step weights have mean zero.
-        self.n, self.n_steps, self._centring = 0, n_steps, not is_tilted
-        self._gram = np.zeros((2 * _WIDTH + 1,) * 2)
-        # With the extrapolated first-step weights: products, sums, and a sum of squares.
-        self._slopes = np.zeros((2, m, 2 * _WIDTH + 1))
-        self._slope_gram = np.zeros((2, 2))
-
-    def add(self, run: Samples) -> None:
-        columns = np.hstack([run.fine, run.coarse, np.ones((len(run.u), 1))])
-        slopes = np.array([run.fine_slope, run.coarse_slope], np.float64)
-        self.n += len(columns)
-        self._gram += np.einsum("ni,nj->ij", columns, columns)
-        self._slopes += np.einsum("knm,ni->kmi", slopes, columns)
-        self._slope_gram += np.einsum("knm,lnm->kl", slopes, slopes) / slopes.shape[2]
-        self.visit = run.visit
-
-    @property
-    def finite(self) -> bool:
-        return bool(np.isfinite(self._gram).all())
-
-    def _means(self) -> Array:
-        return self._gram[-1, :-1] / self.n
-
-    def _covariance(self) -> Array:
-        centred = self._gram[:-1, :-1] - self.n * np.outer(self._means(), self._means())
-        return centred / max(self.n - 1, 1)
-
-    def _controlled(self) -> Array:
-        """The two samples less their best multiples of the controls, as rows of weights."""
-        covariance, rows = self._covariance(), np.zeros((2, 2 * _WIDTH))
-        for level, first in enumerate((0, _WIDTH)):
-            controls = slice(first + 1, first + _WIDTH)
-            rows[level, first] = 1
-            if self.n >= _FEWEST_PATHS_FOR_CONTROLS:
-                block, target = covariance[controls, controls], covariance[controls, first]
-                # In one dimension the controls coincide, up to float32's rounding.
-                rows[level, controls] = -np.linalg.lstsq(block, target, rcond=1e-6)[0]
-        return rows
-
-    def combine(self, fine: float, coarse: float) -> tuple[float, float]:
-        """Mean and variance of a combination of the two levels."""
-        weights = np.array([fine, coarse]) @ self._controlled()
-        return float(weights @ self._means()), max(float(weights @ self._covariance() @ weights), 0)
-
-    def z_correction(self) -> tuple[Array, float, Array]:
-        """The error of the fitted z, extrapolated to a zero first step; its standard error; and
-        the gap between the two grids."""
-        rows, levels = self._controlled(), np.array([2.0, -1.0])
-        centred = self._slopes[..., :-1] - self._centring * self._slopes[..., -1:] * self._means()
-        each = np.einsum("kmi,ki->km", centred, rows) / self.n
-        products = (rows @ self._covariance() @ rows.T) * self._slope_gram / self.n
-        std_error = math.sqrt(max(levels @ products @ levels, 0) / self.n)
-        return levels @ each, std_error, each[0] - each[1]
 
 
 class NewtonEstimator(MonteCarlo):
@@ -98,8 +37,11 @@ class NewtonEstimator(MonteCarlo):
 
     rough_path_cost = 1.5 * _ROUGH_STEPS + 2
 
-    def __init__(self, simulator: Simulator, summary: PilotSummary, field: Field) -> None:
+    def __init__(
+        self, simulator: Simulator, summary: PilotSummary, field: Field, may_pair: bool = True
+    ) -> None:
         super().__init__(simulator, summary, field)
+        self._may_pair = may_pair and not self._paths.tilts
         self.simulate = Graph(self._paths.simulate)
         self.order = 2 if simulator.process.exact else 1
         row_cost = simulator.d * (simulator.m if simulator.full else 1) ** 0.5
@@ -107,7 +49,8 @@ class NewtonEstimator(MonteCarlo):
 
     def prepare(self) -> None:
         t, x = self.simulator.origin()
-        self.simulate.prepare(t, x, t, self.simulator.key(0, Stream.CHECK))
+        self.simulate.prepare(t, x, t, self.simulator.key(0, Stream.CHECK), tf.constant(1))
+        super().prepare()
 
     def extrapolation(self) -> tuple[float, float]:
         """Richardson's weights for the fine and the coarse grid."""
@@ -118,27 +61,30 @@ class NewtonEstimator(MonteCarlo):
         # Generous for a smooth problem, and enough where a kink lowers the order.
         return abs(gap) / 2
 
-    def _no_samples(self, n_steps: int) -> _Moments:
-        return _Moments(self.simulator.m, n_steps, bool(self._paths.tilts))
+    def _no_samples(self, n_steps: int, n_paths: int) -> Moments:
+        paired = self._may_pair and n_paths >= FEWEST_PATHS
+        return Moments(self.simulator.m, n_steps, bool(self._paths.tilts), paired)
 
     def _at_least(self, n_steps: int) -> int:
         """The coarse grid too must be fine enough for a stiff drift."""
         return max(n_steps, 2 * self.simulator.process.least_steps)
 
     def _sample(
-        self, moments: _Moments, t: float, x: Array, n_paths: int, key: Key, deadline: float
-    ) -> _Moments:
+        self, moments: Moments, t: float, x: Array, n_paths: int, key: Key, deadline: float
+    ) -> Moments:
         simulator, steps = self.simulator, moments.n_steps
         nodes = simulator.tensor(self._paths.nodes(t, steps))
         while moments.n < n_paths and moments.finite:
             n = min(self.chunk, n_paths - moments.n)
+            n += moments.paired * (n % 2)
             rows = simulator.tensor(np.full(n, t)), simulator.tensor(np.tile(x, (n, 1)))
-            moments.add(self.simulate(*rows, nodes, key.fold(steps).fold(moments.n)))
+            n_drawn = tf.constant(n // 2 if moments.paired else n)
+            moments.add(self.simulate(*rows, nodes, key.fold(steps).fold(moments.n), n_drawn))
             if time.perf_counter() > deadline:
                 break
         return moments
 
-    def _choose_steps(self, trial: _Moments, n_paths: Callable[[int], int], most: int) -> int:
+    def _choose_steps(self, trial: Moments, n_paths: Callable[[int], int], most: int) -> int:
         """The coarsest grid on which the step's error falls below the sampling error."""
         gap, gap_variance = trial.combine(1, -1)
         bias = self._step_error(max(abs(gap) - math.sqrt(gap_variance / trial.n), 0))
@@ -156,41 +102,45 @@ class NewtonEstimator(MonteCarlo):
         n_paths: int | None = None,
         effort: float = 0.0,
         deadline: float = math.inf,
+        aim: float = 0.0,
     ) -> PointEstimate:
         simulator = self.simulator
         point = simulator.tensor([t]), simulator.tensor(x[None])
         u, du = (np.asarray(v[0], np.float64) for v in self.field(*point))
 
+        enough = math.inf
+
         def paths_for(n_steps: int) -> int:
             # A path is evaluated on both grids, at its start, and on one trial step.
             n_steps += 2 * len(simulator.calendar.dates)
-            return n_paths or max(FEWEST_PATHS, int(effort / (1.5 * n_steps + 2)))
+            return int(min(n_paths or max(FEWEST_PATHS, effort / (1.5 * n_steps + 2)), enough))
 
         affordable = int(np.clip(effort / _AFFORDABLE_PATHS, _ROUGH_STEPS, _MOST_STEPS))
         fewest_steps = self._at_least(_FEWEST_STEPS)
         most_steps = self._at_least(_MOST_STEPS_FOR_GIVEN_PATHS if n_paths else affordable)
         most_paths = paths_for(fewest_steps)
-        n_trial = min(most_paths, max(FEWEST_PATHS, most_paths // _TRIAL_ONE_IN))
-        moments = self._sample(self._no_samples(fewest_steps), t, x, n_trial, key, deadline)
-        n_steps = (
-            self._choose_steps(moments, paths_for, most_steps) if moments.finite else most_steps
-        )
+        n_trial = min(most_paths, max(FEWEST_PATHS, 0 if aim else most_paths // _TRIAL_ONE_IN))
+        moments, n_steps = self._no_samples(fewest_steps, n_trial), most_steps
+        if self._sample(moments, t, x, n_trial, key, deadline).finite:
+            enough = paths_to_reach(aim, moments.combine(*self.extrapolation())[1])
+            n_steps = self._choose_steps(moments, paths_for, most_steps)
         if n_steps != moments.n_steps:
-            moments = self._no_samples(n_steps)
+            moments = self._no_samples(n_steps, n_trial)
         if not self._sample(moments, t, x, paths_for(n_steps), key, deadline).finite:
             return self._failed(float(u), du)
 
         correction, variance = moments.combine(*self.extrapolation())
         std_error = math.sqrt(variance / moments.n)
-        mean, fine_variance = moments.combine(1, 0)
+        mean, fine_variance = moments.combine(1, 0)[0], moments.variance(1, 0)
         network_error = self._remainder(moments.visit, mean, fine_variance, t)
         coarse_grid = moments.n * n_steps / _AFFORDABLE_PATHS
         fine_grid = 2 * int(np.clip(coarse_grid, _ROUGH_STEPS, _MOST_GAUGE_STEPS // 2))
-        if network_error > 2 * std_error and fine_grid > n_steps and time.perf_counter() < deadline:
+        matters = network_error > max(2 * std_error, aim / 2)
+        if matters and fine_grid > n_steps and time.perf_counter() < deadline:
             # Much of the variance may come from the time step: a finer grid tells how much.
-            gauge = self._sample(self._no_samples(fine_grid), t, x, _GAUGE_PATHS, key, deadline)
-            if gauge.finite:
-                fine, coarse = gauge.combine(1, 0)[1], gauge.combine(0, 1)[1]
+            gauge = self._no_samples(fine_grid, _GAUGE_PATHS)
+            if self._sample(gauge, t, x, _GAUGE_PATHS, key, deadline).finite:
+                fine, coarse = gauge.variance(1, 0), gauge.variance(0, 1)
                 # Extrapolated to no step, but never below a quarter: the two variances are noisy.
                 own = float(np.clip(2 * fine - coarse, fine / 4, fine))
                 network_error = self._remainder(moments.visit, mean, own, t)
@@ -212,6 +162,6 @@ class NewtonEstimator(MonteCarlo):
 
     def _rough_chunk(self, t: Array, x: Array, key: Key) -> tuple[Array, Array]:
         nodes = self._paths.nodes(float(t.min()), self._at_least(_ROUGH_STEPS))
-        run = self.simulate(*map(self.simulator.tensor, (t, x, nodes)), key)
+        run = self.simulate(*map(self.simulator.tensor, (t, x, nodes)), key, tf.constant(len(t)))
         levels = np.column_stack([run.fine[:, 0], run.coarse[:, 0]]).astype(np.float64)
         return run.u.numpy(), levels @ self.extrapolation()

@@ -21,12 +21,14 @@ from .._typing import Array, Field, Tensor
 from ..solution._fitted import Network
 from ._drifted import DriftedPaths, Nodes
 from ._linearised import Visit
-from ._monte_carlo import FEWEST_PATHS, MonteCarlo, PointEstimate
+from ._monte_carlo import FEWEST_PATHS, MonteCarlo, PointEstimate, paths_to_reach
 
 # Between two nodes a path takes two steps. Three doublings are the most that pay.
 _FEWEST_NODES, _MOST_NODES = 24, 192
 # One path in this many is also run on single steps, to measure the time step's error.
 _TRIAL_ONE_IN = 8
+# Its paths are dear in high dimension. These still give a standard error to about a tenth.
+_FEWEST_PATHS_TO_AIM = 64
 # The paths of a chunk take about 10 MB; a layer of one call of the residual about 6 MB.
 _CHUNK_NUMBERS, _CHUNK_LIMITS = 100_000, (128, 4096)
 
@@ -90,6 +92,7 @@ class ResidualEstimator(MonteCarlo):
     def prepare(self) -> None:
         count, key = tf.constant(1), self.simulator.key(0, Stream.CHECK)
         self._simulate.prepare(*self.simulator.origin(), count, count, key)
+        super().prepare()
 
     def _evaluate(self, t: Tensor, x: Tensor) -> Tensor:
         u, du, generator = self._network.with_generator(t, x)
@@ -137,6 +140,7 @@ class ResidualEstimator(MonteCarlo):
         n_paths: int | None = None,
         effort: float = 0.0,
         deadline: float = math.inf,
+        aim: float = 0.0,
     ) -> PointEstimate:
         simulator, summary = self.simulator, self.summary
         point = simulator.tensor([t]), simulator.tensor(x[None])
@@ -153,8 +157,10 @@ class ResidualEstimator(MonteCarlo):
             cost = n_nodes * self._network.generator_cost
             n = n_paths or max(FEWEST_PATHS, int(effort / cost))
             n_trial = min(n, max(FEWEST_PATHS, min(n // _TRIAL_ONE_IN, self.chunk)))
+            n_trial = min(n, _FEWEST_PATHS_TO_AIM) if aim else n_trial
             sums, trial = _Sums(simulator.m, bool(self._paths.tilts)), run(n_trial, 2)
             sums.add(trial)
+            n = int(min(n, paths_to_reach(aim, sums.variances[0], n_trial)))
             gaps = trial.total - run(n_trial, 1).total
             step_error = abs(float(gaps.mean()))
             bias = step_error - 2 * gaps.std() / math.sqrt(n_trial)

@@ -26,7 +26,7 @@ from ..solution._residual_network import ResidualNetwork
 from ..solution._stopped import is_best_to_stop, just_after
 from ._drifted import DriftedPaths, Nodes, cells_before
 from ._linearised import Visit
-from ._monte_carlo import MonteCarlo, PointEstimate
+from ._monte_carlo import MonteCarlo, PointEstimate, paths_to_reach
 
 _CELLS, _GRADING = 36, 1.5
 # Under exercise at all times: for bounds, and for a rough value.
@@ -95,6 +95,7 @@ class StoppingEstimator(MonteCarlo):
         self._simulate.prepare(t, x, t, self.simulator.key(0, Stream.CHECK))
         for graph in (self._residual, self._value, self._conditions):
             graph.prepare(t, x)
+        super().prepare()
 
     def _edges(self, start: float, rough: bool) -> Array:
         maturity, calendar = self.simulator.T, self.simulator.calendar
@@ -242,6 +243,7 @@ class StoppingEstimator(MonteCarlo):
         n_paths: int | None = None,
         effort: float = 0.0,
         deadline: float = math.inf,
+        aim: float = 0.0,
     ) -> PointEstimate:
         simulator, summary = self.simulator, self.summary
         u, du = (
@@ -253,7 +255,8 @@ class StoppingEstimator(MonteCarlo):
         for rows in gen_batches(n, self.chunk):
             size = rows.stop - rows.start
             runs.append(self._run(np.full(size, t), np.tile(x, (size, 1)), key.fold(rows.start)))
-            if time.perf_counter() > deadline:
+            enough = paths_to_reach(aim, runs[0].bounds[0].var(axis=1).max(), _FEWEST_PATHS)
+            if rows.stop >= enough or time.perf_counter() > deadline:
                 break
         on_nodes = np.concatenate([run.bounds for run in runs], axis=2)
         low, samples = on_nodes[0, 0], _between_nodes(on_nodes)

@@ -240,7 +240,8 @@ class BaseSolver(EquationEstimator):
         t, x
             As for `predict`. The cost is that of a separate simulation for each point.
         n_eval : int, optional
-            Samples for each point: by default up to 10,000, or 100,000 for "fixed_point".
+            Samples for each point: by default up to 10,000, or 100,000 for "fixed_point". Of
+            more than ten points, each stops by default once its bound is about `y0_error_`.
         method : {"second_order", "fixed_point"}, default="second_order"
             "second_order" takes one Newton step from the fitted solution, and its error is
             quadratic in the network's. "fixed_point" is the paper's post-processing, whose error
@@ -262,7 +263,9 @@ class BaseSolver(EquationEstimator):
             n_eval = int(n_eval)
         check_integer("n_eval", n_eval, 2, optional=True)
         n_paths = None if n_eval is None else int(n_eval)
-        return self._live().estimate(points, n_paths, method, self._seed(random_state))
+        return self._live().estimate(
+            points, n_paths, method, self._seed(random_state), self.y0_error_
+        )
 
     def score(self, equation: Any = None, y: None = None) -> float:
         """Return minus the relative root-mean-square error of u on fresh paths.

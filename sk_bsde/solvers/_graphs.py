@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,8 @@ _AT_MATURITY = 1e-6
 DEFAULT_N_EVAL = {"second_order": 10_000, "fixed_point": 100_000}
 # In evaluations of u and Du. In high dimension the residual gets fewer paths, and needs fewer.
 _DEFAULT_EFFORT = 800_000
+# With more points than this, each stops once its bound is as tight as the fit's own.
+_FEW_POINTS = 10
 
 
 class FitGraphs:
@@ -78,10 +81,14 @@ class FitGraphs:
         if state.result.polished or self.loss.weights is not self.loss.network.weights:
             self.loss.weights.restore(state.training.best)
 
-    def estimate(self, points: Points, n_eval: int | None, method: str, seed: int) -> Estimate:
+    def estimate(
+        self, points: Points, n_eval: int | None, method: str, seed: int, y0_error: float
+    ) -> Estimate:
         # One key for all points, so that a point's estimate does not depend on the others.
         key = self.simulator.key(seed, Stream.CHECK).fold(2)
         n_paths, effort = n_eval or DEFAULT_N_EVAL[method], 0.0 if n_eval else _DEFAULT_EFFORT
+        has_aim = self._conventions.residual_network and not n_eval and len(points.t) > _FEW_POINTS
+        aim = y0_error if has_aim and math.isfinite(y0_error) else 0.0
 
         def at(t: float, x: Array) -> Estimate:
             if isinstance(self.solution, StoppedSolution):
@@ -94,7 +101,7 @@ class FitGraphs:
                 return self._estimate_at_maturity(x)
             if method == "fixed_point":
                 return self._postprocessing.estimate(t, x, key, n_paths=n_paths)
-            found = self.checker.estimate(t, x, key, n_paths=n_paths, effort=effort)
+            found = self.checker.estimate(t, x, key, n_paths=n_paths, effort=effort, aim=aim)
             return with_quiet_directions(found, found.source, t, x, n_paths, key.fold(-2))
 
         estimates = [at(float(t), x) for t, x in zip(points.t, points.x, strict=True)]

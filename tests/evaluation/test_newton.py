@@ -44,6 +44,6 @@ def test_the_time_step_error_is_second_order_for_an_exact_process():
     simulator = simulator_of(PROCESSES["ornstein-uhlenbeck"], "float64")
     newton, n = newton_around("ornstein-uhlenbeck", wave), 400_000
     start = simulator.tensor(np.zeros(n)), simulator.tensor(np.tile(simulator.x0, (n, 1)))
-    run = newton.simulate(*start, simulator.tensor(np.linspace(0, 1, 5)), KEY)
+    run = newton.simulate(*start, simulator.tensor(np.linspace(0, 1, 5)), KEY, tf.constant(n))
     fine, coarse = (np.mean(samples[:, 0]) for samples in (run.fine, run.coarse))
     assert np.log2(coarse / fine) == pytest.approx(2, abs=0.4)
