@@ -9,7 +9,7 @@ from .._random import Key, Stream
 from .._typing import Array
 from ..simulation._survey import BLIND_SPOTS
 from ._checker import Checker
-from ._monte_carlo import MonteCarlo
+from ._monte_carlo import MonteCarlo, PointEstimate
 
 # Their root mean square is good to about a fifth, and each still gets many paths.
 _REGION_POINTS = 16
@@ -17,8 +17,10 @@ _REGION_POINTS = 16
 _FEWEST_REGION_PATHS = 32
 # Shares of the tolerance that training aims at, as divisors. Another round also buys a sharper
 # check, so the bound aims well inside. The network's part falls fastest, as the square of its
-# error; the region's miss is unrefined, and falls slowest.
-_BOUND_AIM, _NETWORK_AIM, _REGION_AIM = 10, 20, 4
+# error; its own miss is unrefined, and falls slowest.
+_BOUND_AIM, _NETWORK_AIM, _MISS_AIM = 10, 20, 4
+# A standard error is itself uncertain. The largest check costs about half of another round.
+_SPARE_EFFORT, _MOST_FACTOR = 1.4, 12
 
 
 @dataclasses.dataclass
@@ -46,6 +48,21 @@ def _trust(gap_squared: float, noise_squared: float) -> float:
     return 1 - noise_squared / gap_squared if gap_squared > noise_squared else 0.0
 
 
+def _larger_part(check: PointEstimate) -> float:
+    """Of chance and of bias, each with a margin. The two seldom add up."""
+    return max(3 * check.std_error, 1.5 * (check.error - 2 * check.std_error))
+
+
+def _factor_needed(check: PointEstimate, y0: float, allowed: float) -> float:
+    """On the effort, if the check's own noise is all that keeps it from its aim; else zero."""
+    aim, lasting = allowed / _BOUND_AIM, check.network_error + check.rounding
+    disagreement = abs(check.value - y0) - check.error
+    is_network_good = 2 * lasting < aim and _MISS_AIM * disagreement < allowed
+    factor = _SPARE_EFFORT * (_larger_part(check) / aim) ** 2
+    is_short = check.error + check.std_error > aim
+    return max(factor, 2) if is_short and is_network_good and factor < _MOST_FACTOR else 0.0
+
+
 def check_fit(
     checker: Checker,
     claim: tuple[float, Array],
@@ -55,12 +72,22 @@ def check_fit(
     seed: int,
     effort: float,
     deadline: float,
+    most_effort: float = 0.0,
 ) -> Verdict:
-    """Check the claimed (Y0, Z0) with about `effort` network evaluations."""
+    """Check the claimed (Y0, Z0) with about `effort` network evaluations.
+
+    A larger check, within `most_effort`, follows if that spares a round of training.
+    """
     simulator, summary, (y0, z0) = checker.simulator, checker.summary, claim
     key = simulator.key(seed, Stream.CHECK)
     effort_at_x0 = effort / 2 if simulator.has_region else effort
-    check = checker.estimate(0.0, simulator.x0, key, effort=effort_at_x0, deadline=deadline)
+    check = checker.at_start(key, effort_at_x0, deadline)
+    factor = _factor_needed(check, y0, tol * summary.size_of(check.value))
+    # The residual's noise falls faster with training than with paths.
+    repeats = check.source is checker.newton and 0 < factor * effort <= most_effort
+    if repeats:
+        larger = checker.at_start(key.fold(3), factor * effort_at_x0, deadline)
+        check = min(check, larger, key=lambda one: one.error)
     if not (math.isfinite(check.error) and math.isfinite(y0)):
         return Verdict(y0, z0, math.inf, "its Monte Carlo check met non-finite values", math.inf)
 
@@ -92,17 +119,18 @@ def check_fit(
     elif y0_error > allowed:
         failure = f"{seen}: the error bound is wider than tol={tol:g} allows ({allowed:.2g})"
     excess = check.network_error - 2 * check.std_error
-    shortfall = max(disagreement, _BOUND_AIM * y0_error, _NETWORK_AIM * excess) / allowed
+    judged = _larger_part(check) if repeats else y0_error
+    shortfall = max(_MISS_AIM * disagreement, _BOUND_AIM * judged, _NETWORK_AIM * excess)
+    shortfall /= allowed
     if simulator.has_region:
         miss, typical = _region_miss(check.source, key.fold(1), effort / 2)
         allowed = tol * max(typical, summary.y_scale)
-        shortfall = max(shortfall, _REGION_AIM * miss / allowed)
+        shortfall = max(shortfall, _MISS_AIM * miss / allowed)
         if not miss <= allowed and failure is None:
             failure = (
                 f"over the region the network and its check differ by {miss:.2g} (root mean "
                 f"square), more than tol={tol:g} allows ({allowed:.2g})"
             )
-    rounding = check.error - 2 * check.std_error - check.step_error - check.network_error
     return Verdict(
         float(y0),
         z0,
@@ -110,7 +138,7 @@ def check_fit(
         failure,
         shortfall,
         spread,
-        rounding > tol * size / 2 and not check.bounds,
+        check.rounding > tol * size / 2 and not check.bounds,
         bounds,
     )
 

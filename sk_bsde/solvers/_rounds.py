@@ -155,4 +155,5 @@ class Rounds:
             seed=loss.seed,
             effort=float(np.clip(effort, *_CHECK_LIMITS)),
             deadline=self.deadline,
+            most_effort=_CHECK_LIMITS[1] * (self.settings.max_iter is None),
         )
