@@ -85,7 +85,7 @@ def test_max_time_ends_a_long_fit_in_time_and_at_a_low_rate(monkeypatch):
             assert clock.now <= 5, "the fit ran past max_time"
             return steps(pool, first, rates, done)
 
-        trainer._steps = timed_steps
+        timed_steps.prepare, trainer._steps = steps.prepare, timed_steps
 
     monkeypatch.setattr(Trainer, "__init__", timed_trainer)
     for module in (_fit, _rounds, _stages, _schedules, _trainer):
