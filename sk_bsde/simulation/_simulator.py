@@ -75,6 +75,13 @@ class Simulator(Coefficients):
         return self.payoff_program.doubt
 
     @functools.cached_property
+    def driver_reads_u(self) -> bool:
+        """By its code: u may decide a branch, and so leave no gradient."""
+        numbers, rows = tf.TensorSpec([None], self.dtype), self.rows_of_x
+        driver = Program(lambda t, x, du, u: self.f(t, x, u, du), numbers, rows, rows, numbers)
+        return not driver.is_constant
+
+    @functools.cached_property
     def prior_doubt(self) -> Doubt:
         if not self.has_prior:
             return Doubt.NONE

@@ -139,7 +139,7 @@ class DeepBSDELoss(Loss):
         return self.milstein(extras, du, dot(du, rows["noise"]), rows)
 
     def _steps(self, x: Tensor, dw: Tensor, training: bool) -> Step:
-        """All N steps at once, stacked on the first axis."""
+        """One row for each of the N steps of each path."""
         simulator, n, dt = self.simulator, x.shape[1], for_each_path(self.grid.steps, x)
         t, states = flatten_paths(self.grid.nodes[:-1], x[:-1])
         dw = tf.reshape(dw, [-1, simulator.m])
@@ -156,7 +156,31 @@ class DeepBSDELoss(Loss):
             rows["bias_unit"] = for_each_path(self.milstein.bias_units, x)
         if not self.recurrent:
             rows = {**rows, **self._hedge(self._all_outputs(rows["inputs"], n, training), rows)}
-        return tf.nest.map_structure(lambda values: self._by_step(values, n), rows)
+        return rows
+
+    def _driver(self, now: Step, y: Tensor, hedge: Hedge) -> tuple[Tensor, Tensor]:
+        """f for the step that begins, and for the one that ends."""
+        simulator, calendar = self.simulator, self.simulator.calendar
+        f = ending = simulator.f(now["t"], now["x"], y, hedge["du"])
+        if self.milstein and calendar.dates.size:
+            before = tf.nn.relu(calendar.just_before(now["t"]))
+            ending = simulator.f(before, now["x"], y, hedge["du"])
+        if not self.corrects_bias:
+            return f, ending
+        bias = tf.stop_gradient(hedge["bias"])
+        return f - bias, ending - bias
+
+    def _all_at_once(self, rows: Step, y0: Tensor) -> tuple[Carried, Carried]:
+        """What a scan of `_advance` gives, if f ignores u."""
+        n = y0.shape[0]
+        f, ending = (self._by_step(v, n) for v in self._driver(rows, 0 * rows["t"], rows))
+        dt, gain, revision = (
+            self._by_step(v, n) for v in (rows["dt"], rows["gain"], rows["revision"])
+        )
+        moves = gain - dt * f
+        revised = revision * (ending - tf.pad(f[:-1], [(1, 0), (0, 0)])) * bool(self.milstein)
+        next_y = y0 + tf.cumsum(moves - revised)
+        return Carried(f=f[-1], next_y=next_y[-1]), Carried(y=next_y - moves)
 
     def _advance(self, carried: Carried, now: Step) -> Carried:
         y, result = carried["next_y"], Carried()
@@ -168,21 +192,16 @@ class DeepBSDELoss(Loss):
             outputs, state = self.z_network.step(inputs, carried["lstm_state"])
             hedge = self._hedge(outputs, now)
             result = {**hedge, "lstm_state": state}
-        f = self.simulator.f(now["t"], now["x"], y, hedge["du"])
-        if self.corrects_bias:
-            f -= tf.stop_gradient(hedge["bias"])
+        f, ending = self._driver(now, y, hedge)
         if self.milstein:
-            ending, calendar = f, self.simulator.calendar
-            if calendar.dates.size:
-                before = tf.nn.relu(calendar.just_before(now["t"])), now["x"], y, hedge["du"]
-                ending += self.simulator.f(*before) - self.simulator.f(now["t"], *before[1:])
             y -= now["revision"] * (ending - carried["f"])
         return {**result, "y": y, "f": f, "next_y": y - now["dt"] * f + hedge["gain"]}
 
     def rollout(self, x: Tensor, dw: Tensor, training: bool = False) -> Rollout:
         """In training, Y and Du may be left out before T."""
         simulator, n = self.simulator, x.shape[1]
-        steps = self._steps(x, dw, training)
+        rows = self._steps(x, dw, training)
+        steps = tf.nest.map_structure(lambda values: self._by_step(values, n), rows)
 
         y0 = tf.ensure_shape(self._start_value(x[0]), [n])
         zero = tf.zeros_like(y0)
@@ -193,7 +212,10 @@ class DeepBSDELoss(Loss):
             if self.corrects_bias:
                 first["bias"] = zero
         wanted = ("y", "du", "bias") if self.corrects_bias or not training else ()
-        last, kept = scan(self._advance, steps, first, [name for name in wanted if name in first])
+        if self.recurrent or simulator.driver_reads_u:
+            last, kept = scan(self._advance, steps, first, [k for k in wanted if k in first])
+        else:
+            last, kept = self._all_at_once(rows, y0)
         hedges: Hedge = kept if self.recurrent else steps
         final = last["next_y"]
         if self.milstein:

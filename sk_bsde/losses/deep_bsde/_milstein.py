@@ -70,7 +70,7 @@ class MilsteinTerms:
         along = tf.math.divide_no_nan(
             tf.square(gain) - dt * energy, energy + 1e-2 * scale**2 / simulator.T
         )
-        controls = [scale * excess @ shapes, like[:, None], scale * along[:, None]]
+        controls = [excess @ (scale * shapes), like[:, None], scale * along[:, None]]
         return tf.concat(controls, axis=1) * (0.5 / simulator.T)
 
     def bias_loss(self, paths: Tensor, y: Tensor, du: Tensor, bias: Tensor) -> Tensor:
@@ -93,7 +93,7 @@ class MilsteinTerms:
         This spares a pseudo-inverse for each point, and is exact while correlations are constant.
         """
         sigma = self.simulator.sigma(t, x)
-        if self.simulator.full and sigma.shape.rank == 2:
+        if sigma.shape.rank < 2 + self.simulator.full:
             return 1.0
         if not self.simulator.full:
             sigma = tf.broadcast_to(sigma, x.shape)[..., None]
