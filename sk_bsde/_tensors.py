@@ -1,6 +1,8 @@
 """Small TensorFlow helpers."""
 
-from collections.abc import Callable, Collection, Mapping
+import contextlib
+import gc
+from collections.abc import Callable, Collection, Iterator, Mapping
 from concurrent.futures import Future
 from typing import Any, Generic, NamedTuple, TypeVar, cast
 
@@ -33,7 +35,8 @@ class Graph(Generic[_Result]):
         if self._concrete is None:
             specs = tf.nest.map_structure(_any_number_of_rows, arguments)
             traced = tf.function(lambda *inputs: self._function(*inputs), autograph=False)
-            self._concrete = traced.get_concrete_function(*specs)
+            with _no_collection():
+                self._concrete = traced.get_concrete_function(*specs)
         return self._concrete
 
     def prepare(self, *arguments: Any) -> _Result:
@@ -54,6 +57,18 @@ class Graph(Generic[_Result]):
             self._building.exception()
         with few_passes():
             return concrete(*arguments)
+
+
+@contextlib.contextmanager
+def _no_collection() -> Iterator[None]:
+    """What tracing allocates stays alive, and looking through it for garbage costs a tenth."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _any_number_of_rows(tensor: Tensor) -> tf.TensorSpec:

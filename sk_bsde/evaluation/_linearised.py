@@ -206,7 +206,12 @@ class LinearisedPaths:
         )
 
     def curvature(
-        self, visit: Visit, u_error: Tensor, z_error: Tensor, quiet_error: Tensor
+        self,
+        visit: Visit,
+        fitted: tuple[Tensor, Tensor],
+        u_error: Tensor,
+        z_error: Tensor,
+        quiet_error: Tensor,
     ) -> Tensor:
         """The mean of what linearising f misses, if u and z are off by the given amounts.
 
@@ -214,7 +219,7 @@ class LinearisedPaths:
         is a further one, over a spread of x, in the coordinates that noise hardly moves.
         """
         simulator, (t, x, discount) = self.simulator, visit
-        u, du = self.field(t, x)
+        u, du = fitted
         centre, misses = simulator.f(t, x, u, du), []
         unit = self.summary.x_std
         random = tf.random.stateless_normal(tf.shape(x), [0, 0], dtype=x.dtype)

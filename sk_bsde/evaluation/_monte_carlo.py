@@ -55,7 +55,7 @@ class MonteCarlo:
     def prepare(self) -> None:
         """See `Graph.prepare`."""
         (t, x), size = self.simulator.origin(), self.simulator.tensor(0.0)
-        self._curvature.prepare(Visit(t, x, t), size, size, size)
+        self._curvature.prepare(Visit(t, x, t), (t, x), size, size, size)
 
     def estimate(
         self,
@@ -143,7 +143,7 @@ class MonteCarlo:
         is_steered = bool(self.summary.survey and self.summary.survey.is_steered)
         quiet_error = is_steered * max(gross, abs(mean))
         errors = map(self.simulator.tensor, (u_error, math.sqrt(variance / left), quiet_error))
-        remainder = left * float(self._curvature(visit, *errors))
+        remainder = left * float(self._curvature(visit, self.field(visit.t, visit.x), *errors))
         # The variance shows the distance to the Newton step, not to the solution. The two part
         # ways once the remainder is no longer small beside the errors that cause it.
         share = min(remainder / (max(u_error, math.sqrt(variance)) + 1e-300), 1)

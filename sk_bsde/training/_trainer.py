@@ -96,9 +96,9 @@ class Trainer:
         end = tf.while_loop(lambda i, *_: i < tf.size(rates), step, start, parallel_iterations=1)
         return end[1]
 
-    def _evaluate(self, pool: Any) -> tuple[Tensor, Tensor]:
+    def _evaluate(self, pool: Any) -> Tensor:
         assert self.validation_size
-        return self.loss.test_value(pool, self.validation_size, self.batch_size), self.loss.y0()
+        return self.loss.test_value(pool, self.validation_size, self.batch_size)
 
     def prepare(self) -> None:
         """Trace the graphs in turn, each while the last one is made ready to run."""
@@ -164,7 +164,7 @@ class Trainer:
             loss, y0 = total / (progress.step - first), math.nan
             if self.validation_size:
                 test_pool = self._draw_pool(pool_key.fold(0)) if self.loss.has_test_pool else pool
-                loss, y0 = map(float, self._test(test_pool))
+                loss, y0 = float(self._test(test_pool)), float(self.loss.y0())
         if not math.isfinite(loss):
             self._go_back(progress.step)
             return False
