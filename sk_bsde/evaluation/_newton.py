@@ -89,6 +89,9 @@ class NewtonEstimator(MonteCarlo):
         gap, gap_variance = trial.combine(1, -1)
         bias = self._step_error(max(abs(gap) - math.sqrt(gap_variance / trial.n), 0))
         variance, n_steps = trial.combine(*self.extrapolation())[1], trial.n_steps
+        if n_paths(2 * n_steps) == n_paths(n_steps):
+            # No budget then checks the cost, so the controls' gain goes mostly into the bound.
+            variance = max(variance, trial.variance(*self.extrapolation()) / 4)
         while 2 * n_steps <= most and bias > math.sqrt(variance / n_paths(n_steps)):
             n_steps, bias = 2 * n_steps, bias / 2**self.order
         return n_steps
@@ -126,6 +129,10 @@ class NewtonEstimator(MonteCarlo):
             n_steps = self._choose_steps(moments, paths_for, most_steps)
         if n_steps != moments.n_steps:
             moments = self._no_samples(n_steps, n_trial)
+        # A few paths fit the controls poorly, and so overstate how many are needed.
+        while aim and moments.finite and 3 * moments.n < paths_for(n_steps):
+            if self._sample(moments, t, x, max(2 * moments.n, n_trial), key, math.inf).finite:
+                enough = paths_to_reach(aim, moments.combine(*self.extrapolation())[1])
         if not self._sample(moments, t, x, paths_for(n_steps), key, deadline).finite:
             return self._failed(float(u), du)
 

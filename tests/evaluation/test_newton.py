@@ -47,3 +47,31 @@ def test_the_time_step_error_is_second_order_for_an_exact_process():
     run = newton.simulate(*start, simulator.tensor(np.linspace(0, 1, 5)), KEY, tf.constant(n))
     fine, coarse = (np.mean(samples[:, 0]) for samples in (run.fine, run.coarse))
     assert np.log2(coarse / fine) == pytest.approx(2, abs=0.4)
+
+
+def test_standard_errors_of_mirrored_paths_match_their_scatter():
+    newton, x = newton_around("geometric full", off_by(0.01)), np.array([0.6, 0.4])
+    runs = [newton.estimate(0.2, x, KEY.fold(i), n_paths=512) for i in range(60)]
+    values, errors = (
+        np.array([[getattr(run, one), *getattr(run, other)] for run in runs])
+        for one, other in (("value", "gradient"), ("std_error", "gradient_std_error"))
+    )
+    ratios = values.std(axis=0) / np.sqrt(np.mean(errors**2, axis=0))
+    assert np.all((ratios > 0.7) & (ratios < 1.3))
+
+
+def test_every_control_has_mean_zero():
+    newton, n = newton_around("euler full", wave), 40_000
+    simulator = newton.simulator
+    start = simulator.tensor(np.zeros(n)), simulator.tensor(np.tile(simulator.x0, (n, 1)))
+    run = newton.simulate(*start, simulator.tensor(np.linspace(0, 1, 5)), KEY, tf.constant(n))
+    controls = np.hstack([run.fine[:, 1:], run.coarse[:, 1:]])
+    assert np.all(np.abs(controls.mean(axis=0)) < 4 * controls.std(axis=0) / n**0.5)
+
+
+def test_with_an_aim_it_stops_near_it():
+    newton, x = newton_around("brownian", off_by(0.01)), np.array([0.6, 0.4])
+    full = newton.estimate(0.2, x, KEY, n_paths=20_000)
+    early = newton.estimate(0.2, x, KEY, n_paths=20_000, aim=12 * full.std_error)
+    assert 2 * full.std_error < early.std_error < 8 * full.std_error
+    assert abs(early.value - PROCESSES["brownian"].reference(0.2, x)) < 1.5 * early.error
