@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Parallel test workers share the cores instead of each claiming them all.
@@ -11,3 +12,8 @@ from hypothesis import settings  # noqa: E402
 
 settings.register_profile("quick", max_examples=8, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    # The imports leave a million objects, which each full collection would look through again.
+    gc.freeze()

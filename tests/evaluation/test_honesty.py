@@ -36,7 +36,7 @@ def test_score_ranks_fits_without_the_reference_and_poor_ones_warn():
     wild = quiet_fit(FixedPointSolver(max_iter=10, learning_rate=3.0, random_state=0), Hidden(d=3))
     solvers = [fitted(FixedPointSolver), starved, wild]
     true = [solver.score(HJB(d=3)) for solver in solvers]
-    blind = [solver.score(Hidden(d=3)) for solver in solvers]
+    blind = [solvers[0].score(Hidden(d=3)), starved.score(), wild.score()]
     assert true[0] > true[1] > true[2]
     assert blind[0] > blind[1] > blind[2]
     np.testing.assert_allclose(blind[1], true[1], rtol=0.4)

@@ -9,6 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 import sk_bsde
 from sk_bsde import DeepBSDERegressor, DeepGalerkinSolver, FixedPointSolver
+from sk_bsde.losses import _base
 
 
 @pytest.mark.parametrize(
@@ -62,7 +63,8 @@ def test_a_method_alone_misses_a_far_strike_aloud():
         DeepBSDERegressor(max_iter=20, random_state=0).fit(everyday.far_strike())
 
 
-def test_a_divergence_names_the_trait_that_caused_it():
+def test_a_divergence_names_the_trait_that_caused_it(monkeypatch):
+    monkeypatch.setattr(_base, "_RARE_FAULT_PILOTS", 1)
     with pytest.raises(RuntimeError, match="diverged.*a control that steers.*polish=True"):
         DeepBSDERegressor(max_iter=100, random_state=0).fit(everyday.liquidation())
 

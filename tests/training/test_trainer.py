@@ -8,6 +8,7 @@ from sklearn.base import clone
 
 from sk_bsde import DeepBSDERegressor, FixedPointSolver
 from sk_bsde.equations import HJB
+from sk_bsde.losses import _base
 from sk_bsde.training._trainer import Trainer
 
 EQUATION = HJB(d=3)
@@ -30,7 +31,8 @@ def test_a_non_finite_loss_goes_back_at_a_lower_rate(monkeypatch):
     assert solver.y0_ == pytest.approx(EQUATION.reference_y0, rel=0.02)
 
 
-def test_a_loss_that_stays_non_finite_fails_clearly():
+def test_a_loss_that_stays_non_finite_fails_clearly(monkeypatch):
+    monkeypatch.setattr(_base, "_RARE_FAULT_PILOTS", 1)
     with pytest.raises(RuntimeError, match="diverged.*learning_rate"):
         DeepBSDERegressor().fit(heat(f=lambda t, x, u, du: tf.exp(u) * 1e3))
 
