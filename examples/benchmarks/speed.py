@@ -1,10 +1,14 @@
 """Measure speed and memory. Run it on an idle machine.
 
-python examples/benchmarks/speed.py [rate] [scaling] [memory] [parallel]
+    python examples/benchmarks/speed.py [part ...]
+
+The parts are fixed_cost, steps, estimates, scaling, memory and parallel. They use public names
+only, so they also run on another version of the package.
 """
 
 import gc
 import resource
+import subprocess
 import sys
 import time
 import warnings
@@ -13,21 +17,17 @@ from multiprocessing import get_context
 
 import numpy as np
 import psutil
-import tensorflow as tf
 
-from sk_bsde import DeepBSDERegressor, FixedPointSolver, IndependentRuns
-from sk_bsde._random import Stream
+import sk_bsde
+from sk_bsde import DeepBSDERegressor, FixedPointSolver, IndependentRuns, equations
 from sk_bsde.equations import HJB
-from sk_bsde.simulation._summary import PilotSummary
-from sk_bsde.solution._conventions import latest_conventions
-from sk_bsde.training._trainer import Trainer
 
 warnings.simplefilter("ignore")
 
 
-def timed(function):
+def timed(function, *arguments):
     started = time.perf_counter()
-    function()
+    function(*arguments)
     return time.perf_counter() - started
 
 
@@ -40,44 +40,80 @@ def in_fresh_process(function, *arguments):
         return pool.submit(function, *arguments).result()
 
 
-def step_cost(solver, d, n_steps=5):
-    """Median seconds of a gradient step, after tracing, and the process's peak memory."""
-    settings = solver._settings_type.read(solver.get_params())
-    conventions = latest_conventions()
-    simulator = settings.make_simulator(HJB(d=d), 0, conventions)
-    loss = settings.make_loss(simulator, PilotSummary.measure(simulator, 0)[0], 0, conventions)
-    trainer = Trainer(
-        loss,
-        batch_size=settings.batch_size,
-        validation_size=settings.validation_size,
-        learning_rate=1e-4,
-        optimizer=settings.optimizer,
-    )
-    pool, rates = loss.draw_pool(loss.key(Stream.POOL)), simulator.tensor([1e-4] * n_steps)
-    times = [timed(lambda: trainer._steps(pool, tf.constant(0), rates)) for _ in range(4)]
-    return np.median(times[1:]) / n_steps, peak_gigabytes()
+def one_step_fit(kind):
+    return timed(kind(max_iter=1, random_state=0).fit, HJB())
 
 
-def rate():
-    matrix = tf.random.normal((2000, 2000))
-    flops = 16e9 / np.median([timed(lambda: matrix @ matrix) for _ in range(7)])
-    large, small = (step_cost(DeepBSDERegressor.paper(network="f"), d)[0] for d in (100, 10))
-    print(f"float32 matrix product: {flops / 1e9:.0f} GFLOP/s")
-    print(f"paper step, d = 100: {1e3 * large:.0f} ms, {14.6e9 / large / flops:.0%} of that rate")
-    print(f"paper step, d = 10: {1e3 * small:.0f} ms")
+def fixed_cost():
+    for kind in (DeepBSDERegressor, FixedPointSolver, sk_bsde.DeepGalerkinSolver):
+        seconds = np.median([in_fresh_process(one_step_fit, kind) for _ in range(5)])
+        print(f"{kind.__name__}(max_iter=1) on HJB, after the import: {seconds:.1f} s")
+
+
+def step_cost(solver, equation):
+    """Milliseconds of a step with its share of upkeep, after the first period; and peak memory."""
+    history = solver.set_params(random_state=0).fit(equation).history_
+    each = np.diff(history["time"]) / np.diff(history["iteration"])
+    return 1e3 * np.median(each), peak_gigabytes()
+
+
+def steps():
+    for kind in (DeepBSDERegressor, FixedPointSolver):
+        print(f"{kind.__name__} on HJB: {step_cost(kind(max_iter=800), HJB())[0]:.1f} ms a step")
+
+
+def on_paths(solver, n):
+    paths = solver.sample_paths(n)
+    nodes = np.arange(n) * (len(paths.t) - 1) // n
+    return paths.t[nodes], paths.x[np.arange(n), nodes]
+
+
+def estimates():
+    for kind in (DeepBSDERegressor, FixedPointSolver):
+        for equation in (HJB(), equations.BlackScholesBarenblatt()):
+            solver = kind(random_state=0).fit(equation)
+            t, x = on_paths(solver, 100)
+            started = time.perf_counter()
+            found = solver.estimate(t, x)
+            seconds, truth = time.perf_counter() - started, equation.reference(t, x)
+            print(
+                f"{kind.__name__} on {type(equation).__name__}, 100 points: {seconds:.1f} s, "
+                f"median bound {np.median(found.error / truth):.1e}, "
+                f"{np.sum(np.abs(found.value - truth) <= found.error)} within"
+            )
+
+
+def evaluation_cost(method, n):
+    solver = sk_bsde.DeepGalerkinSolver(max_iter=10, random_state=0).fit(HJB(d=10))
+    t, x = (np.repeat(part, n // 100, axis=0) for part in on_paths(solver, 100))
+    getattr(solver, method)(t[:20], x[:20])
+    return 1e3 * timed(getattr(solver, method), t, x), peak_gigabytes()
 
 
 def scaling():
+    galerkin, backward = sk_bsde.DeepGalerkinSolver, sk_bsde.DeepBackwardSolver
+
+    def bermudan(d, n_dates):
+        return equations.BermudanMaxCall(d=d, n_dates=n_dates)
+
     studies = {
-        "n_steps": [(DeepBSDERegressor(n_steps=n), 100) for n in (20, 200)],
-        "n_inner": [(FixedPointSolver(n_inner=n), 100) for n in (16, 160)],
-        "d": [(DeepBSDERegressor(), d) for d in (100, 1000)],
+        "Deep BSDE, d": lambda k: (DeepBSDERegressor(max_iter=300), HJB(d=100 * k)),
+        "Deep BSDE, n_steps": lambda k: (DeepBSDERegressor(n_steps=20 * k, max_iter=300), HJB()),
+        "fixed point, n_inner": lambda k: (FixedPointSolver(n_inner=16 * k, max_iter=300), HJB()),
+        "Deep Galerkin, d": lambda k: (galerkin(batch_size=500, max_iter=30), HJB(d=20 * k)),
+        "Deep Galerkin, points": lambda k: (galerkin(batch_size=2000 * k, max_iter=30), HJB(d=10)),
+        "Deep Backward, d": lambda k: (backward(batch_size=500, max_iter=45), bermudan(5 * k, 9)),
+        "Deep Backward, dates": lambda k: (backward(max_iter=45 * k), bermudan(5, 9 * k)),
     }
-    for name, sizes in studies.items():
-        usual, tenfold = (in_fresh_process(step_cost, *size) for size in sizes)
+    jobs = {name: [(step_cost, *make(k)) for k in (1, 10)] for name, make in studies.items()}
+    for method, n in (("predict", 100_000), ("estimate", 100)):
+        jobs[f"{method}, points"] = [(evaluation_cost, method, n * k) for k in (1, 10)]
+    for name, sizes in jobs.items():
+        usual, tenfold = (in_fresh_process(*job) for job in sizes)
         print(
-            f"ten times {name}: {1e3 * usual[0]:.0f} -> {1e3 * tenfold[0]:.0f} ms a step, "
-            f"{usual[1]:.2f} -> {tenfold[1]:.2f} GB"
+            f"{name} times ten: {usual[0]:.1f} -> {tenfold[0]:.1f} ms, "
+            f"{usual[1]:.2f} -> {tenfold[1]:.2f} GB",
+            flush=True,
         )
 
 
@@ -101,25 +137,36 @@ def fifty_fits():
     return "after 10, 20, ... 50 fits: " + ", ".join(f"{size:.2f}" for size in sizes[9::10]) + " GB"
 
 
-def memory():
+def papers_step():
     # Points go through one at a time, so a small batch has the peak of a full one.
-    peak = in_fresh_process(step_cost, FixedPointSolver.paper(batch_size=4), 100, 1)[1]
-    print(f"paper's fixed point, n_inner = 10,000, d = 100: peak {peak:.2f} GB")
-    print(in_fresh_process(large_evaluations))
-    print(in_fresh_process(fifty_fits))
+    FixedPointSolver.paper(batch_size=4, validation_size=4, max_iter=1).fit(HJB())
+    return f"paper's fixed point, n_inner = 10,000, d = 100: peak {peak_gigabytes():.2f} GB"
+
+
+def memory():
+    for measure in (papers_step, large_evaluations, fifty_fits):
+        print(in_fresh_process(measure), flush=True)
 
 
 def parallel():
     def eight_fits(n_jobs):
         solver = FixedPointSolver(max_iter=100, random_state=0)
-        return timed(lambda: IndependentRuns(solver, 8, n_jobs).fit(HJB(d=5)))
+        return timed(IndependentRuns(solver, 8, n_jobs).fit, HJB(d=5))
 
-    one, two = eight_fits(1), eight_fits(2)
-    print(f"eight small fits: {one:.0f} s, and {two:.0f} s with n_jobs=2 ({one / two:.2f} times)")
+    one, two, again = eight_fits(1), eight_fits(2), eight_fits(2)
+    print(
+        f"eight small fits: {one:.0f} s; with n_jobs=2, {two:.0f} s ({one / two:.2f} times), and "
+        f"{again:.0f} s ({one / again:.2f} times) once the workers have started"
+    )
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (rate, scaling, memory, parallel)}
-    for chosen in sys.argv[1:] or parts:
-        # A child inherits its parent's peak memory, so the parent must stay small.
-        in_fresh_process(parts[chosen])
+    parts = {f.__name__: f for f in (fixed_cost, steps, estimates, scaling, memory, parallel)}
+    chosen = sys.argv[1:] or list(parts)
+    if len(chosen) == 1:
+        parts[chosen[0]]()
+    else:
+        # Each starts small, since a child inherits its parent's peak memory. A child of
+        # multiprocessing would, as it ends, wait five minutes for joblib's idle workers.
+        for name in chosen:
+            subprocess.run([sys.executable, __file__, name], check=True)
