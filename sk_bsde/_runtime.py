@@ -14,7 +14,8 @@ import tensorflow as tf
 from tensorflow.python.eager import cancellation, context, execute
 
 # The other passes, and a second sweep of these, double that time and leave a step no faster.
-_PASSES = ("pruning", "function", "arithmetic", "dependency")
+# The arithmetic one may also order a sum differently each time, and a seeded fit must repeat.
+_PASSES = ("pruning", "function", "dependency", "common_subgraph_elimination")
 
 
 @functools.lru_cache(maxsize=8)
