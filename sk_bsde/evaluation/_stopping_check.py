@@ -86,7 +86,7 @@ class StoppingEstimator(MonteCarlo):
         )
         self.chunk = min(self.chunk, self._call)
         self._simulate = Graph(DriftedPaths(simulator, field, self._paths.tilts).in_cells)
-        self._value, self._residual = Graph(lambda t, x: field(t, x)[0]), Graph(self._evaluate)
+        self._value, self._residual = Graph(network.value), Graph(self._evaluate)
         self._conditions = Graph(self._read_conditions)
         self._distances, self._gap = Graph(self._read_distances), Graph(self._read_gap)
 

@@ -44,9 +44,7 @@ class FittedSolution:
     def __init__(self, network: Network) -> None:
         self.network, self.simulator, self.summary = network, network.simulator, network.summary
         self.correction = StartCorrection(0.0, np.zeros(self.simulator.d))
-        self.field = network.field
-        # What u does not need is pruned from the graph.
-        self._value = Graph(lambda t, x: network.field(t, x)[0])
+        self.field, self._value = network.field, Graph(network.value)
         self._orders: list[Callable[[Tensor, Tensor], Tensor]] = [
             self._value,
             lambda t, x: self.field(t, x)[1],
