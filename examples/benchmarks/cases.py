@@ -84,6 +84,7 @@ class Case:
 HARD = eq.OscillatingSquare(d=1, T=2.0, r=0.5, x0=1.0)
 BARENBLATT, DEFAULT_RISK = eq.BlackScholesBarenblatt(), eq.BlackScholesDefaultRisk()
 PUT = extra.call(100.0, 100.0, 0.05, 0.3, put=True)
+BASKET = extra.basket_call()
 DEAR_CALL, BLACK_SCHOLES = extra.call_with_dear_borrowing()
 OWN = {
     "geometric basket, d = 10": extra.geometric_basket(),
@@ -116,7 +117,7 @@ PARTS = {
     "everyday": [
         Case(name, solve, equation, "1e-3 in 120 s") for name, equation in EVERYDAY.items()
     ]
-    + [Case("ring, d = 100", solve, everyday.ring(100), "1e-3 in 180 s")],
+    + [Case("ring, d = 100", solve, everyday.ring(100), "5e-4 in 180 s")],
     "stopping": [
         Case(name, solve, equation, target, width_of_bounds)
         for name, equation, target in (
@@ -177,7 +178,7 @@ PARTS = {
     "deep_bsde": [
         Case("HJB", deep(), eq.HJB(), "5e-5 in 30 s", papers_measures),
         Case("AllenCahn", deep(), eq.AllenCahn(), "2e-4 in 30 s"),
-        Case("default risk", deep(), DEFAULT_RISK, "1e-3 in 30 s"),
+        Case("default risk", deep(), DEFAULT_RISK, "1e-3 in 15 s"),
         Case("Barenblatt", deep(), BARENBLATT, "1e-4 in 30 s", along_paths),
     ],
     "polish": [
@@ -198,9 +199,18 @@ PARTS = {
             ("default risk", DEFAULT_RISK),
         )
     ],
+    "time_against_error": [
+        *(Case(f"HJB, Deep BSDE, {n} steps", deep(max_iter=n), eq.HJB()) for n in (10, 30, 100)),
+        Case("HJB, Deep BSDE", deep(), eq.HJB()),
+        Case("HJB, fixed point", fixed(), eq.HJB()),
+        Case("HJB, solve", solve, eq.HJB()),
+        *(Case(f"basket, fixed point, {n} steps", fixed(max_iter=n), BASKET) for n in (100, 400)),
+        Case("basket, fixed point", fixed(), BASKET, "a bound of 2e-4 in 10 s"),
+        Case("basket, solve", solve, BASKET),
+    ],
+    "strong_driver": [Case("HJB, lam = 40", fixed(), eq.HJB(lam=40), "1e-3 in 90 s")],
     "hard": [
         Case("HJB, lam = 10", fixed(), eq.HJB(lam=10), "2e-4 in 60 s"),
-        Case("HJB, lam = 40", fixed(), eq.HJB(lam=40), "2e-3 in 180 s"),
         Case(
             "NonLipschitzTerminal",
             fixed(),

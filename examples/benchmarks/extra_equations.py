@@ -217,3 +217,17 @@ def call_with_dear_borrowing(lending=0.04, borrowing=0.06, volatility=0.2, strik
         process="geometric",
     )
     return equation, prior
+
+
+def basket_call():
+    """The README's. `sobol_peer.py` gives its value."""
+    equation = FunctionEquation(
+        x0=[100.0] * 5,
+        T=1.0,
+        mu=lambda t, x: 0.05 * x,
+        sigma=lambda t, x: 0.2 * x,
+        f=lambda t, x, u, du: -0.05 * u,
+        g=lambda x: np.maximum(np.mean(x, axis=1) - 100, 0),
+    )
+    equation.reference_y0, equation.reference_slack = 6.471028, 1.2e-6
+    return equation
