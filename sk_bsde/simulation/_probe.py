@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from .._runtime import few_passes
 from .._typing import Array, Tensor
 from ..equations._base import Equation, check_geometry
 from ..tracing._operands import Untraceable
@@ -85,7 +86,8 @@ class _Traced:
 
     def __call__(self, rows: slice = slice(None)) -> Array:
         try:
-            return np.asarray(self._graph(*(tf.constant(a[rows]) for a in self.arguments)))
+            with few_passes():
+                return np.asarray(self._graph(*(tf.constant(a[rows]) for a in self.arguments)))
         except tf.errors.OpError as error:
             raise _explain(self.name, error) from None
 
