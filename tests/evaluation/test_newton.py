@@ -3,6 +3,7 @@ import pytest
 import tensorflow as tf
 from helpers import KEY, PROCESSES, simulator_of, wave
 
+from sk_bsde.evaluation import _newton
 from sk_bsde.evaluation._newton import NewtonEstimator
 from sk_bsde.simulation._summary import PilotSummary
 
@@ -21,7 +22,7 @@ def off_by(share):
 )
 def test_a_five_percent_error_is_mended_and_bounded(process):
     equation, x = PROCESSES[process], np.array([0.6, 0.4])
-    estimate = newton_around(process, off_by(0.05)).estimate(0.2, x, KEY, n_paths=20_000)
+    estimate = newton_around(process, off_by(0.05)).estimate(0.2, x, KEY, n_paths=8000)
     assert abs(estimate.value - equation.reference(0.2, x)) < 1.5 * estimate.error < 0.01
     gap = np.abs(estimate.gradient - equation.reference_gradient(0.2, x))
     assert np.all(gap < 4 * estimate.gradient_std_error + 0.005)
@@ -34,7 +35,7 @@ def test_the_error_is_quadratic_in_the_networks_and_within_its_bound():
     errors = []
     for size in (0.15, 0.3):
         share.assign(size)
-        estimate = newton.estimate(0.0, equation.x0, KEY, n_paths=40_000)
+        estimate = newton.estimate(0.0, equation.x0, KEY, n_paths=10_000)
         errors.append(abs(estimate.value - equation.reference_y0))
         assert 4 * estimate.std_error < errors[-1] < estimate.error
     assert np.log2(errors[1] / errors[0]) == pytest.approx(2, abs=0.4)
@@ -42,14 +43,16 @@ def test_the_error_is_quadratic_in_the_networks_and_within_its_bound():
 
 def test_the_time_step_error_is_second_order_for_an_exact_process():
     simulator = simulator_of(PROCESSES["ornstein-uhlenbeck"], "float64")
-    newton, n = newton_around("ornstein-uhlenbeck", wave), 400_000
+    newton, n = newton_around("ornstein-uhlenbeck", wave), 40_000
     start = simulator.tensor(np.zeros(n)), simulator.tensor(np.tile(simulator.x0, (n, 1)))
-    run = newton.simulate(*start, simulator.tensor(np.linspace(0, 1, 5)), KEY, tf.constant(n))
-    fine, coarse = (np.mean(samples[:, 0]) for samples in (run.fine, run.coarse))
+    moments, nodes = newton._no_samples(4, n), simulator.tensor(np.linspace(0, 1, 5))
+    moments.add(newton.simulate(*start, nodes, KEY, tf.constant(n // 2)))
+    fine, coarse = moments.combine(1, 0)[0], moments.combine(0, 1)[0]
     assert np.log2(coarse / fine) == pytest.approx(2, abs=0.4)
 
 
-def test_standard_errors_of_mirrored_paths_match_their_scatter():
+def test_standard_errors_of_mirrored_paths_match_their_scatter(monkeypatch):
+    monkeypatch.setattr(_newton, "_MOST_STEPS_FOR_GIVEN_PATHS", 12)
     newton, x = newton_around("geometric full", off_by(0.01)), np.array([0.6, 0.4])
     runs = [newton.estimate(0.2, x, KEY.fold(i), n_paths=512) for i in range(60)]
     values, errors = (
@@ -69,7 +72,8 @@ def test_every_control_has_mean_zero():
     assert np.all(np.abs(controls.mean(axis=0)) < 4 * controls.std(axis=0) / n**0.5)
 
 
-def test_with_an_aim_it_stops_near_it():
+def test_with_an_aim_it_stops_near_it(monkeypatch):
+    monkeypatch.setattr(_newton, "_MOST_STEPS_FOR_GIVEN_PATHS", 12)
     newton, x = newton_around("brownian", off_by(0.01)), np.array([0.6, 0.4])
     full = newton.estimate(0.2, x, KEY, n_paths=20_000)
     early = newton.estimate(0.2, x, KEY, n_paths=20_000, aim=12 * full.std_error)

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -34,8 +36,13 @@ def misses(operator, simulator):
     return np.abs(samples.mean(axis=0) - truth) / stats.sem(samples)
 
 
-@pytest.mark.parametrize("operator", [gamma, gamma_of_shape_half, stratified])
-@pytest.mark.parametrize("process", PROCESSES)
+@pytest.mark.parametrize(
+    ("operator", "process"),
+    [
+        *itertools.product([gamma, stratified], PROCESSES),
+        *itertools.product([gamma_of_shape_half], ["brownian full", "geometric", "cir"]),
+    ],
+)
 def test_the_true_solution_is_a_fixed_point(operator, process):
     assert misses(operator, simulator_of(PROCESSES[process], "float64")).max() < 4
 

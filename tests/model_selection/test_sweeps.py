@@ -120,7 +120,7 @@ def test_real_fits_agree_in_series_in_workers_and_on_a_cluster_that_loses_one(tm
     search = GridSearch(solver, {"scheme": ["C"]}, 2, kill_one_worker, n_jobs=2)
     options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        LocalCluster(n_workers=1, threads_per_worker=2, **options) as cluster,
         Client(cluster),
         joblib.parallel_config(backend="dask"),
     ):

@@ -206,3 +206,10 @@ def test_a_notebooks_display_starts_no_simulation():
 
 def test_repr_shows_only_what_was_changed():
     assert repr(DeepBSDERegressor("j", max_iter=5)) == "DeepBSDERegressor(max_iter=5, network='j')"
+
+
+def test_many_points_stop_at_about_the_fits_own_bound():
+    solver, x = fitted(FixedPointSolver), np.random.default_rng(0).normal(size=(20, 3))
+    many, few = solver.estimate(0.9, x), solver.estimate(0.9, x[:2])
+    assert np.mean(np.abs(many.value - HJB(d=3).reference(0.9, x)) < many.error) >= 0.85
+    assert np.all(few.error < many.error[:2]) and np.median(many.error) < 1.5 * solver.y0_error_

@@ -1,0 +1,41 @@
+"""When a larger check takes the place of more training."""
+
+import types
+
+import numpy as np
+import pytest
+from helpers import heat, simulator_of
+
+from sk_bsde.evaluation._monte_carlo import PointEstimate
+from sk_bsde.evaluation._verdict import check_fit
+
+
+@pytest.mark.parametrize(
+    ("noise", "network_error", "claim", "most_effort", "n_checks", "is_done"),
+    [
+        pytest.param(1e-4, 1e-4, 1, 1e6, 1, True, id="sharp at once"),
+        pytest.param(7e-4, 1e-4, 1, 1e6, 2, True, id="only noisy"),
+        pytest.param(7e-4, 1e-4, 1, 0, 1, False, id="a fixed budget"),
+        pytest.param(3e-3, 1e-4, 1, 1e6, 1, False, id="too noisy"),
+        pytest.param(7e-4, 8e-4, 1, 1e6, 1, False, id="a poor network"),
+        pytest.param(1e-5, 0, 1.005, 1e6, 1, False, id="a sharp check of a poor network"),
+    ],
+)
+def test_it_does_if_noise_is_all_that_is_short(
+    noise, network_error, claim, most_effort, n_checks, is_done
+):
+    efforts, zero = [], np.zeros(1)
+
+    def at_start(key, effort, deadline):
+        efforts.append(effort)
+        std_error = noise * (efforts[0] / effort) ** 0.5
+        parts = {"step_error": 0, "network_error": network_error, "spread": 0.1, "source": "steps"}
+        return PointEstimate(1.0, zero, std_error, 2 * std_error + network_error, zero, **parts)
+
+    summary = types.SimpleNamespace(size_of=abs, start_scale=1, x_std=1, survey=None)
+    checker = types.SimpleNamespace(
+        simulator=simulator_of(heat(1)), summary=summary, at_start=at_start, newton="steps"
+    )
+    options = {"refine": True, "tol": 0.01, "seed": 0, "effort": 1e4, "deadline": np.inf}
+    verdict = check_fit(checker, (claim, zero), most_effort=most_effort, **options)
+    assert (len(efforts), verdict.shortfall <= 1) == (n_checks, is_done)
