@@ -71,10 +71,12 @@ class Checker:
         key = self.simulator.key(0, Stream.SCORE).fold(3)
         return self.estimate(0.0, self.simulator.x0, key, effort=_CHOOSING_EFFORT).source
 
-    def at_start(self, key: Key, effort: float, deadline: float) -> PointEstimate:
-        check = self.estimate(0.0, self.simulator.x0, key, effort=effort, deadline=deadline)
+    def sharpen(
+        self, check: PointEstimate, key: Key, effort: float, deadline: float
+    ) -> PointEstimate:
+        """An estimate at (0, x0), by Sobol paths if they serve."""
         is_plain = not (self._stopping or self.summary.tilts(self.simulator))
-        is_wide = _SHARP * self.summary.size_of(check.value) < check.error < math.inf
+        is_wide = _SHARP * self.summary.size_of(check.value) < check.error
         if is_plain and is_wide and self._linear and self._linear.applies:
             return self._linear.sharpen(check, key.fold(-3), effort, deadline)
         return check

@@ -105,7 +105,8 @@ class LinearCheck:
         values = fine + (fine - coarse) / (2**order - 1)
         noise = _INFLATION * values.std(ddof=1) / _SCRAMBLINGS**0.5
         noise += _MISCOUNTED / 2 * samples[0].std() / samples[0].size
-        return _Found(values.mean(), noise, abs(np.mean(fine - coarse)) / 2)
+        # A step that is not exact may be of a higher order than is assumed, and then overshoot.
+        return _Found(values.mean(), noise, abs(np.mean(fine - coarse)) / order)
 
     @np.errstate(all="ignore")
     def _find(self, to_beat: float, key: Key, numbers: float, deadline: float) -> _Found | None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._random import Key, Stream
 from .._typing import Array
+from ..simulation._summary import PilotSummary
 from ..simulation._survey import BLIND_SPOTS
 from ._checker import Checker
 from ._monte_carlo import MonteCarlo, PointEstimate
@@ -17,8 +18,8 @@ _REGION_POINTS = 16
 _FEWEST_REGION_PATHS = 32
 # Shares of the tolerance that training aims at, as divisors. Another round also buys a sharper
 # check, so the bound aims well inside. The network's part falls fastest, as the square of its
-# error; its own miss is unrefined, and falls slowest.
-_BOUND_AIM, _NETWORK_AIM, _MISS_AIM = 10, 20, 4
+# error; the region's miss is unrefined, and falls slowest.
+_BOUND_AIM, _NETWORK_AIM, _REGION_AIM = 10, 20, 4
 # A standard error is itself uncertain. The largest check costs about half of another round.
 _SPARE_EFFORT, _MOST_FACTOR = 1.4, 12
 
@@ -57,7 +58,7 @@ def _factor_needed(check: PointEstimate, y0: float, allowed: float) -> float:
     """On the effort, if the check's own noise is all that keeps it from its aim; else zero."""
     aim, lasting = allowed / _BOUND_AIM, check.network_error + check.rounding
     disagreement = abs(check.value - y0) - check.error
-    is_network_good = 2 * lasting < aim and _MISS_AIM * disagreement < allowed
+    is_network_good = 2 * lasting < aim and _REGION_AIM * disagreement < allowed
     factor = _SPARE_EFFORT * (_larger_part(check) / aim) ** 2
     is_short = check.error + check.std_error > aim
     return max(factor, 2) if is_short and is_network_good and factor < _MOST_FACTOR else 0.0
@@ -79,21 +80,51 @@ def check_fit(
     A larger check, within `most_effort`, follows if that spares a round of training.
     """
     simulator, summary, (y0, z0) = checker.simulator, checker.summary, claim
-    key = simulator.key(seed, Stream.CHECK)
+    key, start = simulator.key(seed, Stream.CHECK), (0.0, simulator.x0)
     effort_at_x0 = effort / 2 if simulator.has_region else effort
-    check = checker.at_start(key, effort_at_x0, deadline)
+    check = checker.estimate(*start, key, effort=effort_at_x0, deadline=deadline)
+    if not (math.isfinite(check.error) and math.isfinite(y0)):
+        return Verdict(y0, z0, math.inf, "its Monte Carlo check met non-finite values", math.inf)
     factor = _factor_needed(check, y0, tol * summary.size_of(check.value))
     # The residual's noise falls faster with training than with paths.
     repeats = check.source is checker.newton and 0 < factor * effort <= most_effort
     if repeats:
-        larger = checker.at_start(key.fold(3), factor * effort_at_x0, deadline)
+        larger = checker.estimate(
+            *start, key.fold(3), effort=factor * effort_at_x0, deadline=deadline
+        )
         check = min(check, larger, key=lambda one: one.error)
-    if not (math.isfinite(check.error) and math.isfinite(y0)):
-        return Verdict(y0, z0, math.inf, "its Monte Carlo check met non-finite values", math.inf)
 
-    gap = check.value - y0
-    size = summary.size_of(check.value)
-    allowed, spread = tol * size, check.spread / max(size, summary.start_scale)
+    verdict = _judge(check, claim, summary, refine, tol, repeats)
+    if summary.survey and summary.survey.blind_spot:
+        failure = BLIND_SPOTS[summary.survey.blind_spot]
+        return Verdict(verdict.y0, verdict.z0, math.inf, failure, shortfall=0.0, spread=0.0)
+    if not verdict.failure:
+        # This owes nothing to the network, so it is no reason to stop training.
+        check, shortfall = checker.sharpen(check, key, effort_at_x0, deadline), verdict.shortfall
+        verdict = _judge(check, claim, summary, refine, tol, repeats)
+        verdict.shortfall = max(shortfall, verdict.shortfall)
+    if simulator.has_region:
+        miss, typical = _region_miss(check.source, key.fold(1), effort / 2)
+        allowed = tol * max(typical, summary.y_scale)
+        verdict.shortfall = max(verdict.shortfall, _REGION_AIM * miss / allowed)
+        if not miss <= allowed and verdict.failure is None:
+            verdict.failure = (
+                f"over the region the network and its check differ by {miss:.2g} (root mean "
+                f"square), more than tol={tol:g} allows ({allowed:.2g})"
+            )
+    return verdict
+
+
+def _judge(
+    check: PointEstimate,
+    claim: tuple[float, Array],
+    summary: PilotSummary,
+    refine: bool,
+    tol: float,
+    is_enlarged: bool,
+) -> Verdict:
+    (y0, z0), size = claim, summary.size_of(check.value)
+    gap, allowed = check.value - y0, tol * size
     seen = (
         f"the network gives u(0, x0) = {y0:.6g} and its check {check.value:.6g} "
         f"+/- {check.error:.2g}"
@@ -111,35 +142,21 @@ def check_fit(
         y0_error = float(np.abs(bounds - y0).max())
 
     disagreement, failure = abs(gap) - check.error, None
-    if summary.survey and summary.survey.blind_spot:
-        failure, y0_error = BLIND_SPOTS[summary.survey.blind_spot], math.inf
-        return Verdict(float(y0), z0, y0_error, failure, shortfall=0.0, spread=0.0)
     if disagreement > allowed:
         failure = f"{seen}: they disagree by more than tol={tol:g} allows ({allowed:.2g})"
     elif y0_error > allowed:
         failure = f"{seen}: the error bound is wider than tol={tol:g} allows ({allowed:.2g})"
     excess = check.network_error - 2 * check.std_error
-    judged = _larger_part(check) if repeats else y0_error
-    shortfall = max(_MISS_AIM * disagreement, _BOUND_AIM * judged, _NETWORK_AIM * excess)
-    shortfall /= allowed
-    if simulator.has_region:
-        miss, typical = _region_miss(check.source, key.fold(1), effort / 2)
-        allowed = tol * max(typical, summary.y_scale)
-        shortfall = max(shortfall, _MISS_AIM * miss / allowed)
-        if not miss <= allowed and failure is None:
-            failure = (
-                f"over the region the network and its check differ by {miss:.2g} (root mean "
-                f"square), more than tol={tol:g} allows ({allowed:.2g})"
-            )
+    judged = _larger_part(check) if is_enlarged else y0_error
     return Verdict(
         float(y0),
         z0,
         float(y0_error),
         failure,
-        shortfall,
-        spread,
-        check.rounding > tol * size / 2 and not check.bounds,
-        bounds,
+        shortfall=max(disagreement, _BOUND_AIM * judged, _NETWORK_AIM * excess) / allowed,
+        spread=check.spread / max(size, summary.start_scale),
+        is_rounding=check.rounding > allowed / 2 and not check.bounds,
+        bounds=bounds,
     )
 
 

@@ -1,5 +1,6 @@
 """When a larger check takes the place of more training."""
 
+import dataclasses
 import types
 
 import numpy as np
@@ -18,7 +19,7 @@ from sk_bsde.evaluation._verdict import check_fit
         pytest.param(7e-4, 1e-4, 1, 0, 1, False, id="a fixed budget"),
         pytest.param(3e-3, 1e-4, 1, 1e6, 1, False, id="too noisy"),
         pytest.param(7e-4, 8e-4, 1, 1e6, 1, False, id="a poor network"),
-        pytest.param(1e-5, 0, 1.005, 1e6, 1, False, id="a sharp check of a poor network"),
+        pytest.param(7e-4, 1e-4, 1.005, 1e6, 1, False, id="a network that misses"),
     ],
 )
 def test_it_does_if_noise_is_all_that_is_short(
@@ -26,16 +27,24 @@ def test_it_does_if_noise_is_all_that_is_short(
 ):
     efforts, zero = [], np.zeros(1)
 
-    def at_start(key, effort, deadline):
+    def estimate(t, x, key, effort, deadline):
         efforts.append(effort)
         std_error = noise * (efforts[0] / effort) ** 0.5
         parts = {"step_error": 0, "network_error": network_error, "spread": 0.1, "source": "steps"}
         return PointEstimate(1.0, zero, std_error, 2 * std_error + network_error, zero, **parts)
 
+    def sharpen(check, *_):
+        return dataclasses.replace(check, std_error=1e-6, error=2e-6, network_error=0)
+
     summary = types.SimpleNamespace(size_of=abs, start_scale=1, x_std=1, survey=None)
     checker = types.SimpleNamespace(
-        simulator=simulator_of(heat(1)), summary=summary, at_start=at_start, newton="steps"
+        simulator=simulator_of(heat(1)),
+        summary=summary,
+        estimate=estimate,
+        sharpen=sharpen,
+        newton="steps",
     )
     options = {"refine": True, "tol": 0.01, "seed": 0, "effort": 1e4, "deadline": np.inf}
     verdict = check_fit(checker, (claim, zero), most_effort=most_effort, **options)
     assert (len(efforts), verdict.shortfall <= 1) == (n_checks, is_done)
+    assert verdict.y0_error < 1e-5
