@@ -24,7 +24,7 @@ _TRIAL_SHARE = 0.15
 _FOOLED = 2
 # Enough to tell which is the sharper.
 _CHOOSING_EFFORT = 100_000
-# Of the value. Sobol paths seldom give a tighter bound.
+# Of the value. Below it, a bound is not worth a second estimator.
 _SHARP = 5e-5
 
 
@@ -108,8 +108,8 @@ class Checker:
             return run(self._stopping)
         if not self._residual_leads:
             stepped = run(self.newton)
-            is_fine = stepped.step_error <= max(_STEP_SHARE * stepped.error, aim)
-            if is_fine or self.residual is None:
+            worth_cutting = max(stepped.error, _SHARP * self.summary.size_of(stepped.value))
+            if stepped.step_error <= max(_STEP_SHARE * worth_cutting, aim) or self.residual is None:
                 return stepped
             return _better(stepped, run(self.residual))
         if self.residual is None:
