@@ -95,6 +95,7 @@ def calibration_table(fits):
             "median bound / error": f"{(fits['bound'] / fits['error'])[rows].median():.1f}",
         }
         for name, rows in groups.items()
+        if rows.any()
     )
 
 
