@@ -26,9 +26,9 @@ def our_points(folder):
     fits = fits[fits["part"] == "time_against_error"]
     # An error below that of the reference cannot be told.
     fits = fits.assign(error=fits[["error", "slack"]].max(axis=1))
-    points = fits.groupby("case", as_index=False)[["seconds", "error"]].median()
+    points = fits.groupby("case", as_index=False)[["seconds", "error", "steps"]].median()
     names = points["case"].str.split(", ")
-    return points.assign(problem=names.str[0], method=names.str[1]).sort_values("seconds")
+    return points.assign(problem=names.str[0], method=names.str[1]).sort_values("steps")
 
 
 def main(folder, picture):
