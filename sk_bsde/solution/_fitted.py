@@ -21,7 +21,8 @@ _VALUE_FADE, _GRADIENT_FADE = 2, 8
 # In a region, in spreads: wide enough to leave Du smooth, narrow enough to spare other starts.
 _FADE_RADIUS = 0.3
 # Of T. What a network misses at T lies at g's kinks, which noise rounds off soon before T.
-_CLOSING_TIME = 0.02
+# Added back over a longer time, the sharp kinks spoil Du where the network has it right.
+_CLOSING_TIME = 0.002
 FAR_FROM_PATHS = "far from the paths"
 
 Network = SolutionNetwork | ResidualNetwork

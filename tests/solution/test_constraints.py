@@ -5,6 +5,7 @@ import pytest
 from helpers import call, heat, quiet_fit, simulator_of
 
 from sk_bsde import FixedPointSolver
+from sk_bsde.equations import NonLipschitzTerminal
 from sk_bsde.simulation._summary import PilotSummary
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*far from the paths")
@@ -25,6 +26,14 @@ def test_u_arrives_at_g_without_a_jump(solver):
     np.testing.assert_array_equal(solver.predict(1, SPOTS), payoff)
     np.testing.assert_allclose(solver.predict(1 - 1e-7, SPOTS), payoff, atol=0.02)
     assert np.abs(np.diff(solver.predict(np.linspace(0.9, 1, 2001), [100.0]))).max() < 0.1
+
+
+def test_the_kinks_of_g_do_not_spoil_du_before_the_end():
+    equation = NonLipschitzTerminal(d=2)
+    solver = quiet_fit(FixedPointSolver(max_iter=300, random_state=0), equation)
+    x = np.column_stack([np.geomspace(1e-4, 1e-2, 9), np.full(9, 0.5)])
+    truth = equation.reference_gradient(0.99, x)
+    np.testing.assert_allclose(solver.predict_gradient(0.99, x), truth, atol=0.5)
 
 
 def test_a_price_is_never_negative(solver):
