@@ -85,7 +85,7 @@ def part_table(part, fits):
 
 def calibration_table(fits):
     # A fit that diverged gave no bound, so it neither holds nor misses.
-    fits = fits[fits["bound"] < math.inf]
+    fits = fits[fits["bound"] != math.inf]
     error = (fits["error"] - fits["slack"]).clip(lower=0)
     groups = {"all": fits.index >= 0, "converged": fits["converged"], "warned": ~fits["converged"]}
     return pd.DataFrame(
