@@ -81,3 +81,71 @@ def american_knock_out():
         barrier=lambda t, x: 150 - x[:, 0],
         barrier_value=1.0,
     )
+
+
+def on_a_share(g, volatility=0.2, **others):
+    return FunctionEquation(
+        [100.0], 1.0, drift, lambda t, x: volatility * x, discount, g, **others
+    )
+
+
+def far_strike():
+    """Tilts, and the gate."""
+    return on_a_share(lambda x: np.maximum(x[:, 0] - 200, 0))
+
+
+def long_tail():
+    return on_a_share(lambda x: np.log1p(x[:, 0] / 100), volatility=0.9)
+
+
+def fisher_wave():
+    """A terminal layer."""
+    return FunctionEquation(
+        x0=[0.5],
+        T=3.0,
+        mu=0.0,
+        sigma=2**0.5,
+        f=lambda t, x, u, du: 6 * u * (1 - u),
+        g=lambda x: tf.sigmoid(-x[:, 0]) ** 2,
+    )
+
+
+def regulator():
+    """A guide."""
+    return FunctionEquation(
+        x0=[1.0],
+        T=1.0,
+        mu=lambda t, x: x,
+        sigma=0.1,
+        f=lambda t, x, u, du: x[:, 0] ** 2 - du[:, 0] ** 2 / 4,
+        g=lambda x: x[:, 0] ** 2,
+    )
+
+
+def news_day():
+    """Dates that the scan finds, and a process that is read from a table."""
+
+    def sigma(t, x):
+        return x * np.where((t >= 0.4) & (t < 0.41), 1.5, 0.2)[:, None]
+
+    return FunctionEquation([100.0], 1.0, drift, sigma, discount, payoff)
+
+
+def pension():
+    """Version 2 steps it in its logarithm."""
+    return FunctionEquation(
+        [100.0], 2.0, lambda t, x: 0.03 * x - 25.0 * (t[:, None] > 1), volatility, g=payoff
+    )
+
+
+def integer_digital():
+    """Version 2 does not round it."""
+    return on_a_share(lambda x: np.where(x[:, 0] > 100, 1, 0))
+
+
+def late_window():
+    """Version 2 rounds this wall in time, and the cap in x."""
+    return on_a_share(
+        lambda x: np.clip(x[:, 0] - 100, 0, 1e6),
+        barrier=lambda t, x: np.where(t > 0.8, 140.0, 1000.0) - x[:, 0],
+    )

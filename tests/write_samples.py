@@ -16,7 +16,7 @@ from sk_bsde import (
 )
 from sk_bsde.solution._conventions import latest_version
 
-LAST_RELEASED_VERSION = 1
+LAST_RELEASED_VERSION = 2
 SMALL = {"hidden_layer_sizes": (8, 8), "max_iter": 20, "random_state": 0}
 SAMPLES = {
     "DeepGalerkinSolver.skbsde": (DeepGalerkinSolver(**SMALL), equations.HJB(d=3)),

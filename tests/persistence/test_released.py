@@ -1,7 +1,8 @@
 """What users stored with a released version opens whole, and gives the same answers.
 
-The samples named -v1, and the answers beside them, were written by commit a990ede. They are
-never written again. `write_samples.py` writes those of a version until it is released.
+The samples named -v1 and their answers were written by commit a990ede, and those named -v2 by
+1d28ebd. They are never written again. `write_samples.py` writes those of a version until it is
+released.
 """
 
 import json
@@ -23,7 +24,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(far from the paths|keeps the 
 
 ANSWERS = {
     name: known
-    for path in SAVED_FILES.glob("answers-v*.json")
+    for path in SAVED_FILES.glob("answers-*.json")
     for name, known in json.loads(path.read_text()).items()
 }
 # Between them: every forward step, ansatz, kind of start and kind of g.
@@ -38,6 +39,14 @@ FILES = {
     "asian-v2.skbsde": {"equation": own.asian_call()},
     "euler-region-v2.skbsde": {"equation": own.euler_call()},
     "polished-v2.skbsde": {"prior": own.prior},
+    "far-strike-v2.skbsde": {"equation": own.far_strike()},
+    "long-tail-v2.skbsde": {"equation": own.long_tail()},
+    "fisher-wave-v2.skbsde": {"equation": own.fisher_wave()},
+    "regulator-v2.skbsde": {"equation": own.regulator()},
+    "news-day-v2.skbsde": {"equation": own.news_day()},
+    "pension-v2.skbsde": {"equation": own.pension()},
+    "integer-digital-v2.skbsde": {"equation": own.integer_digital()},
+    "late-window-v2.skbsde": {"equation": own.late_window()},
 }
 PICKLES = [
     "DeepBSDERegressor-v1.pickle",
@@ -101,9 +110,12 @@ def test_saving_again_keeps_every_key_and_value(name, tmp_path):
     assert stored_snapshot(tmp_path / name) == stored_snapshot(SAVED_FILES / name)
 
 
-def test_a_checkpoint_resumes_as_it_would_have(tmp_path):
-    name = "checkpoint-v1.skbsde"
-    solver = quiet_fit(sk_bsde.load(shutil.copy(SAVED_FILES / name, tmp_path)), equations.HJB(d=2))
+@pytest.mark.parametrize(
+    ("name", "equation"),
+    [("checkpoint-v1.skbsde", equations.HJB(d=2)), ("checkpoint-v2.skbsde", own.news_day())],
+)
+def test_a_checkpoint_resumes_as_it_would_have(name, equation, tmp_path):
+    solver = quiet_fit(sk_bsde.load(shutil.copy(SAVED_FILES / name, tmp_path)), equation)
     for column, known in ANSWERS[name].items():
         assert_close(solver.history_[column], known)
 
