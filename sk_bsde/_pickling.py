@@ -145,3 +145,8 @@ def loads(data: bytes, owner: PicklesCode | None = None) -> Any:
         for restored, twin in zip(live.restored(), frozen.restored(), strict=True):
             restored._note_frozen_twin(twin)
     return value
+
+
+def frozen_copy(value: Any) -> Any:
+    """With its own copy of the globals and closures that a script's functions and classes read."""
+    return _Unpickler(dumps(value), None, frozen=True).read_all()

@@ -11,6 +11,7 @@ from .._validation import check_choice
 from ..equations._base import Equation, as_equation, on_points
 from ..simulation._pilot import run_pilot
 from ..simulation._simulator import Simulator
+from ..simulation._vetting import warn_of_callbacks
 from ..solution._conventions import latest_conventions
 
 # Each costs several calls of the reference for each dimension; these span the horizon.
@@ -49,6 +50,7 @@ def check_equation(equation: Equation, dtype: str = "float32") -> None:
     equation = as_equation(equation)
     simulator = Simulator(equation, latest_conventions(), dtype)
     pilot = run_pilot(simulator, simulator.key(0, Stream.PILOT))
+    warn_of_callbacks(simulator)
     if equation.reference is None:
         return
     ends = simulator.tensor(pilot.x[-1, :64])

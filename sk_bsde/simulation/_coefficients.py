@@ -1,5 +1,6 @@
 """An equation's coefficients in one dtype and in canonical shapes."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,14 +20,19 @@ class Coefficients:
     cannot be mistaken for a matrix.
     """
 
-    def __init__(self, equation: Equation, dtype: Any) -> None:
-        self.equation = equation
+    def __init__(self, equation: Equation, dtype: Any, vets: bool = True) -> None:
+        self.equation, self.vets = equation, vets
         self.dtype = tf.as_dtype(dtype)
         # The relative error of a result of a few operations, each of which adds half an eps.
         self.rounding = 8 * float(np.finfo(self.dtype.as_numpy_dtype).eps)
-        self.functions = {
-            name: UserFunction(getattr(equation, name)) for name in ("mu", "sigma", "f", "g")
-        }
+        # The simulator adds the prior and the conditions for stopping.
+        self.functions: dict[str, UserFunction] = {}
+        for name in ("mu", "sigma", "f", "g"):
+            self.user_function(name, getattr(equation, name))
+        self._probe()
+
+    def _probe(self) -> None:
+        equation = self.equation
         self._sigma_rank, noise_dimension = probe_equation(equation, self.functions, self.dtype)
         self.d, self.T = int(equation.d), float(equation.T)
         self.x0 = np.asarray(equation.x0, np.float64)
@@ -34,6 +40,14 @@ class Coefficients:
         self.m = noise_dimension or self.d
         # What sigma adds to the memory of each row.
         self.sigma_numbers = self.d * self.m if self._sigma_rank == 3 else 0
+
+    def user_function(self, name: str, function: Callable[..., Any]) -> UserFunction:
+        return self.functions.setdefault(name, UserFunction(function, keeps_float64=self.vets))
+
+    def freeze(self) -> None:
+        """Once a fit is made or loaded. Graphs that are traced later must see the same numbers."""
+        for function in self.functions.values():
+            function.freeze()
 
     @property
     def rows_of_x(self) -> tf.TensorSpec:
@@ -135,7 +149,13 @@ def _shortest_inverse(sigma: Tensor, rounding: float) -> Tensor:
     """
     exact = tf.cast(tf.stop_gradient(sigma), tf.float64)
     lengths = tf.norm(exact, axis=-1, keepdims=True)
-    sizes, left, right = tf.linalg.svd(tf.math.divide_no_nan(exact, lengths))
+    rows = tf.math.divide_no_nan(exact, lengths)
+    if sigma.shape[-1] == 1:
+        # A GPU refuses the SVD of one column when TensorFlow's operations are deterministic.
+        sizes = tf.norm(rows, axis=-2)
+        left, right = tf.math.divide_no_nan(rows, sizes[..., None]), tf.ones_like(sizes[..., None])
+    else:
+        sizes, left, right = tf.linalg.svd(rows)
     kept = tf.cast(sizes > rounding * sizes[..., :1], tf.float64)[..., None, :]
     scaled = left * tf.math.divide_no_nan(kept, sizes[..., None, :])
     inverse = tf.math.divide_no_nan(tf.matmul(scaled, right, transpose_b=True), lengths)

@@ -1,6 +1,6 @@
 """Traces the user's functions on a few points, and turns what goes wrong into short errors."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,10 @@ import tensorflow as tf
 from .._runtime import few_passes
 from .._typing import Array, Tensor
 from ..equations._base import Equation, check_geometry
-from ..tracing._operands import Untraceable
+from ..tracing._operands import BranchOnArray, Untraceable
+from ..tracing._user_function import UserFunction
 
-Functions = Mapping[str, Callable[..., Any]]
+Functions = Mapping[str, UserFunction]
 _ROW_ADVICE = (
     "Give every reduction an axis (np.sum(..., axis=1)), and do not mix (n,) with "
     "(n, 1): t and u have shape (n,), x and du (n, d); use x[:, 0], or t[:, None] next to x."
@@ -44,11 +45,15 @@ def as_tensor(values: Any, dtype: tf.DType) -> Tensor:
     return tf.constant(np.asarray(values, dtype.as_numpy_dtype))
 
 
-def _explain(name: str, error: Exception) -> Exception:
+def _refusal(error: Exception) -> Untraceable | None:
     # NumPy wraps what a conversion raises.
-    for cause in (error, error.__cause__, error.__context__):
-        if isinstance(cause, Untraceable):
-            return TypeError(f"{name} {cause}")
+    causes = error, error.__cause__, error.__context__
+    return next((cause for cause in causes if isinstance(cause, Untraceable)), None)
+
+
+def _explain(name: str, error: Exception) -> Exception:
+    if refusal := _refusal(error):
+        return TypeError(f"{name} {refusal}")
     message = getattr(error, "message", str(error))
     lines = [line.strip() for line in message.splitlines() if line.strip()] or [""]
     # A failure at run time ends with its cause; one while tracing starts with it.
@@ -66,23 +71,31 @@ def _explain(name: str, error: Exception) -> Exception:
 class _Traced:
     """One user function, traced for any number of rows."""
 
-    def __init__(self, name: str, function: Callable[..., Any], arguments: list[Array]) -> None:
+    def __init__(self, name: str, function: UserFunction, arguments: list[Array]) -> None:
         self.name, self.arguments = name, arguments
         self.dtype = tf.as_dtype(arguments[0].dtype)
-        specs = [tf.TensorSpec([None, *a.shape[1:]], self.dtype) for a in arguments]
-        returned: list[Any] = []
-
-        def record(*inputs: Tensor) -> Tensor:
-            returned.append(function(*inputs))
-            return as_tensor(0 if returned[0] is None else returned[0], self.dtype)
-
+        function.sample = function.sample or arguments
         try:
-            self._graph = tf.function(record, autograph=False).get_concrete_function(*specs)
+            self._graph = self._trace(function)
         except Exception as error:
-            raise _explain(name, error) from None
-        if returned[0] is None:
+            refusal = _refusal(error)
+            # The first sentence names the cause.
+            cause = str(refusal).partition(". ")[0].rstrip(".") if refusal else "cannot be traced"
+            if isinstance(refusal, BranchOnArray) or not function.call_back(f"it {cause}"):
+                raise _explain(name, error) from None
+            self._graph = self._trace(function)
+        if not self._graph.outputs:
             raise TypeError(f"{name} returned None; it must return an array.")
+        function.probed = self._graph
         self.constant = tf.get_static_value(self._graph.outputs[0]) is not None
+
+    def _trace(self, function: UserFunction) -> Any:
+        def converted(*inputs: Tensor) -> Tensor:
+            result = function(*inputs)
+            return result if result is None else as_tensor(result, self.dtype)
+
+        specs = [tf.TensorSpec([None, *a.shape[1:]], self.dtype) for a in self.arguments]
+        return tf.function(converted, autograph=False).get_concrete_function(*specs)
 
     def __call__(self, rows: slice = slice(None)) -> Array:
         try:
@@ -116,7 +129,7 @@ class _Traced:
                 )
 
 
-def probe_scalar_function(name: str, function: Callable[..., Any], arguments: list[Array]) -> Array:
+def probe_scalar_function(name: str, function: UserFunction, arguments: list[Array]) -> Array:
     """Check a function that owes one number for each row, and return those numbers."""
     traced, n = _Traced(name, function, arguments), len(arguments[0])
     result = traced()
@@ -178,7 +191,7 @@ def probe_equation(
     return len(shape), shape[-1] if full else None
 
 
-def probe_walls(function: Callable[..., Any], t: Array, x: Array) -> int:
+def probe_walls(function: UserFunction, t: Array, x: Array) -> int:
     """Check a barrier, and return the number of its walls."""
     traced = _Traced("barrier", function, [t, x])
     shape = traced().shape

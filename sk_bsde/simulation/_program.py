@@ -126,6 +126,8 @@ def run_operation(op: tf.Operation, inputs: list[Any]) -> Any:
     function, rest, grouped = getattr(tf.raw_ops, op.type), iter(inputs), []
     for argument in op.op_def.input_arg:
         count = op.get_attr(argument.number_attr) if argument.number_attr else None
+        if argument.type_list_attr:
+            count = len(op.get_attr(argument.type_list_attr))
         grouped.append(next(rest) if count is None else [next(rest) for _ in range(count)])
     names = list(inspect.signature(function).parameters)
     attributes = {name: op.get_attr(name) for name in names[len(grouped) :] if name != "name"}

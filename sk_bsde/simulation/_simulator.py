@@ -11,15 +11,16 @@ import tensorflow as tf
 from .._random import Key, Stream
 from .._typing import Array, Tensor
 from ..equations._base import Equation
-from ..tracing._user_function import UserFunction
 from ._calendar import Calendar, merged
 from ._coefficients import Coefficients
+from ._exploration import Explored, explore
 from ._probe import probe_points, probe_scalar_function
 from ._processes import Euler
 from ._program import Doubt, Program
-from ._region import Point, Start, make_start
+from ._region import Box, Point, Start, make_start
 from ._stopping import Stopping
 from ._time_grid import TimeGrid
+from ._vetting import hold_against_numpy
 
 # Beside the dates. A quarter of them fall where a coefficient is unusual.
 _EVENT_STEPS = 32
@@ -35,6 +36,8 @@ class PathConventions:
     make_grid: Callable[[Coefficients, Calendar, int], TimeGrid]
     # Whether a new fit looks beyond plain paths.
     surveys: bool
+    # Whether what is read off the functions' code is tested on points all over the paths' range.
+    vets: bool
 
 
 class Simulator(Coefficients):
@@ -49,17 +52,35 @@ class Simulator(Coefficients):
         prior: Callable[..., Any] | None = None,
         seed: int = 0,
     ) -> None:
-        super().__init__(equation, dtype)
+        super().__init__(equation, dtype, conventions.vets)
         self._conventions, self.surveys = conventions, conventions.surveys
-        self.calendar = conventions.make_calendar(self)
-        self.process = conventions.make_process(self, self.calendar)
-        self.stopping = Stopping(self)
         self.start = make_start(region, self, self.key(seed, Stream.REGION))
         self.has_region = not isinstance(self.start, Point)
-        self._prior = None if prior is None else UserFunction(prior)
+        self._prior = None if prior is None else self.user_function("prior", prior)
         self.has_prior = prior is not None
+        self._recognise()
+        if self.vets and hold_against_numpy(self, self._random_times(), self.explored):
+            del self.explored
+            self._probe()
+            self._recognise()
+
+    def _recognise(self) -> None:
+        self.calendar = self._conventions.make_calendar(self)
+        self.process = self._conventions.make_process(self, self.calendar)
+        self.stopping = Stopping(self)
         if self._prior is not None:
-            probe_scalar_function("prior", self._prior, list(probe_points(equation, self.dtype)))
+            points = list(probe_points(self.equation, self.dtype))
+            probe_scalar_function("prior", self._prior, points)
+
+    @functools.cached_property
+    def explored(self) -> Explored:
+        start = self.start
+        corners = np.array([start.low, start.high]) if isinstance(start, Box) else None
+        return explore(self.process, self.process.least_steps, corners)
+
+    def _random_times(self) -> Array:
+        """One for each explored point, even on the calendar's clock."""
+        return self.calendar.time_at(np.random.default_rng(1).uniform(size=len(self.explored.x)))
 
     def prior(self, t: Tensor, x: Tensor) -> Tensor:
         assert self._prior is not None

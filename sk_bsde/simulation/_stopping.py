@@ -9,7 +9,6 @@ import tensorflow as tf
 from .._tensors import dot, finite_or_zero, value_and_gradient
 from .._typing import Array, Tensor
 from ..equations._features import STOPPING, as_times, check_stopping, stated
-from ..tracing._user_function import UserFunction
 from ._calendar import MOMENT
 from ._coefficients import Coefficients
 from ._probe import probe_points, probe_scalar_function, probe_walls
@@ -61,7 +60,7 @@ class Stopping:
         self._coefficients = c = coefficients
         self._given = given = {name: stated(c.equation, name) for name in STOPPING}
         check_stopping(given, c.T)
-        given |= {name: UserFunction(value) for name, value in given.items() if callable(value)}
+        given |= {name: c.user_function(name, one) for name, one in given.items() if callable(one)}
         self.exercise = self._schedule("obstacle", "exercise_times")
         self.watch = self._schedule("barrier", "barrier_times")
         t, x = probe_points(c.equation, c.dtype)

@@ -35,6 +35,7 @@ CONVENTIONS = {
         make_process=named_process,
         make_grid=dated_grid,
         surveys=False,
+        vets=False,
         ansatzes={"guided": GuidedAnsatz, "plain": PlainAnsatz},
         make_solution=FittedSolution,
         residual_network=None,
@@ -48,6 +49,7 @@ CONVENTIONS[2] = dataclasses.replace(
     make_solution=ConstrainedSolution,
     residual_network=ResidualNetwork,
 )
+CONVENTIONS[3] = dataclasses.replace(CONVENTIONS[2], vets=True)
 
 
 def latest_version() -> int:

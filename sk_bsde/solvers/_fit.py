@@ -13,6 +13,7 @@ from ..persistence._fingerprint import Fingerprint
 from ..persistence._solver_file import SolverFile
 from ..persistence._state import FitState
 from ..simulation._summary import PilotSummary
+from ..simulation._vetting import warn_of_callbacks
 from ..solution._conventions import CONVENTIONS, latest_version
 from ._advice import explain
 from ._graphs import FitGraphs
@@ -49,6 +50,8 @@ def run_fit(
             f"{solver_name} cannot solve an equation with {feature}. Use solve(), "
             "DeepGalerkinSolver or DeepBackwardSolver."
         )
+
+    warn_of_callbacks(simulator)
 
     def save(state: FitState) -> None:
         if settings.checkpoint is None:

@@ -16,7 +16,7 @@ from tensorflow.python.framework.ops import SymbolicTensor
 from .._typing import Tensor
 from ._arrays import FUNCTIONS, astype, index
 from ._elementwise import UFUNCS
-from ._operands import Untraceable, working_dtype
+from ._operands import BranchOnArray, Untraceable, in_widest_dtype, keeps_float64, working_dtype
 
 _OPERATORS = {
     "add": "add",
@@ -34,29 +34,14 @@ _OPERATORS = {
 _ONE_SIDED = {"ge": "greater_equal", "gt": "greater", "le": "less_equal", "lt": "less"}
 _ONE_SIDED |= {"abs": "absolute", "neg": "negative", "pos": "positive"}
 _METHODS = """
-    all any argmax argmin clip copy cumprod cumsum dot max mean min prod ravel repeat squeeze std
+    all any argmax argmin copy cumprod cumsum dot max mean min prod ravel repeat squeeze std
     sum swapaxes take var
 """
-# By a name in the calls that led to a conversion.
-_SPELLINGS = {
-    "logsumexp": "calls logsumexp. Use m + np.log(np.exp(a - m[:, None]).sum(axis=1)), with "
-    "m = a.max(axis=1); or np.logaddexp for two terms.",
-    "scipy.stats": "calls scipy.stats. Use scipy.special.ndtr(a) for norm.cdf(a), and "
-    "np.exp(-a**2 / 2) / np.sqrt(2 * np.pi) for norm.pdf(a).",
-    "scipy.interpolate": "calls a SciPy interpolator. Use np.interp; or, for a function of t "
-    "alone, sk_bsde.tabulate(function, T).",
-}
-_LOOKUP = "np.interp(i, np.arange(len(table)), table)"
-_NOT_AN_ARRAY = (
-    "needs a real array, as np.array, np.asarray, writing into an array and indexing one do. Use "
-    "np.column_stack([a, b]) for np.array([a, b]).T, np.where for out[mask] = a, and "
-    f"{_LOOKUP} for table[i]. A function of t alone may go through sk_bsde.tabulate."
-)
 
 
-def _refuse(message: str) -> Callable[..., NoReturn]:
+def _refuse(message: str, kind: type[Untraceable] = Untraceable) -> Callable[..., NoReturn]:
     def method(*_: Any, **__: Any) -> NoReturn:
-        raise Untraceable(message)
+        raise kind(message)
 
     return method
 
@@ -70,7 +55,7 @@ def _called(name: str, function: Callable[..., Any] | None, arguments: Any, keyw
         inspect.signature(function).bind(*arguments, **keywords)
     except TypeError as error:
         raise Untraceable(f"calls {name} in a way that cannot be traced: {error}.") from None
-    return function(*arguments, **keywords)
+    return in_widest_dtype(function, *arguments, **keywords)
 
 
 class ArrayTensor(SymbolicTensor):
@@ -88,22 +73,21 @@ class ArrayTensor(SymbolicTensor):
     def __array_function__(self, function: Any, types: Any, arguments: Any, keywords: Any) -> Any:
         return _called(f"np.{function.__name__}", FUNCTIONS.get(function), arguments, keywords)
 
-    def __array__(self, *_: Any, **__: Any) -> NoReturn:
-        frame, callers = inspect.currentframe(), ""
-        while frame := frame and frame.f_back:
-            callers += f" {frame.f_globals.get('__name__')}.{frame.f_code.co_name}"
-        raise Untraceable(next((v for k, v in _SPELLINGS.items() if k in callers), _NOT_AN_ARRAY))
-
+    __array__ = _refuse(
+        "needs a real array, as np.array, np.asarray and most of SciPy do. np.column_stack and "
+        "np.where can be traced."
+    )
     __bool__ = _refuse(
         "uses Python's if, and, or, max() or min() on its arguments. Use np.where, &, |, "
-        "np.maximum or np.minimum."
+        "np.maximum or np.minimum.",
+        BranchOnArray,
     )
     __float__ = __int__ = _refuse(
         "needs one number, as math.exp, float() and writing into an array do. Use np.exp for "
         "math.exp, and np.column_stack to build an array. A function of t alone may go through "
         "sk_bsde.tabulate."
     )
-    __index__ = _refuse(f"indexes a list or an array by its arguments. Use {_LOOKUP}.")
+    __index__ = _refuse("indexes a list or an array by its arguments. np.interp can be traced.")
     __setitem__ = _refuse("writes into an array. Use np.where, or np.column_stack of the columns.")
     sort = _refuse("sorts in place. Use np.sort(x, axis=1).")
 
@@ -124,7 +108,7 @@ class ArrayTensor(SymbolicTensor):
         return (self[i] for i in range(self.shape[0]))
 
     def __getitem__(self, key: Any) -> Tensor:
-        return index(self, key, SymbolicTensor.__getitem__)
+        return in_widest_dtype(index, self, key, SymbolicTensor.__getitem__)
 
     def __eq__(self, other: Any) -> Any:
         return False if other is None else UFUNCS["equal"](self, other)
@@ -134,17 +118,20 @@ class ArrayTensor(SymbolicTensor):
 
     @property
     def T(self) -> Tensor:
-        return FUNCTIONS[np.transpose](self)
+        return self.transpose()
 
     @property
     def ndim(self) -> int:
         return self.shape.rank
 
     def reshape(self, *shape: Any) -> Tensor:
-        return FUNCTIONS[np.reshape](self, shape[0] if len(shape) == 1 else shape)
+        return np.reshape(self, shape[0] if len(shape) == 1 else shape)
 
     def transpose(self, *axes: Any) -> Tensor:
-        return FUNCTIONS[np.transpose](self, (axes[0] if len(axes) == 1 else axes) or None)
+        return np.transpose(self, (axes[0] if len(axes) == 1 else axes) or None)
+
+    def clip(self, min: Any = None, max: Any = None) -> Tensor:
+        return np.clip(self, min, max)
 
     def flatten(self) -> Tensor:
         return self.reshape(-1)
@@ -155,10 +142,10 @@ class ArrayTensor(SymbolicTensor):
 
 def _add_methods() -> None:
     def forward(function: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda *arguments, **keywords: function(*arguments, **keywords)
+        return lambda *arguments, **keywords: in_widest_dtype(function, *arguments, **keywords)
 
     def reflected(function: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda self, other: function(other, self)
+        return lambda self, other: in_widest_dtype(function, other, self)
 
     for operator, name in (_OPERATORS | _ONE_SIDED).items():
         setattr(ArrayTensor, f"__{operator}__", forward(UFUNCS[name]))
@@ -172,7 +159,7 @@ _add_methods()
 
 
 @contextlib.contextmanager
-def as_arrays(arguments: Sequence[Tensor]) -> Iterator[list[Tensor]]:
+def as_arrays(arguments: Sequence[Tensor], promotes: bool) -> Iterator[list[Tensor]]:
     """Gives copies of the arguments. They, and all that is computed meanwhile, are arrays."""
     graph, changed = tf.compat.v1.get_default_graph(), []
     create = graph._create_op_internal
@@ -184,12 +171,13 @@ def as_arrays(arguments: Sequence[Tensor]) -> Iterator[list[Tensor]]:
             changed.append(tensor)
         return operation
 
-    token = working_dtype.set(arguments[0].dtype)
+    tokens = working_dtype.set(arguments[0].dtype), keeps_float64.set(promotes)
     graph._create_op_internal = create_arrays
     try:
         yield [tf.identity(argument) for argument in arguments]
     finally:
         del graph._create_op_internal
-        working_dtype.reset(token)
+        working_dtype.reset(tokens[0])
+        keeps_float64.reset(tokens[1])
         for tensor in changed:
             tensor.__class__ = SymbolicTensor

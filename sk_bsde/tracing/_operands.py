@@ -1,6 +1,7 @@
 """NumPy's rules for the types of operands, in the one float type that a function is traced in."""
 
 import contextvars
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,28 @@ from .._typing import Tensor
 working_dtype: contextvars.ContextVar[tf.DType] = contextvars.ContextVar(
     "dtype", default=tf.float32
 )
+keeps_float64 = contextvars.ContextVar("keeps_float64", default=False)
 
 
 class Untraceable(TypeError, NotImplementedError):
     """Its message follows the name of the user's function. TensorFlow expects either base."""
+
+
+class BranchOnArray(Untraceable):
+    """Python's `if` on an array: a mistake, even where it happens to run in NumPy."""
+
+
+def in_widest_dtype(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+    """Call it in float64 if one of the operands is a float64 tensor, as NumPy would."""
+    operands = (a if isinstance(a, list | tuple) else [a] for a in arguments)
+    is_wide = any(tf.is_tensor(a) and a.dtype == tf.float64 for some in operands for a in some)
+    token = working_dtype.set(
+        tf.float64 if is_wide and keeps_float64.get() else working_dtype.get()
+    )
+    try:
+        return function(*arguments, **keywords)
+    finally:
+        working_dtype.reset(token)
 
 
 def is_traced(value: Any) -> bool:
@@ -36,6 +55,8 @@ def operand(value: Any) -> Tensor:
             bool if array.dtype.kind == "b" else np.int32 if is_small else working_dtype.get().name
         )
         return tf.constant(array.astype(kind))
+    # A Keras variable counts as a tensor, but has a string for its dtype.
+    value = tf.convert_to_tensor(value)
     return tf.cast(value, working_dtype.get()) if value.dtype.is_floating else value
 
 

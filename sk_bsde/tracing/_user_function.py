@@ -1,39 +1,99 @@
 """A function of the user's, whichever library it is written with."""
 
-from collections.abc import Callable
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
+from .._pickling import frozen_copy
 from .._tensors import Graph
-from .._typing import Tensor
+from .._typing import Array, Tensor
+from .._untraced import Untraced
 from ._array_tensor import as_arrays
+from ._callback import Callback
 from ._operands import real
 
 
 class UserFunction:
-    """Its first call must be in a graph. One that works on plain tensors is called as it is."""
+    """Its first call must be in a graph. One that works on plain tensors is called as it is.
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function, self._needs_arrays = function, False
-        self._is_settled, self._graph = False, Graph(self._on_arrays)
+    With `keeps_float64`, arithmetic on its own float64 tensors is not cast to the working dtype.
+    """
+
+    def __init__(self, function: Callable[..., Any], keeps_float64: bool = True) -> None:
+        self.function, self._keeps_float64 = function, keeps_float64
+        self._needs_arrays, self._is_settled = False, False
+        self._graph = Graph(self._on_arrays)
+        # Why it is called back on NumPy arrays in the place of a trace, if it is.
+        self.why_called_back: str | None = None
+        self._callback: Callback | None = None
+        # The probe's: a few rows of each argument, and the graph that it traced.
+        self.sample: Sequence[Array] = ()
+        self.probed: Any = None
+        self._when_frozen: Array | None = None
 
     def _on_arrays(self, *arguments: Tensor) -> Any:
-        with as_arrays(arguments) as arrays:
-            result = self._function(*arrays)
+        with as_arrays(arguments, self._keeps_float64) as arrays:
+            result = self.function(*arrays)
             return result if result is None else real(result)
 
     def __call__(self, *arguments: Tensor) -> Any:
+        if self._callback:
+            return (self._graph if tf.executing_eagerly() else self._callback)(*arguments)
+        if self._when_frozen is not None:
+            return self.probed(*arguments)
         if self._needs_arrays:
             return (self._graph if tf.executing_eagerly() else self._on_arrays)(*arguments)
         if self._is_settled or tf.executing_eagerly():
-            return self._function(*arguments)
+            return self.function(*arguments)
         self._is_settled = True
         try:
-            result = self._function(*arguments)
+            result = self.function(*arguments)
             if not tf.is_symbolic_tensor(result) or result.dtype == arguments[0].dtype:
                 return result
         except Exception:  # the second attempt reports it, if it is not NumPy that caused it
             pass
         self._needs_arrays = True
         return self._on_arrays(*arguments)
+
+    @functools.cached_property
+    def untraced(self) -> Untraced | None:
+        """None if it works on the stand-ins of a trace alone."""
+        return Untraced.if_possible(self.function, self.sample)
+
+    def call_back(self, why: str) -> bool:
+        """From now on, call it on arrays from inside the graph. False if that cannot be done."""
+        untraced = self.untraced
+        if not (untraced and untraced.is_per_row and untraced.takes_float64):
+            return False
+        means = (np.abs(argument).mean(axis=0, dtype=np.float64) for argument in self.sample)
+        sizes = [np.where(np.isfinite(mean) & (mean > 0), mean, 1.0) for mean in means]
+        self._callback, self.why_called_back = Callback(untraced, untraced.shape, sizes), why
+        self._graph = Graph(self._callback)
+        return True
+
+    def _on_sample(self) -> Array:
+        if self._callback and self.untraced:
+            return self.untraced(*self.sample)
+        return np.asarray(self.probed(*map(tf.constant, self.sample)))
+
+    def freeze(self) -> None:
+        """From now on it ignores changes to the variables that its code reads, where it can."""
+        if self._callback and self.untraced:
+            with contextlib.suppress(Exception):  # not all that a function reads can be copied
+                self.untraced.function = frozen_copy(self.function)
+        self._when_frozen = self._on_sample() if self._may_change else np.zeros(0)
+
+    @property
+    def _may_change(self) -> bool:
+        """A graph holds numbers as constants, but reads a `tf.Variable` at each call."""
+        return bool(self._callback or self.probed.variables)
+
+    def has_changed(self) -> bool:
+        """Since `freeze`."""
+        if self._when_frozen is None or not self._may_change:
+            return False
+        return not np.allclose(self._on_sample(), self._when_frozen, 1e-6, 0, equal_nan=True)

@@ -1,7 +1,5 @@
 """Each spelling against NumPy itself: values, and gradients by differences."""
 
-import math
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,9 +7,9 @@ import tensorflow as tf
 from helpers import heat, simulator_of
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from scipy import interpolate, special, stats
+from scipy import special
 
-from sk_bsde import DeepGalerkinSolver, FunctionEquation, check_equation
+from sk_bsde import DeepGalerkinSolver, FunctionEquation
 from sk_bsde._tensors import Graph, value_and_gradient
 from sk_bsde.simulation._program import Doubt
 from sk_bsde.tracing._elementwise import UFUNCS
@@ -121,41 +119,6 @@ def test_numpy_and_tensorflow_mix_and_tensorflow_is_left_as_it_was():
 def test_the_operations_are_as_plain_as_tensorflows(g, doubt):
     simulator = simulator_of(heat(2, g=g, mu=lambda t, x: -np.ones_like(x) * x))
     assert simulator.payoff_doubt is doubt and simulator.process.exact
-
-
-def writing(x):
-    out = np.zeros(3)
-    out[0] = x[0, 0]
-    return out
-
-
-def masking(x):
-    y = np.copy(x[:, 0])
-    y[y < 0] = 0
-    return y
-
-
-@pytest.mark.parametrize(
-    ("g", "spelling"),
-    [
-        (lambda x: x[:, 0] if x[0, 0] > 0 else 0, "np.where"),
-        (lambda x: math.exp(x[0, 0]), "np.exp"),
-        (lambda x: stats.norm.cdf(x[:, 0]), "ndtr"),
-        (lambda x: special.logsumexp(x, axis=1), "np.logaddexp"),
-        (lambda x: interpolate.CubicSpline(KNOTS, KNOTS)(x[:, 0]), "tabulate"),
-        (lambda x: KNOTS[(x[:, 0] > 0).astype(int)], "np.interp"),
-        (lambda x: np.array([x[:, 0], x[:, 1]]).sum(axis=0), "np.column_stack"),
-        (lambda x: np.ones(len(x)), "np.ones_like"),
-        (lambda x: np.ones(x.shape[0]) * x[:, 0], "np.ones_like"),
-        (lambda x: sum(x), r"x.sum\(axis=1\)"),
-        (lambda x: np.median(x, axis=1), "np.median, which cannot"),
-        (writing, "np.column_stack"),
-        (masking, "np.where"),
-    ],
-)
-def test_what_cannot_be_traced_is_named_with_the_spelling_that_works(g, spelling):
-    with pytest.raises(TypeError, match=f"^g .*{spelling}"):
-        check_equation(heat(g=g))
 
 
 def test_a_call_as_a_numpy_user_writes_it():
