@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 import tensorflow as tf
 from numpy.polynomial import legendre
+from scipy.stats import qmc
 
 from .._typing import Array, Tensor
 from ..equations._features import as_times, stated
@@ -90,6 +91,12 @@ class Calendar:
         )
         times[steps] = fixed
         return times
+
+    def representative_times(self) -> Array:
+        """The middle of each span between dates; then ever denser ones, even on the clock."""
+        edges = np.union1d([0, self.knots[-1]], self.dates)
+        shares = qmc.Halton(1, scramble=False).random(_N_CELLS + 1)[1:, 0]
+        return np.r_[(edges[1:] + edges[:-1]) / 2, self.time_at(shares)]
 
     def cells(self) -> Array:
         """Edges between which the coefficients hardly change."""

@@ -6,9 +6,10 @@ import math
 import numpy as np
 import tensorflow as tf
 
-from .._typing import Tensor
+from .._typing import Array, Tensor
 from ._anatomy import Anatomy
 from ._coefficients import Coefficients
+from ._exploration import explore
 from ._probe import probe_points
 from ._processes import Euler, mean_growth
 
@@ -25,9 +26,12 @@ class Matched(Euler):
     in the middle of the step's time.
     """
 
-    def __init__(self, coefficients: Coefficients, has_affine_drift: bool) -> None:
+    def __init__(
+        self, coefficients: Coefficients, has_affine_drift: bool, kinds: Anatomy | None = None
+    ) -> None:
         super().__init__(coefficients)
-        self._kinds, self._has_affine_drift = Anatomy.measure(coefficients), has_affine_drift
+        self._kinds = kinds or Anatomy.measure(coefficients)
+        self._has_affine_drift = has_affine_drift
         self.bounded_below = self._kinds.in_logs | self._kinds.has_floor
         # As a variance leads its price. Several must have independent noises.
         self._floors_lead = False
@@ -38,6 +42,17 @@ class Matched(Euler):
             self._floors_lead = np.allclose(
                 products.sum(axis=2), np.einsum("nkk->nk", products), 1e-4, 0
             )
+
+    def vetted(self, times: Array) -> "Matched":
+        """With the kinds that hold at these times, wherever its own paths take the others."""
+        if not self.bounded_below.any():
+            return self
+        c = self.coefficients
+        kinds = self._kinds.holding_at(c, times, explore(self).x)
+        if all(map(np.array_equal, kinds, self._kinds)):
+            return self
+        # A coordinate that is freed may take another through its floor.
+        return Matched(c, self._has_affine_drift, kinds).vetted(times)
 
     def _expected_move(self, t: Tensor, x: Tensor, dt: Tensor, drift: Tensor) -> Tensor:
         c, rate = self.coefficients, self._kinds.rate

@@ -33,4 +33,5 @@ def recognised_process(c: Coefficients, calendar: Calendar) -> Euler:
         is_small = len(edges) * c.d * (c.m if c.full else 1) <= _MOST_TABLE_NUMBERS
         if is_small and (tabulated := Tabulated.fitted_to(c, edges)):
             return tabulated
-    return Matched(c, affine_mu)
+    matched = Matched(c, affine_mu)
+    return matched.vetted(calendar.representative_times()) if c.vets else matched
