@@ -7,13 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .._typing import Tensor
+from .._typing import Array, Tensor
 from ._program import ROOTS, Program, run_operation
 from ._simulator import Simulator
 from ._skew import stretch
 
 # Of the width. A soft maximum then has the mean of the true one for a tie of about a hundred.
 _TEMPERATURE = 0.5
+# A cap that is this many times what it caps is never met, and rounding it would cost digits.
+_REMOTE = 1e3
+# A width at which the rounded function must be the function; and by how much of its size it may
+# differ.
+_NO_WIDTH, _MOST_MISS = 1e-12, 1e-3
 
 
 class _Chance:
@@ -54,6 +59,16 @@ _LOGIC: dict[str, Callable[..., Tensor]] = {
 _REARRANGE = frozenset(["ExpandDims", "Identity", "Reshape", "Squeeze", "StridedSlice"])
 
 
+def _is_on_integers(op: tf.Operation) -> bool:
+    return op.outputs[0].dtype.is_integer or (op.type == "Cast" and op.inputs[0].dtype.is_integer)
+
+
+def _are_close(found: Array, exact: Array) -> bool:
+    """False where a comparison is tied, as a count is with 2, or where a branch is not finite."""
+    found, exact = found[np.isfinite(exact)], exact[np.isfinite(exact)]
+    return np.allclose(found, exact, _MOST_MISS, _MOST_MISS * np.abs(exact).mean() + 1e-9)
+
+
 class Kink(NamedTuple):
     """One operation that is rounded. Its inner quantity has rows on `axis`."""
 
@@ -79,25 +94,57 @@ class Kink(NamedTuple):
 class RoundedPayoff:
     """`x` holds a few points at which g is finite. A `program` takes the place of g.
 
-    `kinks` is empty if g has none, or if it has any operation that cannot be rounded.
+    `kinks` is empty if g has none, if it has any operation that cannot be rounded, or if the
+    rounded g does not tend to g on the `explored` points, which are the simulator's by default.
     """
 
-    def __init__(self, simulator: Simulator, x: Tensor, program: Program | None = None) -> None:
+    def __init__(
+        self,
+        simulator: Simulator,
+        x: Tensor,
+        program: Program | None = None,
+        explored: Array | None = None,
+    ) -> None:
         self._dtype, self._program = simulator.dtype, program or simulator.payoff_program
-        suspects = self._program.suspects
+        self._vets, suspects = simulator.vets, self._program.suspects
         self._rounded = [op for op in suspects if op.type in _BREAKS or op.type in _EXTREMES]
         can_round = all(
-            op in self._rounded or op.type in _LOGIC or op.type in ROOTS for op in suspects
+            op in self._rounded
+            or op.type in _LOGIC
+            or op.type in ROOTS
+            or (self._vets and op.type == "Cast" and not op.inputs[0].dtype.is_floating)
+            for op in suspects
         )
         self.kinks: list[Kink] = []
-        if self._rounded and can_round:
-            try:
-                self.kinks = self._find_kinks(x)
-                # Fails for a condition that guards a branch which is not finite.
-                widths = [tf.ones([len(x), kink.size], self._dtype) * 1e-3 for kink in self.kinks]
-                tf.debugging.assert_all_finite(self(x, [0 * w for w in widths], widths)[0], "")
-            except (AttributeError, TypeError, ValueError, tf.errors.OpError):
+        if not (self._rounded and can_round):
+            return
+        try:
+            if self._vets:
+                points = simulator.tensor(simulator.explored.x if explored is None else explored)
+                exact = self._drop_remote(points)
+            self.kinks = self._find_kinks(x)
+            # Fails for a condition that guards a branch which is not finite.
+            tf.debugging.assert_all_finite(self._at_width(x, 1e-3), "")
+            if self._vets and not _are_close(self._at_width(points, _NO_WIDTH).numpy(), exact):
                 self.kinks = []
+        except (AttributeError, TypeError, ValueError, tf.errors.OpError):
+            self.kinks = []
+
+    def _at_width(self, x: Tensor, width: float) -> Tensor:
+        widths = [tf.ones([len(x), kink.size], self._dtype) * width for kink in self.kinks]
+        return self(x, [0 * w for w in widths], widths)[0]
+
+    def _drop_remote(self, x: Tensor) -> Array:
+        """Leaves remote caps and floors as they are. Returns the function's own values."""
+
+        def watch(op: tf.Operation, inputs: list[Tensor]) -> None:
+            if op.type in ("Maximum", "Minimum") and op in self._rounded:
+                varies = [self._program.varies(tensor) for tensor in op.inputs]
+                cap, capped = (np.abs(inputs[varies.index(v)]) for v in (all(varies), True))
+                if not all(varies) and 0 < _REMOTE * np.nanmax(capped) < cap.min():
+                    self._rounded.remove(op)
+
+        return self._program.run(watch, x).numpy()
 
     def _find_kinks(self, x: Tensor) -> list[Kink]:
         kinks = []
@@ -148,6 +195,8 @@ class RoundedPayoff:
         def rule(op: tf.Operation, inputs: list[Any]) -> Any:
             if op not in self._rounded:
                 has_chance = any(isinstance(value, _Chance) for value in inputs)
+                if self._vets and _is_on_integers(op):
+                    return self._on_rounded_integers(op, inputs)
                 return self._with_chances(op, inputs) if has_chance else None
             k = len(found)
             kink, (h, other) = self.kinks[k], self._operands(op, inputs)
@@ -168,6 +217,22 @@ class RoundedPayoff:
             return tf.reduce_sum(soft, inputs[1], op.get_attr("keep_dims"))
 
         return self._program.run(rule, x), found
+
+    def _on_rounded_integers(self, op: tf.Operation, inputs: list[Any]) -> Any:
+        """Integers that a condition chooses, as in np.where(x > 0, 1, 0), become their means."""
+        if op.type == "Cast":
+            (value,), wanted = inputs, op.outputs[0].dtype
+            value = value.p if isinstance(value, _Chance) else value
+            return tf.cast(value, wanted if wanted.is_floating else self._dtype)
+        # The others are axes and indices.
+        is_operand = [argument.type_attr == "T" for argument in op.op_def.input_arg]
+        if len(is_operand) != len(inputs):
+            raise TypeError(f"{op.type} cannot take a rounded integer")
+        pairs = zip(inputs, is_operand, strict=True)
+        values = [tf.cast(value, self._dtype) if cast else value for value, cast in pairs]
+        if op.type == "SelectV2" and isinstance(values[0], _Chance):
+            return values[0].p * values[1] + (1 - values[0].p) * values[2]
+        return run_operation(op, values)
 
     def _with_chances(self, op: tf.Operation, inputs: list[Any]) -> Any:
         def plain(value: Any) -> Tensor:
