@@ -18,9 +18,10 @@ from ._probe import probe_points, probe_scalar_function
 from ._processes import Euler
 from ._program import Doubt, Program
 from ._region import Box, Point, Start, make_start
+from ._smoothness import is_continuous_in_t, is_smooth_in_x
 from ._stopping import Stopping
 from ._time_grid import TimeGrid
-from ._vetting import hold_against_numpy
+from ._vetting import FEW_DIFFERENCES, hold_against_numpy
 
 # Beside the dates. A quarter of them fall where a coefficient is unusual.
 _EVENT_STEPS = 32
@@ -59,7 +60,9 @@ class Simulator(Coefficients):
         self._prior = None if prior is None else self.user_function("prior", prior)
         self.has_prior = prior is not None
         self._recognise()
-        if self.vets and hold_against_numpy(self, self._random_times(), self.explored):
+        if not self.vets:
+            return
+        if hold_against_numpy(self, self.random_times(len(self.explored.x)), self.explored):
             del self.explored
             self._probe()
             self._recognise()
@@ -78,9 +81,9 @@ class Simulator(Coefficients):
         corners = np.array([start.low, start.high]) if isinstance(start, Box) else None
         return explore(self.process, self.process.least_steps, corners)
 
-    def _random_times(self) -> Array:
-        """One for each explored point, even on the calendar's clock."""
-        return self.calendar.time_at(np.random.default_rng(1).uniform(size=len(self.explored.x)))
+    def random_times(self, n: int) -> Array:
+        """Always the same. They are even on the calendar's clock."""
+        return self.calendar.time_at(np.random.default_rng(1).uniform(size=n))
 
     def prior(self, t: Tensor, x: Tensor) -> Tensor:
         assert self._prior is not None
@@ -106,7 +109,33 @@ class Simulator(Coefficients):
     def prior_doubt(self) -> Doubt:
         if not self.has_prior:
             return Doubt.NONE
+        if self.prior_jumps:
+            return Doubt.KINKS
         return Program(self.prior, tf.TensorSpec([None], self.dtype), self.rows_of_x).doubt
+
+    @functools.cached_property
+    def prior_jumps(self) -> bool:
+        """In time."""
+        x = self.explored.x[self.explored.is_usual]
+        return self.vets and not is_continuous_in_t(self, self.prior, x)
+
+    def is_smooth(self, name: str, x: Array, doubt: Doubt) -> bool:
+        """Whether the residual can be built on this function, by its values near the points x.
+
+        Not on a callback in many dimensions, whose second differences take too many calls.
+        """
+        function = self.functions[name]
+        if function.why_called_back and self.d > FEW_DIFFERENCES:
+            return False
+
+        def summed(t: Tensor, x: Tensor) -> Tensor:
+            if name == "barrier":
+                return tf.reduce_sum(self.stopping.heights(t, x), axis=1)
+            return self.g(x) if name == "g" else self.per_row(function(t, x), x)
+
+        # Just before T, a prior may come as near to g's kinks as it likes.
+        last = 0.95 if name == "prior" else 1.0
+        return is_smooth_in_x(self, summed, last * self.random_times(len(x)), x, doubt)
 
     def key(self, seed: int, use: Stream) -> Key:
         return self._conventions.key.of(seed, use)

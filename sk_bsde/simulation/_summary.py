@@ -135,6 +135,9 @@ class PilotSummary:
         g, s = pilot.g.astype(np.float64), pilot.t.astype(np.float64) / simulator.T
         finite_g = g[np.isfinite(g)]
         payoff = classify(simulator.g, simulator, pilot, key.generator())
+        if payoff == "smooth" and simulator.vets and simulator.payoff_doubt:
+            x = pilot.x[len(pilot.t) // 2 :].reshape(-1, simulator.d)
+            payoff = "smooth" if simulator.is_smooth("g", x, simulator.payoff_doubt) else "kinked"
         payoff = payoff if np.isfinite(g).all() else "rough"
         y_mean, y_scale = float(g[-1].mean()), _solution_scale(simulator, pilot)
         level, slope, y0_guess = first_guess(simulator, pilot, payoff, y_mean, y_scale)

@@ -278,7 +278,12 @@ class Features:
         def halfway(x: Tensor) -> Tensor:
             return simulator.prior(simulator.times(simulator.T / 2, x), x)
 
-        if classify(halfway, simulator, pilot, rng) != "smooth":
+        x = pilot.x[len(pilot.t) // 2 :].reshape(-1, simulator.d)
+        if (
+            classify(halfway, simulator, pilot, rng) != "smooth"
+            or simulator.prior_jumps
+            or (simulator.vets and not simulator.is_smooth("prior", x, simulator.prior_doubt))
+        ):
             warn("The prior has a kink or a jump before T, so the residual loss leaves it out.")
             self._prior_share.assign(simulator.tensor(0.0))
 
