@@ -148,6 +148,9 @@ class StoppingEstimator(MonteCarlo):
             return np.ones(gaps.shape), gaps
         distances, root = self._at(self._distances, t, x), np.sqrt(lengths + 1e-300)[..., None]
         first, last = distances[:-1] / root, distances[1:] / root
+        if (switches := np.isin(t[:-1], self._stopping.switches.dates).any(axis=1)).any():
+            later = just_after(t[:-1][switches], self.simulator.T)
+            first[switches] = self._at(self._distances, later, x[:-1][switches]) / root[switches]
         passes = np.nan_to_num(-np.expm1(-2 * np.maximum(first, 0) * np.maximum(last, 0)))
         near = np.nonzero(passes.min(axis=2) < 1 - _NO_CHANCE)
         if near[0].size:

@@ -11,6 +11,7 @@ from .._tensors import Graph, dot
 from .._typing import Array, Tensor
 from ..evaluation._drifted import cells_before
 from ..simulation._calendar import MOMENT, merged
+from ..simulation._stopping import BARRED
 from ..solution._residual_network import Parameters
 from ..solution._stopped import GAP_RATE, just_after
 from ._residual import Batch, ResidualLoss, Rows
@@ -145,7 +146,10 @@ class StoppingLoss(ResidualLoss):
         if simulator.stopping.exercise.always:
             # Fischer and Burmeister's function: zero if one of the two is, and the other is below.
             gap = GAP_RATE / simulator.T * (tf.where(given.on_edge > 0, u, given.offer) - u)
-            inner += gap + tf.sqrt(inner**2 + gap**2 + (1e-9 * self.summary.y_scale) ** 2)
+            is_open = given.offer > self.summary.y_mean - BARRED * self.summary.y_scale
+            gap = tf.where(is_open, gap, 0)
+            both = gap + tf.sqrt(inner**2 + gap**2 + (1e-9 * self.summary.y_scale) ** 2)
+            inner += tf.where(is_open, both, 0)
         follows = given.known
         if self._seams.size and self._spans_dates:
             later = self.network.value_with(just_after(t, simulator.T), x, given.later, own)

@@ -89,7 +89,8 @@ def run_pilot(
         if simulator.has_prior:
             require_finite("prior", simulator.prior(t, x), t, x)
         for name, values in simulator.stopping.values(t, x).items():
-            require_finite(name, values, t, x)
+            is_barred = (name == "obstacle") & np.isneginf(values)
+            require_finite(name, np.where(is_barred, 0, values), t, x)
 
     def move(i: int, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
         check(t, x)

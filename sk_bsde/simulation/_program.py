@@ -30,6 +30,8 @@ _PRODUCTS = frozenset(["BatchMatMulV2", "BatchMatMulV3", "Einsum", "MatMul", "Mu
 _SHAPES = frozenset(["OnesLike", "Rank", "Shape", "Size", "ZerosLike"])
 # Smooth unless their argument reaches zero, as in sqrt(x^2).
 ROOTS = frozenset(["Pow", "Rsqrt", "Sqrt"])
+# The name of an operation whose result does not count as depending on x.
+HELD = "held"
 
 # Gives an operation's result from its inputs, or None to leave it as it is.
 Rule = Callable[[tf.Operation, list[Any]], Any]
@@ -65,7 +67,7 @@ class Program:
         # Those that depend on x and may not be smooth, in the order in which they run.
         self.suspects: list[tf.Operation] = []
         for op in self._operations:
-            if op.type not in _SHAPES and any(map(self.varies, op.inputs)):
+            if op.type not in _SHAPES and op.name != HELD and any(map(self.varies, op.inputs)):
                 self._varying.add(op)
                 if not self._is_smooth(op):
                     self.suspects.append(op)

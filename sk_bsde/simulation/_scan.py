@@ -1,6 +1,7 @@
 """The coefficients as functions of time alone, and the times at which they jump."""
 
 import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -24,14 +25,22 @@ _MOST_JUMPS, _PARTS, _ROUNDS = 4096, 8, 14
 
 
 class Scan:
-    """Evaluates those of mu, sigma and f that are written with t, at two fixed states."""
+    """Evaluates those of mu, sigma and f that are written with t, at two fixed states.
 
-    def __init__(self, coefficients: Coefficients) -> None:
+    Other `functions` of (x, t), and other `states`, may take their place.
+    """
+
+    def __init__(
+        self,
+        coefficients: Coefficients,
+        functions: Mapping[str, Callable[[Tensor, Tensor], Tensor]] | None = None,
+        states: Array | None = None,
+    ) -> None:
         self._coefficients = c = coefficients
-        self._states = probe_points(c.equation, c.dtype)[1][:2]
+        self._states = probe_points(c.equation, c.dtype)[1][:2] if states is None else states
         # Of the size that u may have, or else a discount could hide a flow or be hidden by it.
         self._level = float(np.max(np.abs(finite_or_zero(c.g(c.tensor(self._states)))))) or 1.0
-        functions = {
+        functions = functions or {
             "mu": lambda x, t: tf.broadcast_to(c.mu(t, x), tf.shape(x)),
             "sigma": lambda x, t: c.sigma(t, x),
             "f": lambda x, t: c.f(t, x, self._level + 0 * x[:, 0], self._slope(x)),
@@ -74,7 +83,7 @@ class Scan:
             result = program.run(watch, x, t)
             if name == "sigma":
                 values.append(sums(tf.square(result)))
-            elif name == "mu":
+            elif name != "f":
                 values.append(sums(result))
             else:
                 u = tf.zeros_like(t)

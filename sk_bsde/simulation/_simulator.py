@@ -66,6 +66,7 @@ class Simulator(Coefficients):
             del self.explored
             self._probe()
             self._recognise()
+        self.stopping.vet(self.explored.x)
 
     def _recognise(self) -> None:
         self.calendar = self._conventions.make_calendar(self)

@@ -1,6 +1,7 @@
 """An equation's obstacle and barrier, ready to evaluate."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +13,17 @@ from ..equations._features import STOPPING, as_times, check_stopping, stated
 from ._calendar import MOMENT
 from ._coefficients import Coefficients
 from ._probe import probe_points, probe_scalar_function, probe_walls
+from ._scan import Scan
 
 # Newton's steps towards a wall; a flat one needs one.
 _PROJECTIONS = 3
+# An obstacle that is this many times the size of u below it bars exercise, as minus infinity does.
+BARRED = 1e3
+# It stands for a wall at infinity, and its square is finite.
+_FARTHEST = 1e15
+# The states at which the conditions are scanned in time; and the least jump that gets a date,
+# relative to the spread of the condition over x.
+_SCAN_STATES, _LEAST_JUMP = 6, 1e-3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +62,10 @@ class Walls(NamedTuple):
     noise: Tensor
 
 
+def _swapped(function: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Tensor, Tensor], Tensor]:
+    return lambda x, t: function(t, x)
+
+
 class Stopping:
     """It is false for an equation that has neither."""
 
@@ -63,6 +76,8 @@ class Stopping:
         given |= {name: c.user_function(name, one) for name, one in given.items() if callable(one)}
         self.exercise = self._schedule("obstacle", "exercise_times")
         self.watch = self._schedule("barrier", "barrier_times")
+        # The last times before those at which a condition that always holds jumps. See `vet`.
+        self.switches = Schedule(False, np.zeros(0), c.T)
         t, x = probe_points(c.equation, c.dtype)
         for name in ("obstacle", "barrier_value"):
             if callable(given[name]):
@@ -81,23 +96,81 @@ class Stopping:
         dates = np.unique(dates.astype(c.dtype.name)).astype(np.float64)
         return Schedule(given[name] is not None and given[times] is None, dates, c.T)
 
+    def vet(self, x: Array) -> None:
+        """Try the conditions over all times, and over the points x."""
+        c, dtype = self._coefficients, self._coefficients.dtype.name
+        conditions = {}
+        if self.watch.always:
+            self._require_distance(x)
+            conditions["barrier"] = self.heights
+        if self.exercise.always:
+            conditions["obstacle"] = lambda t, x: tf.maximum(self.obstacle(t, x), -_FARTHEST)
+        if not conditions:
+            return
+        order = np.argsort(c.g(c.tensor(x)))
+        states = x[order[np.linspace(0.05, 0.95, _SCAN_STATES).dot(len(x)).astype(int)]]
+        scan = Scan(c, {name: _swapped(one) for name, one in conditions.items()}, states)
+        after = scan.jumps(np.zeros(0))[0].astype(dtype) if scan.programs else np.zeros(0, dtype)
+        after = after[(after > 2 * MOMENT * c.T) & (after < (1 - 2 * MOMENT) * c.T)]
+        before, points = np.nextafter(after, 0), c.tensor(x[:: max(1, len(x) // 256)])
+
+        def jumps(*times: float) -> bool:
+            for condition in conditions.values():
+                old, new = (np.asarray(condition(c.times(t, points), points)) for t in times)
+                spread = np.minimum(old.std(axis=0), new.std(axis=0))
+                if np.any(np.abs(new - old).mean(axis=0) > _LEAST_JUMP * spread):
+                    return True
+            return False
+
+        dates = before[list(map(jumps, before, after))].astype(np.float64)
+        dates = dates[np.diff(dates, prepend=-np.inf) > 2 * MOMENT * c.T]
+        self.switches = Schedule(False, dates, c.T)
+
+    def _require_distance(self, x: Array) -> None:
+        """Halves segments that cross a wall. A distance then tends to zero on both sides."""
+        c = self._coefficients
+        t = c.tensor(np.random.default_rng(0).uniform(0, c.T, len(x)))
+
+        def clearance(points: Array) -> Array:
+            return self.heights(t, c.tensor(points)).numpy().min(axis=1)
+
+        inside, outside = np.broadcast_to(c.x0, x.shape), x
+        first, last = clearance(inside), clearance(outside)
+        if not (crosses := (first > 0) & (last <= 0)).any():
+            return
+        for _ in range(16):
+            middle = (inside + outside) / 2
+            is_in = clearance(middle)[:, None] > 0
+            inside, outside = np.where(is_in, middle, inside), np.where(is_in, outside, middle)
+        left = (clearance(inside) - clearance(outside))[crosses] / (first - last)[crosses]
+        if np.mean(left > 0.05) > 0.05:
+            raise ValueError(
+                "barrier jumps at its wall, as an indicator does. It must be like a distance, "
+                "which is positive inside: x[:, 0] - 80, and not x[:, 0] > 80."
+            )
+
     def __bool__(self) -> bool:
         return bool(self.exercise or self.watch)
 
     @property
     def inner_dates(self) -> Array:
         """Those strictly between 0 and T, at which u may jump."""
-        dates = np.union1d(self.exercise.dates, self.watch.dates)
+        dates = np.unique(np.r_[self.exercise.dates, self.watch.dates, self.switches.dates])
         return dates[(dates > 0) & (dates < (1 - MOMENT) * self._coefficients.T)]
 
     def obstacle(self, t: Tensor, x: Tensor) -> Tensor:
         return self._coefficients.per_row(self._given["obstacle"](t, x), x)
 
-    def heights(self, t: Tensor, x: Tensor) -> Tensor:
+    def raw_heights(self, t: Tensor, x: Tensor) -> Tensor:
         """(n, k)"""
         return tf.reshape(
             self._coefficients.tensor(self._given["barrier"](t, x)), [-1, self.n_walls]
         )
+
+    def heights(self, t: Tensor, x: Tensor) -> Tensor:
+        """The same, but finite where a wall is at infinity."""
+        heights = self.raw_heights(t, x)
+        return tf.where(heights > _FARTHEST, tf.cast(_FARTHEST, x.dtype), heights)
 
     def rebate(self, t: Tensor, x: Tensor) -> Tensor:
         value = self._given["barrier_value"]
@@ -106,24 +179,41 @@ class Stopping:
     def is_out(self, t: Tensor, x: Tensor) -> Tensor:
         if not self.watch:
             return self.watch.holds(t)
-        return self.watch.holds(t) & (tf.reduce_min(self.heights(t, x), axis=1) <= 0)
+        clearance = tf.reduce_min(self.heights(t, x), axis=1)
+        if self.switches and self.watch.always:
+            # A wall that jumps inwards stops the paths that it passes.
+            later = tf.reduce_min(self.heights(self.past_switch(t), x), axis=1)
+            clearance = tf.minimum(clearance, later)
+        return self.watch.holds(t) & (clearance <= 0)
+
+    def past_switch(self, t: Tensor) -> Tensor:
+        """t; or if it is one of the `switches`, a time with the new conditions."""
+        return tf.where(self.switches.holds(t), t + MOMENT * self._coefficients.T / 2, t)
 
     def offer(self, t: Tensor, x: Tensor) -> Tensor:
         """The obstacle where it holds, and else minus infinity."""
         nothing = tf.fill(tf.shape(t), tf.constant(-np.inf, x.dtype))
-        return (
-            tf.where(self.exercise.holds(t), self.obstacle(t, x), nothing)
-            if self.exercise
-            else nothing
-        )
+        if not self.exercise:
+            return nothing
+        return tf.where(self.exercise.holds(t), self.obstacle(t, x), nothing)
 
     def walls(self, t: Tensor, x: Tensor) -> Walls:
-        c, k = self._coefficients, self.n_walls
-        each_t, each_x = tf.repeat(t, k), tf.ensure_shape(tf.repeat(x, k, axis=0), [None, c.d])
-        own = tf.tile(tf.eye(k, dtype=x.dtype), [tf.shape(x)[0], 1])
-        height, slope = value_and_gradient(lambda x: dot(self.heights(each_t, x), own), each_x)
-        noise = tf.norm(c.project(each_t, each_x, finite_or_zero(slope)), axis=1)
-        return Walls(tf.reshape(height, [-1, k]), tf.reshape(noise, [-1, k]))
+        c = self._coefficients
+        with tf.GradientTape(persistent=True, watch_accessed_variables=False) as tape:
+            tape.watch(x)
+            heights = self.heights(t, x)
+
+        # One wall at a time, so that the memory does not grow with the square of their number.
+        def noise(wall: Tensor) -> Tensor:
+            own = tf.ones_like(heights) * tf.one_hot(wall, self.n_walls, dtype=x.dtype)
+            slope = tape.gradient(heights, x, own)
+            slope = tf.zeros_like(x) if slope is None else tf.ensure_shape(slope, x.shape)
+            return tf.norm(c.project(t, x, finite_or_zero(slope)), axis=1)
+
+        noises = tf.map_fn(
+            noise, tf.range(self.n_walls), parallel_iterations=1, fn_output_signature=x.dtype
+        )
+        return Walls(heights, tf.transpose(noises))
 
     def onto_wall(self, t: Tensor, x: Tensor, chosen: Tensor, spread: Array) -> Tensor:
         """A point near x on the wall whose number is `chosen`; `spread` is the unit of x."""

@@ -17,6 +17,7 @@ from ._guess import first_guess, source_over_step
 from ._pilot import PilotPaths, run_pilot
 from ._region import Box, Start
 from ._simulator import Simulator
+from ._stopping import BARRED
 from ._survey import Survey
 from ._tilt import Tilts
 
@@ -243,8 +244,13 @@ def _solution_scale(simulator: Simulator, pilot: PilotPaths) -> float:
 def _paid_on_stopping(simulator: Simulator, pilot: PilotPaths) -> list[Array]:
     """Values of the barrier's rebate and of the obstacle, where there are any."""
     x = simulator.tensor(pilot.x[1:, :256].reshape(-1, simulator.d))
+    if not simulator.stopping:
+        return []
     values = simulator.stopping.values(simulator.tensor(np.linspace(0, simulator.T, len(x))), x)
-    return [values[name].numpy() for name in ("barrier_value", "obstacle") if name in values]
+    paid = [values[name].numpy() for name in ("barrier_value", "obstacle") if name in values]
+    # An obstacle far below all else bars exercise, and is never paid.
+    lowest = -BARRED * max(np.abs(pilot.g[-1]).max(), *(one.max(initial=0) for one in paid), 1e-3)
+    return [kept for one in paid if len(kept := one[one > lowest])]
 
 
 def _known_sign(simulator: Simulator, pilot: PilotPaths) -> int:

@@ -5,14 +5,15 @@ from collections.abc import Callable
 import numpy as np
 import tensorflow as tf
 
+from .._tensors import Graph
 from .._typing import Tensor
 from ..networks._jets import Jet, concat
 from ..networks._weights import Weights
 from ..simulation._pilot import PilotPaths
-from ..simulation._program import Doubt, Program
+from ..simulation._program import HELD, Doubt, Program
 from ..simulation._rounding import RoundedPayoff
 from ..simulation._simulator import Simulator
-from ..simulation._stopping import Schedule
+from ..simulation._stopping import BARRED, Schedule
 from ..simulation._summary import PilotSummary
 
 # Of T. It keeps the widths on a date from being zero.
@@ -23,6 +24,8 @@ _CORNER_WIDTH = 0.1
 _FRONT_WIDTH = 0.3
 # For each wall: its width, and two layers or a shift and a share.
 _WALL_OUTPUTS = 3
+# In spreads: a wall or an obstacle that is further away has no effect, and counts as this far.
+_OUT_OF_REACH = 8.0
 
 
 class _Smoothed:
@@ -38,9 +41,19 @@ class _Smoothed:
     ) -> None:
         self._simulator, self._function = simulator, function
         rows = tf.TensorSpec([None, 1 + simulator.d], simulator.dtype)
-        program = Program(lambda y: function(y[:, 0], y[:, 1:]), rows)
-        self._rounded = RoundedPayoff(simulator, self._joined(simulator.T / 2, sample), program)
+        # Only a kink in x is rounded: noise does not smooth a jump in time.
+        held = HELD if simulator.vets else None
+        program = Program(lambda y: function(tf.identity(y[:, 0], held), y[:, 1:]), rows)
+        x = simulator.explored.x if simulator.vets else np.zeros((0, simulator.d))
+        explored, sample = (
+            np.c_[simulator.random_times(len(x)), x],
+            self._joined(simulator.T / 2, sample),
+        )
+        self._rounded = RoundedPayoff(simulator, sample, program, explored)
         self._is_usable = program.doubt < Doubt.KINKS or bool(self._rounded.kinks)
+        if simulator.vets and not self._is_usable:
+            user_name = "barrier" if name == "walls" else name
+            self._is_usable = simulator.is_smooth(user_name, x, program.doubt)
         self._spreads = [
             weights.add(f"features.{name}.{k}", np.ones(kink.size), trainable=False)
             for k, kink in enumerate(self._rounded.kinks)
@@ -91,7 +104,7 @@ class StoppingShapes:
                 _Smoothed(simulator, stopping.obstacle, sample, weights, "obstacle") or None
             )
         if self._watch:
-            self._walls = _Smoothed(simulator, stopping.heights, sample, weights, "walls")
+            self._walls = _Smoothed(simulator, stopping.raw_heights, sample, weights, "walls")
             if not self._walls:
                 raise ValueError(
                     "barrier must be continuous in x, like a distance from each wall. Write it "
@@ -101,12 +114,18 @@ class StoppingShapes:
                 "features.wall_units", np.ones(self._n_walls), trainable=False
             )
             self._level = weights.add("features.wall_level", 0.0, trainable=False)
-        self._schedules = [s for s in (self._exercise, self._watch) if len(s.dates)]
-        self.n_columns = self._n_walls + bool(self._obstacle)
+        self._switches = stopping.switches
+        # Each wall then has a second column: where it will stand after the next switch.
+        self._n_coming = self._n_walls if self._switches and self._watch.always else 0
+        if self._n_coming:
+            # For each switch, and for T: 1 for the walls that move inwards there.
+            shape = len(self._switches.dates) + 1, self._n_walls
+            self._closing = weights.add("features.closing", np.zeros(shape), trainable=False)
+        self._schedules = [s for s in (self._exercise, self._watch, self._switches) if len(s.dates)]
+        n_columns = self._n_walls + self._n_coming
+        self.n_columns = n_columns + bool(self._obstacle)
         self.n_times = 3 * len(self._schedules)
-        self.n_outputs = (
-            2 * bool(self._obstacle) + bool(self._walls) + _WALL_OUTPUTS * self._n_walls
-        )
+        self.n_outputs = 2 * bool(self._obstacle) + bool(self._walls) + _WALL_OUTPUTS * n_columns
 
     def _until(self, schedule: Schedule, t: Tensor) -> Tensor:
         """The share of T until the next date, or until T; in a column."""
@@ -117,15 +136,23 @@ class StoppingShapes:
     def _until_jet(self, schedule: Schedule, t: Tensor, left: Jet) -> Jet:
         return Jet(self._until(schedule, t)[:, None], left.generator)
 
+    def _after_next_switch(self, t: Tensor) -> Tensor:
+        return tf.minimum(self._stopping.past_switch(self._switches.next(t)), self._simulator.T)
+
     def columns(self, t: Tensor, x: Tensor) -> list[Tensor]:
-        """The walls, in units of their noise; and the next obstacle."""
+        """The walls, in units of their noise; the coming walls; and the next obstacle."""
         columns, exercise, summary = [], self._exercise, self._summary
         if self._walls:
-            columns.append(self._walls(t, x, _CORNER_WIDTH + 0 * t[:, None]) / self._units)
+            for when in [t, self._after_next_switch(t)] if self._n_coming else [t]:
+                heights = self._walls(when, x, _CORNER_WIDTH + 0 * t[:, None]) / self._units
+                columns.append(_saturated(heights) if self._simulator.vets else heights)
         if self._obstacle:
             until, date = self._until(exercise, t), tf.minimum(exercise.next(t), self._simulator.T)
             offer = self._obstacle(date, x, tf.sqrt(until))
-            columns.append((offer[:, None] - summary.y_mean) / summary.y_scale)
+            offer = (offer[:, None] - summary.y_mean) / summary.y_scale
+            if self._simulator.vets:
+                offer = tf.where(offer > -BARRED, offer, -_OUT_OF_REACH)
+            columns.append(offer)
         return columns
 
     def times(self, t: Tensor, left: Jet) -> list[Jet]:
@@ -145,7 +172,7 @@ class StoppingShapes:
         if self._obstacle:
             until = self._until_jet(exercise, t, left)
             width = until.power(0.5) * outputs[:1].exp() * _FRONT_WIDTH
-            gap = columns[k : k + 1] - u + until * outputs[1:2]
+            gap = columns[self.n_columns - 1 : self.n_columns] - u + until * outputs[1:2]
             is_ahead = exercise.next(t) <= self._stopping.inner_dates[-1]
             ramp = (gap * width.power(-1.0)).normal_shapes()[2]
             u, outputs = u + ramp * width * tf.cast(is_ahead, t.dtype)[:, None, None], outputs[2:]
@@ -157,6 +184,9 @@ class StoppingShapes:
         )
         heights, watch = columns[:k] * sharpness.exp(), self._watch
         if watch.always:
+            if self._n_coming:
+                coming = self._past_coming_walls(t, left, columns[k : 2 * k], outputs[1 + 3 * k :])
+                u, left = on_wall + (u - on_wall) * coming, self._until_jet(self._switches, t, left)
             a = heights * left.power(-0.5)
             bump, step, ramp = a.normal_shapes()
             # They make up for the factor where g meets the rebate, and u has no corner.
@@ -175,6 +205,22 @@ class StoppingShapes:
         is_ahead = tf.cast(watch.next(t) < 1.5 * watch.maturity, t.dtype)[:, None, None]
         return u + (on_wall - u) * (_product(inside) * -1.0 + 1.0) * is_ahead
 
+    def _past_coming_walls(self, t: Tensor, left: Jet, heights: Jet, outputs: Jet) -> Jet:
+        """About the chance of passing the walls that move inwards at the next switch.
+
+        At the switch it is the factor 2 Phi(h / sqrt(time they stand)) - 1 of a standing wall,
+        for the positive part of h. Before, the noise until then smooths that part.
+        """
+        k, switches = self._n_walls, self._switches
+        sharpness, shift, spread = (outputs[i * k : (i + 1) * k] for i in range(_WALL_OUTPUTS))
+        until = self._until_jet(switches, t, left)
+        standing = self._until(switches, self._after_next_switch(t))[:, None]
+        width = until.power(0.5) * spread.exp()
+        room = ((heights + until * shift) * width.power(-1.0)).normal_shapes()[2] * width
+        step = (room * sharpness.exp() * (until + standing).power(-0.5)).normal_shapes()[1]
+        closing = tf.gather(self._closing, tf.searchsorted(tf.constant(switches.dates, t.dtype), t))
+        return _product((step * 2.0 - 2.0) * closing[:, None] + 1.0)
+
     def measure(self, pilot: PilotPaths) -> None:
         for smoothed in filter(None, (self._obstacle, self._walls)):
             smoothed.measure(pilot)
@@ -183,12 +229,31 @@ class StoppingShapes:
         simulator, summary = self._simulator, self._summary
         x = simulator.tensor(pilot.x[1:, :256].reshape(-1, simulator.d))
         t = simulator.tensor(np.linspace(0, simulator.T, len(x)))
-        heights, noises = map(np.array, self._stopping.walls(t, x))
+        walls = Graph(self._stopping.walls)
+        heights, noises = map(np.array, walls(t, x))
+        if self._n_coming:
+            for i, date in enumerate(self._switches.dates):
+                now = simulator.times(date, x)
+                old, new = (
+                    self._stopping.heights(s, x) for s in (now, self._after_next_switch(now))
+                )
+                moves_in = np.mean(old - new, axis=0) > 0.01 * np.std(new, axis=0)
+                self._closing[i].assign(simulator.tensor(moves_in))
+            # Each wall as it stands when paths come nearest to it.
+            for wall, row in enumerate(np.abs(heights).argmin(axis=0)):
+                found = walls(simulator.times(t[row], x), x)
+                heights[:, wall], noises[:, wall] = (part[:, wall] for part in found)
         nearest = np.argsort(np.abs(heights), axis=0)[: len(x) // 20]
         units = np.take_along_axis(noises, nearest, 0).mean(axis=0) * simulator.T**0.5
         self._units.assign(simulator.tensor(np.maximum(units, 0.1 * heights.std(axis=0)) + 1e-30))
         rebate = np.mean(self._stopping.rebate(t, x).numpy()[nearest])
         self._level.assign(simulator.tensor((rebate - summary.y_mean) / summary.y_scale))
+
+
+def _saturated(heights: Tensor) -> Tensor:
+    """Nearly the same up to half of `_OUT_OF_REACH`, and never beyond it."""
+    scaled = tf.clip_by_value(heights / _OUT_OF_REACH, -100, 100)
+    return _OUT_OF_REACH * scaled * (1 + tf.square(tf.square(scaled))) ** -0.25
 
 
 def _product(factors: Jet) -> Jet:
