@@ -6,11 +6,14 @@ import numpy as np
 import tensorflow as tf
 
 from .._random import Key
+from .._tensors import dot
 from .._typing import Array, Tensor
 from ._coefficients import Coefficients
 
 # Of the paths. It bounds the ratio, so tilts that do not suit a point cost little there.
 _PLAIN_SHARE = 0.5
+# Added to the variance of W at T, in units of it and shared among the noises.
+_MORE_VARIANCE = 3.0
 
 
 class Lean(NamedTuple):
@@ -55,3 +58,30 @@ class Tilts:
             return 1 + tf.reduce_sum(lean.logs, axis=1)
         tilted = tf.reduce_mean(tf.exp(tf.minimum(lean.logs, np.log(1e30))), axis=1)
         return 1 / (_PLAIN_SHARE + (1 - _PLAIN_SHARE) * tilted)
+
+
+class Widening(Tilts):
+    """Half of the paths get a random constant drift, of variance s, so that they reach the tails.
+
+    Averaged over that drift, their likelihood relative to plain paths after a time t is
+    (1 + s t)^(-m / 2) exp(s |W|^2 / (2 (1 + s t))). `Lean.logs` holds W and t.
+    """
+
+    def __init__(self, coefficients: Coefficients) -> None:
+        super().__init__(coefficients, np.zeros((0, 1, coefficients.m)))
+        self._variance = _MORE_VARIANCE / (coefficients.m * coefficients.T)
+
+    def draw(self, key: Key, n: Tensor) -> Lean:
+        m, dtype = self._coefficients.m, self._coefficients.dtype
+        is_widened = tf.cast(key.fold(0).uniform([n, 1], dtype) > _PLAIN_SHARE, dtype)
+        drift = is_widened * self._variance**0.5 * key.fold(1).normal([n, m], dtype)
+        return Lean(drift, tf.zeros([n, m + 1], dtype))
+
+    def push(self, lean: Lean, t: Tensor, dt: Tensor, dw: Tensor) -> tuple[Lean, Tensor]:
+        dw += dt[:, None] * lean.chosen
+        return Lean(lean.chosen, lean.logs + tf.concat([dw, dt[:, None]], axis=1)), dw
+
+    def ratio(self, lean: Lean) -> Tensor:
+        w, growth = lean.logs[:, :-1], 1 + self._variance * lean.logs[:, -1]
+        logs = self._variance * dot(w, w) / growth - self._coefficients.m * tf.math.log(growth)
+        return 1 / (_PLAIN_SHARE + (1 - _PLAIN_SHARE) * tf.exp(logs / 2))
