@@ -96,6 +96,13 @@ class FittedSolution:
     def value(self, t: Array, x: Array) -> Array:
         return self.evaluate(t, x, 0)
 
+    def network_values(self, t: Array, x: Array) -> tuple[Array, Array]:
+        """u and Du of the network alone."""
+        u, du = np.empty(len(t)), np.empty(x.shape)
+        for rows, *points in self._chunks(t, x):
+            u[rows], du[rows] = self.field(*map(self.simulator.tensor, points))
+        return u, du
+
     def at_start(self) -> tuple[float, Array]:
         start = np.zeros(1), self.simulator.x0[None]
         return float(self.value(*start)[0]), self.evaluate(*start, 1)[0]

@@ -1,0 +1,108 @@
+"""An equation as the user wrote it: untraced, on float64 arrays, and stepped by Euler's scheme."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._typing import Array
+from .._untraced import Untraced
+from .._warnings import collecting
+from ..equations._base import Equation
+from ..equations._features import STOPPING, as_times, stated
+
+# Of T. Dates that are nearer are one.
+MOMENT = 1e-6
+# Correlations within this of 1 count as 1.
+_RIDGE = 1e-8
+
+
+class Walk(NamedTuple):
+    """k steps of n paths."""
+
+    # (k + 1,) and (k + 1, n, d).
+    t: Array
+    x: Array
+    # For each step: the time at which it read the coefficients (k, n); dW; and sigma dW.
+    read_at: Array
+    dw: Array
+    noise: Array
+
+
+class PlainEquation:
+    """Its functions take and give one row for each point."""
+
+    def __init__(self, equation: Equation) -> None:
+        self.x0, self.T, self.d = np.asarray(equation.x0, float), float(equation.T), int(equation.d)
+        self._domain = equation.domain
+        t, x = self.T * np.array([0.37, 0.81]), np.tile(self.x0, (2, 1))
+        # The fit has already warned of members that it ignores.
+        with collecting():
+            given = {name: stated(equation, name) for name in STOPPING}
+
+        def scalar(function: Any, *sample: Array) -> Callable[..., Array]:
+            if not callable(function):
+                return lambda t, x: np.full(len(t), float(function or 0.0))
+            untraced = Untraced(function, sample)
+            return lambda *arguments: untraced(*arguments).reshape(-1)
+
+        self._mu, self._sigma = Untraced(equation.mu, (t, x)), Untraced(equation.sigma, (t, x))
+        self.f, self.g = scalar(equation.f, t, x, t, 1 + 0 * x), scalar(equation.g, x)
+        self.is_full = len(self._sigma.shape) == 2
+        self.m = self._sigma.shape[1] if self.is_full else self.d
+        # What a call of sigma holds for each point.
+        self.sigma_numbers = self.d * self.m if self.is_full and self._sigma.is_per_row else self.d
+        self.obstacle, self.rebate = (scalar(given[k], t, x) for k in ("obstacle", "barrier_value"))
+        self._barrier = given["barrier"] and Untraced(given["barrier"], (t, x))
+        self.n_walls = int(np.prod(self._barrier.shape)) if self._barrier else 0
+        # The dates on which each condition holds; None if it always does.
+        self.exercise, self.watch = (
+            None if given[name] and given[times] is None else as_times(times, given[times], self.T)
+            for name, times in (("obstacle", "exercise_times"), ("barrier", "barrier_times"))
+        )
+
+    def holds(self, dates: Array | None, times: Array) -> Array:
+        if dates is None:
+            return np.ones(len(times), bool)
+        return np.abs(times[:, None] - dates).min(axis=1, initial=np.inf) <= MOMENT * self.T
+
+    def heights(self, t: Array, x: Array) -> Array:
+        return self._barrier(t, x).reshape(len(t), self.n_walls)
+
+    def mu(self, t: Array, x: Array) -> Array:
+        return self._mu(t, x).reshape(len(t), -1)
+
+    def sigma(self, t: Array, x: Array) -> Array:
+        """(n, d) or (n, 1) if it is diagonal; else (n, d, m), or (d, m) for all rows."""
+        sigma = self._sigma(t, x)
+        if not self.is_full:
+            return sigma.reshape(len(t), -1)
+        return sigma if self._sigma.is_per_row else sigma[0]
+
+    def diffuse(self, sigma: Array, dw: Array) -> Array:
+        if not self.is_full:
+            return sigma * dw
+        return dw @ sigma.T if sigma.ndim == 2 else np.einsum("ndm,nm->nd", sigma, dw)
+
+    def project(self, sigma: Array, du: Array) -> Array:
+        """z = sigma^T Du"""
+        return self.diffuse(sigma.swapaxes(-1, -2) if self.is_full else sigma, du)
+
+    def unproject(self, sigma: Array, z: Array) -> Array:
+        """A Du whose sigma^T Du is as near to z as can be."""
+        if not self.is_full:
+            return z / np.where(sigma == 0, np.inf, sigma)
+        lengths = np.linalg.norm(sigma, axis=-1, keepdims=True)
+        lengths[lengths == 0] = np.inf
+        rows = np.nan_to_num(sigma / lengths)
+        gram = rows @ rows.swapaxes(-1, -2) + _RIDGE * np.eye(self.d)
+        return self.diffuse(np.linalg.solve(gram, rows) / lengths, z)
+
+    def walk(self, t: Array, read_at: Array, dw: Array) -> Walk:
+        """From x0, through the times t."""
+        x, noise = np.empty((len(t), dw.shape[1], self.d)), np.empty((*dw.shape[:2], self.d))
+        x[0] = self.x0
+        for k, dt in enumerate(np.diff(t)):
+            noise[k] = self.diffuse(self.sigma(read_at[k], x[k]), dw[k])
+            x[k + 1] = np.clip(x[k] + self.mu(read_at[k], x[k]) * dt + noise[k], *self._domain)
+        return Walk(t, x, read_at, dw, noise)
