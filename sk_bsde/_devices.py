@@ -1,34 +1,33 @@
-"""The settings of TensorFlow that matter on a GPU."""
+"""The settings of TensorFlow that our arithmetic needs, most of them on a GPU."""
 
 import contextlib
 import functools
 import os
 import threading
 from collections.abc import Callable, Iterator
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import tensorflow as tf
+
+from ._runtime import NO_NUMPY_BEHAVIOR, numpy_behavior, set_numpy_behavior
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 
-class _FullPrecision:
-    """Recent GPUs multiply float32 with 10 bits of mantissa, unless TF32 is switched off.
+class ProcessSetting:
+    """Gives a setting of the whole process a value, until the last thread that needs it leaves."""
 
-    The switch is the whole process's, so the last thread to leave puts it back.
-    """
-
-    def __init__(self) -> None:
-        self._lock, self._n_inside, self._was_enabled = threading.Lock(), 0, False
+    def __init__(self, read: Callable[[], Any], write: Callable[[Any], None], value: Any) -> None:
+        self._read, self._write, self._value = read, write, value
+        self._lock, self._n_inside, self._before = threading.RLock(), 0, value
 
     @contextlib.contextmanager
     def __call__(self) -> Iterator[None]:
-        config = tf.config.experimental
         with self._lock:
             if not self._n_inside:
-                self._was_enabled = config.tensor_float_32_execution_enabled()
-                config.enable_tensor_float_32_execution(False)
+                self._before = self._read()
+                self._write(self._value)
             self._n_inside += 1
         try:
             yield
@@ -36,10 +35,17 @@ class _FullPrecision:
             with self._lock:
                 self._n_inside -= 1
                 if not self._n_inside:
-                    config.enable_tensor_float_32_execution(self._was_enabled)
+                    self._write(self._before)
 
 
-_full_precision = _FullPrecision()
+# Recent GPUs multiply float32 with 10 bits of mantissa, unless TF32 is switched off.
+_full_precision = ProcessSetting(
+    tf.config.experimental.tensor_float_32_execution_enabled,
+    tf.config.experimental.enable_tensor_float_32_execution,
+    False,
+)
+# Under NumPy's rules, a float32 tensor times an array of ours would become float64.
+_own_promotion = ProcessSetting(numpy_behavior, set_numpy_behavior, NO_NUMPY_BEHAVIOR)
 
 
 def runs_tensorflow(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -48,7 +54,7 @@ def runs_tensorflow(function: Callable[_Arguments, _Result]) -> Callable[_Argume
     @functools.wraps(function)
     def configured(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
         allow_memory_growth()
-        with _full_precision():
+        with _full_precision(), _own_promotion():
             return function(*arguments, **keywords)
 
     return configured

@@ -1,4 +1,4 @@
-"""What makes a graph's first call cheaper. It leans on private parts of TensorFlow.
+"""What leans on private parts of TensorFlow's runtime, mostly to make a first call cheaper.
 
 A first call optimises the graph and builds its kernels, which takes half as long as tracing it.
 """
@@ -12,6 +12,7 @@ from typing import Any
 
 import tensorflow as tf
 from tensorflow.python.eager import cancellation, context, execute
+from tensorflow.python.framework import ops
 
 # The other passes, and a second sweep of these, double that time and leave a step no faster.
 # The arithmetic one may also order a sum differently each time, and a seeded fit must repeat.
@@ -61,3 +62,15 @@ def build_in_background(concrete: Any) -> Future[None]:
     building = helper.submit(build)
     helper.shutdown(wait=False)
     return building
+
+
+NO_NUMPY_BEHAVIOR = ops.PromoMode.OFF, False
+
+
+def numpy_behavior() -> tuple[Any, bool]:
+    """What `experimental_enable_numpy_behavior` sets. It has no public way back."""
+    return ops._dtype_conversion_mode, ops._numpy_style_slicing
+
+
+def set_numpy_behavior(behavior: tuple[Any, bool]) -> None:
+    ops._dtype_conversion_mode, ops._numpy_style_slicing = behavior

@@ -1,13 +1,14 @@
 """Small TensorFlow helpers."""
 
-import contextlib
 import gc
-from collections.abc import Callable, Collection, Iterator, Mapping
+import threading
+from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import Future
 from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import tensorflow as tf
 
+from ._devices import ProcessSetting
 from ._random import Key
 from ._runtime import build_in_background, few_passes
 from ._typing import Tensor
@@ -29,14 +30,16 @@ class Graph(Generic[_Result]):
     def __init__(self, function: Callable[..., _Result]) -> None:
         self._function = function
         self._concrete: Any = None
+        self._tracing = threading.RLock()
         self._building: Future[None] | None = None
 
     def trace(self, *arguments: Any) -> Any:
-        if self._concrete is None:
-            specs = tf.nest.map_structure(_any_number_of_rows, arguments)
-            traced = tf.function(lambda *inputs: self._function(*inputs), autograph=False)
-            with _no_collection():
-                self._concrete = traced.get_concrete_function(*specs)
+        with self._tracing:
+            if self._concrete is None:
+                specs = tf.nest.map_structure(_any_number_of_rows, arguments)
+                traced = tf.function(lambda *inputs: self._function(*inputs), autograph=False)
+                with _no_collection():
+                    self._concrete = traced.get_concrete_function(*specs)
         return self._concrete
 
     def prepare(self, *arguments: Any) -> _Result:
@@ -45,7 +48,9 @@ class Graph(Generic[_Result]):
         Only the shapes of the arguments count, and only those of the result are known.
         """
         concrete = self.trace(*arguments)
-        self._building = self._building or build_in_background(concrete)
+        # On a GPU the first call would not find what was built for the host.
+        if not tf.config.get_visible_devices("GPU"):
+            self._building = self._building or build_in_background(concrete)
         return concrete.structured_outputs
 
     def __call__(self, *arguments: Any) -> _Result:
@@ -59,16 +64,8 @@ class Graph(Generic[_Result]):
             return concrete(*arguments)
 
 
-@contextlib.contextmanager
-def _no_collection() -> Iterator[None]:
-    """What tracing allocates stays alive, and looking through it for garbage costs a tenth."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
+# What tracing allocates stays alive, and looking through it for garbage costs a tenth.
+_no_collection = ProcessSetting(gc.isenabled, lambda on: (gc.enable if on else gc.disable)(), False)
 
 
 def _any_number_of_rows(tensor: Tensor) -> tf.TensorSpec:
