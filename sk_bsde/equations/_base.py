@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import inspect
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -10,10 +11,12 @@ import numpy as np
 from .._pickling import PicklesCode
 from .._typing import Array, Tensor
 from .._validation import as_finite_array, as_points, check_integer, check_real
+from .._warnings import warn
 from . import _parameters
 from ._features import STOPPING, Argument, as_times, check_stopping
 
 _GEOMETRY = ("d", "T", "x0")
+_DRIVER_NAMES = ("f", "driver", "generator", "hamiltonian", "nonlinearity", "source")
 
 
 class Equation:
@@ -215,6 +218,25 @@ def check_geometry(equation: Equation) -> None:
     low, high = equation.domain
     if np.any(x0 < low) or np.any(x0 > high):
         raise ValueError(f"x0 = {_brief(x0)} lies outside the equation's domain [{low}, {high}].")
+
+
+def warn_of_misspelt_driver(equation: Equation) -> None:
+    """A subclass may leave f out, so one that calls it otherwise would be solved with none."""
+    kind = type(equation)
+    if kind.f is not Equation.f or "f" in vars(equation):
+        return
+    for name in sorted({*dir(kind), *vars(equation)} - set(dir(Equation))):
+        member = inspect.getattr_static(equation, name)
+        if not (callable(member) or isinstance(member, classmethod)):
+            continue
+        n_arguments = 0
+        with contextlib.suppress(TypeError, ValueError):  # it has no signature
+            n_arguments = len(inspect.signature(getattr(equation, name)).parameters)
+        if n_arguments == 4 or name.lower().strip("_") in _DRIVER_NAMES:
+            warn(
+                f"{kind.__name__} defines {name} but not f, so its driver is zero. If {name} is "
+                "the driver, name it f(self, t, x, u, du); if not, define an f that returns 0."
+            )
 
 
 def _same(value: Any, default: Any) -> bool:

@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from .._runtime import few_passes
 from .._typing import Array, Tensor
-from ..equations._base import Equation, check_geometry
+from ..equations._base import Equation, check_geometry, warn_of_misspelt_driver
 from ..tracing._operands import BranchOnArray, Untraceable
 from ..tracing._user_function import UserFunction
 
@@ -168,6 +168,7 @@ def probe_equation(
 ) -> tuple[int, int | None]:
     """Check all four coefficients; return sigma's rank, and m if sigma is a full matrix."""
     check_geometry(equation)
+    warn_of_misspelt_driver(equation)
     t, x = probe_points(equation, dtype)
     n, d = x.shape
     diagonal = [(), (1,), (d,), (n, 1), (n, d)]
