@@ -53,6 +53,14 @@ class Checker:
         network = self._network
         return isinstance(network, ResidualNetwork) or network.generator_cost <= _CHEAP_RESIDUAL
 
+    @property
+    def is_linear(self) -> bool:
+        return bool(self._linear and self._linear.applies)
+
+    def follows_calendar(self, check: PointEstimate) -> bool:
+        """The residual is taken at random times, and so follows any; stepping has a grid."""
+        return self.simulator.calendar.suits_grids or check.source is not self.newton
+
     def prepare(self) -> None:
         """The estimators that a check is sure to use."""
         if self._stopping:
@@ -76,6 +84,7 @@ class Checker:
     ) -> PointEstimate:
         """An estimate at (0, x0), by Sobol paths if they serve."""
         is_plain = not (self._stopping or self.summary.tilts(self.simulator))
+        is_plain &= self.simulator.calendar.suits_grids
         is_wide = _SHARP * self.summary.size_of(check.value) < check.error
         if is_plain and is_wide and self._linear and self._linear.applies:
             return self._linear.sharpen(check, key.fold(-3), effort, deadline)
@@ -106,6 +115,8 @@ class Checker:
 
         if self._stopping:
             return run(self._stopping)
+        if not self.simulator.calendar.suits_grids and self.residual:
+            return run(self.residual)
         if not self._residual_leads:
             stepped = run(self.newton)
             worth_cutting = max(stepped.error, _SHARP * self.summary.size_of(stepped.value))

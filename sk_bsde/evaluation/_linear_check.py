@@ -111,7 +111,7 @@ class LinearCheck:
     @np.errstate(all="ignore")
     def _find(self, to_beat: float, key: Key, numbers: float, deadline: float) -> _Found | None:
         simulator, rng = self.simulator, key.generator()
-        n_steps = max(_FEWEST_STEPS, 2 * simulator.process.least_steps)
+        n_steps = max(_FEWEST_STEPS, 2 * simulator.least_check_steps)
         while True:
             nodes = self._nodes(n_steps)
             n = numbers / (_BLOCKS * _SCRAMBLINGS * len(nodes) * max(simulator.d, simulator.m, 4))

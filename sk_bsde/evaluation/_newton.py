@@ -66,8 +66,8 @@ class NewtonEstimator(MonteCarlo):
         return Moments(self.simulator.m, n_steps, bool(self._paths.tilts), paired)
 
     def _at_least(self, n_steps: int) -> int:
-        """The coarse grid too must be fine enough for a stiff drift."""
-        return max(n_steps, 2 * self.simulator.process.least_steps)
+        """The coarse grid too must be fine enough for a stiff drift, and for seasons."""
+        return max(n_steps, 2 * self.simulator.least_check_steps)
 
     def _sample(
         self, moments: Moments, t: float, x: Array, n_paths: int, key: Key, deadline: float

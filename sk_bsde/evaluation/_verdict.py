@@ -22,6 +22,7 @@ _FEWEST_REGION_PATHS = 32
 _BOUND_AIM, _NETWORK_AIM, _REGION_AIM = 10, 20, 4
 # A standard error is itself uncertain. The largest check costs about half of another round.
 _SPARE_EFFORT, _MOST_FACTOR = 1.4, 12
+_TOO_FAST = "the coefficients change too fast in time for the only check that this network allows"
 
 
 @dataclasses.dataclass
@@ -39,6 +40,8 @@ class Verdict:
     is_rounding: bool = False
     # Below and above, if they are not the same distance from y0.
     bounds: Array | None = None
+    # What `y0_error` is made of.
+    parts: dict[str, float] = dataclasses.field(default_factory=dict)
 
     def is_better_than(self, other: "Verdict") -> bool:
         return (bool(self.failure), self.shortfall) < (bool(other.failure), other.shortfall)
@@ -98,6 +101,13 @@ def check_fit(
     if summary.survey and summary.survey.blind_spot:
         failure = BLIND_SPOTS[summary.survey.blind_spot]
         return Verdict(verdict.y0, verdict.z0, math.inf, failure, shortfall=0.0, spread=0.0)
+    if not checker.follows_calendar(check):
+        return Verdict(verdict.y0, verdict.z0, math.inf, _TOO_FAST, shortfall=math.inf)
+    # One Newton step solves a linear equation from anywhere, and any other only from nearby.
+    is_far = abs(check.value - y0) > max(summary.y_scale, min(abs(y0), abs(check.value)))
+    if verdict.failure and is_far and not checker.is_linear:
+        failure = f"{verdict.failure}. From so far off, the check gives no bound"
+        return Verdict(y0, z0, math.inf, failure, verdict.shortfall)
     if not verdict.failure:
         # This owes nothing to the network, so it is no reason to stop training.
         check, shortfall = checker.sharpen(check, key, effort_at_x0, deadline), verdict.shortfall
@@ -125,10 +135,6 @@ def _judge(
 ) -> Verdict:
     (y0, z0), size = claim, summary.size_of(check.value)
     gap, allowed = check.value - y0, tol * size
-    seen = (
-        f"the network gives u(0, x0) = {y0:.6g} and its check {check.value:.6g} "
-        f"+/- {check.error:.2g}"
-    )
     if refine:
         y0 += gap * _trust(gap**2, check.std_error**2 + check.step_error**2)
         z_gap, z_noise = (
@@ -143,9 +149,25 @@ def _judge(
 
     disagreement, failure = abs(gap) - check.error, None
     if disagreement > allowed:
-        failure = f"{seen}: they disagree by more than tol={tol:g} allows ({allowed:.2g})"
+        failure = (
+            f"the network is too far off. The network gives u(0, x0) = {claim[0]:.6g} and its "
+            f"check {check.value:.6g} +/- {check.error:.2g}, where tol={tol:g} allows a gap of "
+            f"{allowed:.2g}. The check corrects (0, x0) alone, and predict keeps such a gap "
+            "elsewhere"
+        )
     elif y0_error > allowed:
-        failure = f"{seen}: the error bound is wider than tol={tol:g} allows ({allowed:.2g})"
+        failure = (
+            f"the bound at x0 is too wide: u(0, x0) = {y0:.6g} +/- {y0_error:.2g}, where "
+            f"tol={tol:g} allows {allowed:.2g}. The network gives {claim[0]:.6g} there, before its "
+            "check corrects it"
+        )
+    parts = {
+        "sampling": 2 * check.std_error,
+        "time step": check.step_error,
+        "second order in the network's error": check.network_error,
+        "rounding and the gap between the bounds" if check.bounds else "rounding": check.rounding,
+        "correction left out": abs(check.value - y0),
+    }
     excess = check.network_error - 2 * check.std_error
     judged = _larger_part(check) if is_enlarged else y0_error
     return Verdict(
@@ -157,6 +179,7 @@ def _judge(
         spread=check.spread / max(size, summary.start_scale),
         is_rounding=check.rounding > allowed / 2 and not check.bounds,
         bounds=bounds,
+        parts={name: float(part) for name, part in parts.items()},
     )
 
 

@@ -22,6 +22,11 @@ _CALM_DEGREE, _CALM_MISS = 5, 0.02
 # Of the clock: time itself, equal parts for the spans between dates, and unusual coefficients.
 _SHARES = (0.5, 0.25, 0.25)
 _N_CELLS = 1024
+# For each turn of a coefficient between rising and falling: steps of a grid, and cells of a table.
+_STEPS_PER_TURN, _CELLS_PER_TURN = 2, 16
+_MOST_GRID_STEPS, _MOST_CELLS = 256, 32_768
+# If there are too many jumps, those that are this many times the rest still get a date.
+_STANDS_OUT = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +38,9 @@ class Calendar:
     knots: Array
     readings: Array
     scan: Scan | None = None
+    # Steps that follow what happens between the dates; and more edges for `cells`, which do too.
+    least_steps: int = 1
+    finer: Array = dataclasses.field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def blank(cls, coefficients: Coefficients) -> Self:
@@ -45,11 +53,17 @@ class Calendar:
         blank = dataclasses.replace(cls.blank(coefficients), scan=scan)
         if not scan.programs:
             return blank
-        dates = _dates(scan, given.astype(coefficients.dtype.name).astype(np.float64), maturity)
+        given = given.astype(coefficients.dtype.name).astype(np.float64)
+        jumps, sizes = scan.jumps(given)
+        chosen = np.argsort(-sizes, kind="stable")[:_MOST_DATES]
+        if coefficients.vets and len(jumps) > _MOST_DATES:
+            chosen = chosen[sizes[chosen] > _STANDS_OUT * sizes[chosen[-1]]]
+        dates = _dates(jumps[chosen], given, maturity)
         edges = np.union1d(scan.times, dates)
         spans, middles = np.diff(edges), (edges[1:] + edges[:-1]) / 2
         signals = scaled_signals(scan(middles)[0])
-        if not dates.size and _is_calm(signals, middles / maturity):
+        n_turns = _turns(scan, edges, dates) if coefficients.vets else 0
+        if not dates.size and _is_calm(signals, middles / maturity) and n_turns <= _CALM_DEGREE:
             return blank
         piece = np.searchsorted(dates, middles)
         typical = np.median(signals, axis=0)
@@ -59,7 +73,19 @@ class Calendar:
         readings = np.r_[0, np.cumsum(ticks)]
         even = np.interp(np.linspace(0, readings[-1], _N_CELLS + 1), readings, edges)
         knots = merged(np.r_[0, dates, maturity], even, maturity)
-        return cls(dates, knots, np.interp(knots, edges, readings / readings[-1]), scan)
+        calendar = cls(dates, knots, np.interp(knots, edges, readings / readings[-1]), scan)
+        if not coefficients.vets:
+            return calendar
+        n_cells = min(_CELLS_PER_TURN * n_turns, _MOST_CELLS)
+        finer = np.r_[
+            np.delete(jumps, chosen), np.linspace(0, maturity, n_cells * (n_cells > _N_CELLS))
+        ]
+        least_steps = _STEPS_PER_TURN * n_turns if n_turns > _CALM_DEGREE else 1
+        return dataclasses.replace(calendar, least_steps=least_steps, finer=finer)
+
+    @property
+    def suits_grids(self) -> bool:
+        return self.least_steps <= _MOST_GRID_STEPS
 
     @property
     def is_eventful(self) -> bool:
@@ -101,7 +127,9 @@ class Calendar:
     def cells(self) -> Array:
         """Edges between which the coefficients hardly change."""
         maturity = self.knots[-1]
-        return self.knots if self.is_eventful else np.linspace(0, maturity, _N_CELLS + 1)
+        if not self.is_eventful:
+            return np.linspace(0, maturity, _N_CELLS + 1)
+        return np.union1d(self.knots, self.finer)
 
     def just_before(self, t: Tensor) -> Tensor:
         """For the end of a step, which must see the coefficients that held during it."""
@@ -153,9 +181,20 @@ def _is_calm(signals: Array, shares: Array) -> bool:
     return bool(np.all(np.abs(misses) < _CALM_MISS))
 
 
-def _dates(scan: Scan, given: Array, maturity: float) -> Array:
-    found, sizes = scan.jumps(given)
-    found = np.sort(found[np.argsort(-sizes, kind="stable")[:_MOST_DATES]])
+def _turns(scan: Scan, edges: Array, dates: Array) -> int:
+    """How often a coefficient turns between rising and falling, other than on a date.
+
+    It is read at a random time of each cell, so that no period can hide.
+    """
+    times = edges[:-1] + np.diff(edges) * np.random.default_rng(0).uniform(0.1, 0.9, len(edges) - 1)
+    values = scan(times)[0]
+    changes = np.diff(values, axis=0)[np.diff(np.searchsorted(dates, times)) == 0]
+    is_real = np.abs(changes) > 1e-5 * np.abs(values).max(axis=0)
+    signs = (np.sign(column[real]) for column, real in zip(changes.T, is_real.T, strict=True))
+    return int(max(np.count_nonzero(np.diff(one)) for one in signs))
+
+
+def _dates(found: Array, given: Array, maturity: float) -> Array:
     # Of a cluster the last is kept, by which all its jumps have happened.
     dates = np.union1d(found, given)
     dates = dates[np.diff(dates, append=np.inf) > MOMENT * maturity]

@@ -138,6 +138,12 @@ class Simulator(Coefficients):
         last = 0.95 if name == "prior" else 1.0
         return is_smooth_in_x(self, summed, last * self.random_times(len(x)), x, doubt)
 
+    @property
+    def least_check_steps(self) -> int:
+        """Two grids that are coarser may agree on a wrong value."""
+        calendar = self.calendar
+        return max(self.process.least_steps, calendar.least_steps * calendar.suits_grids)
+
     def key(self, seed: int, use: Stream) -> Key:
         return self._conventions.key.of(seed, use)
 
