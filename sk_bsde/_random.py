@@ -28,6 +28,7 @@ class Stream(enum.IntEnum):
     PATHS = 9
     SCORE = 10
     REGION = 11
+    AUDIT = 12
 
 
 def resolve_seed(random_state: Any) -> int:

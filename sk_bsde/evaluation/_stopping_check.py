@@ -39,6 +39,9 @@ _NO_CHANCE = 1e-9
 _FEWEST_PATHS = 1024
 # The paths of a chunk take 80 MB at most, and a layer of one call about 6 MB.
 _PATH_NUMBERS, _CALL_NUMBERS, _CHUNK_LIMITS = 20_000_000, 100_000, (128, 4096)
+# The walls' copies of one call's rows; and about a second's evaluations, after which a chunk ends
+# and the clock is read.
+_WALL_NUMBERS, _CHUNK_EFFORT = 1_000_000, 2_000_000
 
 
 class _Samples(NamedTuple):
@@ -84,7 +87,11 @@ class StoppingEstimator(MonteCarlo):
         self._call = int(
             np.clip(_CALL_NUMBERS // (simulator.d + simulator.sigma_numbers / 16), *_CHUNK_LIMITS)
         )
-        self.chunk = min(self.chunk, self._call)
+        n_walls = self._stopping.n_walls
+        self._call = max(
+            32, min(self._call, _WALL_NUMBERS // (1 + n_walls * (n_walls + simulator.d)))
+        )
+        self.chunk = min(self.chunk, self._call, max(32, int(_CHUNK_EFFORT / self._path_cost)))
         self._simulate = Graph(DriftedPaths(simulator, field, self._paths.tilts).in_cells)
         self._value, self._residual = Graph(network.value), Graph(self._evaluate)
         self._conditions = Graph(self._read_conditions)

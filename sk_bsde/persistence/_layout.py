@@ -3,6 +3,7 @@
 from typing import Any
 
 from .._typing import Params
+from ..audit._audit import Audit
 from ..simulation._curves import Curves
 from ..simulation._envelope import Envelope
 from ..simulation._quadratic import Quadratic
@@ -14,7 +15,7 @@ from ..training._schedules import Progress
 from ..training._trainer import TrainingState
 from ._archive import too_new
 from ._fingerprint import Fingerprint
-from ._state import FitResult, FitState, Polish
+from ._state import FitRecord, FitResult, FitState, Polish
 
 
 def _keys(unchanged: str, **stored_as: str) -> dict[str, str]:
@@ -23,7 +24,9 @@ def _keys(unchanged: str, **stored_as: str) -> dict[str, str]:
 
 
 _KEYS: dict[type, dict[str, str]] = {
-    FitState: _keys("seed fingerprint training polish", summary="profile", result="outcome"),
+    FitState: _keys(
+        "seed fingerprint training polish is_wary", summary="profile", result="outcome"
+    ),
     Fingerprint: _keys("t x u du values"),
     PilotSummary: _keys(
         "x_mean x_std y_mean y_scale path_mean path_scale payoff level slope y0_guess "
@@ -41,23 +44,28 @@ _KEYS: dict[type, dict[str, str]] = {
         "step round_start round_end damping best_loss noise_offset history", shortfalls="rooms"
     ),
     FitResult: _keys(
-        "y0 z0 y0_error converged n_parameters interrupted polished bounds",
+        "y0 z0 y0_error converged n_parameters interrupted polished bounds record",
         weights="surface",
         correction="anchor",
     ),
+    FitRecord: _keys("bound_parts network_y0 audit failure seconds"),
+    Audit: _keys("outcome reason low high n_paths"),
     StartCorrection: _keys("value gradient"),
     Polish: _keys("training follows"),
 }
-# The keys that version 1 lacks, with what they stand for there.
-_ADDED = {
-    "polish": None,
-    "polished": False,
-    "sign": 0,
-    "survey": None,
-    "wider": None,
-    "bounds": None,
+# The keys that each version added, with what they stand for in earlier ones.
+_ADDED: dict[int, dict[str, Any]] = {
+    2: {
+        "polish": None,
+        "polished": False,
+        "sign": 0,
+        "survey": None,
+        "wider": None,
+        "bounds": None,
+    },
+    3: {"is_wary": False, "record": None},
 }
-_OPTIONAL = {"outcome", "polish", "survey", "wider", "guide", "events"}
+_OPTIONAL = {"outcome", "polish", "survey", "wider", "guide", "events", "record"}
 # The stored keys that hold one of those classes.
 _PARTS: dict[str, type] = {
     "fingerprint": Fingerprint,
@@ -73,12 +81,18 @@ _PARTS: dict[str, type] = {
     "outcome": FitResult,
     "anchor": StartCorrection,
     "polish": Polish,
+    "record": FitRecord,
+    "audit": Audit,
 }
+
+
+def _absent_from(version: int) -> dict[str, Any]:
+    return {key: value for v, keys in _ADDED.items() if v > version for key, value in keys.items()}
 
 
 def to_tree(state: FitState) -> Any:
     """A fit's state as nested dicts, lists, numbers and arrays, with the keys of its version."""
-    absent = _ADDED if state.version == 1 else {}
+    absent = _absent_from(state.version)
 
     def write(part: Any) -> Any:
         if type(part) not in _KEYS:
@@ -101,7 +115,7 @@ def _fields(kind: type, tree: Any, defaults: dict[str, Any]) -> dict[str, Any]:
 
 def from_tree(tree: Any, version: int, params: Params) -> FitState:
     """Files and pickles store the version and the parameters beside the tree, each in its way."""
-    tree, defaults = tree | {"seed": int(tree["seed"])}, _ADDED if version == 1 else {}
+    tree, defaults = tree | {"seed": int(tree["seed"])}, _absent_from(version)
     return FitState(version, params, **_fields(FitState, tree, defaults))
 
 

@@ -5,11 +5,24 @@ import dataclasses
 import numpy as np
 
 from .._typing import Array, Params
+from ..audit._audit import Audit
 from ..simulation._summary import PilotSummary
-from ..solution._conventions import CONVENTIONS, Conventions
+from ..solution._conventions import Conventions, conventions_of
 from ..solution._fitted import StartCorrection
 from ..training._trainer import TrainingState
 from ._fingerprint import Fingerprint
+
+
+@dataclasses.dataclass
+class FitRecord:
+    """What `report()` tells of a fit, beyond what can be read off its solution."""
+
+    bound_parts: dict[str, float]
+    network_y0: float
+    audit: Audit
+    # Why it did not converge, or "".
+    failure: str
+    seconds: dict[str, float]
 
 
 @dataclasses.dataclass
@@ -28,6 +41,13 @@ class FitResult:
     polished: bool
     # Below and above, if they are not `y0_error` from y0.
     bounds: Array | None = None
+    record: FitRecord | None = None
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        if self.bounds is not None:
+            return float(self.bounds[0]), float(self.bounds[1])
+        return self.y0 - self.y0_error, self.y0 + self.y0_error
 
 
 @dataclasses.dataclass
@@ -53,10 +73,12 @@ class FitState:
     training: TrainingState
     result: FitResult | None = None
     polish: Polish | None = None
+    # Whether it was made again with no guesses, after the audit had rejected a fit.
+    is_wary: bool = False
 
     @property
     def conventions(self) -> Conventions:
-        return CONVENTIONS[self.version]
+        return conventions_of(self.version, self.is_wary)
 
     @property
     def n_steps(self) -> int:

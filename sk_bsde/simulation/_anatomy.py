@@ -34,6 +34,10 @@ class Anatomy(NamedTuple):
     floor: Array
 
     @classmethod
+    def plain(cls, d: int) -> Self:
+        return cls(np.zeros(d), np.zeros(d, bool), np.zeros(d, bool), np.zeros(d))
+
+    @classmethod
     @np.errstate(all="ignore")
     def measure(cls, c: Coefficients) -> Self:
         # A state that starts on its floor has left it a little later.

@@ -15,6 +15,7 @@ _WIDTH_FLOOR, _PAD = 0.15, 0.3
 _TAIL = 0.8
 # The shell's walls are factor * extreme + offset; the offsets serve where distances are near zero.
 _INNER_FACTOR, _INNER_OFFSET, _OUTER_FACTOR, _OUTER_OFFSET = 0.7, -0.1, 2, 2
+_NO_SPREAD = 1e-3
 
 
 @dataclasses.dataclass
@@ -42,6 +43,11 @@ class Envelope:
         low = lowest - tail * (centre - lowest) - _PAD * x_std
         high = highest + tail * (highest - centre) + _PAD * x_std
         return cls(centre, width, low, high, np.array(shell))
+
+    def never_moves(self, x_std: Array) -> Array:
+        """For each coordinate. A mean of float32 numbers that are all alike is not quite exact."""
+        spread = self.width.max(axis=0) - _WIDTH_FLOOR * x_std
+        return spread + np.ptp(self.centre, axis=0) < _NO_SPREAD * x_std
 
     def is_far(self, s: Array, x: Array) -> Array:
         """For times s = t / T of shape (n,) and points (n, d)."""

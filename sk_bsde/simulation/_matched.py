@@ -43,6 +43,16 @@ class Matched(Euler):
                 products.sum(axis=2), np.einsum("nkk->nk", products), 1e-4, 0
             )
 
+    @property
+    def description(self) -> str:  # type: ignore[override]
+        kinds = {
+            "stepped in the logarithm, and never zero": self._kinds.in_logs,
+            "with a floor, where the noise vanishes": self._kinds.has_floor,
+            "with linear reversion, integrated exactly": self._kinds.rate != 0,
+        }
+        found = (f"; {has.sum()} coordinate(s) {kind}" for kind, has in kinds.items() if has.any())
+        return "Euler steps" + "".join(found)
+
     def vetted(self, times: Array) -> "Matched":
         """With the kinds that hold at these times, wherever its own paths take the others."""
         if not self.bounded_below.any():

@@ -30,6 +30,7 @@ class Euler:
 
     exact = False
     form = "any mu and sigma"
+    description = "Euler steps"
     # Over the whole horizon, for the steps to be stable and to follow the drift.
     least_steps = 1
     # For each coordinate, or for all: whether it keeps above a floor of its own.
@@ -69,6 +70,7 @@ class Brownian(Euler):
 
     exact = True
     form = "constant mu and sigma"
+    description = "Brownian motion with a constant drift, stepped exactly"
 
     def assumed(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         return self._coefficients_at(1.0)
@@ -79,6 +81,7 @@ class Geometric(Euler):
 
     exact = True
     bounded_below = True
+    description = "geometric Brownian motion, stepped exactly"
     form = "mu = rate * x and sigma = diag(x) @ volatility, with constant rate and volatility"
 
     def __init__(self, coefficients: Coefficients) -> None:
@@ -102,6 +105,7 @@ class OrnsteinUhlenbeck(Euler):
     """Linear mean reversion under constant noise."""
 
     exact = True
+    description = "an Ornstein-Uhlenbeck process, stepped exactly"
     form = (
         "mu = rate * (mean - x) and a constant sigma, with a rate that is the same in "
         "all coordinates unless sigma is diagonal"

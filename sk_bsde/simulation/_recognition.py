@@ -3,6 +3,7 @@
 import numpy as np
 import tensorflow as tf
 
+from ._anatomy import Anatomy
 from ._calendar import Calendar
 from ._coefficients import Coefficients
 from ._matched import Matched
@@ -17,6 +18,8 @@ _MOST_TABLE_NUMBERS = 20_000_000
 
 def recognised_process(c: Coefficients, calendar: Calendar) -> Euler:
     """An exact one only if the code of mu and sigma is affine: values show no remote cap."""
+    if c.is_wary:
+        return Matched(c, False, Anatomy.plain(c.d))
     if c.equation.process is not None:
         return named_process(c, calendar)
     times = tf.TensorSpec([None], c.dtype)

@@ -116,7 +116,7 @@ class RoundedPayoff:
             for op in suspects
         )
         self.kinks: list[Kink] = []
-        if not (self._rounded and can_round):
+        if not (self._rounded and can_round) or (simulator.is_wary and program is None):
             return
         try:
             if self._vets:

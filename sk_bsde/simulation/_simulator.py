@@ -39,6 +39,8 @@ class PathConventions:
     surveys: bool
     # Whether what is read off the functions' code is tested on points all over the paths' range.
     vets: bool
+    # Whether nothing that is read off their code is used at all.
+    is_wary: bool
 
 
 class Simulator(Coefficients):
@@ -53,7 +55,7 @@ class Simulator(Coefficients):
         prior: Callable[..., Any] | None = None,
         seed: int = 0,
     ) -> None:
-        super().__init__(equation, dtype, conventions.vets)
+        super().__init__(equation, dtype, conventions.vets, conventions.is_wary)
         self._conventions, self.surveys = conventions, conventions.surveys
         self.start = make_start(region, self, self.key(seed, Stream.REGION))
         self.has_region = not isinstance(self.start, Point)
@@ -126,7 +128,9 @@ class Simulator(Coefficients):
         Not on a callback in many dimensions, whose second differences take too many calls.
         """
         function = self.functions[name]
-        if function.why_called_back and self.d > FEW_DIFFERENCES:
+        if (function.why_called_back and self.d > FEW_DIFFERENCES) or (
+            self.is_wary and name != "barrier"
+        ):
             return False
 
         def summed(t: Tensor, x: Tensor) -> Tensor:

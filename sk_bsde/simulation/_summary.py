@@ -117,6 +117,11 @@ class PilotSummary:
             return min(self.y_scale, self.survey.gross)
         return self.y_scale
 
+    @property
+    def fixed_coordinates(self) -> Array:
+        """Those that have one value on all paths at all times, so that u is learnt for no other."""
+        return np.flatnonzero(self.envelope.never_moves(self.x_std))
+
     def size_of(self, value: float) -> float:
         """What an error of u(0, x0) is judged against: the value, unless it is small because
         larger parts cancel."""

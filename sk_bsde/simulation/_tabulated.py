@@ -19,6 +19,7 @@ class Tabulated(Euler):
     """
 
     exact = True
+    description = "Gaussian or lognormal, with parameters that depend on time, stepped exactly"
 
     def __init__(
         self,

@@ -36,6 +36,7 @@ CONVENTIONS = {
         make_grid=dated_grid,
         surveys=False,
         vets=False,
+        is_wary=False,
         ansatzes={"guided": GuidedAnsatz, "plain": PlainAnsatz},
         make_solution=FittedSolution,
         residual_network=None,
@@ -50,6 +51,10 @@ CONVENTIONS[2] = dataclasses.replace(
     residual_network=ResidualNetwork,
 )
 CONVENTIONS[3] = dataclasses.replace(CONVENTIONS[2], vets=True)
+
+
+def conventions_of(version: int, is_wary: bool) -> Conventions:
+    return dataclasses.replace(CONVENTIONS[version], is_wary=is_wary)
 
 
 def latest_version() -> int:

@@ -23,6 +23,8 @@ _FADE_RADIUS = 0.3
 # Of T. What a network misses at T lies at g's kinks, which noise rounds off soon before T.
 # Added back over a longer time, the sharp kinks spoil Du where the network has it right.
 _CLOSING_TIME = 0.002
+# Of its size: a coordinate that never moves is where it was trained if it is this near.
+_UNMOVED = 1e-5
 FAR_FROM_PATHS = "far from the paths"
 
 Network = SolutionNetwork | ResidualNetwork
@@ -112,13 +114,24 @@ class FittedSolution:
         return float(self._of_network(*start, 0)[0]), self._of_network(*start, 1)[0]
 
     def warn_if_far(self, t: Array, x: Array) -> None:
-        envelope, maturity = self.summary.envelope, self.simulator.T
-        n_far = sum(envelope.is_far(t / maturity, x).sum() for _, t, x in self._chunks(t, x))
+        summary, fixed, n_far = self.summary, self.summary.fixed_coordinates, 0
+        for _, times, points in self._chunks(t, x):
+            offsets = np.abs(points[:, fixed] - summary.x_mean[fixed])
+            is_moved = np.any(offsets > _UNMOVED * summary.x_std[fixed], axis=1)
+            n_far += np.sum(summary.envelope.is_far(times / self.simulator.T, points) | is_moved)
         if n_far:
             warn(
                 f"{n_far} of {len(t)} points lie {FAR_FROM_PATHS} that the solver was trained "
                 "on, so the result there is an extrapolation. Fit with a region= that covers "
                 "them, or check them with estimate()."
+            )
+
+    def warn_of_fixed_coordinates(self) -> None:
+        if len(fixed := self.summary.fixed_coordinates):
+            warn(
+                f"The coordinates {fixed.tolist()} never move, so u is learnt for one value of "
+                "them, and its derivatives in them (in z0_ too) mean nothing. Fit with a region= "
+                "that varies them, or use estimate()."
             )
 
 

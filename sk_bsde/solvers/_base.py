@@ -2,6 +2,7 @@
 
 import copy
 import os
+import threading
 from collections.abc import Callable
 from typing import Any, Generic, Self, TypeVar, cast
 
@@ -24,10 +25,21 @@ from ..simulation._program import Doubt
 from ..solution._stopped import StoppedSolution
 from ._fit import run_fit
 from ._graphs import DEFAULT_N_EVAL, FitGraphs
+from ._report import report
 from ._resume import LastFit
 from ._settings import Settings
 
 _Value = TypeVar("_Value")
+# One for all solvers, which must stay free to be copied and pickled. A prior may call another.
+_rebuilding = threading.RLock()
+
+
+def _warn_of_changes(names: list[str]) -> None:
+    if names:
+        warn(
+            f"The equation's {', '.join(names)} changed after the fit, perhaps through a global "
+            "variable, so results may be wrong. Undo the change, or fit again."
+        )
 
 
 class _Derived(Generic[_Value]):
@@ -70,7 +82,7 @@ class BaseSolver(EquationEstimator):
         Warns
         -----
         sklearn.exceptions.ConvergenceWarning
-            If the result fails its check.
+            If the result fails its check, or the audit disagrees.
         """
         name, params = type(self).__name__, self.get_params(deep=False)
         settings = self._settings_type.read(params)
@@ -78,12 +90,13 @@ class BaseSolver(EquationEstimator):
         defaults = settings.read(type(self)().get_params())
         equation = copy.deepcopy(as_equation(equation))
         last = LastFit(self._fit_state, self.equation_) if self.__sklearn_is_fitted__() else None
-        state, graphs, failure = run_fit(name, params, settings, defaults, equation, last)
+        state, graphs, failure, _ = run_fit(name, params, settings, defaults, equation, last)
         self._adopt(equation, state, graphs)
         if self.interrupted_:
             warn("Training was interrupted; its best weights are kept.")
         elif settings.checkpoint is not None:
             self.save(settings.checkpoint)
+        graphs.solution.warn_of_fixed_coordinates()
         if failure:
             warn(f"{name} did not converge: {failure}", ConvergenceWarning)
         return self
@@ -92,6 +105,8 @@ class BaseSolver(EquationEstimator):
         """Graphs that are not given are built when first needed."""
         result = state.result
         assert result is not None
+        if graphs:
+            graphs.simulator.freeze()
         self._fit_state, self._graphs, self.interrupted_ = state, graphs, result.interrupted
         self.equation_, self._as_pickled = equation, None
         self.y0_, self.z0_ = result.y0, result.z0.copy()
@@ -113,10 +128,7 @@ class BaseSolver(EquationEstimator):
 
     @_Derived
     def y0_bounds_(self) -> tuple[float, float]:
-        result = self._result()
-        if result.bounds is not None:
-            return float(result.bounds[0]), float(result.bounds[1])
-        return result.y0 - result.y0_error, result.y0 + result.y0_error
+        return self._result().interval
 
     @_Derived
     @runs_tensorflow
@@ -135,7 +147,10 @@ class BaseSolver(EquationEstimator):
     def _live(self) -> FitGraphs:
         self._result()
         if self._graphs is None:
-            self._graphs = self._rebuild_graphs()
+            with _rebuilding:
+                self._graphs = self._graphs or self._rebuild_graphs()
+        functions = self._graphs.simulator.functions
+        _warn_of_changes([name for name, function in functions.items() if function.has_changed()])
         return self._graphs
 
     @runs_tensorflow
@@ -144,13 +159,10 @@ class BaseSolver(EquationEstimator):
         equation, params = self._as_pickled or (self.equation_, state.params)
         settings = self._settings_type.read(params)
         simulator = settings.make_simulator(equation, state.seed, state.conventions)
-        if changed := state.fingerprint.differences(simulator):
-            warn(
-                f"The equation's {', '.join(changed)} changed after the fit, perhaps through "
-                "a global variable, so results may be wrong. Undo the change, or fit again."
-            )
+        _warn_of_changes(state.fingerprint.differences(simulator))
         graphs = FitGraphs(settings, simulator, state.summary, state.seed, state.conventions)
         graphs.restore(state)
+        simulator.freeze()
         return graphs
 
     def _points(self, t: Any, x: Any) -> Points:
@@ -222,6 +234,8 @@ class BaseSolver(EquationEstimator):
     def _evaluate(self, t: Any, x: Any, order: int) -> Any:
         points, solution = self._points(t, x), self._live().solution
         solution.warn_if_far(points.t, points.x)
+        if order:
+            solution.warn_of_fixed_coordinates()
         return points.shaped(solution.evaluate(points.t, points.x, order))
 
     @runs_tensorflow
@@ -320,6 +334,16 @@ class BaseSolver(EquationEstimator):
         graphs = self._live()
         check_integer("n_paths", n_paths)
         return graphs.sample_paths(int(n_paths), self._seed(random_state))
+
+    @runs_tensorflow
+    def report(self) -> str:
+        """Return a short text on the fit.
+
+        It has u(0, x0), the parts of its bound, the audit, what was measured of the equation, what
+        was switched on for it, and where the time went.
+        """
+        solution = self._live().solution
+        return report(type(self).__name__, self._fit_state, solution)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted solver to one file, atomically. `sk_bsde.load` reads it."""

@@ -1,26 +1,36 @@
-"""One call of fit, from the parameters and the equation to a checked state."""
+"""One call of fit, from the parameters and the equation to a checked and audited state."""
 
+import contextlib
+import dataclasses
 import functools
 import math
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 from .._random import resolve_seed
 from .._typing import Params
-from .._warnings import warn
+from .._warnings import collecting, warn
+from ..audit._audit import DISAGREES
 from ..equations._base import Equation
 from ..persistence._fingerprint import Fingerprint
 from ..persistence._solver_file import SolverFile
-from ..persistence._state import FitState
+from ..persistence._state import FitRecord, FitState
 from ..simulation._summary import PilotSummary
 from ..simulation._vetting import warn_of_callbacks
-from ..solution._conventions import CONVENTIONS, latest_version
+from ..solution._conventions import conventions_of, latest_version
+from ..training._trainer import Diverged
 from ._advice import explain
 from ._graphs import FitGraphs
 from ._memory import within_memory
 from ._resume import LastFit, check_continuation, earlier_work
+from ._review import review
 from ._settings import Settings
 from ._stages import Stages
+from ._time import Stopwatch, require_time
+
+# Of max_time, and in seconds at most: what is kept back for the audit.
+_AUDIT_FRACTION, _AUDIT_SECONDS = 0.1, 0.5
 
 
 class FinishedFit(NamedTuple):
@@ -28,6 +38,8 @@ class FinishedFit(NamedTuple):
     graphs: FitGraphs
     # What was seen and what may help, if the result cannot be trusted.
     failure: str | None
+    # Whether the solver's own check passed a result that the audit rejects.
+    was_misled: bool
 
 
 def run_fit(
@@ -39,19 +51,9 @@ def run_fit(
     last: LastFit | None,
 ) -> FinishedFit:
     """Changes nothing that it is given, so that a fit that fails leaves the last one whole."""
-    deadline = time.perf_counter() + (settings.max_time or math.inf)
+    began, watch = time.perf_counter(), Stopwatch()
+    deadline = began + (settings.max_time or math.inf)
     seed, earlier = resolve_seed(settings.random_state), earlier_work(solver_name, settings, last)
-    seed, version = (earlier.seed, earlier.version) if earlier else (seed, latest_version())
-    conventions = CONVENTIONS[version]
-    simulator = settings.make_simulator(equation, seed, conventions)
-    if simulator.stopping and not settings.handles_stopping:
-        feature = "an obstacle" if simulator.stopping.exercise else "a barrier"
-        raise ValueError(
-            f"{solver_name} cannot solve an equation with {feature}. Use solve(), "
-            "DeepGalerkinSolver or DeepBackwardSolver."
-        )
-
-    warn_of_callbacks(simulator)
 
     def save(state: FitState) -> None:
         if settings.checkpoint is None:
@@ -61,16 +63,74 @@ def run_fit(
         except PermissionError as error:
             warn(f"A checkpoint was skipped, and training goes on. {error}")
 
-    with within_memory(settings, defaults, simulator):
-        if earlier:
-            check_continuation(earlier, params, simulator)
-            fingerprint, summary = earlier.fingerprint, earlier.summary
-        else:
-            summary, pilot = PilotSummary.measure(simulator, seed)
-            fingerprint = Fingerprint.take(simulator, pilot, summary.y_scale)
-            del pilot
-        graphs = FitGraphs(settings, simulator, summary, seed, conventions)
-        start = functools.partial(FitState, version, params, seed, fingerprint, summary)
-        state, verdict = Stages(graphs, start, earlier, deadline, save).run()
-    polished = bool(state.result and state.result.polished)
-    return FinishedFit(state, graphs, explain(verdict, settings, simulator, summary, polished))
+    attempt = _Attempt(solver_name, params, settings, defaults, equation, deadline, watch, save)
+    fit = attempt.run(earlier.seed if earlier else seed, earlier)
+    has_time = deadline - time.perf_counter() > time.perf_counter() - began
+    may_retry = settings.max_iter is None and fit.state.conventions.vets and not fit.state.is_wary
+    if not (fit.was_misled and may_retry and has_time):
+        return fit
+    # Its warnings would repeat the first fit's. Plain steps may fail where special ones did not.
+    with collecting(), contextlib.suppress(Diverged, ValueError, KeyboardInterrupt):
+        second = attempt.run(fit.state.seed, None, is_wary=True)
+        return min(fit, second, key=lambda one: (bool(one.failure), _bound(one)))
+    return fit
+
+
+def _bound(fit: FinishedFit) -> float:
+    return fit.state.result.y0_error if fit.state.result else math.inf
+
+
+@dataclasses.dataclass
+class _Attempt:
+    solver_name: str
+    params: Params
+    settings: Settings
+    defaults: Settings
+    equation: Equation
+    deadline: float
+    watch: Stopwatch
+    save: Callable[[FitState], None]
+
+    def run(self, seed: int, earlier: FitState | None, is_wary: bool = False) -> FinishedFit:
+        settings, watch = self.settings, self.watch
+        version = earlier.version if earlier else latest_version()
+        is_wary = earlier.is_wary if earlier else is_wary
+        conventions = conventions_of(version, is_wary)
+        simulator = settings.make_simulator(self.equation, seed, conventions)
+        if simulator.stopping and not settings.handles_stopping:
+            feature = "an obstacle" if simulator.stopping.exercise else "a barrier"
+            raise ValueError(
+                f"{self.solver_name} cannot solve an equation with {feature}. Use solve(), "
+                "DeepGalerkinSolver or DeepBackwardSolver."
+            )
+        require_time(settings.max_time, simulator)
+        warn_of_callbacks(simulator)
+
+        with within_memory(settings, self.defaults, simulator):
+            if earlier:
+                check_continuation(earlier, self.params, simulator)
+                fingerprint, summary = earlier.fingerprint, earlier.summary
+            else:
+                summary, pilot = PilotSummary.measure(simulator, seed)
+                fingerprint = Fingerprint.take(simulator, pilot, summary.y_scale)
+                del pilot
+            graphs = FitGraphs(settings, simulator, summary, seed, conventions)
+            start = functools.partial(
+                FitState, version, self.params, seed, fingerprint, summary, is_wary=is_wary
+            )
+            spared = min(_AUDIT_FRACTION * (settings.max_time or 0), _AUDIT_SECONDS)
+            state, verdict = Stages(
+                graphs, start, earlier, self.deadline - spared, self.save, watch
+            ).run()
+        checked, solution = state.result, graphs.solution
+        assert checked is not None
+        result, audit, objection = review(checked, solution, settings.tol, seed, self.deadline)
+        watch.charge("audit")
+        failure = objection or explain(verdict, settings, simulator, summary, checked.polished)
+        parts = verdict.parts
+        if result.y0_error > checked.y0_error:
+            parts = parts | {"audit or clipping": result.y0_error - checked.y0_error}
+        network_y0 = solution.network_at_start()[0]
+        result.record = FitRecord(parts, network_y0, audit, failure or "", dict(watch.seconds))
+        was_misled = audit.outcome == DISAGREES and checked.converged and not checked.interrupted
+        return FinishedFit(dataclasses.replace(state, result=result), graphs, failure, was_misled)

@@ -103,6 +103,8 @@ class ResidualSettings(Settings):
     def numbers_held(self, simulator: Simulator) -> float:
         d, widths, n = simulator.d, self.widths(simulator.d), float(self.batch(simulator))
         row = 20 * (max(d, simulator.m) + 2) * (sum(widths) + 20) + 4 * simulator.sigma_numbers
+        # Each wall is differentiated on a copy of the row, with all the walls.
+        row += 10 * simulator.stopping.n_walls * (simulator.stopping.n_walls + 2 * d)
         n_weights = sum(a * b for a, b in zip([d + 10, *widths], [*widths, 10], strict=True))
         if self.optimizer != "gauss_newton":
             return n * row + 10.0 * n_weights

@@ -14,6 +14,7 @@ from ..solution._fitted import StartCorrection
 from ..training._regression import RegressionTrainer
 from ..training._trainer import Trainer, TrainingState
 from ._graphs import FitGraphs
+from ._time import Stopwatch
 
 # Enough to trace and run a small check, and about as long as a person will wait after Ctrl-C.
 _SECONDS_AFTER_INTERRUPT = 12.0
@@ -44,11 +45,12 @@ class Rounds:
         trainer: Trainer,
         deadline: float,
         save: Callable[[TrainingState], None],
+        watch: Stopwatch,
         label: str = "training",
     ) -> None:
         self.graphs, self.settings = graphs, graphs.settings
         self.trainer, self.deadline, self._label = trainer, deadline, label
-        self._save, self._last_save = save, -math.inf
+        self._save, self._last_save, self._watch = save, -math.inf, watch
         regression = graphs.loss.regression()
         self._regression = regression and RegressionTrainer(regression)
 
@@ -99,7 +101,9 @@ class Rounds:
 
     def _run_rounds(self, gives_up: Callable[[Verdict], bool]) -> Verdict:
         network, kept = self.graphs.loss.network, None
+        self._watch.charge("measuring")
         self._prepare()
+        self._watch.charge("tracing")
         while True:
             began, progress = time.perf_counter(), self.trainer.state.progress
             self._bar.total, self._bar.n = progress.round_end, progress.step
@@ -140,6 +144,7 @@ class Rounds:
         if self._regression:
             deadline = self._share_of_time_left(_REGRESSION_SHARE)
             self._regression.train(progress.step * per_step, deadline)
+        self._watch.charge(self._label)
         if self.settings.refine:
             claim = self.graphs.solution.network_at_start()
         else:
@@ -147,7 +152,7 @@ class Rounds:
             claim = float(y0), np.asarray(z0, np.float64)
         share = _LATER_CHECK_SHARE if progress.shortfalls else _FIRST_CHECK_SHARE
         effort = share * (progress.step - progress.round_start) * per_step
-        return check_fit(
+        verdict = check_fit(
             self.graphs.checker,
             claim,
             refine=self.settings.refine,
@@ -157,3 +162,5 @@ class Rounds:
             deadline=self.deadline,
             most_effort=_CHECK_LIMITS[1] * (self.settings.max_iter is None),
         )
+        self._watch.charge("check")
+        return verdict

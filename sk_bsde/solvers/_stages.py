@@ -16,6 +16,7 @@ from ._memory import fits_in_memory
 from ._residual_settings import ResidualSettings
 from ._rounds import Rounds
 from ._settings import PolishableSettings
+from ._time import Stopwatch
 
 # A step of the residual loss costs the square of the dimension; beyond this it must be asked for.
 MOST_RESIDUAL_DIMENSIONS = 300
@@ -37,8 +38,9 @@ class Stages:
         earlier: FitState | None,
         deadline: float,
         save: Callable[[FitState], None],
+        watch: Stopwatch,
     ) -> None:
-        self.graphs, self._deadline, self._save = graphs, deadline, save
+        self.graphs, self._deadline, self._save, self._watch = graphs, deadline, save, watch
         # A checkpoint has no result, and goes on within its round; any other fit begins one.
         self._last = earlier.result if earlier else None
         self._trainer = _trainer(graphs, earlier.training if earlier else None)
@@ -57,7 +59,7 @@ class Stages:
                 trainer.begin_round(settings.first_round_steps(self.graphs.loss))
             deadline = self._deadline - (settings.max_time or 0) / 2 * forced
             try:
-                own = Rounds(self.graphs, trainer, deadline, self._save_own).run(
+                own = Rounds(self.graphs, trainer, deadline, self._save_own, self._watch).run(
                     lambda verdict: allowed and self._is_out_of_reach(verdict)
                 )
             except Diverged as error:
@@ -132,7 +134,7 @@ class Stages:
         if self._last or not earlier:
             trainer.begin_round(graphs.settings.first_round_steps(graphs.loss))
         result, verdict = Rounds(
-            graphs, trainer, self._deadline, self._save_polish, "polishing"
+            graphs, trainer, self._deadline, self._save_polish, self._watch, "polishing"
         ).run()
         self._note_polish(trainer.state)
         if own and not verdict.is_better_than(own[1]):

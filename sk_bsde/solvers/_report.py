@@ -1,0 +1,118 @@
+"""The text of `report()`."""
+
+import math
+import textwrap
+from collections.abc import Iterator
+
+from ..audit._audit import Audit
+from ..persistence._state import FitState
+from ..simulation._simulator import Simulator
+from ..solution._fitted import FittedSolution, Network
+from ..solution._residual_network import ResidualNetwork
+
+_WIDTH, _INDENT, _MOST_DATES_SHOWN = 100, 14, 4
+
+
+def report(name: str, state: FitState, solution: FittedSolution) -> str:
+    result = state.result
+    assert result is not None
+    record, verdict = result.record, "converged" if result.converged else "NOT converged"
+    rows = [("u(0, x0)", f"{result.y0:.8g} +/- {result.y0_error:.2g} (95 %), {verdict}")]
+    if record is None:
+        rows.append(("audit", f"none is stored in a fit of format version {state.version}"))
+    else:
+        parts = (f"{part} {size:.2g}" for part, size in record.bound_parts.items() if size)
+        rows += [("why not", record.failure)] * bool(record.failure)
+        rows += [
+            ("bound", ", ".join(parts)),
+            ("network", f"{record.network_y0:.8g} at (0, x0), before the check corrects it"),
+            ("audit", _audit(record.audit)),
+        ]
+    for label, lines in (
+        ("measured", _measured(solution.simulator, state)),
+        ("switched on", _switched_on(solution.network, state)),
+    ):
+        rows += [("" if i else label, line) for i, line in enumerate(lines)]
+    if record:
+        seconds = ", ".join(f"{part} {time:.1f}" for part, time in record.seconds.items())
+        rows.append(("seconds", f"{sum(record.seconds.values()):.1f}: {seconds}"))
+    head = f"{name}, d = {solution.simulator.d}, after {state.n_steps} steps"
+    body = (
+        textwrap.fill(
+            text, _WIDTH, initial_indent=label.ljust(_INDENT), subsequent_indent=" " * (_INDENT + 2)
+        )
+        for label, text in rows
+    )
+    return "\n".join([head, *body])
+
+
+def _audit(audit: Audit) -> str:
+    text = f"{audit.outcome}, as {audit.reason}" if audit.reason else audit.outcome
+    if math.isnan(audit.low):
+        return text
+    return f"{text}: {audit.n_paths:,} plain paths give {audit.low:.5g} to {audit.high:.5g}"
+
+
+def _dates(dates: list[float]) -> str:
+    shown = ", ".join(f"{date:.4g}" for date in dates[:_MOST_DATES_SHOWN])
+    return f"t = {shown}" + (f", ... ({len(dates)} dates)" * (len(dates) > _MOST_DATES_SHOWN))
+
+
+def _measured(simulator: Simulator, state: FitState) -> Iterator[str]:
+    calendar, stopping, summary = simulator.calendar, simulator.stopping, state.summary
+    yield f"X: {simulator.process.description}"
+    if simulator.process.least_steps > 1:
+        yield f"the drift needs {simulator.process.least_steps} steps or more"
+    if len(calendar.dates):
+        yield f"the coefficients jump at {_dates(list(calendar.dates))}"
+    if calendar.least_steps > 1:
+        yield f"the coefficients oscillate in time, and {calendar.least_steps} steps follow them"
+    if not calendar.is_eventful:
+        yield "the coefficients change slowly with time, or not at all"
+    if stopping.switches:
+        yield f"the barrier or the obstacle jumps at {_dates(list(stopping.switches.dates))}"
+    yield {
+        "smooth": "g is smooth where paths go",
+        "kinked": "g has kinks, or curvature that its derivatives do not show",
+        "rough": "g jumps, is flat, or has an unbounded slope",
+    }[summary.payoff]
+    if summary.sign:
+        yield f"u is never {'negative' if summary.sign > 0 else 'positive'}"
+    if summary.degenerate:
+        yield "the noise does not reach every direction"
+    if len(fixed := summary.widest.fixed_coordinates):
+        yield f"the coordinates {fixed.tolist()} never move, so Du is unknown along them"
+
+
+def _switched_on(network: Network, state: FitState) -> Iterator[str]:
+    simulator, survey = network.simulator, state.summary.survey
+    if state.is_wary:
+        yield "a second fit with no guesses, since the audit disagreed with the first"
+    if state.result and state.result.polished:
+        yield "polish: the solution is that of the residual loss"
+    for name, function in simulator.functions.items():
+        if function.why_called_back:
+            yield (
+                f"{name} is called on NumPy arrays, at {2 * simulator.d + 1} calls for a gradient, "
+                f"as {function.why_called_back}"
+            )
+    if survey and len(survey.tilts):
+        yield f"importance sampling, towards {len(survey.tilts)} rare place(s) where g pays"
+    if not isinstance(network, ResidualNetwork):
+        return
+    features = network.features
+    if features.kinks:
+        yield f"u is built on g, with {sum(k.size for k in features.kinks)} kink(s) mollified"
+    else:
+        yield "u is built on g" if features.has_payoff else "the network learns g"
+    if simulator.has_prior:
+        yield "the prior is used" if features.uses_prior else "the prior is left out"
+    if survey:
+        found = {
+            "training along controlled paths": survey.is_steered,
+            "a linear-quadratic approximation of u": survey.guide,
+            "an exponential factor, since u spans decades": survey.spans_decades,
+            "a horizon that grows back from T, for a stiff driver": survey.has_stiff_driver,
+            "inverse hyperbolic sines of long-tailed coordinates": survey.tails.any(),
+        }
+        yield from (text for text, holds in found.items() if holds)

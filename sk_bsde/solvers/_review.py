@@ -1,0 +1,68 @@
+"""The end of every fit: the audit, and the doubts that the solver's own check cannot have."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from .._random import Stream
+from .._warnings import warn
+from ..audit._audit import DISAGREES, Audit, audit
+from ..persistence._state import FitResult
+from ..simulation._clipping import fraction_clipped
+from ..solution._fitted import FittedSolution
+
+# In spreads of the solution: what clipping may change on a path, seen by the pilot or not.
+_CLIPPING_EFFECT = 4
+_AUDIT_STEPS = 32
+
+
+def review(
+    result: FitResult, solution: FittedSolution, tol: float, seed: int, deadline: float
+) -> tuple[FitResult, Audit, str | None]:
+    """The result with a bound that covers what is found; and why it fails, if it now does."""
+    simulator, y0, failure = solution.simulator, result.y0, None
+    size = solution.summary.size_of(y0)
+    if clipped := fraction_clipped(simulator, seed):
+        low, high = result.interval
+        margin = _CLIPPING_EFFECT * clipped * solution.summary.y_scale
+        result = _covering(result, low - margin, high + margin)
+        notice = (
+            f"the noise carries {clipped:.1%} of the paths to the edge of the equation's domain, "
+            "where clipping neither reflects nor stops them. State a barrier, or leave domain out"
+        )
+        if margin > tol * size:
+            failure = f"{notice}."
+        else:
+            warn(f"y0_error_ is widened, as {notice}.")
+
+    calendar, switches = simulator.calendar, simulator.stopping.switches.dates
+    events = calendar.nodes(_AUDIT_STEPS + len(calendar.dates)) if calendar.is_eventful else ()
+    rng = simulator.key(seed, Stream.AUDIT).generator()
+    found = audit(
+        simulator.equation,
+        solution.network_values,
+        result.interval,
+        size,
+        rng,
+        times=np.r_[events, switches],
+        deadline=deadline,
+    )
+    if found.outcome == DISAGREES:
+        result = _covering(result, found.low, found.high)
+        failure = failure or (
+            f"the audit disagrees. The fit gives u(0, x0) = {y0:.6g}, but plain paths of the "
+            f"equation as written put it between {found.low:.4g} and {found.high:.4g}, which "
+            "y0_error_ now covers. report() lists what was assumed of the equation."
+        )
+    return dataclasses.replace(result, converged=result.converged and not failure), found, failure
+
+
+def _covering(result: FitResult, low: float, high: float) -> FitResult:
+    if not math.isfinite(result.y0_error):
+        return result
+    bounds = np.array([min(low, result.interval[0]), max(high, result.interval[1])])
+    error = float(np.abs(bounds - result.y0).max())
+    return dataclasses.replace(
+        result, y0_error=error, bounds=None if result.bounds is None else bounds
+    )

@@ -1,0 +1,39 @@
+"""Where a fit's time goes, and the refusal of a `max_time` that cannot be held."""
+
+import collections
+import time
+
+from ..simulation._simulator import Simulator
+
+# What one training step and the smallest check take, on two cores: for each date, at which all
+# paths stop; and for each number in the second derivatives of the walls at one point.
+_SECONDS_PER_DATE, _SECONDS_PER_WALL_NUMBER = 3e-3, 4e-4
+# Tracing takes about this long whatever the limit, so a shorter overrun is no reason to refuse.
+_GRACE_SECONDS = 3.0
+
+
+class Stopwatch:
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = collections.defaultdict(float)
+        self._last = time.perf_counter()
+
+    def charge(self, part: str) -> None:
+        """With the time since the last call."""
+        earlier, self._last = self._last, time.perf_counter()
+        self.seconds[part] += self._last - earlier
+
+
+def require_time(max_time: float | None, simulator: Simulator) -> None:
+    n_dates, n_walls = len(simulator.stopping.inner_dates), simulator.stopping.n_walls
+    numbers = n_walls * simulator.m * (n_walls + simulator.d)
+    costs = {
+        f"{n_dates:,} dates": _SECONDS_PER_DATE * n_dates,
+        f"{n_walls:,} walls in {simulator.d} dimensions": _SECONDS_PER_WALL_NUMBER * numbers,
+    }
+    least = sum(costs.values())
+    if max_time is not None and least > max(max_time, _GRACE_SECONDS):
+        raise ValueError(
+            f"max_time={max_time:g} cannot be held: with {max(costs, key=costs.__getitem__)}, one "
+            f"step and its check take about {least:,.0f} seconds. Raise max_time or leave it out; "
+            "or state fewer of them. Without dates, a condition holds at all times."
+        )
