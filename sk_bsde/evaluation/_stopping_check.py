@@ -39,9 +39,10 @@ _NO_CHANCE = 1e-9
 _FEWEST_PATHS = 1024
 # The paths of a chunk take 80 MB at most, and a layer of one call about 6 MB.
 _PATH_NUMBERS, _CALL_NUMBERS, _CHUNK_LIMITS = 20_000_000, 100_000, (128, 4096)
-# The walls' copies of one call's rows; and about a second's evaluations, after which a chunk ends
-# and the clock is read.
-_WALL_NUMBERS, _CHUNK_EFFORT = 1_000_000, 2_000_000
+# The walls' copies of one call's rows.
+_WALL_NUMBERS = 4_000_000
+# Under a time limit the clock is read after this many evaluations, which take under a second.
+_TIMED_EFFORT, _FEWEST_TIMED_PATHS = 300_000, 32
 
 
 class _Samples(NamedTuple):
@@ -91,7 +92,7 @@ class StoppingEstimator(MonteCarlo):
         self._call = max(
             32, min(self._call, _WALL_NUMBERS // (1 + n_walls * (n_walls + simulator.d)))
         )
-        self.chunk = min(self.chunk, self._call, max(32, int(_CHUNK_EFFORT / self._path_cost)))
+        self.chunk = min(self.chunk, max(_CHUNK_LIMITS[0], self._call))
         self._simulate = Graph(DriftedPaths(simulator, field, self._paths.tilts).in_cells)
         self._value, self._residual = Graph(network.value), Graph(self._evaluate)
         self._conditions = Graph(self._read_conditions)
@@ -261,8 +262,10 @@ class StoppingEstimator(MonteCarlo):
             for v in self.field(simulator.tensor([t]), simulator.tensor([x]))
         )
         n = n_paths or max(_FEWEST_PATHS, int(effort / self._path_cost))
-        runs = []
-        for rows in gen_batches(n, self.chunk):
+        runs, chunk = [], self.chunk
+        if math.isfinite(deadline):
+            chunk = min(chunk, max(_FEWEST_TIMED_PATHS, int(_TIMED_EFFORT / self._path_cost)))
+        for rows in gen_batches(n, chunk):
             size = rows.stop - rows.start
             runs.append(self._run(np.full(size, t), np.tile(x, (size, 1)), key.fold(rows.start)))
             enough = paths_to_reach(aim, runs[0].bounds[0].var(axis=1).max(), _FEWEST_PATHS)
