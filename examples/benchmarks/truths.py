@@ -1,7 +1,8 @@
 """True values for the everyday problems, by methods that share nothing with the solvers."""
 
 import numpy as np
-from scipy import integrate, linalg, special
+from scipy import integrate, linalg, sparse, special
+from scipy.sparse.linalg import splu
 
 
 def lognormal_option(forward, strike, variance, put=False):
@@ -69,3 +70,28 @@ def on_a_line(x0, maturity, reach, mu, sigma, reaction, g):
         return u[n]
 
     return (4 * solve(2000) - solve(1000)) / 3
+
+
+def by_differences(x, x0, phases, g, rate=0.0, n_steps=1000):
+    """u(0, x0) on the nodes x, by implicit steps that are extrapolated to second order.
+
+    A phase is (length, mu, sigma, alive, obstacle), each of the last four constant in time and
+    given on the nodes. u is zero where it is not alive, and linear at the two ends.
+    """
+    left, right = np.diff(x)[:-1], np.diff(x)[1:]
+
+    def solved(n):
+        u = g
+        for length, mu, sigma, alive, obstacle in reversed(phases):
+            mu, variance, alive = (np.broadcast_to(v, x.shape) for v in (mu, sigma**2, alive))
+            below = np.r_[(variance[1:-1] - mu[1:-1] * right) / (left * (left + right)), 0]
+            above = np.r_[0, (variance[1:-1] + mu[1:-1] * left) / (right * (left + right))]
+            above[0], below[-1] = mu[0] / left[0], -mu[-1] / right[-1]
+            centre = -np.r_[0, below] - np.r_[above, 0] - rate
+            operator = sparse.diags(alive * 1.0) @ sparse.diags([below, centre, above], [-1, 0, 1])
+            step = splu(sparse.csc_matrix(sparse.eye(len(x)) - length / n * operator))
+            for _ in range(n):
+                u = np.maximum(step.solve(u * alive), obstacle)
+        return np.interp(x0, x, u)
+
+    return 2 * solved(2 * n_steps) - solved(n_steps)
