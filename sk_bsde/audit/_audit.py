@@ -95,6 +95,8 @@ def audit(
         return Audit(DISAGREES, "", *found)
     if found[1] - found[0] > 2 * _COARSEST * size:
         return Audit(UNDECIDED, "plain paths are too noisy", *found)
+    if not math.isfinite(claim[1] - claim[0]):
+        return Audit(UNDECIDED, "the fit has no bound to try", *found)
     return Audit(AGREES, "", *found)
 
 

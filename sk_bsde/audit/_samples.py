@@ -29,6 +29,8 @@ _MOST_SKEW = 1.0
 _MOST_QUIET = 0.02
 # The points on which that is measured.
 _N_PROBES = 1024
+# The most entries of sigma that are held at once: 80 MB.
+_SIGMA_NUMBERS = 10_000_000
 
 
 class Samples(NamedTuple):
@@ -67,7 +69,9 @@ class _Driver:
 
     def skews(self) -> Array | None:
         """theta . dW for each step; or None if weights cannot stand for the drift b."""
-        equation, rows = self._equation, slice(None, None, len(self._t) // _N_PROBES + 1)
+        equation = self._equation
+        affordable = _SIGMA_NUMBERS // equation.sigma_numbers + 1
+        rows = slice(None, None, len(self._t) // min(_N_PROBES, affordable) + 1)
         sigma, x = equation.sigma(self._t[rows], self._x[rows]), self._x[rows]
         spread = np.nanstd(x, axis=0) + 1e-2 * np.abs(equation.x0)
         random = np.random.default_rng(0).standard_normal(x.shape) / np.where(spread, spread, 1)
@@ -75,7 +79,7 @@ class _Driver:
         whole, unreached = (np.nanmean(np.abs(self._gain(v, rows))) for v in (random, quiet))
         if not whole:
             return np.zeros(self.u.shape)
-        if unreached > _MOST_QUIET * whole:
+        if unreached > _MOST_QUIET * whole or (sigma.ndim == 3 and len(self._t) > affordable):
             return None
         change = equation.unproject(equation.sigma(self._t, self._x), self._dw)
         skews = np.nan_to_num(self._gain(change, slice(None))).reshape(self.u.shape)

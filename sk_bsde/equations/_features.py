@@ -9,7 +9,6 @@ from .._validation import as_finite_array, check_real
 from .._warnings import warn
 
 STOPPING = ("obstacle", "exercise_times", "barrier", "barrier_value", "barrier_times")
-FEATURES = ("breakpoints", *STOPPING)
 
 
 class Argument:

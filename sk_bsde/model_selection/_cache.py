@@ -8,8 +8,7 @@ from .._devices import runs_tensorflow
 from .._random import Stream, resolve_seed
 from .._typing import Array
 from .._version import __version__
-from ..equations._base import Equation, FunctionEquation
-from ..equations._features import FEATURES
+from ..equations._base import Equation
 from ..persistence._content import digest
 from ..persistence._fingerprint import Fingerprint
 from ..simulation._pilot import run_pilot
@@ -49,13 +48,9 @@ def fit_cached(memory: joblib.Memory, solver: BaseSolver, equation: Equation) ->
     settings.check()
     values = _values_of(settings.make_simulator(equation, 0, latest_conventions()))
     chosen = {name: value for name, value in params.items() if name not in _NOT_IN_KEY}
-    # As it is by default or in `paper()` it adds nothing, and the keys of version 1 lack it.
-    if chosen.get("polish") == "auto" or (not chosen.get("polish") and chosen["max_iter"]):
-        chosen.pop("polish", None)
-    given = equation.get_params()
-    if isinstance(equation, FunctionEquation):
-        given = {k: value for k, value in given.items() if not (k in FEATURES and value is None)}
-    constants = digest([chosen, given], lambda code: getattr(code, "__name__", None))
+    constants = digest(
+        [chosen, equation.get_params()], lambda code: getattr(code, "__name__", None)
+    )
     names = __version__, type(solver).__name__, type(equation).__name__
     key = joblib.hash((names, constants, values))
     trial = memory.cache(_fit_under, ignore=["solver", "equation"])(key, solver, equation)

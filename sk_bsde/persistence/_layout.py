@@ -49,7 +49,7 @@ _KEYS: dict[type, dict[str, str]] = {
         correction="anchor",
     ),
     FitRecord: _keys("bound_parts network_y0 audit failure seconds"),
-    Audit: _keys("outcome reason low high n_paths"),
+    Audit: _keys("reason low high n_paths", outcome="finding"),
     StartCorrection: _keys("value gradient"),
     Polish: _keys("training follows"),
 }

@@ -79,6 +79,18 @@ def run_pilot(
     simulator: Simulator, key: Key, n_steps: int = PILOT_STEPS, start: Start | None = None
 ) -> PilotPaths:
     """Simulate eagerly; raise a ValueError that names any non-finite coefficient and its point."""
+    try:
+        return _checked_paths(simulator, key, n_steps, start)
+    except ValueError as error:
+        for name, function in simulator.functions.items():
+            raised = function.why_called_back and function.untraced and function.untraced.error
+            if raised and str(error).startswith(f"{name} returned a non-finite"):
+                place = str(error).partition(") at ")[2].partition(" (smallest")[0]
+                raise ValueError(f"{name} fails at {place}: {raised!r:.200}") from None
+        raise
+
+
+def _checked_paths(simulator: Simulator, key: Key, n_steps: int, start: Start | None) -> PilotPaths:
     n, limit = n_pilot_paths(simulator, n_steps), np.finfo(simulator.dtype.name).max ** 0.5
 
     def check(t: Tensor, x: Tensor) -> None:

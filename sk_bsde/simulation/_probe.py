@@ -77,12 +77,16 @@ class _Traced:
         function.sample = function.sample or arguments
         try:
             self._graph = self._trace(function)
+            if self._graph.outputs:
+                self._run(slice(None))
         except Exception as error:
-            refusal = _refusal(error)
+            refusal, explained = _refusal(error), _explain(name, error)
             # The first sentence names the cause.
             cause = str(refusal).partition(". ")[0].rstrip(".") if refusal else "cannot be traced"
-            if isinstance(refusal, BranchOnArray) or not function.call_back(f"it {cause}"):
-                raise _explain(name, error) from None
+            # These have a quick remedy, and happen to run on some arrays.
+            is_mistake = isinstance(refusal, BranchOnArray) or "mixes dtypes" in str(explained)
+            if is_mistake or not function.call_back(f"it {cause}"):
+                raise explained from None
             self._graph = self._trace(function)
         if not self._graph.outputs:
             raise TypeError(f"{name} returned None; it must return an array.")
@@ -97,10 +101,13 @@ class _Traced:
         specs = [tf.TensorSpec([None, *a.shape[1:]], self.dtype) for a in self.arguments]
         return tf.function(converted, autograph=False).get_concrete_function(*specs)
 
+    def _run(self, rows: slice) -> Array:
+        with few_passes():
+            return np.asarray(self._graph(*(tf.constant(a[rows]) for a in self.arguments)))
+
     def __call__(self, rows: slice = slice(None)) -> Array:
         try:
-            with few_passes():
-                return np.asarray(self._graph(*(tf.constant(a[rows]) for a in self.arguments)))
+            return self._run(rows)
         except tf.errors.OpError as error:
             raise _explain(self.name, error) from None
 

@@ -11,6 +11,7 @@ import tensorflow as tf
 from .._random import Key, Stream
 from .._typing import Array, Tensor
 from ..equations._base import Equation
+from ..tracing._comparison import OUT_OF_RANGE
 from ._calendar import Calendar, merged
 from ._coefficients import Coefficients
 from ._exploration import Explored, explore
@@ -61,16 +62,25 @@ class Simulator(Coefficients):
         self.has_region = not isinstance(self.start, Point)
         self._prior = None if prior is None else self.user_function("prior", prior)
         self.has_prior = prior is not None
-        self._recognise()
         if not self.vets:
+            self._recognise()
             return
-        if hold_against_numpy(self, self.random_times(len(self.explored.x)), self.explored):
+        try:
+            self._recognise()
+            explored = self.explored
+        except tf.errors.InvalidArgumentError:  # on paths that are wilder than the equation's own
+            if not any([self.functions[name].call_back(OUT_OF_RANGE) for name in ("mu", "sigma")]):
+                raise
+            self._recognise()
+            explored = self.explored
+        if hold_against_numpy(self, self.random_times(len(explored.x)), explored):
             del self.explored
-            self._probe()
             self._recognise()
         self.stopping.vet(self.explored.x)
 
     def _recognise(self) -> None:
+        if any(function.why_called_back for function in self.functions.values()):
+            self._probe()
         self.calendar = self._conventions.make_calendar(self)
         self.process = self._conventions.make_process(self, self.calendar)
         self.stopping = Stopping(self)

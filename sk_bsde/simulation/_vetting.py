@@ -49,5 +49,6 @@ def warn_of_callbacks(c: Coefficients) -> None:
         if why == IMPRECISE or (why and c.d > FEW_DIFFERENCES and name not in ("mu", "sigma")):
             warn(
                 f"{name} is called on float64 arrays and not traced, as {why}. That is slower: "
-                f"each of its gradients takes {2 * c.d + 1} calls."
+                f"each of its gradients takes {2 * c.d + 1} calls. The manual lists what can be "
+                "traced."
             )

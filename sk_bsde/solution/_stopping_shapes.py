@@ -107,8 +107,8 @@ class StoppingShapes:
             self._walls = _Smoothed(simulator, stopping.raw_heights, sample, weights, "walls")
             if not self._walls:
                 raise ValueError(
-                    "barrier must be continuous in x, like a distance from each wall. Write it "
-                    "with arithmetic, abs, minimum and maximum, and one column for each wall."
+                    "barrier must be continuous in x, like a distance from each wall, and have no "
+                    "kinks but those of abs, minimum and maximum. Give each wall a column."
                 )
             self._units = weights.add(
                 "features.wall_units", np.ones(self._n_walls), trainable=False

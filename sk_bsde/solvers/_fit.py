@@ -126,7 +126,8 @@ class _Attempt:
         assert checked is not None
         result, audit, objection = review(checked, solution, settings.tol, seed, self.deadline)
         watch.charge("audit")
-        failure = objection or explain(verdict, settings, simulator, summary, checked.polished)
+        own = explain(verdict, settings, simulator, summary, checked.polished)
+        failure = f"{objection} Besides, {own}" if objection and own else objection or own
         parts = verdict.parts
         if result.y0_error > checked.y0_error:
             parts = parts | {"audit or clipping": result.y0_error - checked.y0_error}

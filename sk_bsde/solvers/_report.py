@@ -71,11 +71,15 @@ def _measured(simulator: Simulator, state: FitState) -> Iterator[str]:
         yield "the coefficients change slowly with time, or not at all"
     if stopping.switches:
         yield f"the barrier or the obstacle jumps at {_dates(list(stopping.switches.dates))}"
-    yield {
-        "smooth": "g is smooth where paths go",
-        "kinked": "g has kinks, or curvature that its derivatives do not show",
-        "rough": "g jumps, is flat, or has an unbounded slope",
-    }[summary.payoff]
+    yield (
+        "g is constant"
+        if simulator.payoff_program.is_constant
+        else {
+            "smooth": "g is smooth where paths go",
+            "kinked": "g has kinks, or curvature that its derivatives do not show",
+            "rough": "g jumps, is flat, or has an unbounded slope",
+        }[summary.payoff]
+    )
     if summary.sign:
         yield f"u is never {'negative' if summary.sign > 0 else 'positive'}"
     if summary.degenerate:

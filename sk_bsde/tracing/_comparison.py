@@ -1,5 +1,6 @@
 """A traced function against the user's own in float64, in value and in slope."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -13,6 +14,7 @@ from ._user_function import UserFunction
 MISREAD = "its trace gives other values than NumPy"
 IMPRECISE = "float32 loses its digits; dtype='float64' keeps them in the trace"
 WRONG_SLOPE = "automatic differentiation misses its slope"
+OUT_OF_RANGE = "an index leaves its table on far paths"
 
 # Of a value plus the mean magnitude: above the rounding of a few dozen float32 operations.
 _VALUE_TOLERANCE = 2e-5
@@ -22,12 +24,14 @@ _ROUNDING_TOLERANCE = 1e-4
 _STEPS, _SLOPE_TOLERANCE = (1e-4, 1e-5), 1e-2
 # Squares of larger values overflow in float32, whichever way they were computed.
 _LARGEST = 1e18
+# A full sigma may have millions of entries, and is then tried on fewer points.
+_MOST_NUMBERS, _FEWEST_POINTS = 1_000_000, 8
 
 
 def disagreement(
     function: UserFunction, arguments: Sequence[Array], is_usual: Array, differentiated: list[int]
 ) -> str | None:
-    """One of this module's three findings, or None.
+    """One of this module's findings, or None.
 
     `arguments` are in the dtype of the trace. `is_usual` marks the rows that paths often visit.
     `differentiated` has the numbers of the arguments in which slopes are taken.
@@ -35,8 +39,15 @@ def disagreement(
     untraced = function.untraced
     if untraced is None:
         return None
+    n = max(_FEWEST_POINTS, _MOST_NUMBERS // math.prod(untraced.shape))
+    if n < len(is_usual):
+        chosen = np.r_[0, np.random.default_rng(0).choice(len(is_usual), n - 1)]
+        arguments, is_usual = [argument[chosen] for argument in arguments], is_usual[chosen]
     exact = [argument.astype(np.float64) for argument in arguments]
     truth = untraced(*exact).reshape(len(is_usual), -1)
+    # The trace would raise on the host, and give zero on a GPU.
+    if isinstance(untraced.error, IndexError | tf.errors.InvalidArgumentError):
+        return OUT_OF_RANGE
     # Where paths go, a trace may not make up a value that the function refuses to give.
     counts = ~(np.abs(truth) > _LARGEST) & (np.isfinite(truth) | is_usual[:, None])
     size = _mean(np.abs(truth), counts & is_usual[:, None])
@@ -52,9 +63,9 @@ def disagreement(
 
     with np.errstate(all="ignore"):
         try:
-            gaps = misses(function.probed, arguments)
+            gaps = misses(function.as_probed, arguments)
         except (ValueError, tf.errors.InvalidArgumentError):  # another shape, or a far index
-            return MISREAD if np.isfinite(truth).all() else None
+            return MISREAD
         if stand_out(gaps):
             try:
                 if stand_out(misses(Graph(UserFunction(function.function)), exact)):

@@ -49,7 +49,7 @@ def operand(value: Any) -> Tensor:
     if not tf.is_tensor(value):
         array = np.asarray(value)
         if array.dtype.kind not in "biuf":
-            raise Untraceable(f"computes with {type(value).__name__}, which is not real numbers.")
+            raise Untraceable(f"computes with {array.dtype} values, which are not real numbers.")
         is_small = array.dtype.kind in "iu" and np.all(np.abs(array) < 2**31)
         kind = (
             bool if array.dtype.kind == "b" else np.int32 if is_small else working_dtype.get().name
@@ -62,7 +62,7 @@ def operand(value: Any) -> Tensor:
 
 def real(value: Any) -> Tensor:
     if not is_traced(value):
-        return operand(np.asarray(value, float))
+        return operand(value if np.any(np.imag(value)) else np.asarray(np.real(value), float))
     return tf.cast(operand(value), working_dtype.get())
 
 

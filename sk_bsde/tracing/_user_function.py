@@ -9,6 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._pickling import frozen_copy
+from .._runtime import few_passes
 from .._tensors import Graph
 from .._typing import Array, Tensor
 from .._untraced import Untraced
@@ -44,20 +45,30 @@ class UserFunction:
         if self._callback:
             return (self._graph if tf.executing_eagerly() else self._callback)(*arguments)
         if self._when_frozen is not None:
-            return self.probed(*arguments)
+            return self.as_probed(*arguments)
         if self._needs_arrays:
             return (self._graph if tf.executing_eagerly() else self._on_arrays)(*arguments)
         if self._is_settled or tf.executing_eagerly():
             return self.function(*arguments)
-        self._is_settled = True
+        self._is_settled, plain = True, None
+        # The second attempt reports an error, if it is not NumPy that caused it.
+        with contextlib.suppress(Exception):
+            plain = self.function(*arguments)
+            if not tf.is_symbolic_tensor(plain) or plain.dtype == arguments[0].dtype:
+                return plain
         try:
-            result = self.function(*arguments)
-            if not tf.is_symbolic_tensor(result) or result.dtype == arguments[0].dtype:
-                return result
-        except Exception:  # the second attempt reports it, if it is not NumPy that caused it
-            pass
-        self._needs_arrays = True
-        return self._on_arrays(*arguments)
+            result, self._needs_arrays = self._on_arrays(*arguments), True
+        except Exception:
+            if plain is None:
+                raise
+            # It computes in a dtype of its own, as a Keras model does.
+            return plain
+        return result
+
+    def as_probed(self, *arguments: Tensor) -> Tensor:
+        """With the passes that a fit's graphs get. Others may reorder a sum, and hide its error."""
+        with few_passes() if tf.executing_eagerly() else contextlib.nullcontext():
+            return self.probed(*arguments)
 
     @functools.cached_property
     def untraced(self) -> Untraced | None:
@@ -78,7 +89,7 @@ class UserFunction:
     def _on_sample(self) -> Array:
         if self._callback and self.untraced:
             return self.untraced(*self.sample)
-        return np.asarray(self.probed(*map(tf.constant, self.sample)))
+        return np.asarray(self.as_probed(*map(tf.constant, self.sample)))
 
     def freeze(self) -> None:
         """From now on it ignores changes to the variables that its code reads, where it can."""

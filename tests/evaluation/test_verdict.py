@@ -43,6 +43,7 @@ def test_it_does_if_noise_is_all_that_is_short(
         estimate=estimate,
         sharpen=sharpen,
         newton="steps",
+        follows_calendar=lambda check: True,
     )
     options = {"refine": True, "tol": 0.01, "seed": 0, "effort": 1e4, "deadline": np.inf}
     verdict = check_fit(checker, (claim, zero), most_effort=most_effort, **options)

@@ -28,9 +28,13 @@ def saved_version(solver, path):
         return json.loads(archive.read("header.json"))["format_version"]
 
 
-# What a survey found is stored with the weights.
+# What a survey found is stored with the weights. The other two matter where a guess fails, as in
+# the samples of version 2 that test_released.py opens.
+FLAGS = "surveys", "vets", "is_wary"
+
+
 @pytest.mark.parametrize(
-    "part", [f.name for f in dataclasses.fields(Conventions) if f.name != "surveys"]
+    "part", [f.name for f in dataclasses.fields(Conventions) if f.name not in FLAGS]
 )
 def test_each_part_decides_what_the_same_weights_mean(part, monkeypatch):
     old = saved(DeepGalerkinSolver if part == "residual_network" else DeepBSDERegressor)

@@ -34,7 +34,8 @@ SPELLINGS = """
     (x == x) + 3 * (x != 2) + x[:, None, [0]][:, 0]
     x @ matrix(x) + (matrix(x) @ x.T).T + (x @ matrix(x)[0])[:, None] + np.dot(x, matrix(x))
     x[:, [0, -1, 0]] + x[:, ::-1][..., [-1]] + x[:, np.arange(x.shape[1]) == 0]
-    np.clip(x, 0.3, 0.6) + x.clip(max=0.5) + np.clip(x, 0.4, None) + np.clip(0.5, 0, x)
+    np.clip(x, 0.3, 0.6) + np.clip(x, 0.4, None) + np.clip(0.5, 0, x)
+    x.clip(max=0.5) + x.clip(0.2)
     np.where(x > 0.5, x**2, 0) + np.where(x < 0.4, 1, 0) + np.heaviside(x - 0.5, 0.5)
     np.select([x < 0.3, x < 0.6], [x, 2.0], -x)
     np.zeros_like(x) + np.ones_like(x) * x + np.full_like(x, 2.5) + (x > 0.5).astype(float)
