@@ -84,9 +84,7 @@ def american_knock_out():
 
 
 def on_a_share(g, volatility=0.2, **others):
-    return FunctionEquation(
-        [100.0], 1.0, drift, lambda t, x: volatility * x, discount, g, **others
-    )
+    return FunctionEquation([100.0], 1.0, drift, lambda t, x: volatility * x, discount, g, **others)
 
 
 def far_strike():
