@@ -1,14 +1,17 @@
 """What the benchmark fits, and what it measures on each fit."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import everyday
 import extra_equations as extra
+import misleading
 import numpy as np
 import stopping
 
 from sk_bsde import (
+    DeepBackwardSolver,
     DeepBSDERegressor,
     DeepGalerkinSolver,
     Equation,
@@ -112,6 +115,7 @@ SMOOTH, KINK = "1e-5, 3e-4, 3e-3 in 60 s", "1e-4, 5e-4, 3e-3 in 60 s"
 
 EVERYDAY = {name: make() for name, make in everyday.SAMPLES.items()}
 VARIATIONS = {name: make() for name, make in everyday.VARIATIONS.items()}
+MISLEADING = {name: make() for name, make in misleading.CASES.items()}
 
 PARTS = {
     "everyday": [
@@ -149,6 +153,15 @@ PARTS = {
         for label, kind in (("Deep BSDE", deep), ("fixed point", fixed))
     ],
     "variations": [Case(name, solve, equation) for name, equation in VARIATIONS.items()],
+    "misleading": [
+        Case(name, functools.partial(solve, **params), equation, "1e-3")
+        for name, (equation, params) in MISLEADING.items()
+    ]
+    + [
+        Case(
+            "table_plain, Deep Backward", DeepBackwardSolver(), MISLEADING["table_plain"][0], "1e-3"
+        )
+    ],
     "galerkin": [
         *(
             Case(name, galerkin(), equation, target, along_paths)

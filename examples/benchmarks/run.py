@@ -42,6 +42,7 @@ def fit(part, case, seed, n_jobs):
             return which | DIVERGED | {"seconds": time.perf_counter() - started}
         seconds = time.perf_counter() - started
         more = {name: float(value) for name, value in case.measure(solver).items()}
+    record = solver._result().record
     return which | {
         "error": abs(solver.y0_ / truth - 1),
         "bound": solver.y0_error_ / abs(truth),
@@ -50,6 +51,9 @@ def fit(part, case, seed, n_jobs):
         ),
         "converged": solver.converged_,
         "polished": solver.polished_,
+        "audit": record.audit.outcome,
+        "audit seconds": record.seconds["audit"],
+        "made again": solver._fit_state.is_wary,
         "seconds": seconds,
         "steps": solver.n_iter_,
         "GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
@@ -101,6 +105,23 @@ def calibration_table(fits):
     )
 
 
+def audit_table(fits):
+    fits = fits[fits["audit"].notna()]
+    cost = fits["audit seconds"] / (fits["seconds"] / 10).clip(lower=1)
+    outcomes = fits["audit"].value_counts().to_dict()
+    return pd.DataFrame(
+        [
+            outcomes
+            | {
+                "made again": int(fits["made again"].sum()),
+                "median seconds": f"{fits['audit seconds'].median():.2f}",
+                "most seconds": f"{fits['audit seconds'].max():.2f}",
+                "over a second and a tenth of the fit": int((cost > 1).sum()),
+            }
+        ]
+    )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
@@ -132,7 +153,8 @@ def main():
     tables = {
         part: part_table(part, fits) for part in fits["part"].unique() if "budgets" not in part
     }
-    for name, table in (tables | {"calibration": calibration_table(fits)}).items():
+    tables |= {"calibration": calibration_table(fits), "audit": audit_table(fits)}
+    for name, table in tables.items():
         table.to_csv(options.output / f"{name}.csv", index=False)
         print(f"\n{name}\n{table.to_string(index=False)}")
 
