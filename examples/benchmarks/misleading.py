@@ -194,6 +194,16 @@ def pension():
 
 
 @case
+def pension_in_the_driver():
+    equation = pension()[0].set_params(
+        mu=lambda t, x: 0.03 * x,
+        sigma=lambda t, x: 0.15 * x,
+        f=lambda t, x, u, du: -25 * (t > 5) * du[:, 0],
+    )
+    return known(equation.reference_y0, equation, GRID_ERROR)
+
+
+@case
 def early_pension():
     return of_wealth(lambda x: np.maximum(x, 0), 2, 8.0, drawing(45, 0.25), drawing(0, 0.25))
 

@@ -11,7 +11,7 @@ from ._anatomy import Anatomy
 from ._coefficients import Coefficients
 from ._exploration import explore
 from ._probe import probe_points
-from ._processes import Euler, mean_growth
+from ._processes import Euler, crossing_growth, mean_growth
 
 # Andersen's: above this ratio of variance to squared mean, the law gets a mass at its floor.
 _SWITCH = 1.5
@@ -46,7 +46,7 @@ class Matched(Euler):
     @property
     def description(self) -> str:  # type: ignore[override]
         kinds = {
-            "stepped in the logarithm, and never zero": self._kinds.in_logs,
+            "stepped in the logarithm": self._kinds.in_logs,
             "with a floor, where the noise vanishes": self._kinds.has_floor,
             "with linear reversion, integrated exactly": self._kinds.rate != 0,
         }
@@ -100,7 +100,11 @@ class Matched(Euler):
             moved = tf.where(has_floor, above, x + move + noise)
         if in_logs.any():
             share = functools.partial(tf.math.divide_no_nan, y=x)
-            moved = tf.where(in_logs, x * tf.exp(share(move + noise - share(variance) / 2)), moved)
+            if drift is not None and c.vets:
+                growth = crossing_growth(share(move)) * tf.exp(share(noise - share(variance) / 2))
+            else:
+                growth = tf.exp(share(move + noise - share(variance) / 2))
+            moved = tf.where(in_logs, x * growth, moved)
         return c.into_domain(tf.ensure_shape(moved, x.shape))
 
     def _following(self, sigma: Tensor, later: Tensor, dw: Tensor, realised: Tensor) -> Tensor:

@@ -21,6 +21,16 @@ def mean_growth(exponent: Tensor) -> Tensor:
     )
 
 
+def crossing_growth(exponent: Tensor) -> Tensor:
+    """exp(exponent), continued by its tangents beyond -1 and 1.
+
+    The factor by which an added drift moves a price. One that does not vanish with the price, such
+    as a withdrawal written in f, can then take it through zero.
+    """
+    near = tf.clip_by_value(exponent, -1, 1)
+    return tf.exp(near) * (1 + exponent - near)
+
+
 class Euler:
     """The Euler step, clipped to the equation's domain.
 
@@ -91,6 +101,8 @@ class Geometric(Euler):
         self.log_drift = self.rate - variance / 2
 
     def step(self, t: Tensor, x: Tensor, dt: Tensor, dw: Tensor, drift: Tensor = None) -> Tensor:
+        if drift is not None and self.coefficients.vets:
+            return self.step(t, x, dt, dw) * crossing_growth(tf.math.divide_no_nan(drift * dt, x))
         rate = self.log_drift if drift is None else self.log_drift + tf.math.divide_no_nan(drift, x)
         return x * tf.exp(rate * dt + self.coefficients.diffuse(self.volatility, dw))
 

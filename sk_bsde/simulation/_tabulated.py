@@ -8,7 +8,7 @@ from scipy import special
 
 from .._typing import Array, Tensor
 from ._coefficients import Coefficients
-from ._processes import Euler, mean_growth
+from ._processes import Euler, crossing_growth, mean_growth
 
 
 class Tabulated(Euler):
@@ -103,10 +103,12 @@ class Tabulated(Euler):
         c, (exponent, shift, spread, _) = self.coefficients, self._law(t, dt)
         normal = tf.math.divide_no_nan(c.diffuse(c.tensor(self._directions), dw), tf.sqrt(dt))
         shift += spread * normal
+        growth = tf.exp(shift)
         if drift is not None:
             own = tf.where(self._in_logs, tf.math.divide_no_nan(drift, x), drift)
             shift += own * dt * mean_growth(exponent)
-        moved = tf.where(self._in_logs, x * tf.exp(shift), x * tf.exp(exponent) + shift)
+            growth = growth * crossing_growth(own * dt) if c.vets else tf.exp(shift)
+        moved = tf.where(self._in_logs, x * growth, x * tf.exp(exponent) + shift)
         return tf.ensure_shape(moved, x.shape)
 
     def carry(self, drift: Tensor, x: Tensor, x_next: Tensor) -> Tensor:

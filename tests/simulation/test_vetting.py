@@ -23,6 +23,17 @@ def test_paths_pass_through_zero_if_the_equation_does(name):
     assert payoffs.mean() == pytest.approx(equation.reference_y0, rel=0.07)
 
 
+@pytest.mark.parametrize(
+    "sigma", [lambda t, x: 0.1 * x, lambda t, x: 0.1 * x * t[:, None], lambda t, x: np.tanh(x)]
+)
+def test_a_drift_from_the_driver_takes_a_price_through_zero(sigma):
+    simulator = simulator_of(call(mu=0.0, sigma=sigma))
+    t, x, dt, dw, drift = map(simulator.tensor, ([0.0], [[100.0]], 0.01, [[0.0]], [[-200.0]]))
+    for i in range(100):
+        x = simulator.process.step(t + i * dt, x, dt, dw, drift)
+    assert float(x[0, 0]) == pytest.approx(-100, abs=10)
+
+
 def test_a_price_with_an_inflow_keeps_a_floor():
     equation = call(mu=lambda t, x: 0.05 * x + 25.0 * (t[:, None] > 0.5))
     assert "1 coordinate(s) with a floor" in simulator_of(equation).process.description
