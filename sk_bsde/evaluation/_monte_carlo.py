@@ -12,6 +12,7 @@ from .._tensors import Graph
 from .._typing import Array, Field
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
+from ..simulation._tilt import Tilts, Widening
 from ._linearised import LinearisedPaths, Visit
 from ._results import Estimate
 
@@ -21,6 +22,8 @@ FEWEST_PATHS = 256
 _MOST_INFLATION = 6
 # Of the correction of Du: what it may miss, since it treats the first step as if it had no length.
 GRADIENT_SLACK = 0.5
+# Of the median weight: that of a path five standard deviations out.
+_REMOTE = 1e-3
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -51,6 +54,20 @@ class MonteCarlo:
         self.simulator, self.summary, self.field = simulator, summary, field
         self._paths = LinearisedPaths(simulator, summary, field)
         self._curvature = Graph(self._paths.curvature)
+
+    def _tilts_to_tails(self) -> Tilts:
+        """Training sees little of the tails, so a few far paths may carry the whole residual.
+
+        Under a stiff driver the linearisation fails out there, and a changing weight would loosen
+        the dual bound of an obstacle.
+        """
+        survey, tilts = self.summary.survey, self._paths.tilts
+        is_stiff = survey and (survey.is_steered or survey.spans_decades)
+        return (
+            tilts
+            if tilts or is_stiff or self.simulator.stopping.exercise
+            else Widening(self.simulator)
+        )
 
     def prepare(self) -> None:
         """See `Graph.prepare`."""
@@ -163,6 +180,11 @@ class MonteCarlo:
             "gradient_std_error": noise,
             "gradient_error": 2 * noise + slack + rounding,
         }
+
+
+def is_remote(weights: Array) -> Array:
+    """For paths that count for so little that they may leave the functions' range."""
+    return weights < _REMOTE * np.median(weights)
 
 
 def paths_to_reach(aim: float, variance: float, fewest: int = FEWEST_PATHS) -> float:

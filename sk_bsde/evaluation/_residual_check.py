@@ -18,11 +18,10 @@ from sklearn.utils import gen_batches
 from .._random import Key, Stream
 from .._tensors import Graph
 from .._typing import Array, Field, Tensor
-from ..simulation._tilt import Widening
 from ..solution._fitted import Network
 from ._drifted import DriftedPaths, Nodes
 from ._linearised import Visit
-from ._monte_carlo import FEWEST_PATHS, MonteCarlo, PointEstimate, paths_to_reach
+from ._monte_carlo import FEWEST_PATHS, MonteCarlo, PointEstimate, is_remote, paths_to_reach
 
 # Between two nodes a path takes two steps. Three doublings are the most that pay.
 _FEWEST_NODES, _MOST_NODES = 24, 192
@@ -30,8 +29,6 @@ _FEWEST_NODES, _MOST_NODES = 24, 192
 _TRIAL_ONE_IN = 8
 # Its paths are dear in high dimension. These still give a standard error to about a tenth.
 _FEWEST_PATHS_TO_AIM = 64
-# Of the median weight. A path that has less may leave the range where the functions are defined.
-_REMOTE = 1e-3
 # The paths of a chunk take about 10 MB; a layer of one call of the residual about 6 MB.
 _CHUNK_NUMBERS, _CHUNK_LIMITS = 100_000, (128, 4096)
 
@@ -80,12 +77,7 @@ class ResidualEstimator(MonteCarlo):
         super().__init__(simulator, network.summary, field)
         self._network, self.rough_path_cost = network, _FEWEST_NODES * network.generator_cost
         self._residual, self._gap = Graph(self._evaluate), Graph(self._terminal_gap)
-        # Training sees little of the tails, so a few far paths may carry the whole correction.
-        # Under a stiff driver the linearisation fails out there.
-        survey, tilts = self.summary.survey, self._paths.tilts
-        if not (tilts or (survey and (survey.is_steered or survey.spans_decades))):
-            tilts = Widening(simulator)
-        self._simulate = Graph(DriftedPaths(simulator, field, tilts))
+        self._simulate = Graph(DriftedPaths(simulator, field, self._tilts_to_tails()))
         row_size = simulator.d + simulator.sigma_numbers / 16
         self.chunk = int(np.clip(_CHUNK_NUMBERS // row_size, *_CHUNK_LIMITS))
 
@@ -125,8 +117,7 @@ class ResidualEstimator(MonteCarlo):
             parts *= (nodes.span * nodes.discount)[:-1]
             if not self._network.ends_at_payoff:
                 parts[-1] += nodes.discount[-1] * self._gap(paths.t[-1], paths.x[-1]).numpy()
-            is_remote = nodes.discount[-1] < _REMOTE * np.median(nodes.discount[-1])
-            parts[is_remote & ~np.isfinite(parts)] = 0
+            parts[is_remote(nodes.discount[-1]) & ~np.isfinite(parts)] = 0
             elapsed = np.maximum(nodes.t[:2] - t, 1e-6 * self.simulator.T)
             weights = nodes.w[:2] / elapsed[..., None]
             # Nodes at equal steps of time, and not of the root of the time left.

@@ -26,7 +26,7 @@ from ..solution._residual_network import ResidualNetwork
 from ..solution._stopped import is_best_to_stop, just_after
 from ._drifted import DriftedPaths, Nodes, cells_before
 from ._linearised import Visit
-from ._monte_carlo import MonteCarlo, PointEstimate, paths_to_reach
+from ._monte_carlo import MonteCarlo, PointEstimate, is_remote, paths_to_reach
 
 _CELLS, _GRADING = 36, 1.5
 # Under exercise at all times: for bounds, and for a rough value.
@@ -93,7 +93,7 @@ class StoppingEstimator(MonteCarlo):
             32, min(self._call, _WALL_NUMBERS // (1 + n_walls * (n_walls + simulator.d)))
         )
         self.chunk = min(self.chunk, max(_CHUNK_LIMITS[0], self._call))
-        self._simulate = Graph(DriftedPaths(simulator, field, self._paths.tilts).in_cells)
+        self._simulate = Graph(DriftedPaths(simulator, field, self._tilts_to_tails()).in_cells)
         self._value, self._residual = Graph(network.value), Graph(self._evaluate)
         self._conditions = Graph(self._read_conditions)
         self._distances, self._gap = Graph(self._read_distances), Graph(self._read_gap)
@@ -209,8 +209,11 @@ class StoppingEstimator(MonteCarlo):
         reached = np.cumprod(np.vstack([np.ones(n), passes * stays[:-1]]), axis=0)
         kept = reached * stays
 
+        is_far = is_remote(nodes.discount[-1])
+
         def times(chance: Array, values: Array, rows: slice) -> Array:
-            return np.where(chance > 0, chance * nodes.discount[rows] * values, 0)
+            counts = (chance > 0) & (np.isfinite(values) | ~is_far)
+            return np.where(counts, chance * nodes.discount[rows] * values, 0)
 
         even, odd = slice(0, None, 2), slice(1, None, 2)
         gains = np.zeros(nodes.t.shape)
