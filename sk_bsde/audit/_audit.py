@@ -27,7 +27,7 @@ _COARSEST = 0.25
 # In a coarse step the drift may change by this multiple of what it changes the state, over dt.
 _MOST_STIFFNESS = 1.0
 # The numbers in a batch, which takes about half a second; and what a point costs beside its own.
-_BATCH_NUMBERS, _POINT_NUMBERS, _PATH_LIMITS = 5_000_000, 16, (32, 2048)
+_BATCH_NUMBERS, _POINT_NUMBERS, _PATH_LIMITS = 4_000_000, 16, (32, 2048)
 
 
 @dataclasses.dataclass

@@ -1,7 +1,6 @@
 """An equation's obstacle and barrier, ready to evaluate."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +11,8 @@ from .._typing import Array, Tensor
 from ..equations._features import STOPPING, as_times, check_stopping, stated
 from ._calendar import MOMENT
 from ._coefficients import Coefficients
+from ._conditions import find_switches, require_distance
 from ._probe import probe_points, probe_scalar_function, probe_walls
-from ._scan import Scan
 
 # Newton's steps towards a wall; a flat one needs one.
 _PROJECTIONS = 3
@@ -21,9 +20,6 @@ _PROJECTIONS = 3
 BARRED = 1e3
 # It stands for a wall at infinity, and its square is finite.
 _FARTHEST = 1e15
-# The states at which the conditions are scanned in time; and the least jump that gets a date,
-# relative to the spread of the condition over x.
-_SCAN_STATES, _LEAST_JUMP = 6, 1e-3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,10 +58,6 @@ class Walls(NamedTuple):
     noise: Tensor
 
 
-def _swapped(function: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Tensor, Tensor], Tensor]:
-    return lambda x, t: function(t, x)
-
-
 class Stopping:
     """It is false for an equation that has neither."""
 
@@ -76,7 +68,7 @@ class Stopping:
         given |= {name: c.user_function(name, one) for name, one in given.items() if callable(one)}
         self.exercise = self._schedule("obstacle", "exercise_times")
         self.watch = self._schedule("barrier", "barrier_times")
-        # The last times before those at which a condition that always holds jumps. See `vet`.
+        # When a condition that always holds changes at once. `vet` finds that.
         self.switches = Schedule(False, np.zeros(0), c.T)
         t, x = probe_points(c.equation, c.dtype)
         for name in ("obstacle", "barrier_value"):
@@ -97,57 +89,15 @@ class Stopping:
         return Schedule(given[name] is not None and given[times] is None, dates, c.T)
 
     def vet(self, x: Array) -> None:
-        """Try the conditions over all times, and over the points x."""
-        c, dtype = self._coefficients, self._coefficients.dtype.name
-        conditions = {}
+        """Try the conditions that always hold over all times, and over the points x."""
+        c, conditions = self._coefficients, {}
         if self.watch.always:
-            self._require_distance(x)
+            require_distance(c, self.heights, x)
             conditions["barrier"] = self.heights
         if self.exercise.always:
             conditions["obstacle"] = lambda t, x: tf.maximum(self.obstacle(t, x), -_FARTHEST)
-        if not conditions:
-            return
-        order = np.argsort(c.g(c.tensor(x)))
-        states = x[order[np.linspace(0.05, 0.95, _SCAN_STATES).dot(len(x)).astype(int)]]
-        scan = Scan(c, {name: _swapped(one) for name, one in conditions.items()}, states)
-        after = scan.jumps(np.zeros(0))[0].astype(dtype) if scan.programs else np.zeros(0, dtype)
-        after = after[(after > 2 * MOMENT * c.T) & (after < (1 - 2 * MOMENT) * c.T)]
-        before, points = np.nextafter(after, 0), c.tensor(x[:: max(1, len(x) // 256)])
-
-        def jumps(*times: float) -> bool:
-            for condition in conditions.values():
-                old, new = (np.asarray(condition(c.times(t, points), points)) for t in times)
-                spread = np.minimum(old.std(axis=0), new.std(axis=0))
-                if np.any(np.abs(new - old).mean(axis=0) > _LEAST_JUMP * spread):
-                    return True
-            return False
-
-        dates = before[list(map(jumps, before, after))].astype(np.float64)
-        dates = dates[np.diff(dates, prepend=-np.inf) > 2 * MOMENT * c.T]
-        self.switches = Schedule(False, dates, c.T)
-
-    def _require_distance(self, x: Array) -> None:
-        """Halves segments that cross a wall. A distance then tends to zero on both sides."""
-        c = self._coefficients
-        t = c.tensor(np.random.default_rng(0).uniform(0, c.T, len(x)))
-
-        def clearance(points: Array) -> Array:
-            return self.heights(t, c.tensor(points)).numpy().min(axis=1)
-
-        inside, outside = np.broadcast_to(c.x0, x.shape), x
-        first, last = clearance(inside), clearance(outside)
-        if not (crosses := (first > 0) & (last <= 0)).any():
-            return
-        for _ in range(16):
-            middle = (inside + outside) / 2
-            is_in = clearance(middle)[:, None] > 0
-            inside, outside = np.where(is_in, middle, inside), np.where(is_in, outside, middle)
-        left = (clearance(inside) - clearance(outside))[crosses] / (first - last)[crosses]
-        if np.mean(left > 0.05) > 0.05:
-            raise ValueError(
-                "barrier jumps at its wall, as an indicator does. It must be like a distance, "
-                "which is positive inside: x[:, 0] - 80, and not x[:, 0] > 80."
-            )
+        if conditions:
+            self.switches = Schedule(False, find_switches(c, conditions, x), c.T)
 
     def __bool__(self) -> bool:
         return bool(self.exercise or self.watch)

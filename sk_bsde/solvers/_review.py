@@ -10,6 +10,7 @@ from .._warnings import warn
 from ..audit._audit import DISAGREES, Audit, audit
 from ..persistence._state import FitResult
 from ..simulation._clipping import fraction_clipped
+from ..simulation._conditions import find_steep_move
 from ..solution._fitted import FittedSolution
 
 # In spreads of the solution: what clipping may change on a path, seen by the pilot or not.
@@ -36,7 +37,17 @@ def review(
         else:
             warn(f"y0_error_ is widened, as {notice}.")
 
-    calendar, switches = simulator.calendar, simulator.stopping.switches.dates
+    calendar, stopping = simulator.calendar, simulator.stopping
+    switches = stopping.switches.dates
+    if stopping.watch.always and (
+        when := find_steep_move(simulator, stopping.heights, simulator.explored.x, switches)
+    ):
+        result = dataclasses.replace(result, y0_error=math.inf, bounds=None)
+        failure = (
+            f"the barrier moves too fast near t = {when:.4g} for training or the check to follow. "
+            "Let it jump there, as in np.where(t > date, new, old)."
+        )
+
     events = calendar.nodes(_AUDIT_STEPS + len(calendar.dates)) if calendar.is_eventful else ()
     rng = simulator.key(seed, Stream.AUDIT).generator()
     found = audit(

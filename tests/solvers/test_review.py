@@ -113,6 +113,13 @@ def test_clipped_noise():
     assert low < 0.3002 < 0.49 < high
 
 
+def test_a_wall_that_slides_in_within_minutes_gives_no_bound():
+    equation = call(barrier=lambda t, x: 570 - 430 * np.tanh((t - 0.9) * 2e4) - x[:, 0])
+    with pytest.warns(ConvergenceWarning, match="barrier moves too fast near t = 0.899"):
+        solver = DeepGalerkinSolver(max_iter=1, batch_size=100, random_state=0).fit(equation)
+    assert solver.y0_error_ == np.inf
+
+
 def test_a_fit_that_blew_up_gives_no_bound():
     solver = quiet_fit(
         DeepBSDERegressor(max_iter=100, random_state=0), everyday.large_liquidation()
