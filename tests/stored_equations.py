@@ -147,3 +147,7 @@ def late_window():
         lambda x: np.clip(x[:, 0] - 100, 0, 1e6),
         barrier=lambda t, x: np.where(t > 0.8, 140.0, 1000.0) - x[:, 0],
     )
+
+
+def called_back():
+    return on_a_share(lambda x: np.sqrt(np.asarray(x)[:, 0]))

@@ -9,27 +9,18 @@ from helpers import SAVED_FILES, quiet_fit
 
 from sk_bsde import (
     DeepBackwardSolver,
-    DeepBSDERegressor,
     DeepGalerkinSolver,
-    FixedPointSolver,
-    equations,
 )
 from sk_bsde.solution._conventions import latest_version
 
 LAST_RELEASED_VERSION = 2
 SMALL = {"hidden_layer_sizes": (8, 8), "max_iter": 20, "random_state": 0}
 SAMPLES = {
-    "DeepGalerkinSolver.skbsde": (DeepGalerkinSolver(**SMALL), equations.HJB(d=3)),
     "DeepGalerkinSolver.pickle": (DeepGalerkinSolver(**SMALL), own.Digital()),
-    "DeepBackwardSolver.skbsde": (DeepBackwardSolver(**SMALL), equations.HJB(d=3)),
-    "max-call.skbsde": (DeepBackwardSolver(**SMALL), equations.BermudanMaxCall(n_dates=2)),
     "knock-out.skbsde": (DeepGalerkinSolver(**SMALL), own.american_knock_out()),
-    "asian.skbsde": (DeepGalerkinSolver(**SMALL), own.asian_call()),
-    "euler-region.skbsde": (DeepBSDERegressor(region=(80, 120), **SMALL), own.euler_call()),
-    "polished.skbsde": (
-        FixedPointSolver(polish=True, prior=own.prior, **SMALL),
-        equations.OscillatingSquare(d=2),
-    ),
+    "late-window.skbsde": (DeepBackwardSolver(**SMALL), own.late_window()),
+    "pension.skbsde": (DeepGalerkinSolver(**SMALL), own.pension()),
+    "called-back.skbsde": (DeepGalerkinSolver(**SMALL), own.called_back()),
 }
 
 
