@@ -102,7 +102,8 @@ class _Traced:
         return tf.function(converted, autograph=False).get_concrete_function(*specs)
 
     def _run(self, rows: slice) -> Array:
-        with few_passes():
+        # On a GPU an index out of range gives zero, where the host raises.
+        with few_passes(), tf.device("/device:CPU:0"):
             return np.asarray(self._graph(*(tf.constant(a[rows]) for a in self.arguments)))
 
     def __call__(self, rows: slice = slice(None)) -> Array:

@@ -70,7 +70,7 @@ def run_fit(
     if not (fit.was_misled and may_retry and has_time):
         return fit
     # Its warnings would repeat the first fit's. Plain steps may fail where special ones did not.
-    with collecting(), contextlib.suppress(Diverged, ValueError, KeyboardInterrupt):
+    with collecting(), contextlib.suppress(Diverged, LookupError, ValueError):
         second = attempt.run(fit.state.seed, None, is_wary=True)
         return min(fit, second, key=lambda one: (bool(one.failure), _bound(one)))
     return fit
