@@ -14,6 +14,7 @@ max_iter : int or None, default=None
 max_time : float or None, default=None
     Seconds for the whole of `fit`. The learning rate falls early enough to finish in time, so a
     fit that meets this limit does not repeat exactly. Tracing takes a few seconds regardless.
+    A limit that the equation's dates or walls rule out is refused.
 learning_rate : float, default=0.01
     Peak learning rate.
 learning_rate_schedule : {"cosine", "plateau"}, default="cosine"
@@ -27,7 +28,7 @@ region : (low, high), SciPy distribution or None, default=None
     Where paths start, to solve for many starting points at once: a box with scalar or (d,)
     corners, a univariate law drawn in each coordinate, or a d-variate law. None means x0.
 prior : callable ``(t, x)`` or None, default=None
-    An approximation of u, of shape (n,), in TensorFlow operations. The solver learns the rest.
+    An approximation of u, of shape (n,), written as f is. The solver learns the rest.
 refine : bool, default=True
     Whether `predict` takes up what the final check found. If False, the check only reports.
 tol : float, default=0.01
@@ -64,7 +65,7 @@ solution_error_ : float
     The root-mean-square error of `predict` along paths, relative to that of u, found without any
     reference. It is simulated when first read.
 converged_ : bool
-    Whether the result passed its check. If not, `fit` gave a ``ConvergenceWarning``.
+    Whether the result passed its check and the audit. If not, `fit` gave a ``ConvergenceWarning``.
 interrupted_ : bool
     Whether Ctrl-C cut the fit short.
 polished_ : bool
