@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
+from scipy import interpolate
 
 from .._typing import Array
 from .._validation import as_finite_array, check_real
@@ -15,6 +16,8 @@ from ._features import as_times
 _FIRST_CELLS, _MOST_POINTS = 8192, 200_000
 # Of the function's largest size; and of T, the cell that counts as a jump.
 _TOLERANCE, _JUMP_WIDTH = 1e-7, 1e-13
+# Of the same size: an error at a random time that shows a feature which the table lacks.
+_MISSED = 1e-4
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,7 +52,8 @@ def tabulate(
     T : float
         The equation's maturity.
     breakpoints : array-like, optional
-        Times inside or at the edge of any feature shorter than T / 16,384, which might be missed.
+        Times inside or at the edge of any rare feature shorter than T / 16,384, which might be
+        missed.
 
     Returns
     -------
@@ -73,19 +77,28 @@ def tabulate(
     knots = np.union1d(np.linspace(0, T, _FIRST_CELLS + 1), as_times("breakpoints", breakpoints, T))
     values = sample(knots)
     shape, values = values.shape[1:], values.reshape(len(knots), -1)
-    cells = np.arange(len(knots) - 1)
+    cells, rng = np.arange(len(knots) - 1), np.random.default_rng(0)
     while len(cells):
         middles = (knots[cells] + knots[cells + 1]) / 2
         found = sample(middles).reshape(len(cells), -1)
         misses = np.abs(found - (values[cells] + values[cells + 1]) / 2)
         split = np.any(misses > _TOLERANCE * np.abs(values).max(axis=0), axis=1)
         split &= np.diff(knots)[cells] > _JUMP_WIDTH * T
+        if not split.any():
+            # Equal steps can miss a pattern that repeats faster than they do, and random ones not.
+            middles = np.sort(rng.uniform(0, T, _FIRST_CELLS))
+            found, cells = (
+                sample(middles).reshape(len(middles), -1),
+                knots.searchsorted(middles) - 1,
+            )
+            misses = np.abs(found - interpolate.make_interp_spline(knots, values, 1)(middles))
+            split = np.any(misses > _MISSED * np.abs(values).max(axis=0), axis=1)
         cells = cells[split]
         knots, values = (
             np.insert(knots, cells + 1, middles[split]),
             np.insert(values, cells + 1, found[split], 0),
         )
-        cells = np.ravel((cells + np.arange(len(cells)))[:, None] + [0, 1])
+        cells = np.unique((cells + np.arange(len(cells)))[:, None] + [0, 1])
         if len(knots) > _MOST_POINTS:
             raise ValueError(
                 f"The function is too rough to tabulate: it needs over {_MOST_POINTS:,} points. "

@@ -42,3 +42,13 @@ def test_a_breakpoint_reveals_a_short_window():
 def test_bad_functions(function, message):
     with pytest.raises(ValueError, match=message):
         tabulate(function, 1.1)
+
+
+def test_a_pattern_that_hides_between_equal_steps_is_found_or_refused():
+    def open_briefly(n_days):
+        return lambda t: float(0.01 < t * n_days % 1 < 0.02 or t > 0.999)
+
+    t = np.random.default_rng(1).uniform(size=400_000)
+    assert tabulate(open_briefly(512), 1.0)(t).mean() == pytest.approx(0.011, rel=0.2)
+    with pytest.raises(ValueError, match="too rough"):
+        tabulate(lambda t: float(0.2 < t * 16_384 % 1 < 0.7), 1.0)
