@@ -14,6 +14,8 @@ from ..simulation._simulator import Simulator
 _N_POINTS = 48
 # Over the horizon, as a share of x: a drift that is smaller may be all cancellation.
 _LEAST_DRIFT = 0.01
+# A wall or an obstacle that is this far away stands for none, and sets no tolerance.
+_ABSENT = 1e14
 
 
 @dataclasses.dataclass
@@ -64,6 +66,7 @@ class Fingerprint:
 
     def _evaluate(self, simulator: Simulator) -> dict[str, Array]:
         t, x, u, du = map(simulator.tensor, (self.t, self.x, self.u, self.du))
+        stopping = simulator.stopping
         # A fixed vector stands for all of sigma, which may be large.
         dw = tf.tile(tf.cos(simulator.tensor(np.arange(simulator.m)))[None], [len(self.t), 1])
         values = {
@@ -74,7 +77,14 @@ class Fingerprint:
             "f": simulator.f(t, x, u, du),
             "g": simulator.g(x),
             "prior": simulator.prior(t, x) if simulator.has_prior else np.zeros(0),
-        } | simulator.stopping.values(t, x)
+        } | stopping.values(t, x)
+        if stopping.switches:
+            # A window may be too short for the times above.
+            after = stopping.past_switch(
+                simulator.tensor(np.resize(stopping.switches.dates, len(x)))
+            )
+            values["the time of a jump"] = stopping.switches.dates
+            values |= {f"{k} after its jump": v for k, v in stopping.values(after, x).items()}
         return {name: np.asarray(value) for name, value in values.items()}
 
     def differences(self, simulator: Simulator) -> list[str]:
@@ -95,11 +105,8 @@ class Fingerprint:
 
 
 def _typical(values: Array) -> Array:
-    return (
-        np.median(np.abs(np.nan_to_num(np.atleast_1d(values))), axis=0)
-        if values.size
-        else np.zeros(0)
-    )
+    sizes = np.abs(np.atleast_1d(values))
+    return np.median(np.where(sizes < _ABSENT, sizes, 0), axis=0) if values.size else np.zeros(0)
 
 
 def _close(found: Array, known: Array, size: Array | None) -> bool:

@@ -167,3 +167,12 @@ def test_functions_and_scorers():
     assert stored["check_equation"] is sk_bsde.check_equation
     assert stored["score"](solver, solver.equation_) == solver.score()
     assert stored["y0_error"](solver, solver.equation_) == -metrics.y0_error(solver)
+
+
+def test_a_wall_that_differs_only_in_its_window_is_refused():
+    for level, date in ((141.0, 0.8), (140.0, 0.801)):
+        other = own.late_window().set_params(
+            barrier=lambda t, x, level=level, date=date: np.where(t > date, level, 1e3) - x[:, 0]
+        )
+        with pytest.raises(ValueError, match="does not match.*jump"):
+            sk_bsde.load(SAVED_FILES / "late-window-v3.skbsde", other)
