@@ -1,8 +1,7 @@
 """A user's function called on numbers, with no graph between it and the caller."""
 
-import contextlib
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -67,9 +66,3 @@ class Untraced:
             return np.full((n, *self.shape), np.nan)
         halves = slice(n // 2), slice(n // 2, None)
         return np.concatenate([self(*(a[rows] for a in arguments)) for rows in halves])
-
-    @classmethod
-    def if_possible(cls, function: Callable[..., Any], sample: Sequence[Array]) -> Self | None:
-        with contextlib.suppress(Exception):
-            return cls(function, sample)
-        return None

@@ -63,11 +63,9 @@ class MonteCarlo:
         """
         survey, tilts = self.summary.survey, self._paths.tilts
         is_stiff = survey and (survey.is_steered or survey.spans_decades)
-        return (
-            tilts
-            if tilts or is_stiff or self.simulator.stopping.exercise
-            else Widening(self.simulator)
-        )
+        if tilts or is_stiff or self.simulator.stopping.exercise:
+            return tilts
+        return Widening(self.simulator)
 
     def prepare(self) -> None:
         """See `Graph.prepare`."""

@@ -138,9 +138,8 @@ class Simulator(Coefficients):
         Not on a callback in many dimensions, whose second differences take too many calls.
         """
         function = self.functions[name]
-        if (function.why_called_back and self.d > FEW_DIFFERENCES) or (
-            self.is_wary and name != "barrier"
-        ):
+        is_costly = function.why_called_back and self.d > FEW_DIFFERENCES
+        if is_costly or (self.is_wary and name != "barrier"):
             return False
 
         def summed(t: Tensor, x: Tensor) -> Tensor:

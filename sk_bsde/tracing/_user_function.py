@@ -30,6 +30,7 @@ class UserFunction:
         self._graph = Graph(self._on_arrays)
         # Why it is called back on NumPy arrays in the place of a trace, if it is.
         self.why_called_back: str | None = None
+        self.error_on_arrays: str | None = None
         self._callback: Callback | None = None
         # The probe's: a few rows of each argument, and the graph that it traced.
         self.sample: Sequence[Array] = ()
@@ -73,7 +74,11 @@ class UserFunction:
     @functools.cached_property
     def untraced(self) -> Untraced | None:
         """None if it works on the stand-ins of a trace alone."""
-        return Untraced.if_possible(self.function, self.sample)
+        try:
+            return Untraced(self.function, self.sample)
+        except Exception as error:  # a user's code fails in any way
+            self.error_on_arrays = f"{type(error).__name__}: {error}"
+            return None
 
     def call_back(self, why: str) -> bool:
         """From now on, call it on arrays from inside the graph. False if that cannot be done."""

@@ -19,6 +19,9 @@ MISTAKES = {
     "time": ({"mu": lambda t, x: t * x}, r"mu mixes shapes.*t\[:, None\]"),
     "sigma": ({"sigma": np.ones((2, 2))}, r"sigma returned shape \(2, 2\)"),
     "mixed": ({"g": lambda x: tf.add(x[:, 0], tf.constant(1, tf.float64))}, "g mixes dtypes"),
+    "no trace and a slip": ({"g": lambda x: np.asarray(x)[:, 9]}, "NumPy arrays too: IndexError"),
+    "no trace and no axis": ({"g": lambda x: np.asarray(x).sum()}, "g needs a real.*an axis"),
+    "no trace and mixed rows": ({"g": lambda x: np.asarray(x).sum() + x[:, 0]}, "g mixes rows"),
     "none": ({"g": lambda x: None}, "g returned None"),
     "arguments": ({"f": lambda u: u}, "f failed on arrays"),
     "root": (
