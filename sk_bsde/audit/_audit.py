@@ -21,13 +21,13 @@ _PARTS = 4
 # fraction of the value.
 _STANDARD_ERRORS, _GAPS, _OUTLIERS, _LEAST_ALLOWANCE = 4, 1.5, 3, 1e-3
 # Paths are added while the result is between these multiples of the allowance from the claim.
-_SUSPECT, _CERTAIN, _MOST_BATCHES = 0.6, 2.0, 8
+_SUSPECT, _CERTAIN, _MOST_BATCHES = 0.5, 2.0, 16
 # Of the value. With a wider allowance, agreement says little.
 _COARSEST = 0.25
 # In a coarse step the drift may change by this multiple of what it changes the state, over dt.
 _MOST_STIFFNESS = 1.0
-# The numbers in a batch, which takes about half a second; and what a point costs beside its own.
-_BATCH_NUMBERS, _POINT_NUMBERS, _PATH_LIMITS = 4_000_000, 16, (32, 2048)
+# The numbers in a batch, which takes about a third of a second; and what a point costs beside its own.
+_BATCH_NUMBERS, _POINT_NUMBERS, _PATH_LIMITS = 2_000_000, 16, (32, 2048)
 
 
 @dataclasses.dataclass
