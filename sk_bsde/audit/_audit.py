@@ -26,7 +26,7 @@ _SUSPECT, _CERTAIN, _MOST_BATCHES = 0.5, 2.0, 16
 _COARSEST = 0.25
 # In a coarse step the drift may change by this multiple of what it changes the state, over dt.
 _MOST_STIFFNESS = 1.0
-# The numbers in a batch, which takes about a third of a second; and what a point costs beside its own.
+# The numbers in a batch, which takes a third of a second; and what a point costs beside its own.
 _BATCH_NUMBERS, _POINT_NUMBERS, _PATH_LIMITS = 2_000_000, 16, (32, 2048)
 
 
