@@ -130,8 +130,9 @@ class ArrayTensor(SymbolicTensor):
     def transpose(self, *axes: Any) -> Tensor:
         return np.transpose(self, (axes[0] if len(axes) == 1 else axes) or None)
 
-    def clip(self, min: Any = None, max: Any = None) -> Tensor:
-        return np.clip(self, min, max)
+    def clip(self, *bounds: Any, **keywords: Any) -> Tensor:
+        """Not through np.clip, which before NumPy 2.1 needs both bounds."""
+        return _called("clip", FUNCTIONS[np.clip], (self, *bounds), keywords)
 
     def flatten(self) -> Tensor:
         return self.reshape(-1)

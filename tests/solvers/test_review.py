@@ -139,6 +139,7 @@ def test_a_time_limit_that_cannot_be_held_is_refused(equation, cause):
         solve(equation, max_time=10)
 
 
+@pytest.mark.filterwarnings("ignore:.*keeps the kinks")
 def test_threads_build_the_graphs_once_and_leave_the_collector_on(monkeypatch):
     solver, built = pickle.loads((SAVED_FILES / "FixedPointSolver-v1.pickle").read_bytes()), []
     build = _base.FitGraphs
