@@ -14,11 +14,14 @@ from ._scan import Scan
 Condition = Callable[[Tensor, Tensor], Tensor]
 
 _N_STATES, _N_POINTS, _N_CELLS = 6, 256, 4096
-# These are in spreads of a condition over x. The least jump that gets a date.
+# The least jump that gets a date, in spreads of the condition over x.
 _LEAST_JUMP = 1e-3
-# A wall that moves this far within a cell is steep. Only the part of its way counts that lies
-# within this reach of the nearest that it comes.
+# In the same spreads: a wall that moves this far within a cell is steep; and its moves count only
+# within this reach of its nearest approach to the paths.
 _STEEP, _REACH = 0.25, 10
+# A wall is an indicator if, after so many halvings, this fraction of the change in height is still
+# left on that fraction of the segments.
+_HALVINGS, _MOST_LEFT, _MOST_SEGMENTS = 16, 0.05, 0.05
 
 
 def find_switches(c: Coefficients, conditions: Mapping[str, Condition], x: Array) -> Array:
@@ -84,12 +87,12 @@ def require_distance(c: Coefficients, heights: Condition, x: Array) -> None:
     first, last = clearance(inside), clearance(outside)
     if not (crosses := (first > 0) & (last <= 0)).any():
         return
-    for _ in range(16):
+    for _ in range(_HALVINGS):
         middle = (inside + outside) / 2
         is_in = clearance(middle)[:, None] > 0
         inside, outside = np.where(is_in, middle, inside), np.where(is_in, outside, middle)
     left = (clearance(inside) - clearance(outside))[crosses] / (first - last)[crosses]
-    if np.mean(left > 0.05) > 0.05:
+    if np.mean(left > _MOST_LEFT) > _MOST_SEGMENTS:
         raise ValueError(
             "barrier jumps at its wall, as an indicator does. It must be like a distance, "
             "which is positive inside: x[:, 0] - 80, and not x[:, 0] > 80."

@@ -68,7 +68,7 @@ class Stopping:
         given |= {name: c.user_function(name, one) for name, one in given.items() if callable(one)}
         self.exercise = self._schedule("obstacle", "exercise_times")
         self.watch = self._schedule("barrier", "barrier_times")
-        # When a condition that always holds changes at once. `vet` finds that.
+        # The last times before a barrier or an obstacle that always holds jumps. `vet` sets them.
         self.switches = Schedule(False, np.zeros(0), c.T)
         t, x = probe_points(c.equation, c.dtype)
         for name in ("obstacle", "barrier_value"):

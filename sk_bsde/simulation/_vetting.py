@@ -21,7 +21,7 @@ def hold_against_numpy(c: Coefficients, times: Array, explored: Explored) -> boo
     t, x = times.astype(dtype), np.clip(x, *c.equation.domain).astype(dtype)
     spread = x[explored.is_usual].std(axis=0, dtype=np.float64)
 
-    def switches(name: str, arguments: list[Array], differentiated: list[int]) -> bool:
+    def is_replaced(name: str, arguments: list[Array], differentiated: list[int]) -> bool:
         function = c.functions[name]
         if function.why_called_back:
             return False
@@ -30,16 +30,16 @@ def hold_against_numpy(c: Coefficients, times: Array, explored: Explored) -> boo
             why = why or "no trace is trusted"
         return bool(why and function.call_back(why))
 
-    switched = [switches("g", [x], [0])]
+    replaced = [is_replaced("g", [x], [0])]
     own = c.functions["g"].untraced
     payoffs = np.nan_to_num(own(x).ravel() if own else 0 * t, posinf=0, neginf=0).clip(-1e9, 1e9)
     scale = np.median(np.abs(payoffs - np.median(payoffs))) or np.abs(payoffs).mean() or 1.0
     u = payoffs + scale * rng.standard_normal(len(x))
     du = scale * rng.standard_normal(x.shape) / (c.d**0.5 * np.where(spread > 0, spread, 1))
-    switched.append(switches("f", [t, x, u.astype(dtype), du.astype(dtype)], [2, 3]))
+    replaced.append(is_replaced("f", [t, x, u.astype(dtype), du.astype(dtype)], [2, 3]))
     for name in c.functions.keys() - {"f", "g"}:
-        switched.append(switches(name, [t, x], [] if name in ("mu", "sigma") else [1]))
-    return any(switched)
+        replaced.append(is_replaced(name, [t, x], [] if name in ("mu", "sigma") else [1]))
+    return any(replaced)
 
 
 def warn_of_callbacks(c: Coefficients) -> None:
