@@ -7,9 +7,6 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from ._devices import runs_tensorflow
-from ._typing import Params
-from ._warnings import warn
 from .equations._base import Equation, as_equation
 from .persistence._archive import blaming, damaged
 from .persistence._solver_file import SolverFile
@@ -24,6 +21,9 @@ from .solvers._fixed_point import FixedPointSolver
 from .solvers._forward_backward import ForwardBackwardRegressor
 from .solvers._graphs import FitGraphs
 from .solvers._settings import Settings
+from .utils._devices import runs_tensorflow
+from .utils._typing import Params
+from .utils._warnings import warn
 
 _SOLVERS: dict[str, type[BaseSolver]] = {
     solver.__name__: solver

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from ._devices import runs_tensorflow
 from .equations._base import as_equation
 from .simulation._summary import PilotSummary
 from .solution._conventions import latest_conventions
@@ -14,6 +13,7 @@ from .solvers._deep_galerkin import DeepGalerkinSolver
 from .solvers._fixed_point import FixedPointSolver
 from .solvers._memory import fits_in_memory
 from .solvers._stages import MOST_RESIDUAL_DIMENSIONS
+from .utils._devices import runs_tensorflow
 
 # With more dates, one network for all of them is cheaper than one for each.
 _MOST_INTERVALS = 24

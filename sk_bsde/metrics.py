@@ -13,16 +13,16 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from ._devices import runs_tensorflow
-from ._typing import Array
-from ._validation import check_choice, check_integer
-from ._warnings import ignoring
 from .equations._base import Equation, as_equation, on_points
 from .evaluation._check_equation import difference_gradient
 from .evaluation._score import fresh_paths
 from .simulation._simulator import Simulator
 from .solution._conventions import latest_conventions
 from .solution._fitted import FAR_FROM_PATHS
+from .utils._devices import runs_tensorflow
+from .utils._typing import Array
+from .utils._validation import check_choice, check_integer
+from .utils._warnings import ignoring
 
 __all__ = [
     "PathErrors",

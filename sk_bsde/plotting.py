@@ -15,14 +15,14 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from ._devices import runs_tensorflow
-from ._typing import Array
-from ._validation import as_points, check_choice, check_integer
-from ._warnings import ignoring
 from .equations._base import on_points
 from .evaluation._score import fresh_paths
 from .metrics import _true_gradient, errors_over_time
 from .solution._fitted import FAR_FROM_PATHS
+from .utils._devices import runs_tensorflow
+from .utils._typing import Array
+from .utils._validation import as_points, check_choice, check_integer
+from .utils._warnings import ignoring
 
 try:
     import matplotlib.pyplot as plt

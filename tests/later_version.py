@@ -4,7 +4,6 @@ import dataclasses
 
 import numpy as np
 
-from sk_bsde._random import Key
 from sk_bsde.simulation._calendar import Calendar
 from sk_bsde.simulation._processes import Euler
 from sk_bsde.simulation._time_grid import TimeGrid
@@ -12,6 +11,7 @@ from sk_bsde.solution._ansatz import GuidedAnsatz, PlainAnsatz
 from sk_bsde.solution._conventions import CONVENTIONS, latest_conventions, latest_version
 from sk_bsde.solution._fitted import FittedSolution
 from sk_bsde.solution._residual_network import ResidualNetwork
+from sk_bsde.utils._random import Key
 
 
 class OtherKey(Key):

@@ -8,10 +8,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._pickling import PicklesCode
-from .._typing import Array, Tensor
-from .._validation import as_finite_array, as_points, check_integer, check_real
-from .._warnings import warn
+from ..utils._pickling import PicklesCode
+from ..utils._typing import Array, Tensor
+from ..utils._validation import as_finite_array, as_points, check_integer, check_real
+from ..utils._warnings import warn
 from . import _parameters
 from ._features import STOPPING, Argument, as_times, check_stopping
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Array
-from .._validation import as_finite_array, check_real
-from .._warnings import warn
+from ..utils._typing import Array
+from ..utils._validation import as_finite_array, check_real
+from ..utils._warnings import warn
 
 STOPPING = ("obstacle", "exercise_times", "barrier", "barrier_value", "barrier_times")
 

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from .._devices import runs_tensorflow
-from .._random import Stream
-from .._typing import Array
-from .._validation import check_choice
 from ..equations._base import Equation, as_equation, on_points
 from ..simulation._pilot import run_pilot
 from ..simulation._simulator import Simulator
 from ..simulation._vetting import warn_of_callbacks
 from ..solution._conventions import latest_conventions
+from ..utils._devices import runs_tensorflow
+from ..utils._random import Stream
+from ..utils._typing import Array
+from ..utils._validation import check_choice
 
 # Each costs several calls of the reference for each dimension; these span the horizon.
 _N_POINTS = 24

@@ -3,11 +3,11 @@
 import functools
 import math
 
-from .._random import Key, Stream
-from .._typing import Array, Field
 from ..simulation._program import Doubt
 from ..solution._fitted import Network
 from ..solution._residual_network import ResidualNetwork
+from ..utils._random import Key, Stream
+from ..utils._typing import Array, Field
 from ._linear_check import LinearCheck
 from ._monte_carlo import FEWEST_PATHS, MonteCarlo, PointEstimate
 from ._newton import NewtonEstimator

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .._random import Key
-from .._tensors import loop
-from .._typing import Array, Field, Tensor
 from ..simulation._calendar import MOMENT
 from ..simulation._simulator import Simulator
 from ..simulation._tilt import Lean, Tilts
+from ..utils._random import Key
+from ..utils._tensors import loop
+from ..utils._typing import Array, Field, Tensor
 
 
 class Nodes(NamedTuple):

@@ -14,12 +14,12 @@ from typing import NamedTuple, NotRequired, TypedDict
 import numpy as np
 import tensorflow as tf
 
-from .._random import Key
-from .._tensors import Graph, dot, finite_or_zero, loop
-from .._typing import Array, Field, Tensor
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
 from ..simulation._tilt import Lean
+from ..utils._random import Key
+from ..utils._tensors import Graph, dot, finite_or_zero, loop
+from ..utils._typing import Array, Field, Tensor
 from ._controls import N_CONTROLS, Secants, shapes, with_factors
 
 # Between equal steps and those of the root of time, which would leave the first ones too long.

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from sklearn.utils import gen_batches
 
-from .._random import Key
-from .._tensors import Graph
-from .._typing import Array, Field
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
 from ..simulation._tilt import Tilts, Widening
+from ..utils._random import Key
+from ..utils._tensors import Graph
+from ..utils._typing import Array, Field
 from ._linearised import LinearisedPaths, Visit
 from ._results import Estimate
 

@@ -7,11 +7,11 @@ from collections.abc import Callable
 import numpy as np
 import tensorflow as tf
 
-from .._random import Key, Stream
-from .._tensors import Graph
-from .._typing import Array, Field
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
+from ..utils._random import Key, Stream
+from ..utils._tensors import Graph
+from ..utils._typing import Array, Field
 from ._moments import Moments
 from ._monte_carlo import FEWEST_PATHS, MonteCarlo, PointEstimate, paths_to_reach
 

@@ -12,10 +12,10 @@ import numpy as np
 import tensorflow as tf
 from scipy import stats
 
-from .._random import Key
-from .._tensors import dot, loop
-from .._typing import Field, Tensor
 from ..simulation._simulator import Simulator
+from ..utils._random import Key
+from ..utils._tensors import dot, loop
+from ..utils._typing import Field, Tensor
 
 # A table stands for the chi law's quantiles, which TensorFlow lacks. It cuts off 3e-5 of each tail.
 _N_RADII = 16_384

@@ -3,9 +3,9 @@
 import numpy as np
 import tensorflow as tf
 
-from .._random import Key
-from .._tensors import Graph
-from .._typing import Array, Field, Tensor
+from ..utils._random import Key
+from ..utils._tensors import Graph
+from ..utils._typing import Array, Field, Tensor
 from ._monte_carlo import from_z
 from ._newton import NewtonEstimator
 from ._operator import GammaOperator

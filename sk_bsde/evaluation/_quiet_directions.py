@@ -6,9 +6,9 @@ import math
 import numpy as np
 from scipy import linalg
 
-from .._random import Key
-from .._typing import Array
 from ..simulation._simulator import Simulator
+from ..utils._random import Key
+from ..utils._typing import Array
 from ._monte_carlo import GRADIENT_SLACK, MonteCarlo
 from ._results import Estimate
 

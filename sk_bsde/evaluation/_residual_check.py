@@ -15,10 +15,10 @@ import numpy as np
 import tensorflow as tf
 from sklearn.utils import gen_batches
 
-from .._random import Key, Stream
-from .._tensors import Graph
-from .._typing import Array, Field, Tensor
 from ..solution._fitted import Network
+from ..utils._random import Key, Stream
+from ..utils._tensors import Graph
+from ..utils._typing import Array, Field, Tensor
 from ._drifted import DriftedPaths, Nodes
 from ._linearised import Visit
 from ._monte_carlo import FEWEST_PATHS, MonteCarlo, PointEstimate, is_remote, paths_to_reach

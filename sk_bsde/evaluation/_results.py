@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from .._typing import Array
+from ..utils._typing import Array
 
 
 @dataclasses.dataclass(frozen=True)

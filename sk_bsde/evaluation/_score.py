@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._random import Stream
-from .._typing import Array
 from ..equations._base import Equation, on_points
 from ..simulation._simulator import Simulator
 from ..simulation._time_grid import uniform_grid
+from ..utils._random import Stream
+from ..utils._typing import Array
 from ._monte_carlo import MonteCarlo
 
 # Points lie at every twentieth of the horizon, short of T, where Du may not exist.

@@ -5,10 +5,10 @@ import math
 
 import numpy as np
 
-from .._random import Key, Stream
-from .._typing import Array
 from ..simulation._summary import PilotSummary
 from ..simulation._survey import BLIND_SPOTS
+from ..utils._random import Key, Stream
+from ..utils._typing import Array
 from ._checker import Checker
 from ._monte_carlo import MonteCarlo, PointEstimate
 

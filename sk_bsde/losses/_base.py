@@ -6,14 +6,14 @@ from typing import Any
 
 import tensorflow as tf
 
-from .._random import Key, Stream
-from .._tensors import loop
-from .._typing import Array, Tensor
 from ..networks._weights import Weights
 from ..simulation._pilot import PILOT_STEPS, run_pilot
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
 from ..solution._fitted import Network
+from ..utils._random import Key, Stream
+from ..utils._tensors import loop
+from ..utils._typing import Array, Tensor
 
 # Together these pilots see more points than a period of default training.
 _RARE_FAULT_PILOTS, _RARE_FAULT_STEPS = 16, 32

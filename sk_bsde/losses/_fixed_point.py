@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .._random import Key, Stream
-from .._tensors import dot, draw_rows, loop
-from .._typing import Tensor
 from ..evaluation._operator import GammaOperator, StratifiedOperator
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
 from ..solution._ansatz import PlainAnsatz
 from ..solution._network import SolutionNetwork
+from ..utils._random import Key, Stream
+from ..utils._tensors import dot, draw_rows, loop
+from ..utils._typing import Tensor
 from ._base import Loss
 
 # How each scheme gets Du.

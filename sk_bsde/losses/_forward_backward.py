@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._random import Key
-from .._tensors import dot
-from .._typing import Tensor
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
 from ..solution._ansatz import PlainAnsatz
 from ..solution._network import SolutionNetwork
+from ..utils._random import Key
+from ..utils._tensors import dot
+from ..utils._typing import Tensor
 from ._base import Loss, flatten_paths, for_each_path
 
 # Beside the terminal gap. Below 1, since the steps' term is the noisier of the two.

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .._random import Key, Stream
-from .._tensors import Graph, draw_rows, finite_or_zero
-from .._typing import Array, Tensor
 from ..evaluation._drifted import DriftedPaths, Nodes
 from ..simulation._pilot import PILOT_STEPS, run_pilot
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
 from ..solution._residual_network import Parameters, Points, ResidualNetwork
+from ..utils._random import Key, Stream
+from ..utils._tensors import Graph, draw_rows, finite_or_zero
+from ..utils._typing import Array, Tensor
 from ._base import Loss
 
 _N_NODES = 32

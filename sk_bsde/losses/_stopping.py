@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .._random import Key
-from .._tensors import Graph, dot
-from .._typing import Array, Tensor
 from ..evaluation._drifted import cells_before
 from ..simulation._calendar import MOMENT, merged
 from ..simulation._stopping import BARRED
 from ..solution._residual_network import Parameters
 from ..solution._stopped import GAP_RATE, just_after
+from ..utils._random import Key
+from ..utils._tensors import Graph, dot
+from ..utils._typing import Array, Tensor
 from ._residual import Batch, ResidualLoss, Rows
 
 # Cells of the whole horizon; each interval between dates has as many, and at least one.

@@ -4,9 +4,6 @@ from typing import Any
 
 import joblib
 
-from .._devices import runs_tensorflow
-from .._random import Stream, resolve_seed
-from .._typing import Array
 from .._version import __version__
 from ..equations._base import Equation
 from ..persistence._content import digest
@@ -15,6 +12,9 @@ from ..simulation._pilot import run_pilot
 from ..simulation._simulator import Simulator
 from ..solution._conventions import latest_conventions
 from ..solvers._base import BaseSolver
+from ..utils._devices import runs_tensorflow
+from ..utils._random import Stream, resolve_seed
+from ..utils._typing import Array
 from ._trial import Trial, fit_once
 
 # A region and a prior enter by their values.

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from .._random import resolve_seed
-from .._warnings import Notice, collecting
 from ..equations._base import Equation
 from ..solvers._base import BaseSolver
+from ..utils._random import resolve_seed
+from ..utils._warnings import Notice, collecting
 
 Scorers = dict[str, Callable[..., float]]
 

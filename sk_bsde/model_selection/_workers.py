@@ -10,8 +10,8 @@ from typing import Any
 import joblib
 from tqdm.auto import tqdm
 
-from .._devices import allow_memory_growth
-from .._pickling import dumps, loads
+from ..utils._devices import allow_memory_growth
+from ..utils._pickling import dumps, loads
 from ._share import limit_process, own_gpu
 from ._trial import Trial
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from .._typing import Tensor
+from ..utils._typing import Tensor
 
 # Turns gradients (n, d, width) into sigma^T times them.
 Noise = Callable[[Tensor], Tensor]

@@ -3,7 +3,7 @@
 import numpy as np
 import tensorflow as tf
 
-from .._typing import Array, Tensor
+from ..utils._typing import Array, Tensor
 
 
 class Weights:

@@ -11,9 +11,9 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .._typing import Array
 from .._version import __version__
 from ..solution._conventions import CONVENTIONS, latest_version
+from ..utils._typing import Array
 from ._atomic import replacing
 
 FORMAT = "sk_bsde"

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Array
 from ..simulation._summary import PilotSummary
 from ..simulation._survey import BLIND_SPOTS, Survey
 from ..training._schedules import Progress
+from ..utils._typing import Array
 from ._state import FitState
 
 # Steps are counted in int32 inside the graph.

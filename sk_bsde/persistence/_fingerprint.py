@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 import tensorflow as tf
 
-from .._typing import Array
 from ..simulation._pilot import PilotPaths
 from ..simulation._simulator import Simulator
+from ..utils._typing import Array
 
 # Enough to meet a change in a few per cent of the paths' range, at little cost to a file's size.
 _N_POINTS = 48

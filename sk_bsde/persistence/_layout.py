@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from .._typing import Params
 from ..audit._audit import Audit
 from ..simulation._curves import Curves
 from ..simulation._envelope import Envelope
@@ -13,6 +12,7 @@ from ..solution._conventions import CONVENTIONS
 from ..solution._fitted import StartCorrection
 from ..training._schedules import Progress
 from ..training._trainer import TrainingState
+from ..utils._typing import Params
 from ._archive import too_new
 from ._fingerprint import Fingerprint
 from ._state import FitRecord, FitResult, FitState, Polish

@@ -4,12 +4,12 @@ import dataclasses
 
 import numpy as np
 
-from .._typing import Array, Params
 from ..audit._audit import Audit
 from ..simulation._summary import PilotSummary
 from ..solution._conventions import Conventions, conventions_of
 from ..solution._fitted import StartCorrection
 from ..training._trainer import TrainingState
+from ..utils._typing import Array, Params
 from ._fingerprint import Fingerprint
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import stats
 
-from .._typing import Array
+from ..utils._typing import Array
 
 # Stands for a value that holds code, which the user must pass to `load` again.
 EXTERNAL = object()

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from sklearn.utils import gen_batches
 
-from .._typing import Array
+from ..utils._typing import Array
 from ._coefficients import Coefficients
 
 # One call of a full sigma takes 80 MB at most.

@@ -8,8 +8,8 @@ import tensorflow as tf
 from numpy.polynomial import legendre
 from scipy.stats import qmc
 
-from .._typing import Array, Tensor
 from ..equations._features import as_times, stated
+from ..utils._typing import Array, Tensor
 from ._coefficients import Coefficients
 from ._scan import Scan
 

@@ -5,7 +5,7 @@ A domain is meant for a state that keeps to it by itself. Clipping noise solves 
 
 import numpy as np
 
-from .._random import Stream
+from ..utils._random import Stream
 from ._pilot import run_pilot
 from ._simulator import Simulator
 

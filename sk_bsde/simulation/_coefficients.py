@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._tensors import finite_or_zero
-from .._typing import Array, Tensor
 from ..equations._base import Equation
 from ..tracing._user_function import UserFunction
+from ..utils._tensors import finite_or_zero
+from ..utils._typing import Array, Tensor
 from ._probe import as_tensor, probe_equation
 
 

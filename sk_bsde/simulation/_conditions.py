@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from .._typing import Array, Tensor
+from ..utils._typing import Array, Tensor
 from ._calendar import MOMENT
 from ._coefficients import Coefficients
 from ._scan import Scan

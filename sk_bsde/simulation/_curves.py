@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 import tensorflow as tf
 
-from .._typing import Array, Tensor
+from ..utils._typing import Array, Tensor
 from ._calendar import Calendar, scaled_signals
 
 # The most ways in which the coefficients change with time, and the least share that one has.

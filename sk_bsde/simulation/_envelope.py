@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from .._typing import Array
+from ..utils._typing import Array
 from ._pilot import PilotPaths
 
 # The margins are wide, since a warning that fires on the solver's own paths would be ignored.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._typing import Array
+from ..utils._typing import Array
 from ._processes import Euler
 
 # The paths that have more noise than the equation's own have up to this many times as much.

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.polynomial.polynomial import polyvander
 
-from .._tensors import finite_or_zero, value_and_gradient
-from .._typing import Array, Tensor
+from ..utils._tensors import finite_or_zero, value_and_gradient
+from ..utils._typing import Array, Tensor
 from ._pilot import PilotPaths, over_step
 from ._simulator import Simulator
 

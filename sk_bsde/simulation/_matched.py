@@ -6,7 +6,7 @@ import math
 import numpy as np
 import tensorflow as tf
 
-from .._typing import Array, Tensor
+from ..utils._typing import Array, Tensor
 from ._anatomy import Anatomy
 from ._coefficients import Coefficients
 from ._exploration import explore

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .._random import Key
-from .._tensors import finite_or_zero, value_and_gradient
-from .._typing import Array, Tensor
+from ..utils._random import Key
+from ..utils._tensors import finite_or_zero, value_and_gradient
+from ..utils._typing import Array, Tensor
 from ._probe import n_probe_rows, probe_payoff_and_driver
 from ._processes import check_process
 from ._region import Start

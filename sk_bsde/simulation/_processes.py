@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._typing import Tensor
-from .._validation import check_choice
+from ..utils._typing import Tensor
+from ..utils._validation import check_choice
 from ._calendar import Calendar
 from ._coefficients import Coefficients
 

@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 import tensorflow as tf
 
-from .._tensors import dot
-from .._typing import Array, Tensor
+from ..utils._tensors import dot
+from ..utils._typing import Array, Tensor
 from ._coefficients import Coefficients
 from ._curves import Curves
 

@@ -7,7 +7,7 @@ import tensorflow as tf
 from scipy import signal
 from sklearn.utils import gen_batches
 
-from .._typing import Array, Tensor
+from ..utils._typing import Array, Tensor
 from ._pilot import PILOT_STEPS, PilotPaths, n_pilot_paths, walk
 from ._rounding import RoundedPayoff
 from ._simulator import Simulator

@@ -9,9 +9,9 @@ import numpy as np
 import tensorflow as tf
 from scipy import stats
 
-from .._random import Key
-from .._typing import Array, Tensor
-from .._validation import as_finite_array
+from ..utils._random import Key
+from ..utils._typing import Array, Tensor
+from ..utils._validation import as_finite_array
 from ._coefficients import Coefficients
 
 

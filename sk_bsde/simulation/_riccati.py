@@ -7,8 +7,8 @@ import numpy as np
 import tensorflow as tf
 from scipy import integrate
 
-from .._tensors import Graph, dot, value_and_gradient
-from .._typing import Array, Tensor
+from ..utils._tensors import Graph, dot, value_and_gradient
+from ..utils._typing import Array, Tensor
 from ._curves import Curves
 from ._pilot import PilotPaths
 from ._quadratic import Quadratic, half_traces

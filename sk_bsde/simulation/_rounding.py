@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .._typing import Array, Tensor
+from ..utils._typing import Array, Tensor
 from ._program import ROOTS, Program, run_operation
 from ._simulator import Simulator
 from ._skew import stretch

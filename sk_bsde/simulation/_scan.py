@@ -8,8 +8,8 @@ import numpy as np
 import tensorflow as tf
 from sklearn.utils import gen_batches
 
-from .._tensors import Graph, finite_or_zero
-from .._typing import Array, Tensor
+from ..utils._tensors import Graph, finite_or_zero
+from ..utils._typing import Array, Tensor
 from ._coefficients import Coefficients
 from ._probe import probe_points
 from ._program import Program, run_operation

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._random import Key, Stream
-from .._typing import Array, Tensor
 from ..equations._base import Equation
 from ..tracing._comparison import OUT_OF_RANGE
+from ..utils._random import Key, Stream
+from ..utils._typing import Array, Tensor
 from ._calendar import Calendar, merged
 from ._coefficients import Coefficients
 from ._exploration import Explored, explore

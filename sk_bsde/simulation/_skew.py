@@ -6,7 +6,7 @@ h / stretch(h) is then close to a logarithm, and its noise is the same everywher
 import numpy as np
 import tensorflow as tf
 
-from .._typing import Array, Tensor
+from ..utils._typing import Array, Tensor
 
 _N_BINS = 8
 # Times the noise over the horizon. The network makes up for less.

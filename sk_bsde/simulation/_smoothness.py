@@ -9,8 +9,8 @@ from collections.abc import Callable
 import numpy as np
 import tensorflow as tf
 
-from .._tensors import Graph, dot, finite_or_zero, value_and_gradient
-from .._typing import Array, Tensor
+from ..utils._tensors import Graph, dot, finite_or_zero, value_and_gradient
+from ..utils._typing import Array, Tensor
 from ._coefficients import Coefficients
 from ._program import Doubt
 

@@ -3,9 +3,9 @@
 import numpy as np
 import tensorflow as tf
 
-from .._random import Key
-from .._tensors import Graph, dot, finite_or_zero, value_and_gradient
-from .._typing import Array, Tensor
+from ..utils._random import Key
+from ..utils._tensors import Graph, dot, finite_or_zero, value_and_gradient
+from ..utils._typing import Array, Tensor
 from ._pilot import PilotPaths, walk
 from ._quadratic import Quadratic
 from ._region import Point, Start

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .._tensors import dot, finite_or_zero, value_and_gradient
-from .._typing import Array, Tensor
 from ..equations._features import STOPPING, as_times, check_stopping, stated
+from ..utils._tensors import dot, finite_or_zero, value_and_gradient
+from ..utils._typing import Array, Tensor
 from ._calendar import MOMENT
 from ._coefficients import Coefficients
 from ._conditions import find_switches, require_distance

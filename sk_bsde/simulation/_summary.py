@@ -9,9 +9,9 @@ import tensorflow as tf
 from numpy.polynomial.polynomial import polyfit
 from sklearn.utils import gen_batches
 
-from .._random import Key, Stream
-from .._tensors import value_and_gradient
-from .._typing import Array, Tensor
+from ..utils._random import Key, Stream
+from ..utils._tensors import value_and_gradient
+from ..utils._typing import Array, Tensor
 from ._envelope import Envelope
 from ._guess import first_guess, source_over_step
 from ._pilot import PilotPaths, run_pilot

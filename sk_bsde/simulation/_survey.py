@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from .._random import Key
-from .._tensors import finite_or_zero, value_and_gradient
-from .._typing import Array
+from ..utils._random import Key
+from ..utils._tensors import finite_or_zero, value_and_gradient
+from ..utils._typing import Array
 from ._curves import Curves, events_to_come
 from ._pilot import PilotPaths, n_pilot_paths
 from ._quadratic import Quadratic

@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import special
 
-from .._typing import Array, Tensor
+from ..utils._typing import Array, Tensor
 from ._coefficients import Coefficients
 from ._processes import Euler, crossing_growth, mean_growth
 

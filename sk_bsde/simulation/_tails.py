@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._typing import Array
+from ..utils._typing import Array
 from ._pilot import PilotPaths
 
 # In interquartile ranges, the reach of one point in a thousand. A normal law has 2.3, and a share

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .._random import Key
-from .._tensors import dot
-from .._typing import Array, Tensor
+from ..utils._random import Key
+from ..utils._tensors import dot
+from ..utils._typing import Array, Tensor
 from ._coefficients import Coefficients
 
 # Of the paths. It bounds the ratio, so tilts that do not suit a point cost little there.

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 import tensorflow as tf
 
-from .._typing import Array
+from ..utils._typing import Array
 from ._calendar import Calendar
 from ._coefficients import Coefficients
 

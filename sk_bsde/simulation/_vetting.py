@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._typing import Array
-from .._warnings import warn
 from ..tracing._comparison import IMPRECISE, disagreement
+from ..utils._typing import Array
+from ..utils._warnings import warn
 from ._coefficients import Coefficients
 from ._exploration import Explored
 

@@ -7,8 +7,8 @@ import numpy as np
 import tensorflow as tf
 from scipy import special
 
-from .._tensors import finite_or_zero
-from .._typing import Array, Tensor
+from ..utils._tensors import finite_or_zero
+from ..utils._typing import Array, Tensor
 from ._pilot import PilotPaths, over_step
 from ._simulator import Simulator
 

@@ -6,12 +6,12 @@ from typing import NamedTuple, Required, TypedDict
 import numpy as np
 import tensorflow as tf
 
-from .._tensors import dot, finite_or_zero, value_and_gradient
-from .._typing import Array, Tensor
 from ..networks._fronts import Fronts
 from ..networks._weights import Weights
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
+from ..utils._tensors import dot, finite_or_zero, value_and_gradient
+from ..utils._typing import Array, Tensor
 
 # The plain sum of squares, and two more for groups of coordinates that bend differently.
 _N_SQUARES = 3

@@ -7,9 +7,6 @@ import numpy as np
 import tensorflow as tf
 from scipy import stats
 
-from .._tensors import dot, finite_or_zero
-from .._typing import Array, Tensor
-from .._warnings import warn
 from ..networks._weights import Weights
 from ..simulation._pilot import PilotPaths
 from ..simulation._rare import skeleton_paths
@@ -17,6 +14,9 @@ from ..simulation._rounding import RoundedPayoff
 from ..simulation._simulator import Simulator
 from ..simulation._skew import measure_skew, stretch
 from ..simulation._summary import PilotSummary, classify
+from ..utils._tensors import dot, finite_or_zero
+from ..utils._typing import Array, Tensor
+from ..utils._warnings import warn
 from ._generator import with_generator
 from ._stopping_shapes import StoppingShapes
 from ._travel import Travel

@@ -7,9 +7,9 @@ import numpy as np
 import tensorflow as tf
 from sklearn.utils import gen_batches
 
-from .._tensors import Graph, finite_or_zero, jacobian, value_and_gradient
-from .._typing import Array, Tensor
-from .._warnings import warn
+from ..utils._tensors import Graph, finite_or_zero, jacobian, value_and_gradient
+from ..utils._typing import Array, Tensor
+from ..utils._warnings import warn
 from ._network import SolutionNetwork
 from ._residual_network import ResidualNetwork
 

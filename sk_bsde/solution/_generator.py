@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import tensorflow as tf
 
-from .._tensors import dot, loop
-from .._typing import Tensor
 from ..simulation._coefficients import Coefficients
+from ..utils._tensors import dot, loop
+from ..utils._typing import Tensor
 
 
 def with_generator(

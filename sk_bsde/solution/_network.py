@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import tensorflow as tf
 
-from .._tensors import Graph
-from .._typing import Array, Tensor
 from ..networks._stack import Architecture, Stack
 from ..networks._weights import Weights
 from ..simulation._program import Doubt
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
+from ..utils._tensors import Graph
+from ..utils._typing import Array, Tensor
 from ._ansatz import Inputs, PlainAnsatz
 from ._generator import with_generator
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._tensors import Graph, finite_or_zero, value_and_gradient
-from .._typing import Array, Tensor
 from ..simulation._calendar import MOMENT
+from ..utils._tensors import Graph, finite_or_zero, value_and_gradient
+from ..utils._typing import Array, Tensor
 from ._fitted import ConstrainedSolution, Network, symmetric_jacobian
 
 # Over the horizon. It turns the gap to the obstacle into a rate that the residual compares with.

@@ -5,8 +5,6 @@ from collections.abc import Callable
 import numpy as np
 import tensorflow as tf
 
-from .._tensors import Graph
-from .._typing import Tensor
 from ..networks._jets import Jet, concat
 from ..networks._weights import Weights
 from ..simulation._pilot import PilotPaths
@@ -15,6 +13,8 @@ from ..simulation._rounding import RoundedPayoff
 from ..simulation._simulator import Simulator
 from ..simulation._stopping import BARRED, Schedule
 from ..simulation._summary import PilotSummary
+from ..utils._tensors import Graph
+from ..utils._typing import Tensor
 
 # Of T. It keeps the widths on a date from being zero.
 _LEAST_TIME = 1e-8

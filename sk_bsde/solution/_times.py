@@ -3,10 +3,10 @@
 import numpy as np
 import tensorflow as tf
 
-from .._typing import Tensor
 from ..networks._jets import Jet, concat
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
+from ..utils._typing import Tensor
 
 # Of T: the shortest time scale that the logarithm resolves.
 _LOG_OFFSET = 0.003

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._typing import Tensor
 from ..networks._weights import Weights
 from ..simulation._pilot import PilotPaths
 from ..simulation._program import Program
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
+from ..utils._typing import Tensor
 
 
 class Travel:

@@ -8,12 +8,6 @@ from typing import Any, Generic, Self, TypeVar, cast
 
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
-from .._devices import runs_tensorflow
-from .._estimator import EquationEstimator
-from .._random import resolve_seed
-from .._typing import Array, Params
-from .._validation import Points, as_points, check_choice, check_integer
-from .._warnings import warn
 from ..equations._base import Equation, as_equation
 from ..evaluation._newton import NewtonEstimator
 from ..evaluation._results import Estimate, Paths
@@ -23,6 +17,12 @@ from ..persistence._solver_file import SolverFile
 from ..persistence._state import FitResult, FitState
 from ..simulation._program import Doubt
 from ..solution._stopped import StoppedSolution
+from ..utils._devices import runs_tensorflow
+from ..utils._estimator import EquationEstimator
+from ..utils._random import resolve_seed
+from ..utils._typing import Array, Params
+from ..utils._validation import Points, as_points, check_choice, check_integer
+from ..utils._warnings import warn
 from ._fit import run_fit
 from ._graphs import DEFAULT_N_EVAL, FitGraphs
 from ._report import report

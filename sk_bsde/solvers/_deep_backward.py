@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .._validation import check_integer
 from ..losses._backward import BackwardLoss
 from ..losses._base import Loss
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
 from ..solution._conventions import Conventions
 from ..solution._piecewise import PiecewiseNetwork
+from ..utils._validation import check_integer
 from ._base import BaseSolver
 from ._doc import with_shared_doc
 from ._residual_settings import LEARNING_RATE, VALIDATION_SIZE, ResidualSettings

@@ -5,12 +5,12 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
-from .._validation import check_choice, check_flag, check_integer
 from ..losses.deep_bsde._loss import DeepBSDELoss
 from ..networks._stack import ARCHITECTURES
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
 from ..solution._conventions import Conventions
+from ..utils._validation import check_choice, check_flag, check_integer
 from ._base import PolishableSolver
 from ._doc import with_shared_doc
 from ._settings import PAPER_TRAINING, PolishableSettings, network_size

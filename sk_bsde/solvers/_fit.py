@@ -8,9 +8,6 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .._random import resolve_seed
-from .._typing import Params
-from .._warnings import collecting, warn
 from ..audit._audit import DISAGREES
 from ..equations._base import Equation
 from ..persistence._fingerprint import Fingerprint
@@ -20,6 +17,9 @@ from ..simulation._summary import PilotSummary
 from ..simulation._vetting import warn_of_callbacks
 from ..solution._conventions import conventions_of, latest_version
 from ..training._trainer import Diverged
+from ..utils._random import resolve_seed
+from ..utils._typing import Params
+from ..utils._warnings import collecting, warn
 from ._advice import explain
 from ._graphs import FitGraphs
 from ._memory import within_memory

@@ -7,12 +7,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._validation import check_choice, check_integer, check_real
 from ..evaluation._operator import GammaOperator
 from ..losses._fixed_point import SCHEMES, FixedPointLoss, FixedSampleLoss, FreshSampleLoss
 from ..simulation._simulator import Simulator
 from ..simulation._summary import PilotSummary
 from ..solution._conventions import Conventions
+from ..utils._validation import check_choice, check_integer, check_real
 from ._base import PolishableSolver
 from ._doc import with_shared_doc
 from ._settings import PAPER_TRAINING, PolishableSettings, network_size

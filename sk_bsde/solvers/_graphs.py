@@ -8,10 +8,6 @@ from typing import Any
 import numpy as np
 from sklearn.utils import gen_batches
 
-from .._random import Stream
-from .._tensors import Graph, finite_or_zero, value_and_gradient
-from .._typing import Array
-from .._validation import Points
 from ..evaluation._checker import Checker
 from ..evaluation._postprocessing import PostProcessing
 from ..evaluation._quiet_directions import with_quiet_directions
@@ -23,6 +19,10 @@ from ..simulation._summary import PilotSummary
 from ..solution._conventions import Conventions
 from ..solution._fitted import FittedSolution
 from ..solution._stopped import StoppedSolution
+from ..utils._random import Stream
+from ..utils._tensors import Graph, finite_or_zero, value_and_gradient
+from ..utils._typing import Array
+from ..utils._validation import Points
 from ._residual_settings import ResidualSettings
 from ._settings import Settings
 

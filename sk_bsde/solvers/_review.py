@@ -5,13 +5,13 @@ import math
 
 import numpy as np
 
-from .._random import Stream
-from .._warnings import warn
 from ..audit._audit import DISAGREES, Audit, audit
 from ..persistence._state import FitResult
 from ..simulation._clipping import fraction_clipped
 from ..simulation._conditions import find_steep_move
 from ..solution._fitted import FittedSolution
+from ..utils._random import Stream
+from ..utils._warnings import warn
 
 # In spreads of the solution: what clipping may change on a path, seen by the pilot or not.
 _CLIPPING_EFFECT = 4

@@ -10,8 +10,6 @@ from typing import Any, ClassVar, Self, TypedDict
 import numpy as np
 import tensorflow as tf
 
-from .._typing import Params
-from .._validation import check_choice, check_flag, check_integer, check_real
 from ..equations._base import Equation
 from ..evaluation._operator import GammaOperator
 from ..evaluation._verdict import Verdict
@@ -21,6 +19,8 @@ from ..simulation._summary import PilotSummary
 from ..solution._conventions import Conventions, latest_conventions
 from ..training._optimizers import FIRST_ORDER
 from ..training._schedules import SCHEDULES, Progress
+from ..utils._typing import Params
+from ..utils._validation import check_choice, check_flag, check_integer, check_real
 
 
 class _PaperTraining(TypedDict):

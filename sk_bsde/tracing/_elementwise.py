@@ -6,7 +6,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from .._typing import Tensor
+from ..utils._typing import Tensor
 from ._operands import alike, condition, number, operand, real
 from ._products import matmul
 

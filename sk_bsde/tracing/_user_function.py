@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._pickling import frozen_copy
-from .._runtime import few_passes
-from .._tensors import Graph
-from .._typing import Array, Tensor
-from .._untraced import Untraced
+from ..utils._pickling import frozen_copy
+from ..utils._runtime import few_passes
+from ..utils._tensors import Graph
+from ..utils._typing import Array, Tensor
+from ..utils._untraced import Untraced
 from ._array_tensor import as_arrays
 from ._callback import Callback
 from ._operands import real

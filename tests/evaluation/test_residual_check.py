@@ -3,12 +3,12 @@ import pytest
 import tensorflow as tf
 from helpers import KEY, PROCESSES, black_scholes, call, simulator_of, wave
 
-from sk_bsde._tensors import Graph, value_and_gradient
 from sk_bsde.evaluation._checker import Checker
 from sk_bsde.evaluation._quiet_directions import with_quiet_directions
 from sk_bsde.simulation._program import Doubt
 from sk_bsde.simulation._summary import PilotSummary
 from sk_bsde.solution._generator import with_generator
+from sk_bsde.utils._tensors import Graph, value_and_gradient
 
 
 class Formula:

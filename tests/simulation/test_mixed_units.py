@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sk_bsde import FixedPointSolver, check_equation
-from sk_bsde._random import Stream
 from sk_bsde.persistence._fingerprint import Fingerprint
 from sk_bsde.simulation._pilot import run_pilot
+from sk_bsde.utils._random import Stream
 
 
 def round_trip(sigma, du, dtype="float32", per_row=False):

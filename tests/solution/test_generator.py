@@ -4,8 +4,8 @@ import tensorflow as tf
 from helpers import PROCESSES, heat, loss_of, simulator_of, wave
 
 from sk_bsde import DeepGalerkinSolver
-from sk_bsde._tensors import Graph
 from sk_bsde.solution._generator import with_generator
+from sk_bsde.utils._tensors import Graph
 
 T = tf.constant([0.0, 0.4, 0.9], tf.float64)
 X = tf.constant([[0.3, 1.0], [1.1, 0.4], [0.7, 0.2]], tf.float64)

@@ -14,9 +14,10 @@ from helpers import SAVED_FILES, call, fitted, heat, quiet_fit, saved
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 import sk_bsde
-from sk_bsde import DeepBSDERegressor, DeepGalerkinSolver, FixedPointSolver, _runtime, solve
+from sk_bsde import DeepBSDERegressor, DeepGalerkinSolver, FixedPointSolver, solve
 from sk_bsde.simulation._anatomy import Anatomy
 from sk_bsde.solvers import _base
+from sk_bsde.utils import _runtime
 
 
 @pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")

@@ -6,9 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..._random import Key, Stream
-from ..._tensors import Graph, dot, loop, scan
-from ..._typing import Tensor
 from ...networks._stack import Architecture, Stack
 from ...networks._weights import Weights
 from ...simulation._region import Point
@@ -16,6 +13,9 @@ from ...simulation._simulator import Simulator
 from ...simulation._summary import PilotSummary
 from ...solution._ansatz import Inputs, PlainAnsatz
 from ...solution._network import SolutionNetwork
+from ...utils._random import Key, Stream
+from ...utils._tensors import Graph, dot, loop, scan
+from ...utils._typing import Tensor
 from .._base import Loss, flatten_paths, for_each_path
 from ._milstein import MilsteinTerms
 from ._regression import RegressionLoss, Targets

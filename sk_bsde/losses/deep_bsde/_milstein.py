@@ -3,12 +3,12 @@
 import numpy as np
 import tensorflow as tf
 
-from ..._tensors import dot
-from ..._typing import Tensor
 from ...networks._weights import Weights
 from ...simulation._simulator import Simulator
 from ...simulation._summary import PilotSummary
 from ...simulation._time_grid import TimeGrid
+from ...utils._tensors import dot
+from ...utils._typing import Tensor
 from .._base import flatten_paths, for_each_path
 from ._step import Hedge, Step
 

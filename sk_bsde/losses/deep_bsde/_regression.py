@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from ..._random import Key
-from ..._tensors import dot, draw_rows
-from ..._typing import Tensor
 from ...solution._network import SolutionNetwork
+from ...utils._random import Key
+from ...utils._tensors import dot, draw_rows
+from ...utils._typing import Tensor
 from .._base import Loss
 
 # Small, so that z shapes the solution between points, and its time step's bias does not move u.

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 
 Notice = tuple[str, type[UserWarning]]
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _collected: contextvars.ContextVar[list[Notice] | None] = contextvars.ContextVar(
     "collected", default=None
 )

@@ -1,0 +1,1 @@
+"""Helpers that know nothing of equations: graphs, random streams, checks, pickles. Private."""
