@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from .diagnosis._summary import PilotSummary
 from .equations._base import as_equation
-from .simulation._summary import PilotSummary
 from .solution._conventions import latest_conventions
 from .solution._features import can_follow_payoff
 from .solvers._base import BaseSolver

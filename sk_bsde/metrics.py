@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 from .equations._base import Equation, as_equation, on_points
 from .evaluation._check_equation import difference_gradient
 from .evaluation._score import fresh_paths
-from .simulation._simulator import Simulator
+from .sampling._simulator import Simulator
 from .solution._conventions import latest_conventions
 from .solution._fitted import FAR_FROM_PATHS
 from .utils._devices import runs_tensorflow

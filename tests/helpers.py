@@ -18,9 +18,9 @@ from sk_bsde import (
     ForwardBackwardRegressor,
     FunctionEquation,
 )
+from sk_bsde.diagnosis._summary import PilotSummary
 from sk_bsde.equations import HJB
-from sk_bsde.simulation._simulator import Simulator
-from sk_bsde.simulation._summary import PilotSummary
+from sk_bsde.sampling._simulator import Simulator
 from sk_bsde.solution._conventions import latest_conventions
 from sk_bsde.training._trainer import Trainer
 from sk_bsde.utils._random import Key

@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from sk_bsde.simulation._calendar import Calendar
-from sk_bsde.simulation._processes import Euler
-from sk_bsde.simulation._time_grid import TimeGrid
+from sk_bsde.problem._calendar import Calendar
+from sk_bsde.processes._base import Euler
+from sk_bsde.sampling._time_grid import TimeGrid
 from sk_bsde.solution._ansatz import GuidedAnsatz, PlainAnsatz
 from sk_bsde.solution._conventions import CONVENTIONS, latest_conventions, latest_version
 from sk_bsde.solution._fitted import FittedSolution

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from ..diagnosis._pilot import run_pilot
 from ..equations._base import Equation, as_equation, on_points
-from ..simulation._pilot import run_pilot
-from ..simulation._simulator import Simulator
-from ..simulation._vetting import warn_of_callbacks
+from ..sampling._simulator import Simulator
+from ..sampling._vetting import warn_of_callbacks
 from ..solution._conventions import latest_conventions
 from ..utils._devices import runs_tensorflow
 from ..utils._random import Stream

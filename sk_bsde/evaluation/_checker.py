@@ -3,9 +3,9 @@
 import functools
 import math
 
-from ..simulation._program import Doubt
 from ..solution._fitted import Network
 from ..solution._residual_network import ResidualNetwork
+from ..tracing._program import Doubt
 from ..utils._random import Key, Stream
 from ..utils._typing import Array, Field
 from ._linear_check import LinearCheck

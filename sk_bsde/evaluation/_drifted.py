@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..simulation._calendar import MOMENT
-from ..simulation._simulator import Simulator
-from ..simulation._tilt import Lean, Tilts
+from ..problem._calendar import MOMENT
+from ..sampling._importance import Lean, Tilts
+from ..sampling._simulator import Simulator
 from ..utils._random import Key
 from ..utils._tensors import loop
 from ..utils._typing import Array, Field, Tensor

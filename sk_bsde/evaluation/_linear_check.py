@@ -13,9 +13,9 @@ import numpy as np
 import tensorflow as tf
 from scipy import stats
 
-from ..simulation._program import Program
-from ..simulation._simulator import Simulator
-from ..simulation._sobol import sobol_increments
+from ..sampling._simulator import Simulator
+from ..sampling._sobol import sobol_increments
+from ..tracing._program import Program
 from ..utils._random import Key
 from ..utils._tensors import Graph
 from ..utils._typing import Array, Tensor

@@ -14,9 +14,9 @@ from typing import NamedTuple, NotRequired, TypedDict
 import numpy as np
 import tensorflow as tf
 
-from ..simulation._simulator import Simulator
-from ..simulation._summary import PilotSummary
-from ..simulation._tilt import Lean
+from ..diagnosis._summary import PilotSummary
+from ..sampling._importance import Lean
+from ..sampling._simulator import Simulator
 from ..utils._random import Key
 from ..utils._tensors import Graph, dot, finite_or_zero, loop
 from ..utils._typing import Array, Field, Tensor

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from sklearn.utils import gen_batches
 
-from ..simulation._simulator import Simulator
-from ..simulation._summary import PilotSummary
-from ..simulation._tilt import Tilts, Widening
+from ..diagnosis._summary import PilotSummary
+from ..sampling._importance import Tilts, Widening
+from ..sampling._simulator import Simulator
 from ..utils._random import Key
 from ..utils._tensors import Graph
 from ..utils._typing import Array, Field

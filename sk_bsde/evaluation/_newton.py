@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 import tensorflow as tf
 
-from ..simulation._simulator import Simulator
-from ..simulation._summary import PilotSummary
+from ..diagnosis._summary import PilotSummary
+from ..sampling._simulator import Simulator
 from ..utils._random import Key, Stream
 from ..utils._tensors import Graph
 from ..utils._typing import Array, Field

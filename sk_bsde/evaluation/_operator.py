@@ -12,7 +12,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import stats
 
-from ..simulation._simulator import Simulator
+from ..sampling._simulator import Simulator
 from ..utils._random import Key
 from ..utils._tensors import dot, loop
 from ..utils._typing import Field, Tensor

@@ -6,7 +6,7 @@ import math
 import numpy as np
 from scipy import linalg
 
-from ..simulation._simulator import Simulator
+from ..sampling._simulator import Simulator
 from ..utils._random import Key
 from ..utils._typing import Array
 from ._monte_carlo import GRADIENT_SLACK, MonteCarlo

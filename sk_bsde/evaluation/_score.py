@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..equations._base import Equation, on_points
-from ..simulation._simulator import Simulator
-from ..simulation._time_grid import uniform_grid
+from ..sampling._simulator import Simulator
+from ..sampling._time_grid import uniform_grid
 from ..utils._random import Stream
 from ..utils._typing import Array
 from ._monte_carlo import MonteCarlo

@@ -18,7 +18,7 @@ import numpy as np
 import tensorflow as tf
 from sklearn.utils import gen_batches
 
-from ..simulation._calendar import MOMENT, merged
+from ..problem._calendar import MOMENT, merged
 from ..solution._residual_network import ResidualNetwork
 from ..solution._stopped import is_best_to_stop, just_after
 from ..utils._random import Key, Stream

@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
-from ..simulation._summary import PilotSummary
-from ..simulation._survey import BLIND_SPOTS
+from ..diagnosis._summary import PilotSummary
+from ..diagnosis._survey import BLIND_SPOTS
 from ..utils._random import Key, Stream
 from ..utils._typing import Array
 from ._checker import Checker

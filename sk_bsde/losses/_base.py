@@ -6,10 +6,10 @@ from typing import Any
 
 import tensorflow as tf
 
+from ..diagnosis._pilot import PILOT_STEPS, run_pilot
+from ..diagnosis._summary import PilotSummary
 from ..networks._weights import Weights
-from ..simulation._pilot import PILOT_STEPS, run_pilot
-from ..simulation._simulator import Simulator
-from ..simulation._summary import PilotSummary
+from ..sampling._simulator import Simulator
 from ..solution._fitted import Network
 from ..utils._random import Key, Stream
 from ..utils._tensors import loop

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from ..diagnosis._summary import PilotSummary
 from ..evaluation._operator import GammaOperator, StratifiedOperator
-from ..simulation._simulator import Simulator
-from ..simulation._summary import PilotSummary
+from ..sampling._simulator import Simulator
 from ..solution._ansatz import PlainAnsatz
 from ..solution._network import SolutionNetwork
 from ..utils._random import Key, Stream

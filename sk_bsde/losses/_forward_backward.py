@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ..simulation._simulator import Simulator
-from ..simulation._summary import PilotSummary
+from ..diagnosis._summary import PilotSummary
+from ..sampling._simulator import Simulator
 from ..solution._ansatz import PlainAnsatz
 from ..solution._network import SolutionNetwork
 from ..utils._random import Key

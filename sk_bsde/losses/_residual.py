@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from ..diagnosis._pilot import PILOT_STEPS, run_pilot
+from ..diagnosis._summary import PilotSummary
 from ..evaluation._drifted import DriftedPaths, Nodes
-from ..simulation._pilot import PILOT_STEPS, run_pilot
-from ..simulation._simulator import Simulator
-from ..simulation._summary import PilotSummary
+from ..sampling._simulator import Simulator
 from ..solution._residual_network import Parameters, Points, ResidualNetwork
 from ..utils._random import Key, Stream
 from ..utils._tensors import Graph, draw_rows, finite_or_zero

@@ -7,8 +7,8 @@ import numpy as np
 import tensorflow as tf
 
 from ..evaluation._drifted import cells_before
-from ..simulation._calendar import MOMENT, merged
-from ..simulation._stopping import BARRED
+from ..problem._calendar import MOMENT, merged
+from ..problem._stopping import BARRED
 from ..solution._residual_network import Parameters
 from ..solution._stopped import GAP_RATE, just_after
 from ..utils._random import Key

@@ -5,11 +5,11 @@ from typing import Any
 import joblib
 
 from .._version import __version__
+from ..diagnosis._pilot import run_pilot
 from ..equations._base import Equation
 from ..persistence._content import digest
 from ..persistence._fingerprint import Fingerprint
-from ..simulation._pilot import run_pilot
-from ..simulation._simulator import Simulator
+from ..sampling._simulator import Simulator
 from ..solution._conventions import latest_conventions
 from ..solvers._base import BaseSolver
 from ..utils._devices import runs_tensorflow

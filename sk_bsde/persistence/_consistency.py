@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..simulation._summary import PilotSummary
-from ..simulation._survey import BLIND_SPOTS, Survey
+from ..diagnosis._summary import PilotSummary
+from ..diagnosis._survey import BLIND_SPOTS, Survey
 from ..training._schedules import Progress
 from ..utils._typing import Array
 from ._state import FitState

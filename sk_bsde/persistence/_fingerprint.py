@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 import tensorflow as tf
 
-from ..simulation._pilot import PilotPaths
-from ..simulation._simulator import Simulator
+from ..diagnosis._pilot import PilotPaths
+from ..sampling._simulator import Simulator
 from ..utils._typing import Array
 
 # Enough to meet a change in a few per cent of the paths' range, at little cost to a file's size.

@@ -2,12 +2,12 @@
 
 from typing import Any
 
+from ..approximations._curves import Curves
+from ..approximations._quadratic import Quadratic
 from ..audit._audit import Audit
-from ..simulation._curves import Curves
-from ..simulation._envelope import Envelope
-from ..simulation._quadratic import Quadratic
-from ..simulation._summary import PilotSummary
-from ..simulation._survey import Survey
+from ..diagnosis._envelope import Envelope
+from ..diagnosis._summary import PilotSummary
+from ..diagnosis._survey import Survey
 from ..solution._conventions import CONVENTIONS
 from ..solution._fitted import StartCorrection
 from ..training._schedules import Progress

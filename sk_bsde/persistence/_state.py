@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from ..audit._audit import Audit
-from ..simulation._summary import PilotSummary
+from ..diagnosis._summary import PilotSummary
 from ..solution._conventions import Conventions, conventions_of
 from ..solution._fitted import StartCorrection
 from ..training._trainer import TrainingState

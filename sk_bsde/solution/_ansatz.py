@@ -6,10 +6,10 @@ from typing import NamedTuple, Required, TypedDict
 import numpy as np
 import tensorflow as tf
 
+from ..diagnosis._summary import PilotSummary
 from ..networks._fronts import Fronts
 from ..networks._weights import Weights
-from ..simulation._simulator import Simulator
-from ..simulation._summary import PilotSummary
+from ..sampling._simulator import Simulator
 from ..utils._tensors import dot, finite_or_zero, value_and_gradient
 from ..utils._typing import Array, Tensor
 

@@ -8,11 +8,11 @@ better part goes in a new row.
 import dataclasses
 from collections.abc import Callable, Mapping
 
-from ..simulation._calendar import Calendar
-from ..simulation._processes import named_process
-from ..simulation._recognition import recognised_process
-from ..simulation._simulator import PathConventions
-from ..simulation._time_grid import dated_grid
+from ..problem._calendar import Calendar
+from ..processes._base import named_process
+from ..processes._recognition import recognised_process
+from ..sampling._simulator import PathConventions
+from ..sampling._time_grid import dated_grid
 from ..utils._random import Key
 from ._ansatz import GuidedAnsatz, PlainAnsatz
 from ._fitted import ConstrainedSolution, FittedSolution, Network

@@ -7,17 +7,17 @@ import numpy as np
 import tensorflow as tf
 from scipy import stats
 
+from ..approximations._skew import measure_skew, stretch
+from ..diagnosis._mollified import RoundedPayoff
+from ..diagnosis._pilot import PilotPaths
+from ..diagnosis._rare import skeleton_paths
+from ..diagnosis._summary import PilotSummary, classify
 from ..networks._weights import Weights
-from ..simulation._pilot import PilotPaths
-from ..simulation._rare import skeleton_paths
-from ..simulation._rounding import RoundedPayoff
-from ..simulation._simulator import Simulator
-from ..simulation._skew import measure_skew, stretch
-from ..simulation._summary import PilotSummary, classify
+from ..problem._operator import with_generator
+from ..sampling._simulator import Simulator
 from ..utils._tensors import dot, finite_or_zero
 from ..utils._typing import Array, Tensor
 from ..utils._warnings import warn
-from ._generator import with_generator
 from ._stopping_shapes import StoppingShapes
 from ._travel import Travel
 

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import tensorflow as tf
 
+from ..diagnosis._summary import PilotSummary
 from ..networks._stack import Architecture, Stack
 from ..networks._weights import Weights
-from ..simulation._program import Doubt
-from ..simulation._simulator import Simulator
-from ..simulation._summary import PilotSummary
+from ..problem._operator import with_generator
+from ..sampling._simulator import Simulator
+from ..tracing._program import Doubt
 from ..utils._tensors import Graph
 from ..utils._typing import Array, Tensor
 from ._ansatz import Inputs, PlainAnsatz
-from ._generator import with_generator
 
 # SiLU: Du needs a smooth activation, and this one does not saturate.
 _SMOOTH = Architecture(activation=lambda z: z * tf.sigmoid(z))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ..simulation._pilot import PilotPaths
+from ..diagnosis._pilot import PilotPaths
 from ..utils._typing import Array, Tensor
 from ._residual_network import Parameters, ResidualNetwork
 

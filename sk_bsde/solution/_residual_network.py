@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from ..diagnosis._pilot import PilotPaths
+from ..diagnosis._summary import PilotSummary
 from ..networks._jets import Coordinates, Jet, concat
 from ..networks._weights import Weights
-from ..simulation._pilot import PilotPaths
-from ..simulation._program import Doubt
-from ..simulation._simulator import Simulator
-from ..simulation._summary import PilotSummary
+from ..sampling._simulator import Simulator
+from ..tracing._program import Doubt
 from ..utils._tensors import Graph, value_and_gradient, with_finite_gradient
 from ..utils._typing import Array, Tensor
 from ._features import Columns, Features, RewrittenPayoff

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..simulation._calendar import MOMENT
+from ..problem._calendar import MOMENT
 from ..utils._tensors import Graph, finite_or_zero, value_and_gradient
 from ..utils._typing import Array, Tensor
 from ._fitted import ConstrainedSolution, Network, symmetric_jacobian

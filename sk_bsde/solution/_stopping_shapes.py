@@ -5,14 +5,14 @@ from collections.abc import Callable
 import numpy as np
 import tensorflow as tf
 
+from ..diagnosis._mollified import RoundedPayoff
+from ..diagnosis._pilot import PilotPaths
+from ..diagnosis._summary import PilotSummary
 from ..networks._jets import Jet, concat
 from ..networks._weights import Weights
-from ..simulation._pilot import PilotPaths
-from ..simulation._program import HELD, Doubt, Program
-from ..simulation._rounding import RoundedPayoff
-from ..simulation._simulator import Simulator
-from ..simulation._stopping import BARRED, Schedule
-from ..simulation._summary import PilotSummary
+from ..problem._stopping import BARRED, Schedule
+from ..sampling._simulator import Simulator
+from ..tracing._program import HELD, Doubt, Program
 from ..utils._tensors import Graph
 from ..utils._typing import Tensor
 

@@ -3,9 +3,9 @@
 import numpy as np
 import tensorflow as tf
 
+from ..diagnosis._summary import PilotSummary
 from ..networks._jets import Jet, concat
-from ..simulation._simulator import Simulator
-from ..simulation._summary import PilotSummary
+from ..sampling._simulator import Simulator
 from ..utils._typing import Tensor
 
 # Of T: the shortest time scale that the logarithm resolves.

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from ..diagnosis._pilot import PilotPaths
+from ..diagnosis._summary import PilotSummary
 from ..networks._weights import Weights
-from ..simulation._pilot import PilotPaths
-from ..simulation._program import Program
-from ..simulation._simulator import Simulator
-from ..simulation._summary import PilotSummary
+from ..sampling._simulator import Simulator
+from ..tracing._program import Program
 from ..utils._typing import Tensor
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ..diagnosis._summary import PilotSummary
 from ..evaluation._verdict import Verdict
-from ..simulation._simulator import Simulator
-from ..simulation._summary import PilotSummary
+from ..sampling._simulator import Simulator
 from ._settings import PolishableSettings, Settings
 
 # A default scheme has about this many steps.

@@ -15,8 +15,8 @@ from ..evaluation._score import score
 from ..persistence._layout import pop_from_pickle, to_pickle
 from ..persistence._solver_file import SolverFile
 from ..persistence._state import FitResult, FitState
-from ..simulation._program import Doubt
 from ..solution._stopped import StoppedSolution
+from ..tracing._program import Doubt
 from ..utils._devices import runs_tensorflow
 from ..utils._estimator import EquationEstimator
 from ..utils._random import resolve_seed

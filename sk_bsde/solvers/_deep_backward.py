@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ..diagnosis._summary import PilotSummary
 from ..losses._backward import BackwardLoss
 from ..losses._base import Loss
-from ..simulation._simulator import Simulator
-from ..simulation._summary import PilotSummary
+from ..sampling._simulator import Simulator
 from ..solution._conventions import Conventions
 from ..solution._piecewise import PiecewiseNetwork
 from ..utils._validation import check_integer

@@ -5,10 +5,10 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+from ..diagnosis._summary import PilotSummary
 from ..losses.deep_bsde._loss import DeepBSDELoss
 from ..networks._stack import ARCHITECTURES
-from ..simulation._simulator import Simulator
-from ..simulation._summary import PilotSummary
+from ..sampling._simulator import Simulator
 from ..solution._conventions import Conventions
 from ..utils._validation import check_choice, check_flag, check_integer
 from ._base import PolishableSolver

@@ -9,12 +9,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ..audit._audit import DISAGREES
+from ..diagnosis._summary import PilotSummary
 from ..equations._base import Equation
 from ..persistence._fingerprint import Fingerprint
 from ..persistence._solver_file import SolverFile
 from ..persistence._state import FitRecord, FitState
-from ..simulation._summary import PilotSummary
-from ..simulation._vetting import warn_of_callbacks
+from ..sampling._vetting import warn_of_callbacks
 from ..solution._conventions import conventions_of, latest_version
 from ..training._trainer import Diverged
 from ..utils._random import resolve_seed

@@ -7,10 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..diagnosis._summary import PilotSummary
 from ..evaluation._operator import GammaOperator
 from ..losses._fixed_point import SCHEMES, FixedPointLoss, FixedSampleLoss, FreshSampleLoss
-from ..simulation._simulator import Simulator
-from ..simulation._summary import PilotSummary
+from ..sampling._simulator import Simulator
 from ..solution._conventions import Conventions
 from ..utils._validation import check_choice, check_integer, check_real
 from ._base import PolishableSolver

@@ -5,9 +5,9 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+from ..diagnosis._summary import PilotSummary
 from ..losses._forward_backward import OneStepLoss, UnbiasedStepLoss
-from ..simulation._simulator import Simulator
-from ..simulation._summary import PilotSummary
+from ..sampling._simulator import Simulator
 from ..solution._conventions import Conventions
 from ..utils._validation import check_choice, check_integer
 from ._base import PolishableSolver

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from sklearn.utils import gen_batches
 
+from ..diagnosis._summary import PilotSummary
 from ..evaluation._checker import Checker
 from ..evaluation._postprocessing import PostProcessing
 from ..evaluation._quiet_directions import with_quiet_directions
 from ..evaluation._results import Estimate, Paths
 from ..evaluation._score import solution_error
 from ..persistence._state import FitState
-from ..simulation._simulator import Simulator
-from ..simulation._summary import PilotSummary
+from ..sampling._simulator import Simulator
 from ..solution._conventions import Conventions
 from ..solution._fitted import FittedSolution
 from ..solution._stopped import StoppedSolution

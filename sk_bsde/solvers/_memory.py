@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import tensorflow as tf
 
-from ..simulation._simulator import Simulator
+from ..sampling._simulator import Simulator
 from ..utils._devices import gpu_memory_limit
 from ._settings import Settings
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from ..audit._audit import Audit
 from ..persistence._state import FitState
-from ..simulation._simulator import Simulator
+from ..sampling._simulator import Simulator
 from ..solution._fitted import FittedSolution, Network
 from ..solution._residual_network import ResidualNetwork
 

@@ -5,12 +5,12 @@ from typing import Self
 
 import numpy as np
 
+from ..diagnosis._summary import PilotSummary
 from ..evaluation._verdict import Verdict
 from ..losses._base import Loss
 from ..losses._residual import ResidualLoss
 from ..losses._stopping import StoppingLoss
-from ..simulation._simulator import Simulator
-from ..simulation._summary import PilotSummary
+from ..sampling._simulator import Simulator
 from ..solution._conventions import Conventions
 from ..training._optimizers import OPTIMIZERS
 from ..training._schedules import Progress

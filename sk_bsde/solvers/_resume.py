@@ -8,7 +8,7 @@ from ..persistence._content import same_value
 from ..persistence._solver_file import SolverFile
 from ..persistence._state import FitState
 from ..persistence._values import can_save, decode, encode
-from ..simulation._simulator import Simulator
+from ..sampling._simulator import Simulator
 from ..utils._typing import Params
 from ._settings import Settings
 

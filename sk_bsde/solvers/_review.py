@@ -6,9 +6,9 @@ import math
 import numpy as np
 
 from ..audit._audit import DISAGREES, Audit, audit
+from ..diagnosis._clipping import fraction_clipped
 from ..persistence._state import FitResult
-from ..simulation._clipping import fraction_clipped
-from ..simulation._conditions import find_steep_move
+from ..problem._conditions import find_steep_move
 from ..solution._fitted import FittedSolution
 from ..utils._random import Stream
 from ..utils._warnings import warn

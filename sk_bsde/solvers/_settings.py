@@ -10,12 +10,12 @@ from typing import Any, ClassVar, Self, TypedDict
 import numpy as np
 import tensorflow as tf
 
+from ..diagnosis._summary import PilotSummary
 from ..equations._base import Equation
 from ..evaluation._operator import GammaOperator
 from ..evaluation._verdict import Verdict
 from ..losses._base import Loss
-from ..simulation._simulator import Simulator
-from ..simulation._summary import PilotSummary
+from ..sampling._simulator import Simulator
 from ..solution._conventions import Conventions, latest_conventions
 from ..training._optimizers import FIRST_ORDER
 from ..training._schedules import SCHEDULES, Progress

@@ -3,7 +3,7 @@
 import collections
 import time
 
-from ..simulation._simulator import Simulator
+from ..sampling._simulator import Simulator
 
 # What one training step and the smallest check take, on two cores: for each date, at which all
 # paths stop; and for each number in the second derivatives of the walls at one point.

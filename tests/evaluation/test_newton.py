@@ -3,9 +3,9 @@ import pytest
 import tensorflow as tf
 from helpers import KEY, PROCESSES, simulator_of, wave
 
+from sk_bsde.diagnosis._summary import PilotSummary
 from sk_bsde.evaluation import _newton
 from sk_bsde.evaluation._newton import NewtonEstimator
-from sk_bsde.simulation._summary import PilotSummary
 
 
 def newton_around(process, field):

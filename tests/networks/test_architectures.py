@@ -6,10 +6,10 @@ import tensorflow as tf
 from helpers import settings_of, simulator_of
 
 from sk_bsde import DeepBSDERegressor, FixedPointSolver
+from sk_bsde.diagnosis._summary import PilotSummary
 from sk_bsde.equations import HJB
 from sk_bsde.networks._layers import LSTM
 from sk_bsde.networks._weights import Weights
-from sk_bsde.simulation._summary import PilotSummary
 from sk_bsde.solution._conventions import latest_conventions
 
 

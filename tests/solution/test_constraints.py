@@ -5,8 +5,8 @@ import pytest
 from helpers import call, heat, quiet_fit, simulator_of
 
 from sk_bsde import FixedPointSolver
+from sk_bsde.diagnosis._summary import PilotSummary
 from sk_bsde.equations import NonLipschitzTerminal
-from sk_bsde.simulation._summary import PilotSummary
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*far from the paths")
 SPOTS = np.linspace(50, 150, 101)

@@ -15,7 +15,7 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 import sk_bsde
 from sk_bsde import DeepBSDERegressor, DeepGalerkinSolver, FixedPointSolver, solve
-from sk_bsde.simulation._anatomy import Anatomy
+from sk_bsde.processes._coordinates import Anatomy
 from sk_bsde.solvers import _base
 from sk_bsde.utils import _runtime
 

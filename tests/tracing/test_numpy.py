@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy import special
 
 from sk_bsde import DeepGalerkinSolver, FunctionEquation
-from sk_bsde.simulation._program import Doubt
 from sk_bsde.tracing._elementwise import UFUNCS
+from sk_bsde.tracing._program import Doubt
 from sk_bsde.tracing._user_function import UserFunction
 from sk_bsde.utils._tensors import Graph, value_and_gradient
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from ...diagnosis._summary import PilotSummary
 from ...networks._stack import Architecture, Stack
 from ...networks._weights import Weights
-from ...simulation._region import Point
-from ...simulation._simulator import Simulator
-from ...simulation._summary import PilotSummary
+from ...sampling._region import Point
+from ...sampling._simulator import Simulator
 from ...solution._ansatz import Inputs, PlainAnsatz
 from ...solution._network import SolutionNetwork
 from ...utils._random import Key, Stream

@@ -3,10 +3,10 @@
 import numpy as np
 import tensorflow as tf
 
+from ...diagnosis._summary import PilotSummary
 from ...networks._weights import Weights
-from ...simulation._simulator import Simulator
-from ...simulation._summary import PilotSummary
-from ...simulation._time_grid import TimeGrid
+from ...sampling._simulator import Simulator
+from ...sampling._time_grid import TimeGrid
 from ...utils._tensors import dot
 from ...utils._typing import Tensor
 from .._base import flatten_paths, for_each_path

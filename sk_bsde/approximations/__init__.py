@@ -1,0 +1,1 @@
+"""What is known of u before training. Private."""

@@ -1,0 +1,69 @@
+"""A first guess of u from the pilot paths: level(t) + slope(t) * g(x)."""
+
+import numpy as np
+from numpy.polynomial.polynomial import polyvander
+
+from ..sampling._simulator import Simulator
+from ..utils._tensors import finite_or_zero, value_and_gradient
+from ..utils._typing import Array, Tensor
+from ._pilot import PilotPaths, over_step
+
+# A cubic can follow a turn or two of u in time; the network mends the rest.
+_DEGREE = 3
+# Where g varies by less than a tenth of the solution's spread, the slope stays near what it was.
+_RIDGE = 0.01
+# In spreads of the solution. A source can shift u far more than it can scatter it.
+_TAME_SPREAD, _TAME_MEAN = 10, 1000
+# Collinear terms are dropped at a level that float32 paths cannot resolve.
+_RCOND = 1e-5
+
+
+def source_over_step(
+    simulator: Simulator, pilot: PilotPaths, node: int, x: Tensor, u: Tensor, du: Tensor
+) -> Array:
+    """f at a node; or its mean over the step up to it, if a short event may lie there."""
+
+    def at(now: float) -> Array:
+        return finite_or_zero(simulator.f(simulator.times(now, x), x, u, du)).numpy()
+
+    if not simulator.calendar.is_eventful:
+        return at(pilot.t[node])
+    return over_step(simulator, len(pilot.t) - 1, max(node - 1, 0), at)
+
+
+def _backward_values(simulator: Simulator, pilot: PilotPaths, use_g: bool, scale: float) -> Array:
+    """g(X_T) plus the integral of f, with u regressed on g at each node, going back from T."""
+    values, slope = [pilot.g[-1].astype(np.float64)], float(use_g)
+    for i in range(len(pilot.t) - 1, 0, -1):
+        x = simulator.tensor(pilot.x[i])
+        u, du = np.full(len(x), values[-1].mean()), 0 * x
+        if use_g:
+            centred = pilot.g[i] - pilot.g[i].mean(dtype=np.float64)
+            ridge = _RIDGE * scale**2
+            slope = (np.mean(centred * values[-1]) + ridge * slope) / (centred.var() + ridge)
+            u = u + slope * centred
+            du = slope * finite_or_zero(value_and_gradient(simulator.g, x)[1])
+        source = source_over_step(simulator, pilot, i, x, simulator.tensor(u), du)
+        values.append(values[-1] + (pilot.t[i] - pilot.t[i - 1]) * source)
+    return np.array(values[::-1])
+
+
+def first_guess(
+    simulator: Simulator, pilot: PilotPaths, payoff: str, mean: float, scale: float
+) -> tuple[Array, Array, float]:
+    """The polynomials `level` and `slope`, for g and u less `mean` and over `scale`; and Y0."""
+    with np.errstate(all="ignore"):
+        values = (_backward_values(simulator, pilot, payoff != "rough", scale) - mean) / scale
+        tame = np.all(values.std(axis=1) < _TAME_SPREAD) and np.all(
+            np.abs(values.mean(axis=1)) < _TAME_MEAN
+        )
+    if not tame:
+        # A stiff or singular driver has upset the explicit steps.
+        values = np.broadcast_to((pilot.g[-1] - mean) / scale, values.shape)
+    # u is smooth before T, so a kinked g must have left the guess by t = 0.
+    lowest = {"smooth": 0, "kinked": 1, "rough": _DEGREE + 1}[payoff]
+    powers = np.repeat(polyvander(pilot.t / simulator.T, _DEGREE), values.shape[1], axis=0)
+    design = np.hstack([powers, powers[:, lowest:] * (pilot.g.reshape(-1, 1) - mean) / scale])
+    solution = np.linalg.lstsq(design.astype(np.float64), values.ravel(), rcond=_RCOND)[0]
+    level, slope = np.split(solution, [_DEGREE + 1])
+    return level, np.pad(slope, (lowest, 0)), mean + scale * float(values[0].mean())

@@ -1,0 +1,122 @@
+"""The search for rare paths that carry much of u(0, x0)."""
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+from scipy import signal
+from sklearn.utils import gen_batches
+
+from ..sampling._simulator import Simulator
+from ..utils._typing import Array, Tensor
+from ._discounted_payoff import Worth
+from ._mollified import RoundedPayoff
+from ._pilot import PILOT_STEPS, PilotPaths, n_pilot_paths, walk
+
+# A search is made if the paths count as less than this share of their number, or if fewer than
+# this share of them lie on one side of a kink.
+_FEW_EFFECTIVE, _FEW_BEYOND = 0.25, 0.02
+# In standard deviations. Beyond the last, float32 could not hold the probability's square.
+_RADII, _BUMP = np.linspace(-9, 9, 91), 0.05
+# A place counts if it is this far out, is worth this many times the mean path, and carries this
+# share of the value. The first two are those of a lognormal worth whose paths count as a tenth.
+_LEAST_RADIUS, _LEAST_WORTH, _LEAST_SHARE = 1.5, 3.0, 1e-3
+_MOST_LINES, _MOST_TILTS = 24, 8
+# Two places whose directions have a larger cosine are one.
+_ALIKE = 0.9
+# Each block of time and each noise costs one path.
+_MOST_BUMPS = 2048
+
+
+class Findings(NamedTuple):
+    # As `Tilts` takes them.
+    rates: Array
+    # g was the same on every path, although it is written as if it varied.
+    is_blind: bool = False
+    # More places count than can be sampled.
+    is_scattered: bool = False
+
+
+def find_rare_paths(simulator: Simulator, pilot: PilotPaths, worth: Worth) -> Findings:
+    """Along lines of noise-free paths, find the maxima of worth times likelihood.
+
+    The lines are those on which the worth, a kink's inner quantity or a coordinate grows fastest.
+    """
+    ends, gross = simulator.tensor(pilot.x[-1]), worth.gross
+    payoff = RoundedPayoff(simulator, ends[:3]) if simulator.payoff_doubt else None
+
+    def inner(x: Tensor) -> Array:
+        parts = payoff.inner(x) if payoff and payoff.kinks else []
+        return np.hstack([np.zeros((len(x), 0)), *parts])
+
+    kinks = payoff.kinks if payoff else []
+    breaks = np.repeat([not kink.is_extreme for kink in kinks], [kink.size for kink in kinks])
+    beyond = np.mean(inner(ends) > 0, axis=0)
+    unreached = breaks.astype(bool) & (np.abs(beyond - 0.5) > 0.5 - _FEW_BEYOND)
+    is_flat = not np.ptp(pilot.g[-1]) and not simulator.payoff_program.is_constant
+    is_flat = is_flat and (bool(simulator.payoff_doubt) or not gross.any())
+    is_even = gross.mean() ** 2 > _FEW_EFFECTIVE * np.mean(gross**2)
+    n_blocks = 2 ** int(np.log2(np.clip(_MOST_BUMPS // simulator.m, 1, PILOT_STEPS)))
+    if is_even and not is_flat and not unreached.any():
+        return Findings(np.zeros((0, n_blocks, simulator.m)))
+
+    def skeletons(shifts: Array) -> tuple[Array, ...]:
+        """For shifts in standard deviations: the worth, what may lead to it, and g."""
+        rates = shifts.reshape(len(shifts), n_blocks, -1) * (n_blocks / simulator.T) ** 0.5
+        runs = []
+        for rows in gen_batches(len(rates), n_pilot_paths(simulator)):
+            paths = skeleton_paths(simulator, rates[rows])
+            end = paths.x[-1]
+            leads = np.hstack([inner(simulator.tensor(end)), end], dtype=np.float64)
+            runs.append((Worth.along(simulator, paths).gross, leads, paths.g[-1]))
+        return tuple(map(np.concatenate, zip(*runs, strict=True)))
+
+    size = n_blocks * simulator.m
+    near, leads, _ = skeletons(_BUMP * np.eye(size + 1, size, -1))
+    slopes = np.nan_to_num(np.c_[near, leads][1:] - np.r_[near[0], leads[0]]).T
+    lines = slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300)
+    # For a g that pays only where several conditions hold.
+    together = np.where(beyond < 0.5, unreached, -1.0 * unreached) @ lines[1 : 1 + len(beyond)]
+    lines = np.vstack([together / (np.linalg.norm(together) + 1e-300), lines])
+    # The nearest kinks come first, and the coordinates last.
+    distances = np.abs(leads[0]) / (np.linalg.norm(slopes[1:], axis=1) + 1e-300)
+    order = np.r_[0, 1, 2 + np.argsort(distances[: len(beyond)]), 2 + len(beyond) : len(lines)]
+    lines = _distinct(lines[order][lines[order].any(axis=1)], _MOST_LINES, signed=False)
+    if not len(lines):
+        return Findings(np.zeros((0, n_blocks, simulator.m)), is_flat)
+
+    shifts = (lines[:, None] * _RADII[:, None]).reshape(-1, size)
+    found, _, payoffs = skeletons(shifts)
+    radii = np.tile(_RADII, len(lines))
+    scores = np.nan_to_num(found, posinf=0) * np.exp(-(radii**2) / 2)
+    peaks = np.ravel_multi_index(
+        signal.argrelmax(scores.reshape(len(lines), -1), 1), (len(lines), len(_RADII))
+    )
+    counts = (np.abs(radii) > _LEAST_RADIUS) & (found > _LEAST_WORTH * gross.mean())
+    counts &= scores > _LEAST_SHARE * max(gross.mean(), scores.max())
+    peaks = peaks[counts[peaks]]
+    best = _distinct(shifts[peaks[np.argsort(-scores[peaks])]], _MOST_TILTS + 1, signed=True)
+    rates = best[:_MOST_TILTS].reshape(-1, n_blocks, simulator.m) * (n_blocks / simulator.T) ** 0.5
+    is_blind = is_flat and not len(best) and (not gross.any() or not np.ptp(payoffs))
+    return Findings(rates, bool(is_blind), len(best) > _MOST_TILTS)
+
+
+def skeleton_paths(simulator: Simulator, rates: Array) -> PilotPaths:
+    """From x0, with the drifts `rates` (n, blocks, m) in the place of the noise."""
+
+    def move(i: int, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
+        block = int(float(t[0] + dt / 2) / simulator.T * rates.shape[1])
+        return simulator.process.step(t, x, dt, simulator.tensor(rates[:, block]) * dt)
+
+    return walk(simulator, tf.tile(simulator.tensor(simulator.x0[None]), [len(rates), 1]), move)
+
+
+def _distinct(vectors: Array, most: int, signed: bool) -> Array:
+    """The first ones that point in different directions."""
+    units = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+    kept: list[int] = []
+    for i, unit in enumerate(units):
+        cosines = units[kept] @ unit
+        if len(kept) < most and np.all((cosines if signed else np.abs(cosines)) < _ALIKE):
+            kept.append(i)
+    return vectors[kept]

@@ -1,0 +1,125 @@
+"""The equation's own expansion to second order in x, solved as an ordinary equation in time.
+
+For a linear-quadratic problem of control this is Riccati's equation, and exact.
+"""
+
+import numpy as np
+import tensorflow as tf
+from scipy import integrate
+
+from ..approximations._curves import Curves
+from ..approximations._quadratic import Quadratic, half_traces
+from ..sampling._simulator import Simulator
+from ..utils._tensors import Graph, dot, value_and_gradient
+from ..utils._typing import Array, Tensor
+from ._pilot import PilotPaths
+
+# Of the second differences of g along lines between paths: what the third may be.
+_MOST_CUBIC = 0.05
+# Its cost is the cube of the dimension, and the residual loss stops here too.
+_MOST_DIMENSIONS = 300
+# Just above float32's noise in the rates. A solution that needs more steps is exploding.
+_TOLERANCE, _MOST_STEPS = 1e-6, 600
+# Each of the solver's steps gives this many cells of the curves.
+_CELLS_PER_STEP = 3
+_MOST_FORMS, _LEAST_FORM = 16, 1e-9
+
+
+def is_nearly_quadratic(simulator: Simulator, pilot: PilotPaths) -> bool:
+    """Whether g is, as a first and cheap test."""
+    if simulator.payoff_doubt or simulator.d > _MOST_DIMENSIONS:
+        return False
+    one, other = np.split(pilot.x[-1, :64], 2)
+    values = [simulator.g(simulator.tensor(x)) for x in np.linspace(one, other, 4)]
+    second, third = (
+        np.abs(np.diff(np.array(values, np.float64), n, axis=0)).mean() for n in (2, 3)
+    )
+    return bool(third <= _MOST_CUBIC * second + simulator.rounding * np.abs(values).mean())
+
+
+class Expansion:
+    def __init__(self, simulator: Simulator) -> None:
+        self._simulator, self._rates = simulator, Graph(self._evaluate)
+
+    def _evaluate(self, t: Tensor, x: Tensor, form: Tensor) -> tuple[Tensor, Tensor]:
+        """-du/dt and its gradient, for u = y . form y about the first row."""
+        simulator = self._simulator
+        t, centre, form = simulator.times(t, x), x[:1], tf.ensure_shape(form, [simulator.d + 1] * 2)
+
+        def rate(x: Tensor) -> Tensor:
+            y = tf.pad(x - centre, [(0, 0), (0, 1)], constant_values=1)
+            rows = y @ form
+            du = 2 * rows[:, :-1]
+            trace = half_traces(simulator, simulator.sigma(t, x), x, form[None, :-1, :-1])[:, 0]
+            return dot(simulator.mu(t, x), du) + trace + simulator.f(t, x, dot(rows, y), du)
+
+        return value_and_gradient(rate, x)
+
+    def about(self, centre: Array, reach: Array) -> Quadratic | None:
+        """Second derivatives are differences over `reach`. None if the solution explodes."""
+        simulator, size = self._simulator, self._simulator.d + 1
+        x = simulator.tensor(centre + np.eye(size, size - 1, -1) * reach)
+        centre = np.asarray(x[0], np.float64)
+        reach = np.diag(np.asarray(x[1:], np.float64) - centre)
+        units = np.outer(*[np.r_[reach, 1]] * 2)
+
+        def as_form(value: Tensor, gradient: Tensor) -> Array:
+            """Flat, and in units of `reach`."""
+            slopes = np.asarray(gradient, np.float64) * reach
+            bend, edge = slopes[1:] - slopes[0], slopes[:1] / 2
+            return np.block([[(bend + bend.T) / 4, edge.T], [edge, float(value[0])]]).ravel()
+
+        def slope(t: float, state: Array, low: float, high: float) -> Array:
+            now = np.clip(t, low, max(low, simulator.calendar.just_before(high)))
+            form = simulator.tensor(state.reshape(size, size) / units)
+            return -as_form(*self._rates(simulator.tensor(now), x, form))
+
+        state = as_form(*value_and_gradient(simulator.g, x))
+        fixed = np.union1d(simulator.calendar.dates, [0, simulator.T])
+        scale = (
+            np.abs(state).max()
+            or simulator.T * np.abs(slope(simulator.T, state, 0, simulator.T)).max()
+        )
+        edges, states, slopes, n_steps = [simulator.T], [state], [], 0
+        for low, high in zip(fixed[-2::-1], fixed[:0:-1], strict=True):
+
+            def inside(t: float, state: Array, low: float = low, high: float = high) -> Array:
+                return slope(t, state, low, high)
+
+            late = inside(high, states[-1])
+            if not np.isfinite(late + scale).all():
+                return None
+            solver = integrate.RK45(
+                inside,
+                high,
+                states[-1],
+                low,
+                rtol=_TOLERANCE,
+                atol=1e-9 * scale + 1e-30,
+                max_step=simulator.T / 16,
+            )
+            while solver.status == "running":
+                n_steps += 1
+                if solver.step() or n_steps > _MOST_STEPS + 2 * len(fixed):
+                    return None
+                between = solver.dense_output()
+                for t in np.linspace(solver.t_old, solver.t, _CELLS_PER_STEP + 1)[1:]:
+                    edges.append(t)
+                    states.append(between(t))
+                    slopes.append((inside(t, states[-1]), late))
+                    late = slopes[-1][0]
+        values, (early, late) = np.array(states[::-1]), np.array(slopes[::-1]).swapaxes(0, 1)
+        if not np.isfinite(early).all():
+            return None
+        basis = _basis(values)
+        curves = Curves.through(
+            np.array(edges[::-1]), *(v @ basis.T for v in (values, early, late))
+        )
+        return Quadratic(centre, basis.reshape(-1, size, size) / units, curves)
+
+
+def _basis(values: Array) -> Array:
+    """Orthonormal rows that span these, each to a share of its own size."""
+    rows = values / (np.linalg.norm(values, axis=1, keepdims=True) + 1e-300)
+    _, sizes, basis = np.linalg.svd(rows[:: max(1, len(rows) // 128)], full_matrices=False)
+    return basis[: np.clip(np.sum(sizes > _LEAST_FORM * sizes[0]), 1, _MOST_FORMS)]

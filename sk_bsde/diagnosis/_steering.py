@@ -1,0 +1,119 @@
+"""Where the drift df/d(Du) takes paths, under a first guess of u."""
+
+import numpy as np
+import tensorflow as tf
+
+from ..approximations._quadratic import Quadratic
+from ..sampling._importance import Tilts
+from ..sampling._region import Point, Start
+from ..sampling._simulator import Simulator
+from ..utils._random import Key
+from ..utils._tensors import Graph, dot, finite_or_zero, value_and_gradient
+from ..utils._typing import Array, Tensor
+from ._pilot import PilotPaths, walk
+from ._riccati import Expansion, is_nearly_quadratic
+
+# Enough to tell a mean to a tenth of a spread.
+_N_PATHS = 128
+# In spreads: plain paths no longer cover those whose mean is this far from theirs.
+_FAR = 1.5
+# Of the equation's terms: the most that a quadratic may leave unexplained, and still guide.
+_MOST_UNEXPLAINED = 0.05
+
+
+class Steering:
+    """The guess is `guide` if there is one, and else g plus the source for the time left."""
+
+    def __init__(self, simulator: Simulator, guide: Quadratic | None = None) -> None:
+        self._simulator, self.guide, self._drift = simulator, guide, Graph(self._evaluate)
+
+    def _evaluate(self, t: Tensor, x: Tensor) -> Tensor:
+        simulator = self._simulator
+
+        def rough(x: Tensor) -> Tensor:
+            return simulator.g(x) + (simulator.T - t) * simulator.f(t, x, 0 * t, tf.zeros_like(x))
+
+        guess = self.guide(t, x) if self.guide else value_and_gradient(rough, x)
+        drift = simulator.linearise(t, x, *map(finite_or_zero, guess))[2]
+        return tf.zeros_like(x) if drift is None else drift
+
+    def stable_drift(self, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
+        """A poor guess makes it stiff. It stops about where the drift would turn."""
+        drift = self._drift(t, x)
+        change = self._drift(t, self._simulator.into_domain(x + 0.01 * dt * drift)) - drift
+        overshoot = -100 * tf.math.divide_no_nan(dot(change, drift), dot(drift, drift))
+        return drift / tf.maximum(overshoot, 1)[:, None]
+
+    def paths(
+        self, key: Key, start: Start, shares: Array, tilts: Tilts | None = None
+    ) -> tuple[PilotPaths, Array]:
+        """Each takes its share of the drift. With their likelihood ratios."""
+        simulator, n = self._simulator, len(shares)
+        tilts = tilts or Tilts(simulator, np.zeros((0, 1, simulator.m)))
+        lean, share = tilts.draw(key.fold(-1), n), simulator.tensor(shares[:, None])
+
+        def move(i: int, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
+            nonlocal lean
+            lean, dw = tilts.push(lean, t, dt, simulator.normal(key.fold(i + 1), n) * tf.sqrt(dt))
+            drift = share * self.stable_drift(t, x, dt) if shares.any() else None
+            moved = simulator.process.step(t, x, dt, dw, drift)
+            return tf.where(tf.math.is_finite(moved), moved, x)
+
+        paths = walk(simulator, start.draw(key.fold(0), n), move)
+        return paths, np.asarray(tilts.ratio(lean), np.float64)
+
+    def from_x0(self, key: Key) -> PilotPaths:
+        start = Point(self._simulator.tensor(self._simulator.x0))
+        return self.paths(key, start, np.ones(_N_PATHS))[0]
+
+    def leaves(self, pilot: PilotPaths, key: Key) -> bool:
+        """Whether steered paths go where the pilot's do not."""
+        simulator, spread = self._simulator, pilot.x[-1].std(axis=0)
+        x = simulator.tensor(pilot.x[::4, :_N_PATHS].reshape(-1, simulator.d))
+        drifts = self._drift(simulator.tensor(np.repeat(pilot.t[::4], len(x) // 5)), x).numpy()
+        means = np.abs(drifts.reshape(5, -1, simulator.d).mean(axis=1)).mean(axis=0)
+        if np.all(simulator.T * means <= _FAR / 2 * spread):
+            return False
+        gaps = self.from_x0(key).x.mean(axis=1) - pilot.x.mean(axis=1) + pilot.x[0].mean(axis=0)
+        return bool(
+            np.any(np.abs(gaps - simulator.x0) > _FAR * spread + 1e-5 * np.abs(simulator.x0))
+        )
+
+
+def find_steering(simulator: Simulator, pilot: PilotPaths, key: Key) -> Steering | None:
+    """None if plain paths cover the steered ones, and no quadratic solves the equation."""
+    x = simulator.tensor(pilot.x[-1, :8])
+    t, ones = simulator.times(simulator.T / 2, x), tf.ones_like(x)
+    drift, other = (simulator.linearise(t, x, ones[:, 0], k * ones)[2] for k in (1.0, -3.0))
+    if drift is None or other is None:
+        return None
+    is_control = not np.allclose(drift, other, rtol=1e-4, atol=0) and not simulator.stopping
+    if (
+        is_control
+        and is_nearly_quadratic(simulator, pilot)
+        and (found := _guided(simulator, pilot, key))
+    ):
+        return found
+    try:
+        return rough if (rough := Steering(simulator)).leaves(pilot, key) else None
+    except LookupError:  # g uses an operation that has no gradient
+        return None
+
+
+@np.errstate(all="ignore")
+def _guided(simulator: Simulator, pilot: PilotPaths, key: Key) -> Steering | None:
+    """The expansion is made about x0, and again about where that one steers to."""
+    expansion, centre = Expansion(simulator), simulator.x0
+    for _ in range(2):
+        reach = pilot.x[-1].std(axis=0) + 0.1 * np.abs(simulator.x0) + np.abs(centre - simulator.x0)
+        guide = expansion.about(centre, np.where(reach > 0, reach, 1.0))
+        if guide is None:
+            return None
+        paths = (steering := Steering(simulator, guide)).from_x0(key)
+        centre = paths.x[-1].mean(axis=0, dtype=np.float64)
+        t, x = np.repeat(paths.t[:-1], 8), paths.x[:-1, :8].reshape(-1, simulator.d)
+        t, x = simulator.tensor(t), simulator.tensor(x)
+        terms = np.array([guide.generator(simulator, t, x), simulator.f(t, x, *guide(t, x))])
+        if not np.abs(terms.sum(axis=0)).mean() <= _MOST_UNEXPLAINED * np.abs(terms).mean():
+            return None
+    return steering

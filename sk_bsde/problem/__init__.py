@@ -1,0 +1,1 @@
+"""An equation made ready: its coefficients, residual, conditions and breakpoints. Private."""

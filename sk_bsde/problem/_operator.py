@@ -1,0 +1,39 @@
+"""The generator d/dt + mu . D + Tr(sigma sigma^T D^2) / 2 of any function, by autodiff."""
+
+from collections.abc import Callable
+
+import tensorflow as tf
+
+from ..utils._tensors import dot, loop
+from ..utils._typing import Tensor
+from ._coefficients import Coefficients
+
+
+def with_generator(
+    coefficients: Coefficients, function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The value, gradient and generator of a row-wise function. Only inside a graph.
+
+    It takes one product of the Hessian for each column of sigma, so its memory is that of x.
+    """
+    sigma, (t_in, x_in) = coefficients.sigma(t, x), (tf.identity(t), tf.identity(x))
+    with tf.GradientTape(persistent=True, watch_accessed_variables=False) as outer:
+        outer.watch(x_in)
+        with tf.GradientTape(watch_accessed_variables=False) as inner:
+            inner.watch([t_in, x_in])
+            value = function(t_in, x_in)
+        slopes = inner.gradient(value, [t_in, x_in], unconnected_gradients="zero")
+        in_t, gradient = map(tf.convert_to_tensor, slopes)
+
+    def add_column(j: Tensor, total: Tensor) -> Tensor:
+        if coefficients.full:
+            column = tf.gather(sigma, j, axis=-1)
+        else:
+            column = sigma * tf.one_hot(j, coefficients.d, dtype=x.dtype)
+        column = tf.broadcast_to(column, tf.shape(x))
+        bend = outer.gradient(gradient, x_in, column)
+        return total if bend is None else total + dot(tf.convert_to_tensor(bend), column)
+
+    trace = loop(coefficients.m, add_column, tf.zeros_like(t))
+    gradient = tf.ensure_shape(gradient, x.shape)
+    return value, gradient, in_t + dot(coefficients.mu(t, x) * gradient, 1.0) + trace / 2

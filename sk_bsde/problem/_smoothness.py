@@ -1,0 +1,79 @@
+"""Whether a function's derivatives account for its changes.
+
+Automatic differentiation sees no curvature in a table and no slope in a step. A residual that is
+built on such a function lacks those terms, in training and in the check alike.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import tensorflow as tf
+
+from ..tracing._program import Doubt
+from ..utils._tensors import Graph, dot, finite_or_zero, value_and_gradient
+from ..utils._typing import Array, Tensor
+from ._coefficients import Coefficients
+
+# Of the way to another point: short beside a smooth bend, long beside float32's rounding.
+_SEGMENT = 0.004
+# Of all the change. The tip of a cone, as of a norm in the plane, stays below the first.
+_MOST_UNEXPLAINED = {Doubt.ROOTS: 2e-2, Doubt.KINKS: 1e-3}
+_MOST_NUMBERS = 200_000
+# Cells in time, which crowd towards T; and the largest miss in one, relative to the mean value.
+_N_CELLS, _N_STATES, _MOST_MISS_IN_TIME = 512, 8, 3e-4
+
+Function = Callable[[Tensor, Tensor], Tensor]
+
+
+def _simpson_miss(ends: Array, rates: Array) -> Array:
+    """|F(1) - F(0) - integral of F'|, from rows of each at 0, 1/2 and 1."""
+    return np.abs(ends[2] - ends[0] - (rates[0] + 4 * rates[1] + rates[2]) / 6)
+
+
+@np.errstate(all="ignore")
+def is_smooth_in_x(c: Coefficients, function: Function, t: Array, x: Array, doubt: Doubt) -> bool:
+    """Along short segments from the points (t, x). `doubt` is that of the function's code."""
+    if not doubt:
+        return True
+    rng = np.random.default_rng(0)
+    rows = rng.permutation(len(x))[: max(256, _MOST_NUMBERS // c.d)]
+    t, x = t[rows], x[rows]
+    way = _SEGMENT * (rng.permutation(x) - x)
+
+    def derivatives(t: Tensor, x: Tensor, way: Tensor) -> Tensor:
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch(x)
+            value, gradient = value_and_gradient(lambda x: function(t, x), x)
+            slope = dot(gradient, way)
+        bend = dot(tf.convert_to_tensor(tape.gradient(slope, x, None, "zero")), way)
+        # The last two are the sizes on which the value and the slope are rounded.
+        sizes = tf.abs(value) + dot(tf.abs(gradient), tf.abs(x)), dot(tf.abs(gradient * way), 1.0)
+        return finite_or_zero(tf.stack([value, slope, bend, *sizes]))
+
+    graph = Graph(derivatives)
+    try:
+        runs = [graph(*map(c.tensor, (t, x + part * way, way))) for part in (0, 0.5, 1)]
+    except LookupError:  # an operation has no second derivative
+        return False
+    value, slope, bend, *sizes = np.array(runs, np.float64).swapaxes(0, 1)
+    for ends, rates, size in zip((value, slope), (slope, bend), sizes, strict=True):
+        unexplained = np.maximum(_simpson_miss(ends, rates) - c.rounding * size[0], 0).sum()
+        if unexplained > _MOST_UNEXPLAINED[doubt] * np.abs(ends[2] - ends[0]).sum():
+            return False
+    return True
+
+
+@np.errstate(all="ignore")
+def is_continuous_in_t(c: Coefficients, function: Function, x: Array) -> bool:
+    """At a few of the points x. A ramp that is too steep for the cells counts as a jump."""
+    edges = c.T * (1 - np.linspace(1, 0.005, _N_CELLS + 1) ** 2)
+    times = np.stack([edges[:-1], (edges[:-1] + edges[1:]) / 2, edges[1:]])
+    states = x[np.linspace(0, len(x) - 1, _N_STATES).astype(int)]
+    graph = Graph(lambda t, x: value_and_gradient(lambda t: function(t, x), t))
+    try:
+        runs = [graph(c.tensor(times.ravel()), c.tensor([one] * times.size)) for one in states]
+    except LookupError:
+        return False
+    values, rates = np.array(runs, np.float64).reshape(-1, 2, *times.shape).transpose(1, 2, 0, 3)
+    misses = _simpson_miss(values, rates * np.diff(edges))
+    return not np.any(misses > _MOST_MISS_IN_TIME * np.nanmean(np.abs(values)))

@@ -1,0 +1,1 @@
+"""Time grids, regions, and plain and importance-sampled paths. Private."""

@@ -1,0 +1,46 @@
+"""The times at which paths are simulated."""
+
+import dataclasses
+from typing import Self
+
+import numpy as np
+import tensorflow as tf
+
+from ..problem._calendar import Calendar
+from ..problem._coefficients import Coefficients
+from ..utils._typing import Array
+
+
+@dataclasses.dataclass(frozen=True)
+class TimeGrid:
+    """Nodes from 0 to T. Code that is given a grid must not assume that its steps are equal."""
+
+    times: Array
+    # The same in the dtype of the paths, as the coefficients see them.
+    nodes: Array
+    # Not differences of the nodes, which would lose digits.
+    steps: Array
+
+    @classmethod
+    def through(cls, coefficients: Coefficients, times: Array) -> Self:
+        return cls(times, times.astype(coefficients.dtype.name), np.diff(times))
+
+    @property
+    def n_steps(self) -> int:
+        return len(self.steps)
+
+
+def uniform_grid(coefficients: Coefficients, n_steps: int) -> TimeGrid:
+    ends = coefficients.tensor(0.0), coefficients.tensor(coefficients.T)
+    return TimeGrid(
+        times=np.linspace(0, coefficients.T, n_steps + 1),
+        nodes=tf.linspace(*ends, n_steps + 1).numpy(),
+        steps=np.full(n_steps, coefficients.T / n_steps),
+    )
+
+
+def dated_grid(coefficients: Coefficients, calendar: Calendar, n_steps: int) -> TimeGrid:
+    """It has more steps than asked for only if there are more spans between dates."""
+    if not calendar.is_eventful:
+        return uniform_grid(coefficients, n_steps)
+    return TimeGrid.through(coefficients, calendar.nodes(n_steps))

@@ -1,0 +1,65 @@
+"""Kinks are read from a function's operations, and rounded as normal noise would round them."""
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from helpers import heat, simulator_of
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from sk_bsde.diagnosis._mollified import RoundedPayoff
+from sk_bsde.tracing._program import Doubt
+
+X = tf.constant([[0.3, 1.0], [1.1, -0.4], [-0.7, 0.2]], tf.float64)
+
+
+def rounded(g):
+    return RoundedPayoff(simulator_of(heat(2, g=g), "float64"), X)
+
+
+@pytest.mark.parametrize(
+    ("g", "doubt"),
+    [
+        (lambda x: tf.reduce_sum(tf.nn.softplus(x) ** 2, axis=1), Doubt.NONE),
+        (lambda x: x[:, 0] * tf.abs(-2.0), Doubt.NONE),
+        (lambda x: tf.sqrt(tf.reduce_sum(x * x, axis=1)), Doubt.ROOTS),
+        (lambda x: tf.nn.relu(x[:, 0] - 1e6), Doubt.KINKS),
+        (tf.function(lambda x: tf.floor(x[:, 0])), Doubt.KINKS),
+    ],
+)
+def test_a_kink_is_seen_wherever_it_lies(g, doubt):
+    assert simulator_of(heat(2, g=g)).payoff_doubt is doubt
+
+
+PAYOFFS = {
+    "relu": lambda x: tf.nn.relu(x[:, 0] - 0.5),
+    "maximum": lambda x: tf.maximum(np.float64(0.2), 0.5 - x[:, 0]),
+    "where": lambda x: tf.where(x[:, 0] < 0.5, x[:, 1], 2.0),
+    "abs": lambda x: x[:, 1] * tf.abs(x[:, 0]),
+    "sign": lambda x: tf.sign(x[:, :1] - 1),
+    "butterfly": lambda x: tf.nn.relu(x[:, :1] - [0.0, 0.5, 1.0]) @ np.array([[1.0], [-2], [1]]),
+    "digital in a tf.function": tf.function(lambda x: tf.cast(x[:, 0] >= 0.5, x.dtype)),
+}
+
+
+@pytest.mark.parametrize("name", PAYOFFS)
+@given(width=st.floats(0.01, 2))
+def test_rounding_is_the_mean_under_normal_noise(name, width):
+    g = PAYOFFS[name]
+    payoff = rounded(g)
+    ones = [tf.ones([3, kink.size], tf.float64) for kink in payoff.kinks]
+    found = payoff(X, [0 * one for one in ones], [width * one for one in ones])[0]
+    noise = np.outer(width * stats.norm.ppf(np.linspace(0, 1, 40_001)[1::2]), [1, 0])
+    np.testing.assert_allclose(found, [np.mean(g(x + noise)) for x in X], atol=3e-4)
+
+
+@pytest.mark.parametrize(
+    "g",
+    [
+        lambda x: tf.floor(x[:, 0]) + tf.nn.relu(x[:, 1]),
+        lambda x: tf.where(x[:, 0] > 0, tf.math.log(x[:, 0]), 0),
+    ],
+)
+def test_what_cannot_be_rounded_is_left_alone(g):
+    assert rounded(g).kinks == []

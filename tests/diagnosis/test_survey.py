@@ -1,0 +1,72 @@
+import everyday
+import numpy as np
+import pytest
+import tensorflow as tf
+from helpers import KEY, call, heat, simulator_of
+
+from sk_bsde.diagnosis._discounted_payoff import Worth
+from sk_bsde.diagnosis._summary import PilotSummary
+from sk_bsde.equations import HJB, OscillatingSquare
+
+
+def surveyed(equation):
+    simulator = simulator_of(equation)
+    return simulator, PilotSummary.measure(simulator, 0)[0]
+
+
+def far_corner():
+    """Neither condition alone makes it pay."""
+    equation = heat(2, x0=[0.0, 0.0], g=lambda x: tf.cast((x[:, 0] > 3) & (x[:, 1] < -3), x.dtype))
+    equation.reference_y0 = 1.3499e-3**2
+    return equation
+
+
+def far_basket():
+    equation = heat(40, g=lambda x: tf.cast(tf.reduce_sum(x - 1, axis=1) > 4 * 40**0.5, x.dtype))
+    equation.reference_y0 = 3.1671e-5
+    return equation
+
+
+@pytest.mark.parametrize(
+    "make",
+    [everyday.far_strangle, everyday.ho_lee, far_corner, far_basket],
+    ids=lambda f: f.__name__,
+)
+def test_tilted_paths_give_a_rare_value(make):
+    simulator, summary = surveyed(make())
+    paths, ratios = summary.survey.paths(simulator, KEY, simulator.start)
+    samples = ratios * Worth.along(simulator, paths).value / make().reference_y0
+    assert abs(samples.mean() - 1) < 3 * samples.std() / len(samples) ** 0.5 < 0.5
+
+
+@pytest.mark.parametrize(
+    "equation", [HJB(d=10), OscillatingSquare(d=2), call(), heat(g=lambda x: 1 + 0 * x[:, 0])]
+)
+def test_an_ordinary_equation_keeps_plain_paths(equation):
+    summary = surveyed(equation)[1]
+    assert (
+        summary.wider is None and not summary.survey.blind_spot and not summary.survey.tails.any()
+    )
+
+
+def test_too_many_rare_places_are_reported():
+    equation = heat(12, g=lambda x: tf.reduce_sum(tf.nn.relu(x - 5), axis=1))
+    assert surveyed(equation)[1].survey.blind_spot == "scattered"
+
+
+@pytest.mark.parametrize("make", [everyday.large_liquidation, everyday.parking, everyday.ring])
+def test_the_expansion_is_exact_for_linear_quadratic_control(make):
+    simulator, summary = surveyed(make())
+    value = summary.survey.guide(simulator.tensor([0.0]), simulator.tensor([simulator.x0]))[0]
+    assert float(value[0]) == pytest.approx(make().reference_y0, rel=1e-4)
+
+
+def test_without_it_the_scales_still_cover_the_way_of_the_control():
+    summary = surveyed(everyday.steep_impact())[1]
+    assert summary.survey.guide is None and summary.wider.envelope.low[-1, 1] < 0.2
+
+
+def test_an_error_is_judged_against_the_value_unless_that_cancels():
+    assert surveyed(call(x0=[70.0]))[1].size_of(0.44) == 0.44
+    odd = surveyed(heat(1, x0=[0.0], g=lambda x: x[:, 0]))[1]
+    assert odd.size_of(1e-6) == pytest.approx(np.sqrt(2 / np.pi), rel=0.1)
