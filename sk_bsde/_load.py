@@ -8,6 +8,8 @@ from collections.abc import Callable
 from typing import Any
 
 from .equations._base import Equation, as_equation
+from .fitting._graphs import FitGraphs
+from .fitting._settings import Settings
 from .persistence._archive import blaming, damaged
 from .persistence._solver_file import SolverFile
 from .persistence._state import FitState
@@ -19,8 +21,6 @@ from .solvers._deep_bsde import DeepBSDERegressor
 from .solvers._deep_galerkin import DeepGalerkinSolver
 from .solvers._fixed_point import FixedPointSolver
 from .solvers._forward_backward import ForwardBackwardRegressor
-from .solvers._graphs import FitGraphs
-from .solvers._settings import Settings
 from .utils._devices import runs_tensorflow
 from .utils._typing import Params
 from .utils._warnings import warn

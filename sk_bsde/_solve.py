@@ -4,6 +4,8 @@ from typing import Any
 
 from .diagnosis._summary import PilotSummary
 from .equations._base import as_equation
+from .fitting._memory import fits_in_memory
+from .fitting._stages import MOST_RESIDUAL_DIMENSIONS
 from .solution._conventions import latest_conventions
 from .solution._features import can_follow_payoff
 from .solvers._base import BaseSolver
@@ -11,8 +13,6 @@ from .solvers._deep_backward import DeepBackwardSolver
 from .solvers._deep_bsde import DeepBSDERegressor
 from .solvers._deep_galerkin import DeepGalerkinSolver
 from .solvers._fixed_point import FixedPointSolver
-from .solvers._memory import fits_in_memory
-from .solvers._stages import MOST_RESIDUAL_DIMENSIONS
 from .utils._devices import runs_tensorflow
 
 # With more dates, one network for all of them is cheaper than one for each.

@@ -8,11 +8,11 @@ from ..solution._residual_network import ResidualNetwork
 from ..tracing._program import Doubt
 from ..utils._random import Key, Stream
 from ..utils._typing import Array, Field
-from ._linear_check import LinearCheck
-from ._monte_carlo import FEWEST_PATHS, MonteCarlo, PointEstimate
-from ._newton import NewtonEstimator
-from ._residual_check import ResidualEstimator
-from ._stopping_check import StoppingEstimator
+from .bounds._linear_check import LinearCheck
+from .bounds._monte_carlo import FEWEST_PATHS, MonteCarlo, PointEstimate
+from .bounds._newton import NewtonEstimator
+from .bounds._residual_check import ResidualEstimator
+from .bounds._stopping_check import StoppingEstimator
 
 # Up to this cost of a residual, in evaluations of u and Du, its smaller variance pays for it.
 _CHEAP_RESIDUAL = 7

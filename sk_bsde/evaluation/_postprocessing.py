@@ -6,11 +6,11 @@ import tensorflow as tf
 from ..utils._random import Key
 from ..utils._tensors import Graph
 from ..utils._typing import Array, Field, Tensor
-from ._monte_carlo import from_z
-from ._newton import NewtonEstimator
 from ._operator import GammaOperator
-from ._quiet_directions import with_quiet_directions
 from ._results import Estimate
+from .bounds._monte_carlo import from_z
+from .bounds._newton import NewtonEstimator
+from .bounds._quiet_directions import with_quiet_directions
 
 # Enough for a standard error; and, with their many steps, about the cost of the default samples.
 _CROSS_CHECK_PATHS = (256, 4096)

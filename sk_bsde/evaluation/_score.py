@@ -10,7 +10,7 @@ from ..sampling._simulator import Simulator
 from ..sampling._time_grid import uniform_grid
 from ..utils._random import Stream
 from ..utils._typing import Array
-from ._monte_carlo import MonteCarlo
+from .bounds._monte_carlo import MonteCarlo
 
 # Points lie at every twentieth of the horizon, short of T, where Du may not exist.
 _N_NODES = 20

@@ -10,7 +10,7 @@ from ..diagnosis._survey import BLIND_SPOTS
 from ..utils._random import Key, Stream
 from ..utils._typing import Array
 from ._checker import Checker
-from ._monte_carlo import MonteCarlo, PointEstimate
+from .bounds._monte_carlo import MonteCarlo, PointEstimate
 
 # Their root mean square is good to about a fifth, and each still gets many paths.
 _REGION_POINTS = 16

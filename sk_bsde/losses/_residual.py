@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from ..diagnosis._pilot import PILOT_STEPS, run_pilot
 from ..diagnosis._summary import PilotSummary
-from ..evaluation._drifted import DriftedPaths, Nodes
+from ..sampling._linearised import DriftedPaths, Nodes
 from ..sampling._simulator import Simulator
 from ..solution._residual_network import Parameters, Points, ResidualNetwork
 from ..utils._random import Key, Stream

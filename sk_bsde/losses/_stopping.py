@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..evaluation._drifted import cells_before
 from ..problem._calendar import MOMENT, merged
 from ..problem._stopping import BARRED
+from ..sampling._linearised import cells_before
 from ..solution._residual_network import Parameters
 from ..solution._stopped import GAP_RATE, just_after
 from ..utils._random import Key

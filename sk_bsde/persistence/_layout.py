@@ -4,10 +4,10 @@ from typing import Any
 
 from ..approximations._curves import Curves
 from ..approximations._quadratic import Quadratic
-from ..audit._audit import Audit
 from ..diagnosis._envelope import Envelope
 from ..diagnosis._summary import PilotSummary
 from ..diagnosis._survey import Survey
+from ..evaluation.audit._audit import Audit
 from ..solution._conventions import CONVENTIONS
 from ..solution._fitted import StartCorrection
 from ..training._schedules import Progress

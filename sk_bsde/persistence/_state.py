@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from ..audit._audit import Audit
 from ..diagnosis._summary import PilotSummary
+from ..evaluation.audit._audit import Audit
 from ..solution._conventions import Conventions, conventions_of
 from ..solution._fitted import StartCorrection
 from ..training._trainer import TrainingState

@@ -1,1 +1,1 @@
-"""The estimators, their base, and the rounds of one fit. `sk_bsde` exports the estimators."""
+"""The estimators: their parameters, and the features that each supports."""

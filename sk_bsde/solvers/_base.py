@@ -9,9 +9,14 @@ from typing import Any, Generic, Self, TypeVar, cast
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from ..equations._base import Equation, as_equation
-from ..evaluation._newton import NewtonEstimator
 from ..evaluation._results import Estimate, Paths
 from ..evaluation._score import score
+from ..evaluation.bounds._newton import NewtonEstimator
+from ..fitting._fit import run_fit
+from ..fitting._graphs import DEFAULT_N_EVAL, FitGraphs
+from ..fitting._report import report
+from ..fitting._resume import LastFit
+from ..fitting._settings import Settings
 from ..persistence._layout import pop_from_pickle, to_pickle
 from ..persistence._solver_file import SolverFile
 from ..persistence._state import FitResult, FitState
@@ -23,11 +28,6 @@ from ..utils._random import resolve_seed
 from ..utils._typing import Array, Params
 from ..utils._validation import Points, as_points, check_choice, check_integer
 from ..utils._warnings import warn
-from ._fit import run_fit
-from ._graphs import DEFAULT_N_EVAL, FitGraphs
-from ._report import report
-from ._resume import LastFit
-from ._settings import Settings
 
 _Value = TypeVar("_Value")
 # One for all solvers, which must stay free to be copied and pickled. A prior may call another.

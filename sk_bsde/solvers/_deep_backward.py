@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..diagnosis._summary import PilotSummary
+from ..fitting._residual_settings import LEARNING_RATE, VALIDATION_SIZE, ResidualSettings
 from ..losses._backward import BackwardLoss
 from ..losses._base import Loss
 from ..sampling._simulator import Simulator
@@ -16,7 +17,6 @@ from ..solution._piecewise import PiecewiseNetwork
 from ..utils._validation import check_integer
 from ._base import BaseSolver
 from ._doc import with_shared_doc
-from ._residual_settings import LEARNING_RATE, VALIDATION_SIZE, ResidualSettings
 
 # Gauss-Newton steps for each interval in the first sweep. It starts from its neighbour's weights.
 _STEPS_PER_INTERVAL, _FIRST_ORDER_FACTOR = 15, 40

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 from ..diagnosis._summary import PilotSummary
+from ..fitting._settings import PAPER_TRAINING, PolishableSettings, network_size
 from ..losses.deep_bsde._loss import DeepBSDELoss
 from ..networks._stack import ARCHITECTURES
 from ..sampling._simulator import Simulator
@@ -13,7 +14,6 @@ from ..solution._conventions import Conventions
 from ..utils._validation import check_choice, check_flag, check_integer
 from ._base import PolishableSolver
 from ._doc import with_shared_doc
-from ._settings import PAPER_TRAINING, PolishableSettings, network_size
 
 
 @dataclasses.dataclass(frozen=True)

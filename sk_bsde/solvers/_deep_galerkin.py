@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from ..fitting._residual_settings import HIDDEN, LEARNING_RATE, VALIDATION_SIZE, ResidualSettings
 from ._base import BaseSolver
 from ._doc import with_shared_doc
-from ._residual_settings import HIDDEN, LEARNING_RATE, VALIDATION_SIZE, ResidualSettings
 
 
 @with_shared_doc

@@ -9,13 +9,13 @@ import numpy as np
 
 from ..diagnosis._summary import PilotSummary
 from ..evaluation._operator import GammaOperator
+from ..fitting._settings import PAPER_TRAINING, PolishableSettings, network_size
 from ..losses._fixed_point import SCHEMES, FixedPointLoss, FixedSampleLoss, FreshSampleLoss
 from ..sampling._simulator import Simulator
 from ..solution._conventions import Conventions
 from ..utils._validation import check_choice, check_integer, check_real
 from ._base import PolishableSolver
 from ._doc import with_shared_doc
-from ._settings import PAPER_TRAINING, PolishableSettings, network_size
 
 _LOSSES: dict[str, type[FixedPointLoss]] = {"fresh": FreshSampleLoss, "fixed": FixedSampleLoss}
 

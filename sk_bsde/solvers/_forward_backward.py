@@ -6,13 +6,13 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 from ..diagnosis._summary import PilotSummary
+from ..fitting._settings import PAPER_TRAINING, PolishableSettings, network_size
 from ..losses._forward_backward import OneStepLoss, UnbiasedStepLoss
 from ..sampling._simulator import Simulator
 from ..solution._conventions import Conventions
 from ..utils._validation import check_choice, check_integer
 from ._base import PolishableSolver
 from ._doc import with_shared_doc
-from ._settings import PAPER_TRAINING, PolishableSettings, network_size
 
 _LOSSES = {"unbiased": UnbiasedStepLoss, "one_step": OneStepLoss}
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from helpers import heat, simulator_of
 
-from sk_bsde.evaluation._monte_carlo import PointEstimate
 from sk_bsde.evaluation._verdict import check_fit
+from sk_bsde.evaluation.bounds._monte_carlo import PointEstimate
 
 
 @pytest.mark.parametrize(

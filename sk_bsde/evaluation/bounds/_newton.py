@@ -7,11 +7,11 @@ from collections.abc import Callable
 import numpy as np
 import tensorflow as tf
 
-from ..diagnosis._summary import PilotSummary
-from ..sampling._simulator import Simulator
-from ..utils._random import Key, Stream
-from ..utils._tensors import Graph
-from ..utils._typing import Array, Field
+from ...diagnosis._summary import PilotSummary
+from ...sampling._simulator import Simulator
+from ...utils._random import Key, Stream
+from ...utils._tensors import Graph
+from ...utils._typing import Array, Field
 from ._moments import Moments
 from ._monte_carlo import FEWEST_PATHS, MonteCarlo, PointEstimate, paths_to_reach
 

@@ -8,11 +8,11 @@ import numpy as np
 import tensorflow as tf
 
 from ..problem._calendar import MOMENT
-from ..sampling._importance import Lean, Tilts
-from ..sampling._simulator import Simulator
 from ..utils._random import Key
 from ..utils._tensors import loop
 from ..utils._typing import Array, Field, Tensor
+from ._importance import Lean, Tilts
+from ._simulator import Simulator
 
 
 class Nodes(NamedTuple):

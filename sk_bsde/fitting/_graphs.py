@@ -11,9 +11,9 @@ from sklearn.utils import gen_batches
 from ..diagnosis._summary import PilotSummary
 from ..evaluation._checker import Checker
 from ..evaluation._postprocessing import PostProcessing
-from ..evaluation._quiet_directions import with_quiet_directions
 from ..evaluation._results import Estimate, Paths
 from ..evaluation._score import solution_error
+from ..evaluation.bounds._quiet_directions import with_quiet_directions
 from ..persistence._state import FitState
 from ..sampling._simulator import Simulator
 from ..solution._conventions import Conventions

@@ -14,12 +14,12 @@ from typing import NamedTuple, NotRequired, TypedDict
 import numpy as np
 import tensorflow as tf
 
-from ..diagnosis._summary import PilotSummary
-from ..sampling._importance import Lean
-from ..sampling._simulator import Simulator
-from ..utils._random import Key
-from ..utils._tensors import Graph, dot, finite_or_zero, loop
-from ..utils._typing import Array, Field, Tensor
+from ...diagnosis._summary import PilotSummary
+from ...sampling._importance import Lean
+from ...sampling._simulator import Simulator
+from ...utils._random import Key
+from ...utils._tensors import Graph, dot, finite_or_zero, loop
+from ...utils._typing import Array, Field, Tensor
 from ._controls import N_CONTROLS, Secants, shapes, with_factors
 
 # Between equal steps and those of the root of time, which would leave the first ones too long.

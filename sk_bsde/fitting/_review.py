@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
-from ..audit._audit import DISAGREES, Audit, audit
 from ..diagnosis._clipping import fraction_clipped
+from ..evaluation.audit._audit import DISAGREES, Audit, audit
 from ..persistence._state import FitResult
 from ..problem._conditions import find_steep_move
 from ..solution._fitted import FittedSolution

@@ -12,8 +12,8 @@ from helpers import FITTED_STEPS, SOLVERS, fitted, quiet_fit, saved
 import sk_bsde
 from sk_bsde import DeepBSDERegressor, FixedPointSolver
 from sk_bsde.equations import HJB
+from sk_bsde.fitting._resume import FREE_ON_WARM_START
 from sk_bsde.persistence._solver_file import SolverFile
-from sk_bsde.solvers._resume import FREE_ON_WARM_START
 from sk_bsde.training._trainer import Trainer
 
 EQUATION = HJB(d=3)

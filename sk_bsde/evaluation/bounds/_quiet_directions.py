@@ -6,11 +6,11 @@ import math
 import numpy as np
 from scipy import linalg
 
-from ..sampling._simulator import Simulator
-from ..utils._random import Key
-from ..utils._typing import Array
+from ...sampling._simulator import Simulator
+from ...utils._random import Key
+from ...utils._typing import Array
+from .._results import Estimate
 from ._monte_carlo import GRADIENT_SLACK, MonteCarlo
-from ._results import Estimate
 
 # Of the pilot paths' spread at T: short beside the scale of u, and long beside float32's rounding.
 _STEP = 0.02

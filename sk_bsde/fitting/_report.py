@@ -4,7 +4,7 @@ import math
 import textwrap
 from collections.abc import Iterator
 
-from ..audit._audit import Audit
+from ..evaluation.audit._audit import Audit
 from ..persistence._state import FitState
 from ..sampling._simulator import Simulator
 from ..solution._fitted import FittedSolution, Network

@@ -13,12 +13,12 @@ import numpy as np
 import tensorflow as tf
 from scipy import stats
 
-from ..sampling._simulator import Simulator
-from ..sampling._sobol import sobol_increments
-from ..tracing._program import Program
-from ..utils._random import Key
-from ..utils._tensors import Graph
-from ..utils._typing import Array, Tensor
+from ...sampling._simulator import Simulator
+from ...sampling._sobol import sobol_increments
+from ...tracing._program import Program
+from ...utils._random import Key
+from ...utils._tensors import Graph
+from ...utils._typing import Array, Tensor
 from ._monte_carlo import PointEstimate
 
 # Independent scramblings, whose spread gives the error. Their means are far from normal, so two

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from sklearn.utils import gen_batches
 
-from ..diagnosis._summary import PilotSummary
-from ..sampling._importance import Tilts, Widening
-from ..sampling._simulator import Simulator
-from ..utils._random import Key
-from ..utils._tensors import Graph
-from ..utils._typing import Array, Field
+from ...diagnosis._summary import PilotSummary
+from ...sampling._importance import Tilts, Widening
+from ...sampling._simulator import Simulator
+from ...utils._random import Key
+from ...utils._tensors import Graph
+from ...utils._typing import Array, Field
+from .._results import Estimate
 from ._linearised import LinearisedPaths, Visit
-from ._results import Estimate
 
 # A standard error is then known to about 4 %.
 FEWEST_PATHS = 256

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..utils._typing import Array
+from ...utils._typing import Array
 from ._plain import PlainEquation, Walk
 
 # Of the noise of one step: the length over which a wall's slope is taken.

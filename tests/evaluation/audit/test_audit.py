@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from stopping import down_and_out_call
 
-from sk_bsde.audit._audit import AGREES, DISAGREES, UNDECIDED, audit
 from sk_bsde.equations import HJB, AmericanPut
+from sk_bsde.evaluation.audit._audit import AGREES, DISAGREES, UNDECIDED, audit
 
 
 def audited(equation, fit, value=None, seed=0, **options):

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
-from sk_bsde.evaluation._linear_check import LinearCheck
-from sk_bsde.evaluation._monte_carlo import PointEstimate
+from sk_bsde.evaluation.bounds._linear_check import LinearCheck
+from sk_bsde.evaluation.bounds._monte_carlo import PointEstimate
 from sk_bsde.sampling._sobol import bridge
 
 PRICE = black_scholes(0, 100.0, 100.0, 0.05, 0.2)[0]

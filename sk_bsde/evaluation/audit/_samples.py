@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..utils._typing import Array
+from ...utils._typing import Array
 from ._plain import MOMENT, PlainEquation, Walk
 from ._walls import crossings
 

@@ -5,7 +5,7 @@ from helpers import KEY, PROCESSES, black_scholes, call, simulator_of, wave
 
 from sk_bsde.diagnosis._summary import PilotSummary
 from sk_bsde.evaluation._checker import Checker
-from sk_bsde.evaluation._quiet_directions import with_quiet_directions
+from sk_bsde.evaluation.bounds._quiet_directions import with_quiet_directions
 from sk_bsde.problem._operator import with_generator
 from sk_bsde.tracing._program import Doubt
 from sk_bsde.utils._tensors import Graph, value_and_gradient

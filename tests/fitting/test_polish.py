@@ -11,10 +11,10 @@ from helpers import PAPER_SOLVERS, quiet_fit, saved, settings_of
 import sk_bsde
 from sk_bsde import DeepBSDERegressor, FixedPointSolver, plotting
 from sk_bsde.equations import HJB
+from sk_bsde.fitting import _rounds
+from sk_bsde.fitting._residual_settings import ResidualSettings
 from sk_bsde.losses._fixed_point import FreshSampleLoss
-from sk_bsde.solvers import _rounds
 from sk_bsde.solvers._fixed_point import FixedPointSettings
-from sk_bsde.solvers._residual_settings import ResidualSettings
 
 EQUATION = HJB(d=2)
 POINT = 0.5, [0.3, -1.0]

@@ -8,9 +8,9 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..audit._audit import DISAGREES
 from ..diagnosis._summary import PilotSummary
 from ..equations._base import Equation
+from ..evaluation.audit._audit import DISAGREES
 from ..persistence._fingerprint import Fingerprint
 from ..persistence._solver_file import SolverFile
 from ..persistence._state import FitRecord, FitState

@@ -18,13 +18,13 @@ import numpy as np
 import tensorflow as tf
 from sklearn.utils import gen_batches
 
-from ..problem._calendar import MOMENT, merged
-from ..solution._residual_network import ResidualNetwork
-from ..solution._stopped import is_best_to_stop, just_after
-from ..utils._random import Key, Stream
-from ..utils._tensors import Graph
-from ..utils._typing import Array, Field, Tensor
-from ._drifted import DriftedPaths, Nodes, cells_before
+from ...problem._calendar import MOMENT, merged
+from ...sampling._linearised import DriftedPaths, Nodes, cells_before
+from ...solution._residual_network import ResidualNetwork
+from ...solution._stopped import is_best_to_stop, just_after
+from ...utils._random import Key, Stream
+from ...utils._tensors import Graph
+from ...utils._typing import Array, Field, Tensor
 from ._linearised import Visit
 from ._monte_carlo import MonteCarlo, PointEstimate, is_remote, paths_to_reach
 

@@ -3,7 +3,7 @@ import pytest
 from helpers import KEY
 from scipy import stats
 
-from sk_bsde.evaluation._stopping_check import _time_of_hit
+from sk_bsde.evaluation.bounds._stopping_check import _time_of_hit
 
 
 @pytest.mark.parametrize(("first", "last"), [(0.3, 1.0), (1.0, -0.5), (0.8, 0.0)])

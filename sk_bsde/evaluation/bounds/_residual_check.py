@@ -15,11 +15,11 @@ import numpy as np
 import tensorflow as tf
 from sklearn.utils import gen_batches
 
-from ..solution._fitted import Network
-from ..utils._random import Key, Stream
-from ..utils._tensors import Graph
-from ..utils._typing import Array, Field, Tensor
-from ._drifted import DriftedPaths, Nodes
+from ...sampling._linearised import DriftedPaths, Nodes
+from ...solution._fitted import Network
+from ...utils._random import Key, Stream
+from ...utils._tensors import Graph
+from ...utils._typing import Array, Field, Tensor
 from ._linearised import Visit
 from ._monte_carlo import FEWEST_PATHS, MonteCarlo, PointEstimate, is_remote, paths_to_reach
 

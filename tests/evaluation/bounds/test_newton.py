@@ -4,8 +4,8 @@ import tensorflow as tf
 from helpers import KEY, PROCESSES, simulator_of, wave
 
 from sk_bsde.diagnosis._summary import PilotSummary
-from sk_bsde.evaluation import _newton
-from sk_bsde.evaluation._newton import NewtonEstimator
+from sk_bsde.evaluation.bounds import _newton
+from sk_bsde.evaluation.bounds._newton import NewtonEstimator
 
 
 def newton_around(process, field):

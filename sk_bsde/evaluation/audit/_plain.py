@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..equations._base import Equation
-from ..equations._features import STOPPING, as_times, stated
-from ..utils._typing import Array
-from ..utils._untraced import Untraced
-from ..utils._warnings import collecting
+from ...equations._base import Equation
+from ...equations._features import STOPPING, as_times, stated
+from ...utils._typing import Array
+from ...utils._untraced import Untraced
+from ...utils._warnings import collecting
 
 # Of T. Dates that are nearer are one.
 MOMENT = 1e-6

@@ -1,0 +1,1 @@
+"""One fit: its settings, rounds, polish, resuming and limits, and what it leaves. Private."""
