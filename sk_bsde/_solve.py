@@ -68,7 +68,7 @@ def _choose(equation: Any, params: dict[str, Any]) -> type[BaseSolver]:
         return DeepGalerkinSolver
     if simulator.d > MOST_RESIDUAL_DIMENSIONS or not fits_in_memory(settings, simulator):
         return DeepBSDERegressor
-    if not simulator.payoff_doubt:
+    if simulator.payoff_regularity.is_smooth:
         return DeepGalerkinSolver
     summary = PilotSummary.measure(simulator, 0, with_survey=False)[0]
     return DeepGalerkinSolver if can_follow_payoff(simulator, summary) else FixedPointSolver

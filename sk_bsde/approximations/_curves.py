@@ -42,9 +42,9 @@ class Curves:
         return a + s * (b + s * (c + s * d)), -(b + s * (2 * c + 3 * s * d))
 
 
-def events_to_come(calendar: Calendar) -> Curves | None:
+def remaining_variation(calendar: Calendar) -> Curves | None:
     """What the coefficients' changes add up to between t and T, and the integrals of that."""
-    if not calendar.is_eventful or calendar.scan is None:
+    if not calendar.varies_sharply or calendar.scan is None:
         return None
     edges = calendar.cells()
     span = np.diff(edges)[:, None] / edges[-1]

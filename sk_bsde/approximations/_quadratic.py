@@ -37,19 +37,19 @@ class Quadratic:
         gradient = 2 * tf.reduce_sum(factors[:, :, None] * halves, axis=1)
         return tf.cast(dot(values, factors), x.dtype), tf.cast(gradient, x.dtype)
 
-    def generator(self, c: Coefficients, t: Tensor, x: Tensor) -> Tensor:
+    def operator(self, c: Coefficients, t: Tensor, x: Tensor) -> Tensor:
         (values, halves), (factors, slopes) = self._parts(x), self.curves(t)
         mu = tf.cast(tf.broadcast_to(c.mu(t, x), tf.shape(x)), tf.float64)
         traces = half_traces(c, c.sigma(t, x), x, tf.constant(self.forms[:, :-1, :-1]))
         total = dot(values, slopes) + dot(2 * dot(halves, mu[:, None]) + traces, factors)
         return tf.cast(total, x.dtype)
 
-    def less_its_end(self) -> "Quadratic":
+    def vanishing_at_maturity(self) -> "Quadratic":
         """Less (t / T)^2 times what it is at T."""
         edges, factors = self.curves.edges, self.curves.factors
-        end, shares = np.tensordot(factors[-1, 0], self.forms, 1), edges[:, None] / edges[-1]
-        slopes = -2 * shares / edges[-1]
-        fade = Curves.through(edges, -(shares**2), slopes[:-1], slopes[1:]).factors
+        end, fractions = np.tensordot(factors[-1, 0], self.forms, 1), edges[:, None] / edges[-1]
+        slopes = -2 * fractions / edges[-1]
+        fade = Curves.through(edges, -(fractions**2), slopes[:-1], slopes[1:]).factors
         curves = Curves(edges, np.concatenate([factors, fade], axis=2))
         return Quadratic(self.centre, np.concatenate([self.forms, end[None]]), curves)
 

@@ -11,7 +11,7 @@ from ..utils._typing import Array, Tensor
 _N_BINS = 8
 # Times the noise over the horizon. The network makes up for less.
 _LEAST_SKEW = 0.35
-# How far the bins may be from a straight line, as a share of their noise.
+# How far the bins may be from a straight line, as a fraction of their noise.
 _MOST_MISFIT = 0.2
 # Keeps the noise positive beyond the point where the line crosses zero.
 _FLOOR = 1e-3
@@ -24,8 +24,8 @@ def stretch(h: Tensor, skew: Tensor) -> Tensor:
     return ((1 + noise ** (1 / 3)) / 2) ** 3
 
 
-def measure_skew(before: Array, after: Array, share: float, payoffs: Array) -> Array:
-    """For each column, from one step over this share of the horizon. Zero if it is slight.
+def measure_skew(before: Array, after: Array, fraction: float, payoffs: Array) -> Array:
+    """For each column, from one step over this fraction of the horizon. Zero if it is slight.
 
     Also zero where the payoffs follow the long tail, as a call's do: h itself then serves better.
     """
@@ -33,7 +33,9 @@ def measure_skew(before: Array, after: Array, share: float, payoffs: Array) -> A
     for j, (h, step) in enumerate(zip(before.T, (after - before).T, strict=True)):
         bins = np.array_split(np.argsort(h), _N_BINS)
         levels = np.array([h[rows].mean() for rows in bins])
-        noises = np.array([np.abs(step[rows]).mean() for rows in bins]) * np.sqrt(np.pi / 2 / share)
+        noises = np.array([np.abs(step[rows]).mean() for rows in bins]) * np.sqrt(
+            np.pi / 2 / fraction
+        )
         if not (noises.all() and after[:, j].min() < 0 < after[:, j].max()):
             continue
         design = np.c_[np.ones(_N_BINS), levels] / noises[:, None]

@@ -16,23 +16,23 @@ from ._pilot import PilotPaths, over_step
 _MOST_GROWTH = 200
 
 
-class Worth(NamedTuple):
+class DiscountedPayoff(NamedTuple):
     """One entry for each path."""
 
     value: Array
     # The same, if no part of it cancelled another.
-    gross: Array
+    absolute: Array
     discount: Array
 
     @classmethod
-    def along(cls, simulator: Simulator, paths: PilotPaths) -> "Worth":
+    def along(cls, simulator: Simulator, paths: PilotPaths) -> "DiscountedPayoff":
         def source_and_rate(x: Tensor, now: float) -> Array:
             t = simulator.times(now, x)
             source, rate, _ = simulator.linearise(t, x, 0 * t, tf.zeros_like(x))
             return np.array([finite_or_zero(source), 0 * t if rate is None else rate], np.float64)
 
         n_steps = len(paths.t) - 1
-        growth, value, gross = np.zeros((3, paths.g.shape[1]))
+        growth, value, absolute = np.zeros((3, paths.g.shape[1]))
         for i in range(n_steps):
             at = functools.partial(
                 source_and_rate, simulator.tensor(paths.x[i : i + 2].mean(axis=0))
@@ -40,16 +40,18 @@ class Worth(NamedTuple):
             source, rate = over_step(simulator, n_steps, i, at) * simulator.T / n_steps
             flow = source * np.exp(growth) * special.exprel(np.minimum(rate, _MOST_GROWTH))
             growth = np.minimum(growth + rate, _MOST_GROWTH)
-            value, gross = value + flow, gross + np.abs(flow)
+            value, absolute = value + flow, absolute + np.abs(flow)
         last = np.exp(growth) * np.nan_to_num(paths.g[-1], posinf=0, neginf=0)
-        return cls(value + last, gross + np.abs(last), np.exp(growth))
+        return cls(value + last, absolute + np.abs(last), np.exp(growth))
 
 
 def is_about_linear(simulator: Simulator, paths: PilotPaths) -> bool:
     """Whether the discount to T, for any u up to g, is within a factor e of that at zero."""
     x, rates = simulator.tensor(paths.x[-1]), []
     t = simulator.times(simulator.T / 2, x)
-    for share in (0.0, 0.5, 1.0):
-        rate = simulator.linearise(t, x, simulator.tensor(share * paths.g[-1]), tf.zeros_like(x))[1]
+    for fraction in (0.0, 0.5, 1.0):
+        rate = simulator.linearise(
+            t, x, simulator.tensor(fraction * paths.g[-1]), tf.zeros_like(x)
+        )[1]
         rates.append(0 * t if rate is None else rate)
     return bool(simulator.T * np.ptp(rates, axis=0).max() < 1)

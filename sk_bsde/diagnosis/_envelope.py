@@ -11,7 +11,7 @@ from ._pilot import PilotPaths
 # The margins are wide, since a warning that fires on the solver's own paths would be ignored.
 # In spreads over all times: a floor for a node's width (zero at x0), and a pad for its range.
 _WIDTH_FLOOR, _PAD = 0.15, 0.3
-# How far a skewed law reaches beyond the pilot's extremes, as a share of their distance.
+# How far a skewed law reaches beyond the pilot's extremes, as a fraction of their distance.
 _TAIL = 0.8
 # The shell's walls are factor * extreme + offset; the offsets serve where distances are near zero.
 _INNER_FACTOR, _INNER_OFFSET, _OUTER_FACTOR, _OUTER_OFFSET = 0.7, -0.1, 2, 2
@@ -53,14 +53,14 @@ class Envelope:
         """For times s = t / T of shape (n,) and points (n, d)."""
         position = s * (len(self.centre) - 1)
         node = np.minimum(position.astype(int), len(self.centre) - 2)
-        share = (position - node)[:, None]
+        fraction = (position - node)[:, None]
 
         def between(table: Array, weight: Array) -> Array:
             return table[node] + weight * np.diff(table, axis=0)[node]
 
         # Paths leave their start like the root of time.
-        reach = np.where(node[:, None] == 0, np.sqrt(share), share)
+        reach = np.where(node[:, None] == 0, np.sqrt(fraction), fraction)
         outside = (x < between(self.low, reach)) | (x > between(self.high, reach))
-        scaled = (x - between(self.centre, share)) / between(self.width, reach)
-        distance, shell = np.mean(scaled**2, axis=1), between(self.shell, share)
+        scaled = (x - between(self.centre, fraction)) / between(self.width, reach)
+        distance, shell = np.mean(scaled**2, axis=1), between(self.shell, fraction)
         return outside.any(axis=1) | (distance < shell[:, 0]) | (distance > shell[:, 1])

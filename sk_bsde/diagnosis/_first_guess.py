@@ -26,7 +26,7 @@ def source_over_step(
     def at(now: float) -> Array:
         return finite_or_zero(simulator.f(simulator.times(now, x), x, u, du)).numpy()
 
-    if not simulator.calendar.is_eventful:
+    if not simulator.calendar.varies_sharply:
         return at(pilot.t[node])
     return over_step(simulator, len(pilot.t) - 1, max(node - 1, 0), at)
 

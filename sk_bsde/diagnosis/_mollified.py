@@ -91,7 +91,7 @@ class Kink(NamedTuple):
         return tf.experimental.numpy.moveaxis(shaped, 0, self.axis) if self.axis else shaped
 
 
-class RoundedPayoff:
+class Mollified:
     """`x` holds a few points at which g is finite. A `program` takes the place of g.
 
     `kinks` is empty if g has none, if it has any operation that cannot be rounded, or if the
@@ -107,16 +107,16 @@ class RoundedPayoff:
     ) -> None:
         self._dtype, self._program = simulator.dtype, program or simulator.payoff_program
         self._vets, suspects = simulator.vets, self._program.suspects
-        self._rounded = [op for op in suspects if op.type in _BREAKS or op.type in _EXTREMES]
-        can_round = all(
-            op in self._rounded
+        self._mollified = [op for op in suspects if op.type in _BREAKS or op.type in _EXTREMES]
+        can_mollify = all(
+            op in self._mollified
             or op.type in _LOGIC
             or op.type in ROOTS
             or (self._vets and op.type == "Cast" and not op.inputs[0].dtype.is_floating)
             for op in suspects
         )
         self.kinks: list[Kink] = []
-        if not (self._rounded and can_round) or (simulator.is_wary and program is None):
+        if not (self._mollified and can_mollify) or (simulator.without_guesses and program is None):
             return
         try:
             if self._vets:
@@ -138,17 +138,17 @@ class RoundedPayoff:
         """Leaves remote caps and floors as they are. Returns the function's own values."""
 
         def watch(op: tf.Operation, inputs: list[Tensor]) -> None:
-            if op.type in ("Maximum", "Minimum") and op in self._rounded:
+            if op.type in ("Maximum", "Minimum") and op in self._mollified:
                 varies = [self._program.varies(tensor) for tensor in op.inputs]
                 cap, capped = (np.abs(inputs[varies.index(v)]) for v in (all(varies), True))
                 if not all(varies) and 0 < _REMOTE * np.nanmax(capped) < cap.min():
-                    self._rounded.remove(op)
+                    self._mollified.remove(op)
 
         return self._program.run(watch, x).numpy()
 
     def _find_kinks(self, x: Tensor) -> list[Kink]:
         kinks = []
-        for op, many, one in zip(self._rounded, self._inner(x), self._inner(x[:1]), strict=True):
+        for op, many, one in zip(self._mollified, self._inner(x), self._inner(x[:1]), strict=True):
             (axis,) = np.flatnonzero(np.array(many.shape) != np.array(one.shape))
             if (many.shape[axis], one.shape[axis]) != (len(x), 1):
                 raise ValueError("its rows are not on an axis of their own")
@@ -169,7 +169,7 @@ class RoundedPayoff:
         found = []
 
         def watch(op: tf.Operation, inputs: list[Tensor]) -> None:
-            if op in self._rounded:
+            if op in self._mollified:
                 found.append(self._operands(op, inputs)[0])
 
         self._program.run(watch, x)
@@ -193,10 +193,10 @@ class RoundedPayoff:
         found: list[Tensor] = []
 
         def rule(op: tf.Operation, inputs: list[Any]) -> Any:
-            if op not in self._rounded:
+            if op not in self._mollified:
                 has_chance = any(isinstance(value, _Chance) for value in inputs)
                 if self._vets and _is_on_integers(op):
-                    return self._on_rounded_integers(op, inputs)
+                    return self._on_mollified_integers(op, inputs)
                 return self._with_chances(op, inputs) if has_chance else None
             k = len(found)
             kink, (h, other) = self.kinks[k], self._operands(op, inputs)
@@ -218,7 +218,7 @@ class RoundedPayoff:
 
         return self._program.run(rule, x), found
 
-    def _on_rounded_integers(self, op: tf.Operation, inputs: list[Any]) -> Any:
+    def _on_mollified_integers(self, op: tf.Operation, inputs: list[Any]) -> Any:
         """Integers that a condition chooses, as in np.where(x > 0, 1, 0), become their means."""
         if op.type == "Cast":
             (value,), wanted = inputs, op.outputs[0].dtype

@@ -68,7 +68,7 @@ def over_step(
 ) -> Array:
     """The mean of a function of time over a step of a pilot, which may hold a short event."""
     edges = simulator.T * np.array([step, step + 1]) / n_steps
-    if simulator.calendar.is_eventful:
+    if simulator.calendar.varies_sharply:
         legs, places = simulator.legs(uniform_grid(simulator, n_steps))
         edges = legs.times[places[step] : places[step + 1] + 1]
     values = [function(now) for now in (edges[1:] + edges[:-1]) / 2]
@@ -121,16 +121,16 @@ def _checked_paths(simulator: Simulator, key: Key, n_steps: int, start: Start | 
     check(t, x)
     require_finite("g", pilot.g[-1], t, x)
     _check_driver(simulator, pilot)
-    _check_last_offer(simulator, t, x, pilot.g[-1])
+    _check_last_exercise(simulator, t, x, pilot.g[-1])
     # The extremes of g reveal mixed rows that points near x0 hide, as out of the money.
     rows = np.argsort(pilot.g[-1])[np.linspace(0, n - 1, n_probe_rows(simulator.d)).astype(int)]
     probe_payoff_and_driver(simulator.functions, t.numpy()[rows] / 2, pilot.x[-1, rows])
     return pilot
 
 
-def _check_last_offer(simulator: Simulator, t: Tensor, x: Tensor, payoffs: Array) -> None:
+def _check_last_exercise(simulator: Simulator, t: Tensor, x: Tensor, payoffs: Array) -> None:
     stopping = simulator.stopping
-    excess = np.where(stopping.is_out(t, x), 0, stopping.offer(t, x) - payoffs)
+    excess = np.where(stopping.is_out(t, x), 0, stopping.exercise_value(t, x) - payoffs)
     if excess.max() > 100 * simulator.rounding * np.abs(payoffs).max():
         raise ValueError(
             f"obstacle exceeds g at T by up to {excess.max():.3g}, although T is an exercise time. "

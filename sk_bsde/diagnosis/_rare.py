@@ -9,19 +9,19 @@ from sklearn.utils import gen_batches
 
 from ..sampling._simulator import Simulator
 from ..utils._typing import Array, Tensor
-from ._discounted_payoff import Worth
-from ._mollified import RoundedPayoff
+from ._discounted_payoff import DiscountedPayoff
+from ._mollified import Mollified
 from ._pilot import PILOT_STEPS, PilotPaths, n_pilot_paths, walk
 
-# A search is made if the paths count as less than this share of their number, or if fewer than
-# this share of them lie on one side of a kink.
+# A search is made if the paths count as less than this fraction of their number, or if fewer than
+# this fraction of them lie on one side of a kink.
 _FEW_EFFECTIVE, _FEW_BEYOND = 0.25, 0.02
 # In standard deviations. Beyond the last, float32 could not hold the probability's square.
 _RADII, _BUMP = np.linspace(-9, 9, 91), 0.05
 # A place counts if it is this far out, is worth this many times the mean path, and carries this
 # share of the value. The first two are those of a lognormal worth whose paths count as a tenth.
-_LEAST_RADIUS, _LEAST_WORTH, _LEAST_SHARE = 1.5, 3.0, 1e-3
-_MOST_LINES, _MOST_TILTS = 24, 8
+_LEAST_RADIUS, _LEAST_PAYOFF, _LEAST_FRACTION = 1.5, 3.0, 1e-3
+_MOST_LINES, _MOST_DRIFTS = 24, 8
 # Two places whose directions have a larger cosine are one.
 _ALIKE = 0.9
 # Each block of time and each noise costs one path.
@@ -29,7 +29,7 @@ _MOST_BUMPS = 2048
 
 
 class Findings(NamedTuple):
-    # As `Tilts` takes them.
+    # As `ImportanceDrifts` takes them.
     rates: Array
     # g was the same on every path, although it is written as if it varied.
     is_blind: bool = False
@@ -37,13 +37,15 @@ class Findings(NamedTuple):
     is_scattered: bool = False
 
 
-def find_rare_paths(simulator: Simulator, pilot: PilotPaths, worth: Worth) -> Findings:
+def find_rare_paths(
+    simulator: Simulator, pilot: PilotPaths, discounted: DiscountedPayoff
+) -> Findings:
     """Along lines of noise-free paths, find the maxima of worth times likelihood.
 
     The lines are those on which the worth, a kink's inner quantity or a coordinate grows fastest.
     """
-    ends, gross = simulator.tensor(pilot.x[-1]), worth.gross
-    payoff = RoundedPayoff(simulator, ends[:3]) if simulator.payoff_doubt else None
+    ends, absolute = simulator.tensor(pilot.x[-1]), discounted.absolute
+    payoff = None if simulator.payoff_regularity.is_smooth else Mollified(simulator, ends[:3])
 
     def inner(x: Tensor) -> Array:
         parts = payoff.inner(x) if payoff and payoff.kinks else []
@@ -54,8 +56,8 @@ def find_rare_paths(simulator: Simulator, pilot: PilotPaths, worth: Worth) -> Fi
     beyond = np.mean(inner(ends) > 0, axis=0)
     unreached = breaks.astype(bool) & (np.abs(beyond - 0.5) > 0.5 - _FEW_BEYOND)
     is_flat = not np.ptp(pilot.g[-1]) and not simulator.payoff_program.is_constant
-    is_flat = is_flat and (bool(simulator.payoff_doubt) or not gross.any())
-    is_even = gross.mean() ** 2 > _FEW_EFFECTIVE * np.mean(gross**2)
+    is_flat = is_flat and (not simulator.payoff_regularity.is_smooth or not absolute.any())
+    is_even = absolute.mean() ** 2 > _FEW_EFFECTIVE * np.mean(absolute**2)
     n_blocks = 2 ** int(np.log2(np.clip(_MOST_BUMPS // simulator.m, 1, PILOT_STEPS)))
     if is_even and not is_flat and not unreached.any():
         return Findings(np.zeros((0, n_blocks, simulator.m)))
@@ -68,7 +70,7 @@ def find_rare_paths(simulator: Simulator, pilot: PilotPaths, worth: Worth) -> Fi
             paths = skeleton_paths(simulator, rates[rows])
             end = paths.x[-1]
             leads = np.hstack([inner(simulator.tensor(end)), end], dtype=np.float64)
-            runs.append((Worth.along(simulator, paths).gross, leads, paths.g[-1]))
+            runs.append((DiscountedPayoff.along(simulator, paths).absolute, leads, paths.g[-1]))
         return tuple(map(np.concatenate, zip(*runs, strict=True)))
 
     size = n_blocks * simulator.m
@@ -92,13 +94,13 @@ def find_rare_paths(simulator: Simulator, pilot: PilotPaths, worth: Worth) -> Fi
     peaks = np.ravel_multi_index(
         signal.argrelmax(scores.reshape(len(lines), -1), 1), (len(lines), len(_RADII))
     )
-    counts = (np.abs(radii) > _LEAST_RADIUS) & (found > _LEAST_WORTH * gross.mean())
-    counts &= scores > _LEAST_SHARE * max(gross.mean(), scores.max())
+    counts = (np.abs(radii) > _LEAST_RADIUS) & (found > _LEAST_PAYOFF * absolute.mean())
+    counts &= scores > _LEAST_FRACTION * max(absolute.mean(), scores.max())
     peaks = peaks[counts[peaks]]
-    best = _distinct(shifts[peaks[np.argsort(-scores[peaks])]], _MOST_TILTS + 1, signed=True)
-    rates = best[:_MOST_TILTS].reshape(-1, n_blocks, simulator.m) * (n_blocks / simulator.T) ** 0.5
-    is_blind = is_flat and not len(best) and (not gross.any() or not np.ptp(payoffs))
-    return Findings(rates, bool(is_blind), len(best) > _MOST_TILTS)
+    best = _distinct(shifts[peaks[np.argsort(-scores[peaks])]], _MOST_DRIFTS + 1, signed=True)
+    rates = best[:_MOST_DRIFTS].reshape(-1, n_blocks, simulator.m) * (n_blocks / simulator.T) ** 0.5
+    is_blind = is_flat and not len(best) and (not absolute.any() or not np.ptp(payoffs))
+    return Findings(rates, bool(is_blind), len(best) > _MOST_DRIFTS)
 
 
 def skeleton_paths(simulator: Simulator, rates: Array) -> PilotPaths:

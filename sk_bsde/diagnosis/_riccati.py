@@ -27,7 +27,7 @@ _MOST_FORMS, _LEAST_FORM = 16, 1e-9
 
 def is_nearly_quadratic(simulator: Simulator, pilot: PilotPaths) -> bool:
     """Whether g is, as a first and cheap test."""
-    if simulator.payoff_doubt or simulator.d > _MOST_DIMENSIONS:
+    if not simulator.payoff_regularity.is_smooth or simulator.d > _MOST_DIMENSIONS:
         return False
     one, other = np.split(pilot.x[-1, :64], 2)
     values = [simulator.g(simulator.tensor(x)) for x in np.linspace(one, other, 4)]
@@ -119,7 +119,7 @@ class Expansion:
 
 
 def _basis(values: Array) -> Array:
-    """Orthonormal rows that span these, each to a share of its own size."""
+    """Orthonormal rows that span these, each to a fraction of its own size."""
     rows = values / (np.linalg.norm(values, axis=1, keepdims=True) + 1e-300)
     _, sizes, basis = np.linalg.svd(rows[:: max(1, len(rows) // 128)], full_matrices=False)
     return basis[: np.clip(np.sum(sizes > _LEAST_FORM * sizes[0]), 1, _MOST_FORMS)]

@@ -4,7 +4,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..approximations._quadratic import Quadratic
-from ..sampling._importance import Tilts
+from ..sampling._importance import ImportanceDrifts
 from ..sampling._region import Point, Start
 from ..sampling._simulator import Simulator
 from ..utils._random import Key
@@ -22,10 +22,14 @@ _MOST_UNEXPLAINED = 0.05
 
 
 class Steering:
-    """The guess is `guide` if there is one, and else g plus the source for the time left."""
+    """The guess is `linear_quadratic` if given, and else g + (T - t) f(t, x, 0, 0)."""
 
-    def __init__(self, simulator: Simulator, guide: Quadratic | None = None) -> None:
-        self._simulator, self.guide, self._drift = simulator, guide, Graph(self._evaluate)
+    def __init__(self, simulator: Simulator, linear_quadratic: Quadratic | None = None) -> None:
+        self._simulator, self.linear_quadratic, self._drift = (
+            simulator,
+            linear_quadratic,
+            Graph(self._evaluate),
+        )
 
     def _evaluate(self, t: Tensor, x: Tensor) -> Tensor:
         simulator = self._simulator
@@ -33,7 +37,9 @@ class Steering:
         def rough(x: Tensor) -> Tensor:
             return simulator.g(x) + (simulator.T - t) * simulator.f(t, x, 0 * t, tf.zeros_like(x))
 
-        guess = self.guide(t, x) if self.guide else value_and_gradient(rough, x)
+        guess = (
+            self.linear_quadratic(t, x) if self.linear_quadratic else value_and_gradient(rough, x)
+        )
         drift = simulator.linearise(t, x, *map(finite_or_zero, guess))[2]
         return tf.zeros_like(x) if drift is None else drift
 
@@ -45,22 +51,27 @@ class Steering:
         return drift / tf.maximum(overshoot, 1)[:, None]
 
     def paths(
-        self, key: Key, start: Start, shares: Array, tilts: Tilts | None = None
+        self, key: Key, start: Start, fractions: Array, importance: ImportanceDrifts | None = None
     ) -> tuple[PilotPaths, Array]:
-        """Each takes its share of the drift. With their likelihood ratios."""
-        simulator, n = self._simulator, len(shares)
-        tilts = tilts or Tilts(simulator, np.zeros((0, 1, simulator.m)))
-        lean, share = tilts.draw(key.fold(-1), n), simulator.tensor(shares[:, None])
+        """Each takes its fraction of the drift. With their likelihood ratios."""
+        simulator, n = self._simulator, len(fractions)
+        importance = importance or ImportanceDrifts(simulator, np.zeros((0, 1, simulator.m)))
+        likelihood, fraction = (
+            importance.draw(key.fold(-1), n),
+            simulator.tensor(fractions[:, None]),
+        )
 
         def move(i: int, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
-            nonlocal lean
-            lean, dw = tilts.push(lean, t, dt, simulator.normal(key.fold(i + 1), n) * tf.sqrt(dt))
-            drift = share * self.stable_drift(t, x, dt) if shares.any() else None
+            nonlocal likelihood
+            likelihood, dw = importance.push(
+                likelihood, t, dt, simulator.normal(key.fold(i + 1), n) * tf.sqrt(dt)
+            )
+            drift = fraction * self.stable_drift(t, x, dt) if fractions.any() else None
             moved = simulator.process.step(t, x, dt, dw, drift)
             return tf.where(tf.math.is_finite(moved), moved, x)
 
         paths = walk(simulator, start.draw(key.fold(0), n), move)
-        return paths, np.asarray(tilts.ratio(lean), np.float64)
+        return paths, np.asarray(importance.ratio(likelihood), np.float64)
 
     def from_x0(self, key: Key) -> PilotPaths:
         start = Point(self._simulator.tensor(self._simulator.x0))
@@ -106,14 +117,16 @@ def _guided(simulator: Simulator, pilot: PilotPaths, key: Key) -> Steering | Non
     expansion, centre = Expansion(simulator), simulator.x0
     for _ in range(2):
         reach = pilot.x[-1].std(axis=0) + 0.1 * np.abs(simulator.x0) + np.abs(centre - simulator.x0)
-        guide = expansion.about(centre, np.where(reach > 0, reach, 1.0))
-        if guide is None:
+        linear_quadratic = expansion.about(centre, np.where(reach > 0, reach, 1.0))
+        if linear_quadratic is None:
             return None
-        paths = (steering := Steering(simulator, guide)).from_x0(key)
+        paths = (steering := Steering(simulator, linear_quadratic)).from_x0(key)
         centre = paths.x[-1].mean(axis=0, dtype=np.float64)
         t, x = np.repeat(paths.t[:-1], 8), paths.x[:-1, :8].reshape(-1, simulator.d)
         t, x = simulator.tensor(t), simulator.tensor(x)
-        terms = np.array([guide.generator(simulator, t, x), simulator.f(t, x, *guide(t, x))])
+        terms = np.array(
+            [linear_quadratic.operator(simulator, t, x), simulator.f(t, x, *linear_quadratic(t, x))]
+        )
         if not np.abs(terms.sum(axis=0)).mean() <= _MOST_UNEXPLAINED * np.abs(terms).mean():
             return None
     return steering

@@ -10,7 +10,7 @@ from numpy.polynomial.polynomial import polyfit
 from sklearn.utils import gen_batches
 
 from ..problem._stopping import BARRED
-from ..sampling._importance import Tilts
+from ..sampling._importance import ImportanceDrifts
 from ..sampling._region import Box, Start
 from ..sampling._simulator import Simulator
 from ..utils._random import Key, Stream
@@ -21,14 +21,14 @@ from ._first_guess import first_guess, source_over_step
 from ._pilot import PilotPaths, run_pilot
 from ._survey import Survey
 
-# The box of jittered starts, as a share of the way to the deciles of X_T: wide enough to show a
+# The box of jittered starts, as a fraction of the way to the deciles of X_T: wide enough to show a
 # slope, and narrow enough to leave most of the training near x0.
-_JITTER_SHARE = 0.3
+_JITTER_FRACTION = 0.3
 # The relative step that probes g: small beside g's own scale, large beside float32's rounding.
 _PROBE_STEP = 0.004
-# Unexplained shares of its energy, each between the orders that it tells apart: 1, h and h^2.
-_ROUGH_SHARE, _KINKED_SHARE = 0.05, 1e-4
-# Only about a share h of the steps cross a kink, so one point in 50 carries most of the miss.
+# Unexplained fractions of its energy, each between the orders that it tells apart: 1, h and h^2.
+_ROUGH_FRACTION, _KINKED_FRACTION = 0.05, 1e-4
+# Only about a fraction h of the steps cross a kink, so one point in 50 carries most of the miss.
 _ONE_POINT_IN, _MOST_OF_THE_MISS = 50, 0.7
 # The mean of g(X_T) misses it by one variance; a prior may do somewhat worse, as it ignores f.
 _TRUSTED_PRIOR_VARIANCES = 2
@@ -81,7 +81,7 @@ class PilotSummary:
             # A coordinate that travels much further than it spreads, such as a running sum, would
             # else carry the paths far from where they go.
             width = np.where(above - below > 1e-3 * np.abs(above), above - below, np.inf)
-            jitter = simulator.x0 + _JITTER_SHARE * np.clip(reach, -width, width)
+            jitter = simulator.x0 + _JITTER_FRACTION * np.clip(reach, -width, width)
             pilot = run_pilot(simulator, key.fold(1), start=Box(*map(simulator.tensor, jitter)))
         summary = cls._of_paths(simulator, pilot, key, degenerate, jitter)
         if with_survey and simulator.surveys:
@@ -95,12 +95,12 @@ class PilotSummary:
         assert survey is not None
         paths = survey.paths(simulator, key, self.training_start(simulator))[0]
         wider = self._of_paths(simulator, paths, key, self.degenerate, self.jitter)
-        if survey.guide:
+        if survey.linear_quadratic:
             # g on plain paths says nothing about the size of u.
             x = simulator.tensor(paths.x[: len(paths.t) // 4, :256].reshape(-1, simulator.d))
-            values = survey.guide(simulator.times(0.0, x), x)[0]
+            values = survey.linear_quadratic(simulator.times(0.0, x), x)[0]
             wider.y_mean, wider.y_scale = 0.0, float(np.mean(np.abs(values))) or self.y_scale
-        elif not survey.is_steered:
+        elif not survey.is_controlled:
             # So that a tiny value is not the difference of two large ones.
             wider.y_mean, wider.y0_guess = self.y_mean, self.y0_guess
         return wider
@@ -113,8 +113,8 @@ class PilotSummary:
     @property
     def start_scale(self) -> float:
         """That of u about (0, x0), which rare or discounted payments leave below `y_scale`."""
-        if self.survey and self.survey.gross:
-            return min(self.y_scale, self.survey.gross)
+        if self.survey and self.survey.absolute_payoff:
+            return min(self.y_scale, self.survey.absolute_payoff)
         return self.y_scale
 
     @property
@@ -128,8 +128,10 @@ class PilotSummary:
         cancelled = self.survey.cancelled if self.survey else self.y_scale
         return max(abs(value), min(cancelled, self.y_scale)) or self.y_scale
 
-    def tilts(self, simulator: Simulator) -> Tilts:
-        return Tilts(simulator, self.survey.tilts if self.survey else np.zeros((0, 1, simulator.m)))
+    def importance(self, simulator: Simulator) -> ImportanceDrifts:
+        return ImportanceDrifts(
+            simulator, self.survey.drifts if self.survey else np.zeros((0, 1, simulator.m))
+        )
 
     @classmethod
     def _of_paths(
@@ -140,10 +142,12 @@ class PilotSummary:
         x_std = _spread_or_size(np.sqrt(squares.mean(axis=0)), x_mean)
         g, s = pilot.g.astype(np.float64), pilot.t.astype(np.float64) / simulator.T
         finite_g = g[np.isfinite(g)]
-        payoff = classify(simulator.g, simulator, pilot, key.generator())
-        if payoff == "smooth" and simulator.vets and simulator.payoff_doubt:
+        payoff = classify(simulator.g, simulator, pilot, key.numpy_rng())
+        if payoff == "smooth" and simulator.vets and not simulator.payoff_regularity.is_smooth:
             x = pilot.x[len(pilot.t) // 2 :].reshape(-1, simulator.d)
-            payoff = "smooth" if simulator.is_smooth("g", x, simulator.payoff_doubt) else "kinked"
+            payoff = (
+                "smooth" if simulator.is_smooth("g", x, simulator.payoff_regularity) else "kinked"
+            )
         payoff = payoff if np.isfinite(g).all() else "rough"
         y_mean, y_scale = float(g[-1].mean()), _solution_scale(simulator, pilot)
         level, slope, y0_guess = first_guess(simulator, pilot, payoff, y_mean, y_scale)
@@ -205,7 +209,7 @@ def classify(
 ) -> str:
     """Compare small changes of g with its linearisation.
 
-    For a relative step h the unexplained share of their energy is about h^2 if g is smooth, h
+    For a relative step h the unexplained fraction of their energy is about h^2 if g is smooth, h
     at a kink, and of order one at a jump or a root.
     """
     # Late points, which lie where g is met; 8 MB of them at most.
@@ -221,11 +225,12 @@ def classify(
     miss = np.abs(change - np.sum(gradient * (moved - x), axis=1))
     rounding = simulator.rounding * np.abs(value)
     energy, unexplained = np.sum(change**2), np.maximum(miss - rounding, 0) ** 2
-    if not unexplained.sum() < _ROUGH_SHARE * energy:
+    if not unexplained.sum() < _ROUGH_FRACTION * energy:
         return "rough"
     few = np.sort(unexplained)[-max(1, len(unexplained) // _ONE_POINT_IN) :].sum()
     kinked = (
-        unexplained.sum() > _KINKED_SHARE * energy and few > _MOST_OF_THE_MISS * unexplained.sum()
+        unexplained.sum() > _KINKED_FRACTION * energy
+        and few > _MOST_OF_THE_MISS * unexplained.sum()
     )
     return "kinked" if kinked else "smooth"
 

@@ -5,15 +5,15 @@ from typing import Self
 
 import numpy as np
 
-from ..approximations._curves import Curves, events_to_come
+from ..approximations._curves import Curves, remaining_variation
 from ..approximations._quadratic import Quadratic
-from ..sampling._importance import Tilts
+from ..sampling._importance import ImportanceDrifts
 from ..sampling._region import Point, Start
 from ..sampling._simulator import Simulator
 from ..utils._random import Key
 from ..utils._tensors import finite_or_zero, value_and_gradient
 from ..utils._typing import Array
-from ._discounted_payoff import Worth, is_about_linear
+from ._discounted_payoff import DiscountedPayoff, is_about_linear
 from ._pilot import PilotPaths, n_pilot_paths
 from ._rare import find_rare_paths
 from ._steering import Steering, find_steering
@@ -33,21 +33,21 @@ BLIND_SPOTS = {
 @dataclasses.dataclass
 class Survey:
     # The `rates` of the tilts towards rare paths that carry much of the value.
-    tilts: Array
+    drifts: Array
     # Why such paths may be missing, or "".
     blind_spot: str
     # Whether the control takes paths elsewhere; and a quadratic that about solves the equation.
-    is_steered: bool
-    guide: Quadratic | None
-    events: Curves | None
+    is_controlled: bool
+    linear_quadratic: Quadratic | None
+    variation: Curves | None
     tails: Array
     # Whether u changes by orders of magnitude along the paths that matter.
     spans_decades: bool
     # If so, and if f is about linear: the size of u(0, x0) where no parts cancel. Else zero.
-    gross: float
+    absolute_payoff: float
     # How much of the parts of u(0, x0) cancels.
     cancelled: float
-    # The share of T in which f changes u by its own size, going back from T; at most 1.
+    # The fraction of T in which f changes u by its own size, going back from T; at most 1.
     layer: float = 1.0
 
     @classmethod
@@ -56,26 +56,26 @@ class Survey:
         steering = find_steering(simulator, few, key.fold(0))
         if not steering and np.ptp(few.x[0], axis=0).any():
             # u(0, x0) rests on the paths from x0, however wide a region is.
-            start, shares = Point(simulator.tensor(simulator.x0)), np.zeros(few.g.shape[1])
-            few = Steering(simulator).paths(key.fold(1), start, shares)[0]
-        worth, ratios = Worth.along(simulator, few), np.ones(1)
-        tilts, blind_spot = np.zeros((0, 1, simulator.m)), ""
+            start, fractions = Point(simulator.tensor(simulator.x0)), np.zeros(few.g.shape[1])
+            few = Steering(simulator).paths(key.fold(1), start, fractions)[0]
+        discounted, ratios = DiscountedPayoff.along(simulator, few), np.ones(1)
+        importance, blind_spot = np.zeros((0, 1, simulator.m)), ""
         if not steering:
-            tilts, is_blind, is_scattered = find_rare_paths(simulator, few, worth)
+            importance, is_blind, is_scattered = find_rare_paths(simulator, few, discounted)
             # A rebate or an obstacle may carry a value that g has no part in.
             is_blind &= not (simulator.stopping and _pays_on_stopping(simulator, few))
             blind_spot = "flat" if is_blind else "scattered" if is_scattered else ""
-        growth = np.abs(np.log(worth.discount.mean() + 1e-300))
-        spans_decades = bool(len(tilts) or (growth > np.log(_DECADES) and not steering))
+        growth = np.abs(np.log(discounted.discount.mean() + 1e-300))
+        spans_decades = bool(len(importance) or (growth > np.log(_DECADES) and not steering))
         survey = cls(
-            tilts,
+            importance,
             blind_spot,
-            is_steered=steering is not None,
-            guide=steering.guide if steering else None,
-            events=events_to_come(simulator.calendar),
+            is_controlled=steering is not None,
+            linear_quadratic=steering.linear_quadratic if steering else None,
+            variation=remaining_variation(simulator.calendar),
             tails=long_tails(pilot, spans_decades) * (steering is None),
             spans_decades=spans_decades,
-            gross=0.0,
+            absolute_payoff=0.0,
             cancelled=0.0,
         )
         paths = few
@@ -83,31 +83,35 @@ class Survey:
             paths, ratios = survey.paths(
                 simulator, key.fold(2), Point(simulator.tensor(simulator.x0))
             )
-            worth = Worth.along(simulator, paths)
-        gross = float(np.mean(ratios * worth.gross))
-        survey.cancelled = max(gross - abs(float(np.mean(ratios * worth.value))), 0.0)
-        survey.gross = gross if survey.spans_decades and is_about_linear(simulator, paths) else 0.0
-        if survey.gross and simulator.stopping and _pays_on_stopping(simulator, few):
-            survey.gross = np.inf
-        if survey.has_stiff_driver:
+            discounted = DiscountedPayoff.along(simulator, paths)
+        absolute = float(np.mean(ratios * discounted.absolute))
+        survey.cancelled = max(absolute - abs(float(np.mean(ratios * discounted.value))), 0.0)
+        survey.absolute_payoff = (
+            absolute if survey.spans_decades and is_about_linear(simulator, paths) else 0.0
+        )
+        if survey.absolute_payoff and simulator.stopping and _pays_on_stopping(simulator, few):
+            survey.absolute_payoff = np.inf
+        if survey.needs_continuation:
             survey.layer = _terminal_layer(simulator, paths)
         return survey
 
     @property
-    def has_stiff_driver(self) -> bool:
+    def needs_continuation(self) -> bool:
         """Whether f is far from linear, with no guide that accounts for it."""
-        return (self.is_steered and not self.guide) or (self.spans_decades and not self.gross)
+        return (self.is_controlled and not self.linear_quadratic) or (
+            self.spans_decades and not self.absolute_payoff
+        )
 
     @property
     def leaves_plain_paths(self) -> bool:
-        return self.is_steered or len(self.tilts) > 0
+        return self.is_controlled or len(self.drifts) > 0
 
     def paths(self, simulator: Simulator, key: Key, start: Start) -> tuple[PilotPaths, Array]:
         """Plain, steered and tilted ones, mixed as in training; and their likelihood ratios."""
         n = min(n_pilot_paths(simulator), _MOST_PATHS)
-        shares = self.is_steered * np.clip(3 * key.generator().uniform(size=n) - 1, 0, 1)
-        return Steering(simulator, self.guide).paths(
-            key, start, shares, Tilts(simulator, self.tilts)
+        fractions = self.is_controlled * np.clip(3 * key.numpy_rng().uniform(size=n) - 1, 0, 1)
+        return Steering(simulator, self.linear_quadratic).paths(
+            key, start, fractions, ImportanceDrifts(simulator, self.drifts)
         )
 
 
@@ -125,5 +129,5 @@ def _terminal_layer(simulator: Simulator, paths: PilotPaths) -> float:
     x = simulator.tensor(paths.x[::2, :256].reshape(-1, simulator.d))
     u, du = map(finite_or_zero, value_and_gradient(simulator.g, x))
     pace = finite_or_zero(simulator.f(simulator.times(simulator.T, x), x, u, du))
-    share = np.mean(np.abs(u)) / (simulator.T * np.mean(np.abs(pace)) + 1e-30)
-    return float(np.clip(share, _THINNEST_LAYER, 1))
+    fraction = np.mean(np.abs(u)) / (simulator.T * np.mean(np.abs(pace)) + 1e-30)
+    return float(np.clip(fraction, _THINNEST_LAYER, 1))

@@ -5,7 +5,7 @@ import numpy as np
 from ..utils._typing import Array
 from ._pilot import PilotPaths
 
-# In interquartile ranges, the reach of one point in a thousand. A normal law has 2.3, and a share
+# In interquartile ranges, the reach of one point in a thousand. A normal law has 2.3, and a stock
 # with a volatility of 40 % has about 5 after a year.
 _LONG_TAIL = 7
 # Where u spans decades the network takes an exponential, which a shorter tail already overflows.

@@ -109,7 +109,7 @@ class BlackScholesBarenblatt(_Assets, SolvedEquation):
 
 
 class DifferentRates(_Assets, TabulatedEquation):
-    r"""A call spread on the best of d assets, with borrowing dearer than lending.
+    r"""A call spread on the best of d assets, with borrowing costlier than lending.
 
     With :math:`S = x \cdot Du`, lending rate :math:`r_l` and borrowing rate :math:`r_b`,
 

@@ -15,7 +15,7 @@ from ._features import as_times
 # A day in twenty years falls on one of the first points.
 _FIRST_CELLS, _MOST_POINTS = 8192, 200_000
 # Of the function's largest size; and of T, the cell that counts as a jump.
-_TOLERANCE, _JUMP_WIDTH = 1e-7, 1e-13
+_TOLERANCE, _DISCONTINUITY_WIDTH = 1e-7, 1e-13
 # Of the same size: an error at a random time that shows a feature which the table lacks.
 _MISSED = 1e-4
 
@@ -83,7 +83,7 @@ def tabulate(
         found = sample(middles).reshape(len(cells), -1)
         misses = np.abs(found - (values[cells] + values[cells + 1]) / 2)
         split = np.any(misses > _TOLERANCE * np.abs(values).max(axis=0), axis=1)
-        split &= np.diff(knots)[cells] > _JUMP_WIDTH * T
+        split &= np.diff(knots)[cells] > _DISCONTINUITY_WIDTH * T
         if not split.any():
             # Equal steps can miss a pattern that repeats faster than they do, and random ones not.
             middles = np.sort(rng.uniform(0, T, _FIRST_CELLS))
@@ -105,6 +105,6 @@ def tabulate(
                 "It must give the same value at each call, and have at most a few thousand jumps."
             )
     gaps = np.diff(knots)[:, None]
-    slopes = np.where(gaps > 2 * _JUMP_WIDTH * T, np.diff(values, axis=0) / gaps, 0)
+    slopes = np.where(gaps > 2 * _DISCONTINUITY_WIDTH * T, np.diff(values, axis=0) / gaps, 0)
     slopes = np.pad(slopes, [(0, 1), (0, 0)])
     return _Table(knots, values.reshape(-1, *shape), slopes.reshape(-1, *shape))

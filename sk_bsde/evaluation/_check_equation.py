@@ -86,7 +86,7 @@ def _is_free(simulator: Simulator, t: Array, x: Array, u: Array | float) -> Arra
     """Whether the PDE holds there: inside the walls, and above the obstacle."""
     points = simulator.tensor(t), simulator.tensor(x)
     return ~simulator.stopping.is_out(*points).numpy() & (
-        simulator.stopping.offer(*points).numpy() < u
+        simulator.stopping.exercise_value(*points).numpy() < u
     )
 
 
@@ -94,7 +94,7 @@ def _check_stopping(simulator: Simulator, t: Array, x: Array) -> None:
     stopping, points = simulator.stopping, (simulator.tensor(t), simulator.tensor(x))
     u = _u(simulator.equation, t, x)
     allowed = _LOOSE_TOLERANCE * np.abs(u).max()
-    shortfall = np.where(stopping.is_out(*points), 0, stopping.offer(*points) - u).max()
+    shortfall = np.where(stopping.is_out(*points), 0, stopping.exercise_value(*points) - u).max()
     if shortfall > allowed:
         raise ValueError(f"The reference lies below the obstacle, by up to {shortfall:.3g}.")
     if stopping.watch.always:

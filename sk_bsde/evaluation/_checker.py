@@ -5,7 +5,7 @@ import math
 
 from ..solution._fitted import Network
 from ..solution._residual_network import ResidualNetwork
-from ..tracing._program import Doubt
+from ..tracing._program import Regularity
 from ..utils._random import Key, Stream
 from ..utils._typing import Array, Field
 from .bounds._linear_check import LinearCheck
@@ -16,10 +16,10 @@ from .bounds._stopping_check import StoppingEstimator
 
 # Up to this cost of a residual, in evaluations of u and Du, its smaller variance pays for it.
 _CHEAP_RESIDUAL = 7
-# A dearer one is tried if the time step causes more than this share of the other's bound.
-_STEP_SHARE = 0.25
-# Where both run, each first gets this share of the work, and the sharper one then all of it.
-_TRIAL_SHARE = 0.15
+# A costlier one is tried if the time step causes more than this fraction of the other's bound.
+_STEP_FRACTION = 0.25
+# Where both run, each first gets this fraction of the work, and the sharper one then all of it.
+_TRIAL_FRACTION = 0.15
 # Two right estimates are hardly ever this many times their bounds apart.
 _FOOLED = 2
 # Enough to tell which is the sharper.
@@ -44,14 +44,18 @@ class Checker:
     @functools.cached_property
     def residual(self) -> ResidualEstimator | None:
         network, residual = self._network, self._residual
-        if residual is None or network.doubt is Doubt.KINKS or not network.has_own_gradient:
+        if (
+            residual is None
+            or network.regularity is Regularity.KINKS
+            or not network.has_own_gradient
+        ):
             return None
         return residual if residual.can_differentiate() else None
 
     @property
     def _residual_leads(self) -> bool:
         network = self._network
-        return isinstance(network, ResidualNetwork) or network.generator_cost <= _CHEAP_RESIDUAL
+        return isinstance(network, ResidualNetwork) or network.residual_cost <= _CHEAP_RESIDUAL
 
     @property
     def is_linear(self) -> bool:
@@ -66,7 +70,7 @@ class Checker:
         if self._stopping:
             return self._stopping.prepare()
         residual = self.residual if self._residual_leads else None
-        if residual is None or self._network.doubt:
+        if residual is None or not self._network.regularity.is_smooth:
             self.newton.prepare()
         if residual:
             residual.prepare()
@@ -83,7 +87,7 @@ class Checker:
         self, check: PointEstimate, key: Key, effort: float, deadline: float
     ) -> PointEstimate:
         """An estimate at (0, x0), by Sobol paths if they serve."""
-        is_plain = not (self._stopping or self.summary.tilts(self.simulator))
+        is_plain = not (self._stopping or self.summary.importance(self.simulator))
         is_plain &= self.simulator.calendar.suits_grids
         is_wide = _SHARP * self.summary.size_of(check.value) < check.error
         if is_plain and is_wide and self._linear and self._linear.applies:
@@ -103,14 +107,14 @@ class Checker:
     ) -> PointEstimate:
         """With both `n_paths` and `effort`, the residual takes the fewer paths of the two."""
 
-        def run(estimator: MonteCarlo, share: float = 1.0) -> PointEstimate:
+        def run(estimator: MonteCarlo, fraction: float = 1.0) -> PointEstimate:
             n = n_paths
             if n and effort and estimator is not self.newton:
                 n = min(n, max(FEWEST_PATHS, int(effort / estimator.rough_path_cost)))
-            n = n and max(min(n, FEWEST_PATHS), int(share * n))
-            own_key = key if share == 1 else key.fold(-1)
+            n = n and max(min(n, FEWEST_PATHS), int(fraction * n))
+            own_key = key if fraction == 1 else key.fold(-1)
             return estimator.estimate(
-                t, x, own_key, n_paths=n, effort=share * effort, deadline=deadline, aim=aim
+                t, x, own_key, n_paths=n, effort=fraction * effort, deadline=deadline, aim=aim
             )
 
         if self._stopping:
@@ -120,15 +124,18 @@ class Checker:
         if not self._residual_leads:
             stepped = run(self.newton)
             worth_cutting = max(stepped.error, _SHARP * self.summary.size_of(stepped.value))
-            if stepped.step_error <= max(_STEP_SHARE * worth_cutting, aim) or self.residual is None:
+            if (
+                stepped.step_error <= max(_STEP_FRACTION * worth_cutting, aim)
+                or self.residual is None
+            ):
                 return stepped
             return _better(stepped, run(self.residual))
         if self.residual is None:
             return run(self.newton)
-        if not self._network.doubt:
+        if self._network.regularity.is_smooth:
             result = run(self.residual)
             return result if math.isfinite(result.error) else run(self.newton)
-        stepped, trial = run(self.newton, _TRIAL_SHARE), run(self.residual, _TRIAL_SHARE)
+        stepped, trial = run(self.newton, _TRIAL_FRACTION), run(self.residual, _TRIAL_FRACTION)
         if _better(stepped, trial) is stepped:
             return _better(run(self.newton), trial)
         return _better(stepped, run(self.residual))

@@ -21,10 +21,10 @@ from ..utils._typing import Field, Tensor
 _N_RADII = 16_384
 # The golden section, which spreads a lattice most evenly.
 _GOLDEN = 0.382
-# The least time, as a share of T, that float32 still tells from zero at T; weights divide by it.
+# The least step that float32 resolves at T, as a fraction of T. Weights divide by it.
 _LEAST_TIME = 1e-6
-# The first Euler step as a share of an ordinary one: its bias falls with it, and its noise grows.
-_FIRST_STEP_SHARE = 0.1
+# The first Euler step, as a fraction of the others. A shorter one has less bias and more noise.
+_FIRST_STEP_FRACTION = 0.1
 # The standard normals of one step, (rows, m), by the number of the step.
 Normals = Callable[[Tensor], Tensor]
 
@@ -202,7 +202,10 @@ class StratifiedOperator(NamedTuple):
 
         The weight ignores how the first step depends on x, so that step is kept short.
         """
-        simulator, first = self.simulator, tf.minimum(span, _FIRST_STEP_SHARE * left / self.n_steps)
+        simulator, first = (
+            self.simulator,
+            tf.minimum(span, _FIRST_STEP_FRACTION * left / self.n_steps),
+        )
         # The time of f falls, on average, a third of the way to T.
         n_early = max(1, self.n_steps // 3)
         n_late = max(1, self.n_steps - n_early)

@@ -18,7 +18,7 @@ _N_NODES = 20
 _REFERENCE_NUMBERS, _REFERENCE_POINTS_PER_NODE = 10_000, (10, 100)
 # Without one, each point costs a simulation: these keep a score cheaper than a fit.
 _POINTS_PER_NODE, _PATHS_PER_POINT = 6, 96
-# Their mean noise is known to about a tenth, so a smaller error cannot be told from that share.
+# Their mean noise is known to about a tenth, so a smaller error cannot be told from that fraction.
 _NOISE_FLOOR = 0.1
 # Points and paths for each. Errors gather at few points, so many come first; the later rows are
 # for an error that the noise hides.
@@ -85,8 +85,8 @@ def solution_error(predict: Callable[[Array, Array], Array], estimator: MonteCar
         t, x = _fresh_points(simulator, n_points)
         truth, _, errors = estimator.estimate_roughly(t, x, n_paths, key.fold(row))
         squares = (predict(t, x) - truth) ** 2 - errors**2
-        doubt = squares.std() / math.sqrt(n_points)
-        relative = math.sqrt(max(squares.mean(), doubt) / (np.mean(truth**2) or 1.0))
-        if not squares.mean() < 3 * doubt:
+        noise = squares.std() / math.sqrt(n_points)
+        relative = math.sqrt(max(squares.mean(), noise) / (np.mean(truth**2) or 1.0))
+        if not squares.mean() < 3 * noise:
             break
     return relative if math.isfinite(relative) else math.inf

@@ -16,7 +16,7 @@ from .bounds._monte_carlo import MonteCarlo, PointEstimate
 _REGION_POINTS = 16
 # The fewest for which a point's own noise can be subtracted.
 _FEWEST_REGION_PATHS = 32
-# Shares of the tolerance that training aims at, as divisors. Another round also buys a sharper
+# Fractions of the tolerance that training aims at, as divisors. Another round also buys a sharper
 # check, so the bound aims well inside. The network's part falls fastest, as the square of its
 # error; the region's miss is unrefined, and falls slowest.
 _BOUND_AIM, _NETWORK_AIM, _REGION_AIM = 10, 20, 4
@@ -48,7 +48,7 @@ class Verdict:
 
 
 def _trust(gap_squared: float, noise_squared: float) -> float:
-    """James and Stein's weight: the share of a gap that is not the check's own noise."""
+    """James and Stein's weight: the fraction of a gap that is not the check's own noise."""
     return 1 - noise_squared / gap_squared if gap_squared > noise_squared else 0.0
 
 

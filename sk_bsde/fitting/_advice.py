@@ -19,9 +19,9 @@ def hard_traits(simulator: Simulator, summary: PilotSummary) -> list[str]:
     traits = {
         "short events in time": len(simulator.calendar.dates),
         "a stiff drift": simulator.process.least_steps > _STIFF_STEPS,
-        "a value that rests on rare paths": len(survey.tilts),
-        "a u that spans orders of magnitude": survey.spans_decades and not len(survey.tilts),
-        "a control that steers away from plain paths": survey.is_steered,
+        "a value that rests on rare paths": len(survey.drifts),
+        "a u that spans orders of magnitude": survey.spans_decades and not len(survey.drifts),
+        "a control that steers away from plain paths": survey.is_controlled,
     }
     return [trait for trait, holds in traits.items() if holds]
 

@@ -66,12 +66,14 @@ def run_fit(
     attempt = _Attempt(solver_name, params, settings, defaults, equation, deadline, watch, save)
     fit = attempt.run(earlier.seed if earlier else seed, earlier)
     has_time = deadline - time.perf_counter() > time.perf_counter() - began
-    may_retry = settings.max_iter is None and fit.state.conventions.vets and not fit.state.is_wary
+    may_retry = (
+        settings.max_iter is None and fit.state.conventions.vets and not fit.state.without_guesses
+    )
     if not (fit.was_misled and may_retry and has_time):
         return fit
     # Its warnings would repeat the first fit's. Plain steps may fail where special ones did not.
     with collecting(), contextlib.suppress(Diverged, LookupError, ValueError):
-        second = attempt.run(fit.state.seed, None, is_wary=True)
+        second = attempt.run(fit.state.seed, None, without_guesses=True)
         return min(fit, second, key=lambda one: (bool(one.failure), _bound(one)))
     return fit
 
@@ -91,11 +93,13 @@ class _Attempt:
     watch: Stopwatch
     save: Callable[[FitState], None]
 
-    def run(self, seed: int, earlier: FitState | None, is_wary: bool = False) -> FinishedFit:
+    def run(
+        self, seed: int, earlier: FitState | None, without_guesses: bool = False
+    ) -> FinishedFit:
         settings, watch = self.settings, self.watch
         version = earlier.version if earlier else latest_version()
-        is_wary = earlier.is_wary if earlier else is_wary
-        conventions = conventions_of(version, is_wary)
+        without_guesses = earlier.without_guesses if earlier else without_guesses
+        conventions = conventions_of(version, without_guesses)
         simulator = settings.make_simulator(self.equation, seed, conventions)
         if simulator.stopping and not settings.handles_stopping:
             feature = "an obstacle" if simulator.stopping.exercise else "a barrier"
@@ -116,7 +120,13 @@ class _Attempt:
                 del pilot
             graphs = FitGraphs(settings, simulator, summary, seed, conventions)
             start = functools.partial(
-                FitState, version, self.params, seed, fingerprint, summary, is_wary=is_wary
+                FitState,
+                version,
+                self.params,
+                seed,
+                fingerprint,
+                summary,
+                without_guesses=without_guesses,
             )
             spared = min(_AUDIT_FRACTION * (settings.max_time or 0), _AUDIT_SECONDS)
             state, verdict = Stages(

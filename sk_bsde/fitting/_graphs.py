@@ -29,7 +29,7 @@ from ._settings import Settings
 # 8 MB for each array of a chunk. Chunks are always simulated whole, so they stay small. Each has
 # its own key, so these two are part of what a stored fit's `sample_paths` returns.
 _PATH_CHUNK_NUMBERS, _LARGEST_PATH_CHUNK = 2_000_000, 256
-# Closer to T than this share of it, float32 cannot hold a time grid.
+# Closer to T than this fraction of it, float32 cannot hold a time grid.
 _AT_MATURITY = 1e-6
 # A fixed-point sample is one jump, not a path: it is cheaper, and far noisier.
 DEFAULT_N_EVAL = {"second_order": 10_000, "fixed_point": 100_000}

@@ -67,7 +67,7 @@ def _measured(simulator: Simulator, state: FitState) -> Iterator[str]:
         yield f"the coefficients jump at {_dates(list(calendar.dates))}"
     if calendar.least_steps > 1:
         yield f"the coefficients oscillate in time, and {calendar.least_steps} steps follow them"
-    if not calendar.is_eventful:
+    if not calendar.varies_sharply:
         yield "the coefficients change slowly with time, or not at all"
     if stopping.switches:
         yield f"the barrier or the obstacle jumps at {_dates(list(stopping.switches.dates))}"
@@ -90,7 +90,7 @@ def _measured(simulator: Simulator, state: FitState) -> Iterator[str]:
 
 def _switched_on(network: Network, state: FitState) -> Iterator[str]:
     simulator, survey = network.simulator, state.summary.survey
-    if state.is_wary:
+    if state.without_guesses:
         yield "a second fit with no guesses, since the audit disagreed with the first"
     if state.result and state.result.polished:
         yield "polish: the solution is that of the residual loss"
@@ -100,8 +100,8 @@ def _switched_on(network: Network, state: FitState) -> Iterator[str]:
                 f"{name} is called on NumPy arrays, at {2 * simulator.d + 1} calls for a gradient, "
                 f"as {function.why_called_back}"
             )
-    if survey and len(survey.tilts):
-        yield f"importance sampling, towards {len(survey.tilts)} rare place(s) where g pays"
+    if survey and len(survey.drifts):
+        yield f"importance sampling, towards {len(survey.drifts)} rare place(s) where g pays"
     if not isinstance(network, ResidualNetwork):
         return
     features = network.features
@@ -113,10 +113,10 @@ def _switched_on(network: Network, state: FitState) -> Iterator[str]:
         yield "the prior is used" if features.uses_prior else "the prior is left out"
     if survey:
         found = {
-            "training along controlled paths": survey.is_steered,
-            "a linear-quadratic approximation of u": survey.guide,
+            "training along controlled paths": survey.is_controlled,
+            "a linear-quadratic approximation of u": survey.linear_quadratic,
             "an exponential factor, since u spans decades": survey.spans_decades,
-            "a horizon that grows back from T, for a stiff driver": survey.has_stiff_driver,
+            "a horizon that grows back from T, for a stiff driver": survey.needs_continuation,
             "inverse hyperbolic sines of long-tailed coordinates": survey.tails.any(),
         }
         yield from (text for text, holds in found.items() if holds)

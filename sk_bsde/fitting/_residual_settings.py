@@ -69,8 +69,8 @@ class ResidualSettings(Settings):
         by_default = self.first_round if self.optimizer == "gauss_newton" else _FIRST_ORDER_STEPS
         if survey := loss.summary.survey:
             # A growing horizon or a free boundary takes longer, and a guide leaves little to learn.
-            by_default *= 2 if survey.has_stiff_driver or loss.simulator.stopping else 1
-            by_default //= 4 if survey.guide and self.ansatz == "guided" else 1
+            by_default *= 2 if survey.needs_continuation or loss.simulator.stopping else 1
+            by_default //= 4 if survey.linear_quadratic and self.ansatz == "guided" else 1
         return self.max_iter or by_default
 
     def wants_another_round(self, loss: Loss, progress: Progress, verdict: Verdict) -> bool:

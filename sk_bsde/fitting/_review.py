@@ -48,15 +48,17 @@ def review(
             "Let it jump there, as in np.where(t > date, new, old)."
         )
 
-    events = calendar.nodes(_AUDIT_STEPS + len(calendar.dates)) if calendar.is_eventful else ()
-    rng = simulator.key(seed, Stream.AUDIT).generator()
+    variation = (
+        calendar.nodes(_AUDIT_STEPS + len(calendar.dates)) if calendar.varies_sharply else ()
+    )
+    rng = simulator.key(seed, Stream.AUDIT).numpy_rng()
     found = audit(
         simulator.equation,
         solution.network_values,
         result.interval,
         size,
         rng,
-        times=np.r_[events, switches],
+        times=np.r_[variation, switches],
         deadline=deadline,
     )
     if found.outcome == DISAGREES:

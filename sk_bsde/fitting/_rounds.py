@@ -25,13 +25,13 @@ _ON_INTERRUPT = (
 # A crash loses little, and writing stays a small part of training.
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
 # Network evaluations of the check for each one of training. The first also pays for tracing.
-_FIRST_CHECK_SHARE, _LATER_CHECK_SHARE = 0.3, 0.7
+_FIRST_CHECK_FRACTION, _LATER_CHECK_FRACTION = 0.3, 0.7
 # From the thousand paths that give a bound meaning, to where a long fit should not wait for more.
 _CHECK_LIMITS = (20_000, 4_000_000)
 # Of max_time: training gets this much even if tracing has used it all up.
-_LEAST_TRAINING_SHARE = 0.25
+_LEAST_TRAINING_FRACTION = 0.25
 # Of the time left after training: the regression and the check cost about the same.
-_REGRESSION_SHARE = 0.55
+_REGRESSION_FRACTION = 0.55
 # A round that checks this many times worse than the last is dropped. Less could be chance.
 _MUCH_WORSE = 2.0
 
@@ -54,9 +54,9 @@ class Rounds:
         regression = graphs.loss.regression()
         self._regression = regression and RegressionTrainer(regression)
 
-    def _share_of_time_left(self, share: float) -> float:
+    def _fraction_of_time_left(self, fraction: float) -> float:
         now = time.perf_counter()
-        return now + share * (self.deadline - now)
+        return now + fraction * (self.deadline - now)
 
     def run(
         self, gives_up: Callable[[Verdict], bool] = lambda _: False
@@ -108,8 +108,8 @@ class Rounds:
             began, progress = time.perf_counter(), self.trainer.state.progress
             self._bar.total, self._bar.n = progress.round_end, progress.step
             self._bar.refresh()
-            deadline = self._share_of_time_left(self.graphs.loss.training_share)
-            least_seconds = _LEAST_TRAINING_SHARE * (self.settings.max_time or 0)
+            deadline = self._fraction_of_time_left(self.graphs.loss.training_fraction)
+            least_seconds = _LEAST_TRAINING_FRACTION * (self.settings.max_time or 0)
             self.trainer.train(deadline, least_seconds, self._report)
             verdict = self._conclude()
             if kept and verdict.shortfall > _MUCH_WORSE * kept[0].shortfall:
@@ -142,7 +142,7 @@ class Rounds:
         loss, progress = self.graphs.loss, self.trainer.state.progress
         per_step = self.trainer.batch_size * loss.rows_per_sample
         if self._regression:
-            deadline = self._share_of_time_left(_REGRESSION_SHARE)
+            deadline = self._fraction_of_time_left(_REGRESSION_FRACTION)
             self._regression.train(progress.step * per_step, deadline)
         self._watch.charge(self._label)
         if self.settings.refine:
@@ -150,8 +150,8 @@ class Rounds:
         else:
             y0, z0 = loss.own_start()
             claim = float(y0), np.asarray(z0, np.float64)
-        share = _LATER_CHECK_SHARE if progress.shortfalls else _FIRST_CHECK_SHARE
-        effort = share * (progress.step - progress.round_start) * per_step
+        fraction = _LATER_CHECK_FRACTION if progress.shortfalls else _FIRST_CHECK_FRACTION
+        effort = fraction * (progress.step - progress.round_start) * per_step
         verdict = check_fit(
             self.graphs.checker,
             claim,

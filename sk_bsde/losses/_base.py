@@ -26,8 +26,8 @@ class Loss:
 
     network: Network
     n_steps = PILOT_STEPS
-    # Share of max_time for training. The rest is about what a first round's check takes.
-    training_share = 0.8
+    # Fraction of max_time for training. The rest is about what a first round's check takes.
+    training_fraction = 0.8
     # Whether the test loss is taken on a pool of its own.
     has_test_pool = True
     # The parts of a round, in each of which the learning rate falls.
@@ -37,7 +37,7 @@ class Loss:
         self, simulator: Simulator, summary: PilotSummary, seed: int, path_steps: int = 100
     ) -> None:
         self.simulator, self.summary, self.seed = simulator, summary, seed
-        self.weights = Weights(simulator.dtype, self.key(Stream.WEIGHTS).generator())
+        self.weights = Weights(simulator.dtype, self.key(Stream.WEIGHTS).numpy_rng())
         self.start = summary.training_start(simulator)
         # That of `trajectories`, and of training if the method has one. By default the paper's.
         self.grid = simulator.grid(path_steps)
@@ -58,7 +58,7 @@ class Loss:
         return ()
 
     def narrow(self, pool: Any, done: Tensor) -> Any:
-        """The part of the pool to train on, when this share of a round is done.
+        """The part of the pool to train on, when this fraction of a round is done.
 
         After the first round, `done` goes from 1 to 2.
         """

@@ -119,14 +119,14 @@ class FreshSampleLoss(FixedPointLoss):
         Under a strong driver the solution depends on places that plain paths never visit.
         """
         simulator, n = self.simulator, _POOL_PATHS
-        shares = np.arange(_POOL_NODES)[:, None] + simulator.uniform(key.fold(0), _POOL_NODES, n)
-        shares = (shares / _POOL_NODES) ** _TIME_POWER
-        times = simulator.T * shares
-        if simulator.calendar.is_eventful:
+        fractions = np.arange(_POOL_NODES)[:, None] + simulator.uniform(key.fold(0), _POOL_NODES, n)
+        fractions = (fractions / _POOL_NODES) ** _TIME_POWER
+        times = simulator.T * fractions
+        if simulator.calendar.varies_sharply:
             left = simulator.calendar.part_way(
-                simulator.tensor([0.0]), 1 - tf.reshape(shares, [-1])
+                simulator.tensor([0.0]), 1 - tf.reshape(fractions, [-1])
             )[0]
-            times = simulator.T - tf.reshape(left, shares.shape)
+            times = simulator.T - tf.reshape(left, fractions.shape)
         limit = simulator.tensor(_DRIFT_LIMIT * self.summary.x_std / simulator.T)
         # A third stay plain; the others take up to twice the drift, whose size is uncertain.
         drifting = simulator.tensor(np.linspace(-1, 2, n).clip(0)[:, None])

@@ -19,7 +19,7 @@ from ._base import Loss
 _N_NODES = 32
 # A pool has more points than one period draws from it, within about 13 MB.
 _POOL_NUMBERS, _POOL_PATHS = 100_000, (256, 1024)
-# Starts move up to this share of the way to where paths end, so that Du is known at t = 0.
+# Starts move up to this fraction of the way to where paths end, so that Du is known at t = 0.
 _START_JITTER = 0.4
 # Paths get up to this much more noise, over the root of its dimension, to cover the tails.
 _MORE_NOISE = 0.4
@@ -29,7 +29,7 @@ _TIME_WEIGHT_POWER = 0.25
 _TERMINAL_NODES, _TERMINAL_WEIGHT = 8, 2.0
 # A few points may lie where widened or badly steered paths should not have gone.
 _MOST_LOST = 0.05
-# The share of the nodes that a growing horizon starts with, and of the first round that it takes.
+# Continuation in time starts on this fraction of the nodes, and takes this fraction of a round.
 _FIRST_HORIZON, _GROWING = 0.25, 0.6
 # The test loss caps one point in this many.
 _TEST_OUTLIERS = 100
@@ -58,8 +58,8 @@ class Batch(NamedTuple):
 class ResidualLoss(Loss):
     network: ResidualNetwork
     n_steps = _N_NODES
-    # Its check is dearer than the others', and takes a larger share.
-    training_share = 0.7
+    # Its check is costlier than the others', and takes a larger fraction.
+    training_fraction = 0.7
     # A pool costs as much as several steps, and a step cannot fit its batch alone.
     has_test_pool = False
 
@@ -94,7 +94,7 @@ class ResidualLoss(Loss):
     @property
     def rows_per_sample(self) -> int:
         # A step goes through each point forwards, backwards, and forwards again.
-        return round(3 * self.network.generator_cost)
+        return round(3 * self.network.residual_cost)
 
     def _paths(self, key: Key, n: int) -> tuple[DriftedPaths, Tensor]:
         """With their starts. A third are plain, where u is asked for; a third are steered by
@@ -108,10 +108,12 @@ class ResidualLoss(Loss):
         paths = DriftedPaths(
             simulator,
             self.network.field,
-            self.summary.tilts(simulator),
+            self.summary.importance(simulator),
             steering=tf.clip_by_value(3 * steering - 1, 0, 1),
             noise=1 + _MORE_NOISE / simulator.m**0.5 * widening,
-            reach=simulator.tensor(_MOST_MOVE * self.summary.x_std) if self._is_steered else None,
+            reach=simulator.tensor(_MOST_MOVE * self.summary.x_std)
+            if self._is_controlled
+            else None,
         )
         return paths, x
 
@@ -131,13 +133,13 @@ class ResidualLoss(Loss):
         # A path that was steered to infinity leaves its start in its place.
         path = tf.where(tf.reduce_all(tf.math.is_finite(path), axis=2, keepdims=True), path, x)
         t, x = tf.reshape(nodes.t, [-1]), tf.reshape(path, [-1, simulator.d])
-        if self._is_steered:
+        if self._is_controlled:
             x = self._in_tube(t, x, key.fold(4))
         return Rows(t, x, self._weights_at(t, x, *(tf.reshape(v, [-1]) for v in nodes[2:4])))
 
     @property
-    def _is_steered(self) -> bool:
-        return bool(self.summary.survey and self.summary.survey.is_steered)
+    def _is_controlled(self) -> bool:
+        return bool(self.summary.survey and self.summary.survey.is_controlled)
 
     def _in_tube(self, t: Tensor, x: Tensor, key: Key) -> Tensor:
         """The control needs Du across its paths, where they have too little noise to show it."""
@@ -153,19 +155,19 @@ class ResidualLoss(Loss):
         simulator, summary, survey = self.simulator, self.summary, self.summary.survey
         left = self.network.features.time_left(t)[:, 0]
         weight, size = simulator.T * left**_TIME_WEIGHT_POWER, summary.y_scale
-        if simulator.calendar.is_eventful:
+        if simulator.calendar.varies_sharply:
             # An event has many points, and each of them stands for little time.
             weight *= tf.minimum(span * _N_NODES / (simulator.T * tf.sqrt(left)), 1)
         if not self.network.ends_at_payoff:
             weight = tf.where(t < simulator.T, weight, _TERMINAL_WEIGHT)
-        if not survey or not (survey.spans_decades or survey.is_steered):
+        if not survey or not (survey.spans_decades or survey.is_controlled):
             return weight / size
         u, du = self.network.field(t, x)
         sizes = [u / _LARGE_VALUE, weight * simulator.f(t, x, u, du) / _LARGE_DRIVER]
         if survey.spans_decades:
             # An error counts in u(0, x0) times the discount and the likelihood ratio.
             size = tf.minimum(summary.start_scale / discount, size)
-        elif not survey.guide:
+        elif not survey.linear_quadratic:
             # Plain paths set the scale, and the control may make u far smaller.
             size = tf.clip_by_value(
                 tf.abs(self.network.field(*self.simulator.origin())[0]), _LEAST_SIZE * size, size
@@ -175,7 +177,7 @@ class ResidualLoss(Loss):
     def narrow(self, pool: Rows, done: Tensor) -> Rows:
         """Under a stiff driver the horizon grows back from T. Else a front may settle for the
         solution zero, and a control for the wrong side of a barrier."""
-        if not (self.summary.survey and self.summary.survey.has_stiff_driver):
+        if not (self.summary.survey and self.summary.survey.needs_continuation):
             return pool
         # The rows are in the order of their nodes.
         late = tf.minimum(_FIRST_HORIZON + (1 - _FIRST_HORIZON) * done / _GROWING, 1)
@@ -188,8 +190,8 @@ class ResidualLoss(Loss):
     def residuals(self, batch: Batch, own: Parameters) -> Tensor:
         """In spreads of the solution. Their mean square is the loss."""
         simulator, (t, x, _) = self.simulator, batch.points
-        u, du, generator = self.network.at_points(batch.points, own)
-        residuals = generator + simulator.f(t, x, u, du)
+        u, du, operator = self.network.at_points(batch.points, own)
+        residuals = operator + simulator.f(t, x, u, du)
         if not self.network.ends_at_payoff:
             residuals = tf.where(t < simulator.T, residuals, u - simulator.g(x))
         return self._weighted(residuals, batch.weight)

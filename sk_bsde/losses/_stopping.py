@@ -30,7 +30,7 @@ class _Conditions(NamedTuple):
 
     on_edge: Tensor
     # The obstacle where it holds, and else minus infinity.
-    offer: Tensor
+    exercise_value: Tensor
     # What u is to be if it is not stopped, where no weight of this step changes that.
     is_known: Tensor
     known: Tensor
@@ -56,7 +56,7 @@ class StoppingLoss(ResidualLoss):
         """In the order of time."""
         simulator, stopping, seams = self.simulator, self.simulator.stopping, self._seams
         edges = cells_before(seams, 0.0, simulator.T, max(_N_CELLS, self.n_stages * 4), _GRADING)
-        if simulator.calendar.is_eventful:
+        if simulator.calendar.varies_sharply:
             edges = merged(edges, simulator.calendar.nodes(_N_CELLS), simulator.T)
         n = int(np.clip(_MOST_POOL_ROWS // len(edges), 32, self._n_pool_paths))
         paths, start = self._paths(key, n)
@@ -65,7 +65,7 @@ class StoppingLoss(ResidualLoss):
         )
         is_seam = np.isin(edges[1:], seams)
         is_seam[-1] = not self.network.ends_at_payoff or bool(stopping.watch.dates.size)
-        # The few dates of an interval get a share of its rows that does not depend on its cells.
+        # The few dates of an interval get a fraction of its rows that does not depend on its cells.
         copies = max(1, round((len(edges) - 1) / (len(seams) + 1) / 4))
         counts = np.column_stack([np.ones(len(is_seam), int), copies * is_seam]).ravel()
         order = np.repeat(np.arange(len(counts)), counts)
@@ -74,7 +74,7 @@ class StoppingLoss(ResidualLoss):
         )
         on_edge = tf.repeat(order % 2 == 1, n)
         x = tf.where(tf.reduce_all(tf.math.is_finite(x), axis=1, keepdims=True), x, simulator.x0)
-        if self._is_steered:
+        if self._is_controlled:
             x = self._in_tube(t, x, key.fold(4))
         weight = self._weights_at(t, x, discount, tf.where(on_edge, simulator.T, span))
         if stopping.watch.always:
@@ -93,7 +93,7 @@ class StoppingLoss(ResidualLoss):
         With whether each is on the wall, and whether it is of use.
         """
         simulator, stopping = self.simulator, self.simulator.stopping
-        walls, (lot, share) = (
+        walls, (lot, fraction) = (
             stopping.walls(t, x),
             tf.unstack(simulator.uniform(key, 2, tf.size(t))),
         )
@@ -102,10 +102,10 @@ class StoppingLoss(ResidualLoss):
         # Paths far from every wall would land where none gets to.
         is_near = (tf.reduce_min(distances, axis=1) < 2.5 * tf.sqrt(t + simulator.T / 8)) & ~on_date
         on_wall = is_near & (lot < _ON_WALL)
-        share = tf.where(
-            on_wall, 0 * share, tf.where(is_near & (lot < _ON_WALL + _NEAR_WALL), share**2, 1)
+        fraction = tf.where(
+            on_wall, 0 * fraction, tf.where(is_near & (lot < _ON_WALL + _NEAR_WALL), fraction**2, 1)
         )
-        moved = hit + (share * tf.sign(tf.reduce_min(distances, axis=1)))[:, None] * (x - hit)
+        moved = hit + (fraction * tf.sign(tf.reduce_min(distances, axis=1)))[:, None] * (x - hit)
         moved = simulator.into_domain(moved)
         clearance = tf.reduce_min(
             stopping.heights(t, moved) / tf.maximum(walls.noise, 1e-15), axis=1
@@ -126,10 +126,14 @@ class StoppingLoss(ResidualLoss):
             features = network.features(later, x)
         elif self._seams.size:
             known = tf.where(is_last, known, network.value(later, x))
-        offer = tf.where(is_out, simulator.tensor(-np.inf), stopping.offer(t, x))
+        exercise_value = tf.where(is_out, simulator.tensor(-np.inf), stopping.exercise_value(t, x))
         is_known = tf.cast(is_out | is_last, x.dtype)
         return _Conditions(
-            on_edge, offer, is_known, tf.where(is_out, stopping.rebate(t, x), known), features
+            on_edge,
+            exercise_value,
+            is_known,
+            tf.where(is_out, stopping.rebate(t, x), known),
+            features,
         )
 
     def prepare(self, rows: Rows) -> Batch:
@@ -141,12 +145,14 @@ class StoppingLoss(ResidualLoss):
 
     def residuals(self, batch: Batch, own: Parameters) -> Tensor:
         simulator, (t, x, _), given = self.simulator, batch.points, batch.conditions
-        u, du, generator = self.network.at_points(batch.points, own)
-        inner = generator + simulator.f(t, x, u, du)
+        u, du, operator = self.network.at_points(batch.points, own)
+        inner = operator + simulator.f(t, x, u, du)
         if simulator.stopping.exercise.always:
             # Fischer and Burmeister's function: zero if one of the two is, and the other is below.
-            gap = GAP_RATE / simulator.T * (tf.where(given.on_edge > 0, u, given.offer) - u)
-            is_open = given.offer > self.summary.y_mean - BARRED * self.summary.y_scale
+            gap = (
+                GAP_RATE / simulator.T * (tf.where(given.on_edge > 0, u, given.exercise_value) - u)
+            )
+            is_open = given.exercise_value > self.summary.y_mean - BARRED * self.summary.y_scale
             gap = tf.where(is_open, gap, 0)
             both = gap + tf.sqrt(inner**2 + gap**2 + (1e-9 * self.summary.y_scale) ** 2)
             inner += tf.where(is_open, both, 0)
@@ -154,5 +160,5 @@ class StoppingLoss(ResidualLoss):
         if self._seams.size and self._spans_dates:
             later = self.network.value_with(just_after(t, simulator.T), x, given.later, own)
             follows = tf.where(given.is_known > 0, follows, later)
-        edge = u - tf.maximum(follows, given.offer)
+        edge = u - tf.maximum(follows, given.exercise_value)
         return self._weighted(tf.where(given.on_edge > 0, edge, inner), batch.weight)

@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from ..utils._devices import allow_memory_growth
 from ..utils._pickling import dumps, loads
-from ._share import limit_process, own_gpu
+from ._hardware import limit_process, own_gpu
 from ._trial import Trial
 
 _Task = Callable[[], Trial]

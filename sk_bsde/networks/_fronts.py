@@ -20,12 +20,14 @@ class Fronts:
         # and at T at 0.22, about half the distance between centres.
         self.floors = weights.add(f"{name}.floors", np.full(count, -0.5))
         self.rates = weights.add(f"{name}.rates", np.zeros(count))
-        self.shares = weights.add(f"{name}.shares", np.ones(d))
+        self.fractions = weights.add(f"{name}.shares", np.ones(d))
 
     def __call__(self, left: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """The terms (n, count) and their derivatives (n, count, d), for `left` (n, 1) in [0, 1]."""
         squared_width = tf.exp(6 * self.floors) + tf.exp(6 * self.rates) * left
         sharpness = tf.math.rsqrt(squared_width)[..., None]
         steps = tf.tanh((x[:, None, :] - self.centres[:, None]) * sharpness)
-        shares = self.shares / np.sqrt(x.shape[1])
-        return tf.reduce_sum(steps * shares, axis=2), (1 - tf.square(steps)) * sharpness * shares
+        fractions = self.fractions / np.sqrt(x.shape[1])
+        return tf.reduce_sum(steps * fractions, axis=2), (
+            1 - tf.square(steps)
+        ) * sharpness * fractions

@@ -19,20 +19,20 @@ Noise = Callable[[Tensor], Tensor]
 
 
 class Jet:
-    """`value` and `generator` are (n, 1, width), and `slope` is (n, d, width).
+    """`value` and `operator` are (n, 1, width), and `slope` is (n, d, width).
 
-    With no `slope` the value does not depend on x; with no `generator` only values are computed.
+    With no `slope` the value does not depend on x; with no `operator` only values are computed.
     Constants have shape (1, width), or (n, 1, width) if each row has its own.
     """
 
     def __init__(
         self,
         value: Tensor,
-        generator: Tensor = None,
+        operator: Tensor = None,
         slope: Tensor = None,
         noise: Noise | None = None,
     ) -> None:
-        self.value, self.generator, self.slope, self.noise = value, generator, slope, noise
+        self.value, self.operator, self.slope, self.noise = value, operator, slope, noise
 
     @functools.cached_property
     def z(self) -> Tensor:
@@ -41,8 +41,8 @@ class Jet:
 
     def linear(self, function: Callable[[Tensor], Tensor]) -> "Jet":
         """A linear map of the last axis."""
-        generator, slope = (p if p is None else function(p) for p in (self.generator, self.slope))
-        return Jet(function(self.value), generator, slope, self.noise)
+        operator, slope = (p if p is None else function(p) for p in (self.operator, self.slope))
+        return Jet(function(self.value), operator, slope, self.noise)
 
     def __matmul__(self, kernel: Tensor) -> "Jet":
         return self.linear(lambda part: tf.matmul(part, kernel))
@@ -55,9 +55,9 @@ class Jet:
 
     def __add__(self, other: Any) -> "Jet":
         if not isinstance(other, Jet):
-            return Jet(self.value + other, self.generator, self.slope, self.noise)
-        generator, slope = _sum(self.generator, other.generator), _sum(self.slope, other.slope)
-        return Jet(self.value + other.value, generator, slope, self.noise or other.noise)
+            return Jet(self.value + other, self.operator, self.slope, self.noise)
+        operator, slope = _sum(self.operator, other.operator), _sum(self.slope, other.slope)
+        return Jet(self.value + other.value, operator, slope, self.noise or other.noise)
 
     def __sub__(self, other: Any) -> "Jet":
         return self + other * -1.0
@@ -66,23 +66,23 @@ class Jet:
         if not isinstance(other, Jet):
             return self.linear(lambda part: part * other)
         value = self.value * other.value
-        if self.generator is None:
+        if self.operator is None:
             return Jet(value)
-        generator = self.value * other.generator + other.value * self.generator
+        operator = self.value * other.operator + other.value * self.operator
         if self.slope is not None and other.slope is not None:
-            generator += tf.reduce_sum(self.z * other.z, axis=1, keepdims=True)
+            operator += tf.reduce_sum(self.z * other.z, axis=1, keepdims=True)
         pairs = (self, other), (other, self)
         slopes = (None if a.slope is None else a.slope * b.value for a, b in pairs)
-        return Jet(value, generator, _sum(*slopes), self.noise or other.noise)
+        return Jet(value, operator, _sum(*slopes), self.noise or other.noise)
 
     def apply(self, value: Tensor, first: Tensor, second: Tensor) -> "Jet":
         """An elementwise function, given by its value and two derivatives at `self.value`."""
-        if self.generator is None:
+        if self.operator is None:
             return Jet(value)
         if self.slope is None:
-            return Jet(value, first * self.generator)
+            return Jet(value, first * self.operator)
         bend = 0.5 * second * tf.reduce_sum(tf.square(self.z), axis=1, keepdims=True)
-        return Jet(value, first * self.generator + bend, first * self.slope, self.noise)
+        return Jet(value, first * self.operator + bend, first * self.slope, self.noise)
 
     def square(self) -> "Jet":
         return self.apply(tf.square(self.value), 2 * self.value, 2.0)
@@ -122,17 +122,17 @@ class Coordinates:
     def __init__(
         self,
         value: Tensor,
-        generator: Tensor = None,
+        operator: Tensor = None,
         slope: Tensor = None,
         noise: Noise | None = None,
     ) -> None:
-        self.value, self.generator, self.slope, self.noise = value, generator, slope, noise
+        self.value, self.operator, self.slope, self.noise = value, operator, slope, noise
 
     def __matmul__(self, kernel: Tensor) -> Jet:
         value = tf.matmul(self.value, kernel)
-        if self.generator is None:
+        if self.operator is None:
             return Jet(value)
-        return Jet(value, tf.matmul(self.generator, kernel), self.slope * kernel, self.noise)
+        return Jet(value, tf.matmul(self.operator, kernel), self.slope * kernel, self.noise)
 
 
 def _sum(a: Tensor, b: Tensor) -> Tensor:
@@ -146,4 +146,4 @@ def concat(jets: Sequence[Jet]) -> Jet:
         parts = [getattr(jet, name) for jet in jets]
         return None if parts[0] is None else tf.concat(parts, axis=2)
 
-    return Jet(join("value"), join("generator"), join("slope"), jets[0].noise)
+    return Jet(join("value"), join("operator"), join("slope"), jets[0].noise)

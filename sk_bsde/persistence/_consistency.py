@@ -74,14 +74,22 @@ def _check_summary(summary: PilotSummary, d: int) -> None:
 
 
 def _check_survey(survey: Survey, d: int) -> None:
-    _require(survey.tilts.ndim == 3 and survey.tilts.shape[1], "its tilts have no blocks")
+    _require(survey.drifts.ndim == 3 and survey.drifts.shape[1], "its tilts have no blocks")
     _check_shapes([([survey.tails], (4, d))])
-    _require(0 < survey.layer <= 1 and survey.gross >= 0, "a scale is not positive")
+    _require(0 < survey.layer <= 1 and survey.absolute_payoff >= 0, "a scale is not positive")
     _require(survey.blind_spot in ("", *BLIND_SPOTS), "its blind spot is unknown")
-    for curves in filter(None, [survey.events, survey.guide.curves if survey.guide else None]):
+    for curves in filter(
+        None,
+        [survey.variation, survey.linear_quadratic.curves if survey.linear_quadratic else None],
+    ):
         _check_shapes([([curves.factors], (curves.edges.size - 1, 4, curves.factors.shape[-1]))])
-    if guide := survey.guide:
-        _check_shapes([([guide.centre], (d,)), ([guide.forms], (guide.curves.size, d + 1, d + 1))])
+    if linear_quadratic := survey.linear_quadratic:
+        _check_shapes(
+            [
+                ([linear_quadratic.centre], (d,)),
+                ([linear_quadratic.forms], (linear_quadratic.curves.size, d + 1, d + 1)),
+            ]
+        )
 
 
 def _check_shapes(shapes: _Shapes) -> None:

@@ -12,7 +12,7 @@ from ..utils._typing import Array
 
 # Enough to meet a change in a few per cent of the paths' range, at little cost to a file's size.
 _N_POINTS = 48
-# Over the horizon, as a share of x: a drift that is smaller may be all cancellation.
+# Over the horizon, as a fraction of x: a drift that is smaller may be all cancellation.
 _LEAST_DRIFT = 0.01
 # A wall or an obstacle that is this far away stands for none, and sets no tolerance.
 _ABSENT = 1e14
@@ -35,7 +35,7 @@ class Fingerprint:
         """Too large to store: a point for each pilot path, at evenly spaced times."""
         n = pilot.g.shape[1]
         times = (np.arange(n) + 0.5) * simulator.T / n
-        if simulator.calendar.is_eventful:
+        if simulator.calendar.varies_sharply:
             times = simulator.calendar.time_at(times / simulator.T)
         return cls._at(simulator, pilot, float(pilot.g[-1].std()) or 1.0, n, times)
 

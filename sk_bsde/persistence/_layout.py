@@ -25,7 +25,10 @@ def _keys(unchanged: str, **stored_as: str) -> dict[str, str]:
 
 _KEYS: dict[type, dict[str, str]] = {
     FitState: _keys(
-        "seed fingerprint training polish is_wary", summary="profile", result="outcome"
+        "seed fingerprint training polish",
+        without_guesses="is_wary",
+        summary="profile",
+        result="outcome",
     ),
     Fingerprint: _keys("t x u du values"),
     PilotSummary: _keys(
@@ -34,7 +37,12 @@ _KEYS: dict[type, dict[str, str]] = {
         "survey wider"
     ),
     Survey: _keys(
-        "tilts blind_spot is_steered guide events tails spans_decades gross cancelled layer"
+        "blind_spot tails spans_decades cancelled layer",
+        drifts="tilts",
+        is_controlled="is_steered",
+        linear_quadratic="guide",
+        variation="events",
+        absolute_payoff="gross",
     ),
     Quadratic: _keys("centre forms curves"),
     Curves: _keys("edges factors"),

@@ -74,11 +74,11 @@ class FitState:
     result: FitResult | None = None
     polish: Polish | None = None
     # Whether it was made again with no guesses, after the audit had rejected a fit.
-    is_wary: bool = False
+    without_guesses: bool = False
 
     @property
     def conventions(self) -> Conventions:
-        return conventions_of(self.version, self.is_wary)
+        return conventions_of(self.version, self.without_guesses)
 
     @property
     def n_steps(self) -> int:

@@ -17,10 +17,10 @@ from ._scan import Scan
 MOMENT = 1e-6
 # Each costs every path a step. The largest jumps are kept, and the clock follows the rest.
 _MOST_DATES = 256
-# Coefficients that a polynomial of this degree follows, to this share of their range, are calm.
+# Coefficients that a polynomial of this degree follows, to this fraction of their range, are calm.
 _CALM_DEGREE, _CALM_MISS = 5, 0.02
 # Of the clock: time itself, equal parts for the spans between dates, and unusual coefficients.
-_SHARES = (0.5, 0.25, 0.25)
+_FRACTIONS = (0.5, 0.25, 0.25)
 _N_CELLS = 1024
 # For each turn of a coefficient between rising and falling: steps of a grid, and cells of a table.
 _STEPS_PER_TURN, _CELLS_PER_TURN = 2, 16
@@ -54,11 +54,11 @@ class Calendar:
         if not scan.programs:
             return blank
         given = given.astype(coefficients.dtype.name).astype(np.float64)
-        jumps, sizes = scan.jumps(given)
+        discontinuities, sizes = scan.discontinuities(given)
         chosen = np.argsort(-sizes, kind="stable")[:_MOST_DATES]
-        if coefficients.vets and len(jumps) > _MOST_DATES:
+        if coefficients.vets and len(discontinuities) > _MOST_DATES:
             chosen = chosen[sizes[chosen] > _STANDS_OUT * sizes[chosen[-1]]]
-        dates = _dates(jumps[chosen], given, maturity)
+        dates = _dates(discontinuities[chosen], given, maturity)
         edges = np.union1d(scan.times, dates)
         spans, middles = np.diff(edges), (edges[1:] + edges[:-1]) / 2
         signals = scaled_signals(scan(middles)[0])
@@ -69,7 +69,9 @@ class Calendar:
         typical = np.median(signals, axis=0)
         unusual = spans * np.abs(signals - typical).max(axis=1, initial=0) + 1e-12 * spans
         parts = spans, spans / np.bincount(piece, spans)[piece], unusual
-        ticks = sum(share * part / part.sum() for share, part in zip(_SHARES, parts, strict=True))
+        ticks = sum(
+            fraction * part / part.sum() for fraction, part in zip(_FRACTIONS, parts, strict=True)
+        )
         readings = np.r_[0, np.cumsum(ticks)]
         even = np.interp(np.linspace(0, readings[-1], _N_CELLS + 1), readings, edges)
         knots = merged(np.r_[0, dates, maturity], even, maturity)
@@ -78,7 +80,8 @@ class Calendar:
             return calendar
         n_cells = min(_CELLS_PER_TURN * n_turns, _MOST_CELLS)
         finer = np.r_[
-            np.delete(jumps, chosen), np.linspace(0, maturity, n_cells * (n_cells > _N_CELLS))
+            np.delete(discontinuities, chosen),
+            np.linspace(0, maturity, n_cells * (n_cells > _N_CELLS)),
         ]
         least_steps = _STEPS_PER_TURN * n_turns if n_turns > _CALM_DEGREE else 1
         return dataclasses.replace(calendar, least_steps=least_steps, finer=finer)
@@ -88,7 +91,7 @@ class Calendar:
         return self.least_steps <= _MOST_GRID_STEPS
 
     @property
-    def is_eventful(self) -> bool:
+    def varies_sharply(self) -> bool:
         return len(self.knots) > 2
 
     def moves(self, *names: str) -> bool:
@@ -121,13 +124,13 @@ class Calendar:
     def representative_times(self) -> Array:
         """The middle of each span between dates; then ever denser ones, even on the clock."""
         edges = np.union1d([0, self.knots[-1]], self.dates)
-        shares = qmc.Halton(1, scramble=False).random(_N_CELLS + 1)[1:, 0]
-        return np.r_[(edges[1:] + edges[:-1]) / 2, self.time_at(shares)]
+        fractions = qmc.Halton(1, scramble=False).random(_N_CELLS + 1)[1:, 0]
+        return np.r_[(edges[1:] + edges[:-1]) / 2, self.time_at(fractions)]
 
     def cells(self) -> Array:
         """Edges between which the coefficients hardly change."""
         maturity = self.knots[-1]
-        if not self.is_eventful:
+        if not self.varies_sharply:
             return np.linspace(0, maturity, _N_CELLS + 1)
         return np.union1d(self.knots, self.finer)
 
@@ -141,9 +144,9 @@ class Calendar:
         return tf.gather(dates, tf.searchsorted(dates[:-1], t, side="right"))
 
     def part_way(self, t: Tensor, left: Tensor) -> tuple[Tensor, Tensor]:
-        """The time left, where the clock has this share of its way from t still to go; and its
-        derivative by that share."""
-        if not self.is_eventful:
+        """The time left, where the clock has this fraction of its way from t still to go; and its
+        derivative by that fraction."""
+        if not self.varies_sharply:
             horizon = self.knots[-1] - t
             return horizon * left, horizon
         times, readings = self.knots[-1] - self.knots[::-1], 1 - self.readings[::-1]
@@ -175,8 +178,8 @@ def scaled_signals(values: Array) -> Array:
     return values[:, varies] / ranges[varies]
 
 
-def _is_calm(signals: Array, shares: Array) -> bool:
-    powers = legendre.legvander(2 * shares - 1, _CALM_DEGREE)
+def _is_calm(signals: Array, fractions: Array) -> bool:
+    powers = legendre.legvander(2 * fractions - 1, _CALM_DEGREE)
     misses = signals - powers @ np.linalg.lstsq(powers, signals)[0]
     return bool(np.all(np.abs(misses) < _CALM_MISS))
 

@@ -17,11 +17,11 @@ class Coefficients:
     """Probes an equation once, then evaluates it without further checks.
 
     Whether sigma is diagonal or full is settled by the probe, so a batch of exactly d rows
-    cannot be mistaken for a matrix. `vets` and `is_wary` are those of `PathConventions`.
+    cannot be mistaken for a matrix. `vets` and `without_guesses` are those of `PathConventions`.
     """
 
-    def __init__(self, equation: Equation, dtype: Any, vets: bool, is_wary: bool) -> None:
-        self.equation, self.vets, self.is_wary = equation, vets, is_wary
+    def __init__(self, equation: Equation, dtype: Any, vets: bool, without_guesses: bool) -> None:
+        self.equation, self.vets, self.without_guesses = equation, vets, without_guesses
         self.dtype = tf.as_dtype(dtype)
         # The relative error of a result of a few operations, each of which adds half an eps.
         self.rounding = 8 * float(np.finfo(self.dtype.as_numpy_dtype).eps)

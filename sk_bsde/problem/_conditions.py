@@ -15,7 +15,7 @@ Condition = Callable[[Tensor, Tensor], Tensor]
 
 _N_STATES, _N_POINTS, _N_CELLS = 6, 256, 4096
 # The least jump that gets a date, in spreads of the condition over x.
-_LEAST_JUMP = 1e-3
+_LEAST_DISCONTINUITY = 1e-3
 # In the same spreads: a wall that moves this far within a cell is steep; and its moves count only
 # within this reach of its nearest approach to the paths.
 _STEEP, _REACH = 0.25, 10
@@ -35,17 +35,17 @@ def find_switches(c: Coefficients, conditions: Mapping[str, Condition], x: Array
     def at(condition: Condition, t: float) -> Array:
         return np.reshape(condition(c.times(t, points), points), (len(points), -1))
 
-    def jumps(*times: float) -> bool:
+    def discontinuities(*times: float) -> bool:
         for condition in moving:
             old, new = (at(condition, t) for t in times)
             spread = np.minimum(old.std(axis=0), new.std(axis=0))
-            if np.any(np.abs(new - old).mean(axis=0) > _LEAST_JUMP * spread):
+            if np.any(np.abs(new - old).mean(axis=0) > _LEAST_DISCONTINUITY * spread):
                 return True
         return False
 
-    after = scan.jumps(np.zeros(0))[0].astype(c.dtype.name)
+    after = scan.discontinuities(np.zeros(0))[0].astype(c.dtype.name)
     before = np.nextafter(after, 0)
-    dates = before[list(map(jumps, before, after))]
+    dates = before[list(map(discontinuities, before, after))]
     dates = np.unique(dates[(dates > 2 * MOMENT * c.T) & (dates < (1 - 2 * MOMENT) * c.T)])
     return dates[np.diff(dates, prepend=-np.inf) > 2 * MOMENT * c.T].astype(np.float64)
 

@@ -9,7 +9,7 @@ from ..utils._typing import Tensor
 from ._coefficients import Coefficients
 
 
-def with_generator(
+def with_parabolic_operator(
     coefficients: Coefficients, function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The value, gradient and generator of a row-wise function. Only inside a graph.

@@ -18,10 +18,10 @@ from ._probe import probe_points
 _SCAN_NUMBERS, _SCAN_LIMITS = 4_000_000, (512, 16_384)
 # Random sums stand for the entries of a coefficient, of which there may be millions.
 _N_SUMS = 4
-# A jump is this many times the change in a neighbouring cell, and this share of the whole range.
-_STANDS_OUT, _LEAST_JUMP = 4, 1e-4
+# A jump is this many times the change in a neighbouring cell, and this fraction of the whole range.
+_STANDS_OUT, _LEAST_DISCONTINUITY = 4, 1e-4
 # The most jumps that are located. They get this many parts in each round, down to float64's last.
-_MOST_JUMPS, _PARTS, _ROUNDS = 4096, 8, 14
+_MOST_DISCONTINUITIES, _PARTS, _ROUNDS = 4096, 8, 14
 
 
 class Scan:
@@ -104,8 +104,8 @@ class Scan:
         values, switches = map(np.vstack, zip(*runs, strict=True))
         return values, switches
 
-    def jumps(self, hints: Array) -> tuple[Array, Array]:
-        """The first time after each jump, and its size as a share of its coefficient's range."""
+    def discontinuities(self, hints: Array) -> tuple[Array, Array]:
+        """The first time after each jump, and its size as a fraction of its coefficient's range."""
         found = hints
         # What one pass finds, such as the centre of |t - date| < width, guides the next.
         for _ in range(2):
@@ -122,13 +122,16 @@ class Scan:
         values, switches = self(times)
         changes = np.abs(np.diff(values, axis=0))
         padded = np.pad(changes, [(1, 1), (0, 0)], constant_values=np.inf)
-        floor = _LEAST_JUMP * np.ptp(values, axis=0) + 1e-5 * np.abs(values).max(axis=0)
+        floor = _LEAST_DISCONTINUITY * np.ptp(values, axis=0) + 1e-5 * np.abs(values).max(axis=0)
         stands_out = changes > _STANDS_OUT * np.minimum(padded[:-2], padded[2:]) + floor
         # One column of values for each cell, and every condition, as two may share a cell.
         (cells,) = np.nonzero(stands_out.any(axis=1))
         switched = np.argwhere(np.abs(np.diff(switches, axis=0)) > 1e-3)
         columns = np.r_[stands_out[cells].argmax(axis=1), values.shape[1] + switched[:, 1]]
-        cells, columns = np.r_[cells, switched[:, 0]][:_MOST_JUMPS], columns[:_MOST_JUMPS]
+        cells, columns = (
+            np.r_[cells, switched[:, 0]][:_MOST_DISCONTINUITIES],
+            columns[:_MOST_DISCONTINUITIES],
+        )
         if not len(cells):
             return np.zeros(0)
         rows, low, high = np.arange(len(cells)), times[cells], times[cells + 1]

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 import tensorflow as tf
 
-from ..tracing._program import Doubt
+from ..tracing._program import Regularity
 from ..utils._tensors import Graph, dot, finite_or_zero, value_and_gradient
 from ..utils._typing import Array, Tensor
 from ._coefficients import Coefficients
@@ -17,7 +17,7 @@ from ._coefficients import Coefficients
 # Of the way to another point: short beside a smooth bend, long beside float32's rounding.
 _SEGMENT = 0.004
 # Of all the change. The tip of a cone, as of a norm in the plane, stays below the first.
-_MOST_UNEXPLAINED = {Doubt.ROOTS: 2e-2, Doubt.KINKS: 1e-3}
+_MOST_UNEXPLAINED = {Regularity.ROOTS: 2e-2, Regularity.KINKS: 1e-3}
 _MOST_NUMBERS = 200_000
 # Cells in time, which crowd towards T; and the largest miss in one, relative to the mean value.
 _N_CELLS, _N_STATES, _MOST_MISS_IN_TIME = 512, 8, 3e-4
@@ -31,9 +31,11 @@ def _simpson_miss(ends: Array, rates: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def is_smooth_in_x(c: Coefficients, function: Function, t: Array, x: Array, doubt: Doubt) -> bool:
-    """Along short segments from the points (t, x). `doubt` is that of the function's code."""
-    if not doubt:
+def is_smooth_in_x(
+    c: Coefficients, function: Function, t: Array, x: Array, regularity: Regularity
+) -> bool:
+    """Along short segments from the points (t, x). `regularity` is that of the function's code."""
+    if regularity.is_smooth:
         return True
     rng = np.random.default_rng(0)
     rows = rng.permutation(len(x))[: max(256, _MOST_NUMBERS // c.d)]
@@ -58,7 +60,7 @@ def is_smooth_in_x(c: Coefficients, function: Function, t: Array, x: Array, doub
     value, slope, bend, *sizes = np.array(runs, np.float64).swapaxes(0, 1)
     for ends, rates, size in zip((value, slope), (slope, bend), sizes, strict=True):
         unexplained = np.maximum(_simpson_miss(ends, rates) - c.rounding * size[0], 0).sum()
-        if unexplained > _MOST_UNEXPLAINED[doubt] * np.abs(ends[2] - ends[0]).sum():
+        if unexplained > _MOST_UNEXPLAINED[regularity] * np.abs(ends[2] - ends[0]).sum():
             return False
     return True
 

@@ -140,7 +140,7 @@ class Stopping:
         """t; or if it is one of the `switches`, a time with the new conditions."""
         return tf.where(self.switches.holds(t), t + MOMENT * self._coefficients.T / 2, t)
 
-    def offer(self, t: Tensor, x: Tensor) -> Tensor:
+    def exercise_value(self, t: Tensor, x: Tensor) -> Tensor:
         """The obstacle where it holds, and else minus infinity."""
         nothing = tf.fill(tf.shape(t), tf.constant(-np.inf, x.dtype))
         if not self.exercise:

@@ -11,7 +11,7 @@ from ..utils._typing import Tensor
 from ..utils._validation import check_choice
 
 # Times the check's tolerance this is a millionth, a few times float32's rounding.
-_SHARE_OF_TERMS = 0.01
+_FRACTION_OF_TERMS = 0.01
 
 
 def mean_growth(exponent: Tensor) -> Tensor:
@@ -168,7 +168,7 @@ def misfit(process: Euler, t: Tensor, x: Tensor) -> str | None:
     terms = np.abs(process.assumed(t[:1], 0 * x[:1])[0]) + np.abs(x) / c.T
     noise = c.noise_sizes(actual[1])
     sizes = {
-        "mu": np.max(np.abs(actual[0]) + _SHARE_OF_TERMS * terms, axis=0),
+        "mu": np.max(np.abs(actual[0]) + _FRACTION_OF_TERMS * terms, axis=0),
         "sigma": noise[:, None] if c.full else noise,
     }
     for name, found, assumed in zip(("mu", "sigma"), actual, process.assumed(t, x), strict=True):

@@ -10,7 +10,7 @@ from ..utils._typing import Array
 
 # One call of a full sigma takes 80 MB at most.
 _SIGMA_NUMBERS = 20_000_000
-# Shares of the way from a floor to the usual state, between which the noise's power is read.
+# Fractions of the way from a floor to the usual state, between which the noise's power is read.
 _NEAR, _NEARER = 1e-2, 1e-3
 # Powers of the distance: the least that keeps a floor, and the least that counts as linear.
 _LEAST_POWER, _LINEAR_POWER = 0.2, 0.9
@@ -22,7 +22,7 @@ _NO_DRIFT, _NO_NOISE = 1e-5, 0.01
 _TRIAL_LIMITS, _TRIAL_NUMBERS = (3, 2048), 4_000_000
 
 
-class Anatomy(NamedTuple):
+class CoordinateKinds(NamedTuple):
     """One entry for each coordinate."""
 
     # d mu / dx, where that is constant; else zero.
@@ -45,10 +45,11 @@ class Anatomy(NamedTuple):
         base = np.where(noise > 1e-4 * np.abs(drift), c.x0, c.x0 + np.nan_to_num(drift) * c.T / 4)
         unit = np.where(base == 0, 1.0, np.abs(base))
         (drift, noise), (near, more), (far, _) = (
-            _alone(c, base, base + share * unit) for share in (0, 0.3, 0.9)
+            _alone(c, base, base + fraction * unit) for fraction in (0, 0.3, 0.9)
         )
         later = [
-            _alone(c, base, base + share * unit, np.array(0.77 * c.T))[0] for share in (0, 0.9)
+            _alone(c, base, base + fraction * unit, np.array(0.77 * c.T))[0]
+            for fraction in (0, 0.9)
         ]
         slopes = np.array(
             [(near - drift) / 0.3, (far - drift) / 0.9, np.diff(later, axis=0)[0] / 0.9]

@@ -10,27 +10,30 @@ from ..problem._coefficients import Coefficients
 from ..problem._probe import probe_points
 from ..utils._typing import Array, Tensor
 from ._base import Euler, crossing_growth, mean_growth
-from ._coordinates import Anatomy
+from ._coordinates import CoordinateKinds
 from ._exploration import explore
 
 # Andersen's: above this ratio of variance to squared mean, the law gets a mass at its floor.
 _SWITCH = 1.5
-# A step may change the drift by this share of what it changes the state, over its length.
+# A step may change the drift by this fraction of what it changes the state, over its length.
 _MOST_STIFFNESS = 0.4
 _FIRST_STEPS, MOST_STEPS, _TRIAL_PATHS = 16, 4096, 32
 
 
-class Matched(Euler):
+class ExponentialEuler(Euler):
     """Linear reversion is integrated exactly, a price moves in its logarithm, and a coordinate
     with a floor takes the quadratic-exponential step of Andersen (2008). Coefficients are taken
     in the middle of the step's time.
     """
 
     def __init__(
-        self, coefficients: Coefficients, has_affine_drift: bool, kinds: Anatomy | None = None
+        self,
+        coefficients: Coefficients,
+        has_affine_drift: bool,
+        kinds: CoordinateKinds | None = None,
     ) -> None:
         super().__init__(coefficients)
-        self._kinds = kinds or Anatomy.measure(coefficients)
+        self._kinds = kinds or CoordinateKinds.measure(coefficients)
         self._has_affine_drift = has_affine_drift
         self.bounded_below = self._kinds.in_logs | self._kinds.has_floor
         # As a variance leads its price. Several must have independent noises.
@@ -53,7 +56,7 @@ class Matched(Euler):
         found = (f"; {has.sum()} coordinate(s) {kind}" for kind, has in kinds.items() if has.any())
         return "Euler steps" + "".join(found)
 
-    def vetted(self, times: Array) -> "Matched":
+    def vetted(self, times: Array) -> "ExponentialEuler":
         """With the kinds that hold at these times, wherever its own paths take the others."""
         if not self.bounded_below.any():
             return self
@@ -62,7 +65,7 @@ class Matched(Euler):
         if all(map(np.array_equal, kinds, self._kinds)):
             return self
         # A coordinate that is freed may take another through its floor.
-        return Matched(c, self._has_affine_drift, kinds).vetted(times)
+        return ExponentialEuler(c, self._has_affine_drift, kinds).vetted(times)
 
     def _expected_move(self, t: Tensor, x: Tensor, dt: Tensor, drift: Tensor) -> Tensor:
         c, rate = self.coefficients, self._kinds.rate
@@ -99,11 +102,13 @@ class Matched(Euler):
                 variance = tf.square(c.noise_of_each(later, x)) * dt
             moved = tf.where(has_floor, above, x + move + noise)
         if in_logs.any():
-            share = functools.partial(tf.math.divide_no_nan, y=x)
+            fraction = functools.partial(tf.math.divide_no_nan, y=x)
             if drift is not None and c.vets:
-                growth = crossing_growth(share(move)) * tf.exp(share(noise - share(variance) / 2))
+                growth = crossing_growth(fraction(move)) * tf.exp(
+                    fraction(noise - fraction(variance) / 2)
+                )
             else:
-                growth = tf.exp(share(move + noise - share(variance) / 2))
+                growth = tf.exp(fraction(move + noise - fraction(variance) / 2))
             moved = tf.where(in_logs, x * growth, moved)
         return c.into_domain(tf.ensure_shape(moved, x.shape))
 
@@ -161,8 +166,8 @@ def _quadratic_exponential(mean: Tensor, variance: Tensor, noise: Tensor) -> Ten
     normal = tf.math.divide_no_nan(noise, tf.sqrt(variance))
     ratio = tf.minimum(tf.math.divide_no_nan(variance, tf.square(mean)), 1e12)
     rest = 2 - tf.minimum(ratio, _SWITCH)
-    share = ratio / (rest + tf.sqrt(2 * rest))
-    quadratic = tf.square(1 + tf.sqrt(share) * normal) / (1 + share)
+    fraction = ratio / (rest + tf.sqrt(2 * rest))
+    quadratic = tf.square(1 + tf.sqrt(fraction) * normal) / (1 + fraction)
     above = 2 / (1 + ratio)
     tail = tf.maximum(0.5 * tf.math.erfc(normal / math.sqrt(2)), 1e-30)
     return mean * tf.where(

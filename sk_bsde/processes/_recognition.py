@@ -8,8 +8,8 @@ from ..problem._coefficients import Coefficients
 from ..problem._probe import probe_points
 from ..tracing._program import Program
 from ._base import Brownian, Euler, Geometric, OrnsteinUhlenbeck, misfit, named_process
-from ._coordinates import Anatomy
-from ._exponential import Matched
+from ._coordinates import CoordinateKinds
+from ._exponential import ExponentialEuler
 from ._tabulated import Tabulated
 
 # Of a full sigma at all of a table's times: 160 MB in float64.
@@ -18,8 +18,8 @@ _MOST_TABLE_NUMBERS = 20_000_000
 
 def recognised_process(c: Coefficients, calendar: Calendar) -> Euler:
     """An exact one only if the code of mu and sigma is affine: values show no remote cap."""
-    if c.is_wary:
-        return Matched(c, False, Anatomy.plain(c.d))
+    if c.without_guesses:
+        return ExponentialEuler(c, False, CoordinateKinds.plain(c.d))
     if c.equation.process is not None:
         return named_process(c, calendar)
     times = tf.TensorSpec([None], c.dtype)
@@ -36,5 +36,5 @@ def recognised_process(c: Coefficients, calendar: Calendar) -> Euler:
         is_small = len(edges) * c.d * (c.m if c.full else 1) <= _MOST_TABLE_NUMBERS
         if is_small and (tabulated := Tabulated.fitted_to(c, edges)):
             return tabulated
-    matched = Matched(c, affine_mu)
+    matched = ExponentialEuler(c, affine_mu)
     return matched.vetted(calendar.representative_times()) if c.vets else matched

@@ -11,19 +11,19 @@ from ..utils._tensors import dot
 from ..utils._typing import Array, Tensor
 
 # Of the paths. It bounds the ratio, so tilts that do not suit a point cost little there.
-_PLAIN_SHARE = 0.5
+_PLAIN_FRACTION = 0.5
 # Added to the variance of W at T, in units of it and shared among the noises.
 _MORE_VARIANCE = 3.0
 
 
-class Lean(NamedTuple):
+class LogLikelihood(NamedTuple):
     """For each path and each tilt: 1 if the path follows it, and its log likelihood so far."""
 
     chosen: Tensor
     logs: Tensor
 
 
-class Tilts:
+class ImportanceDrifts:
     """`rates` (tilts, blocks, m) are drifts of the Brownian motion, on equal blocks of time."""
 
     def __init__(self, coefficients: Coefficients, rates: Array) -> None:
@@ -32,56 +32,64 @@ class Tilts:
     def __len__(self) -> int:
         return len(self.rates)
 
-    def draw(self, key: Key, n: Tensor) -> Lean:
+    def draw(self, key: Key, n: Tensor) -> LogLikelihood:
         dtype = self._coefficients.dtype
         if not self:
-            return Lean(tf.zeros([n, 0], dtype), tf.zeros([n, 0], dtype))
-        place = (key.uniform([n], dtype) - _PLAIN_SHARE) / (1 - _PLAIN_SHARE) * len(self)
+            return LogLikelihood(tf.zeros([n, 0], dtype), tf.zeros([n, 0], dtype))
+        place = (key.uniform([n], dtype) - _PLAIN_FRACTION) / (1 - _PLAIN_FRACTION) * len(self)
         chosen = tf.one_hot(tf.cast(tf.floor(place), tf.int32), len(self), dtype=dtype)
-        return Lean(chosen, tf.zeros_like(chosen))
+        return LogLikelihood(chosen, tf.zeros_like(chosen))
 
-    def push(self, lean: Lean, t: Tensor, dt: Tensor, dw: Tensor) -> tuple[Lean, Tensor]:
+    def push(
+        self, likelihood: LogLikelihood, t: Tensor, dt: Tensor, dw: Tensor
+    ) -> tuple[LogLikelihood, Tensor]:
         """The increment `dw` of the step from t, with each path's own drift added."""
         if not self:
-            return lean, dw
+            return likelihood, dw
         c, (_, n_blocks, _) = self._coefficients, self.rates.shape
         middle = tf.cast((t + dt / 2) * (n_blocks / c.T), tf.int32)
         rates = tf.gather(c.tensor(self.rates.swapaxes(0, 1)), tf.minimum(middle, n_blocks - 1))
         dt = tf.reshape(dt, [-1, 1])
-        dw += dt * tf.reduce_sum(lean.chosen[:, :, None] * rates, axis=1)
+        dw += dt * tf.reduce_sum(likelihood.chosen[:, :, None] * rates, axis=1)
         gain = tf.reduce_sum(rates * (dw[:, None] - rates * dt[:, None] / 2), axis=2)
-        return Lean(lean.chosen, tf.ensure_shape(lean.logs + gain, lean.logs.shape)), dw
+        return LogLikelihood(
+            likelihood.chosen, tf.ensure_shape(likelihood.logs + gain, likelihood.logs.shape)
+        ), dw
 
-    def ratio(self, lean: Lean) -> Tensor:
+    def ratio(self, likelihood: LogLikelihood) -> Tensor:
         """Of the plain law to the mixture that the paths are drawn from."""
         if not self:
-            return 1 + tf.reduce_sum(lean.logs, axis=1)
-        tilted = tf.reduce_mean(tf.exp(tf.minimum(lean.logs, np.log(1e30))), axis=1)
-        return 1 / (_PLAIN_SHARE + (1 - _PLAIN_SHARE) * tilted)
+            return 1 + tf.reduce_sum(likelihood.logs, axis=1)
+        tilted = tf.reduce_mean(tf.exp(tf.minimum(likelihood.logs, np.log(1e30))), axis=1)
+        return 1 / (_PLAIN_FRACTION + (1 - _PLAIN_FRACTION) * tilted)
 
 
-class Widening(Tilts):
+class TailWidening(ImportanceDrifts):
     """Half of the paths get a random constant drift, of variance s, so that they reach the tails.
 
     Averaged over that drift, their likelihood relative to plain paths after a time t is
-    (1 + s t)^(-m / 2) exp(s |W|^2 / (2 (1 + s t))). `Lean.logs` holds W and t.
+    (1 + s t)^(-m / 2) exp(s |W|^2 / (2 (1 + s t))). `LogLikelihood.logs` holds W and t.
     """
 
     def __init__(self, coefficients: Coefficients) -> None:
         super().__init__(coefficients, np.zeros((0, 1, coefficients.m)))
         self._variance = _MORE_VARIANCE / (coefficients.m * coefficients.T)
 
-    def draw(self, key: Key, n: Tensor) -> Lean:
+    def draw(self, key: Key, n: Tensor) -> LogLikelihood:
         m, dtype = self._coefficients.m, self._coefficients.dtype
-        is_widened = tf.cast(key.fold(0).uniform([n, 1], dtype) > _PLAIN_SHARE, dtype)
+        is_widened = tf.cast(key.fold(0).uniform([n, 1], dtype) > _PLAIN_FRACTION, dtype)
         drift = is_widened * self._variance**0.5 * key.fold(1).normal([n, m], dtype)
-        return Lean(drift, tf.zeros([n, m + 1], dtype))
+        return LogLikelihood(drift, tf.zeros([n, m + 1], dtype))
 
-    def push(self, lean: Lean, t: Tensor, dt: Tensor, dw: Tensor) -> tuple[Lean, Tensor]:
-        dw += dt[:, None] * lean.chosen
-        return Lean(lean.chosen, lean.logs + tf.concat([dw, dt[:, None]], axis=1)), dw
+    def push(
+        self, likelihood: LogLikelihood, t: Tensor, dt: Tensor, dw: Tensor
+    ) -> tuple[LogLikelihood, Tensor]:
+        dw += dt[:, None] * likelihood.chosen
+        return LogLikelihood(
+            likelihood.chosen, likelihood.logs + tf.concat([dw, dt[:, None]], axis=1)
+        ), dw
 
-    def ratio(self, lean: Lean) -> Tensor:
-        w, growth = lean.logs[:, :-1], 1 + self._variance * lean.logs[:, -1]
+    def ratio(self, likelihood: LogLikelihood) -> Tensor:
+        w, growth = likelihood.logs[:, :-1], 1 + self._variance * likelihood.logs[:, -1]
         logs = self._variance * dot(w, w) / growth - self._coefficients.m * tf.math.log(growth)
-        return 1 / (_PLAIN_SHARE + (1 - _PLAIN_SHARE) * tf.exp(logs / 2))
+        return 1 / (_PLAIN_FRACTION + (1 - _PLAIN_FRACTION) * tf.exp(logs / 2))

@@ -11,7 +11,7 @@ from ..problem._calendar import MOMENT
 from ..utils._random import Key
 from ..utils._tensors import loop
 from ..utils._typing import Array, Field, Tensor
-from ._importance import Lean, Tilts
+from ._importance import ImportanceDrifts, LogLikelihood
 from ._simulator import Simulator
 
 
@@ -33,7 +33,7 @@ class _State(NamedTuple):
     x: Tensor
     log_discount: Tensor
     w: Tensor
-    lean: Lean
+    likelihood: LogLikelihood
 
 
 @dataclasses.dataclass
@@ -42,7 +42,7 @@ class DriftedPaths:
 
     simulator: Simulator
     field: Field
-    tilts: Tilts
+    importance: ImportanceDrifts
     # For training: factors of that drift and of the noise, and how far the drift may go in a step.
     steering: Tensor = 1.0
     noise: Tensor = 1.0
@@ -52,12 +52,12 @@ class DriftedPaths:
         """In `n_steps` steps, 1 or 2, on the same Brownian path."""
         simulator, dt = self.simulator, tf.nn.relu(end - state.t)
         halves = self.noise * tf.sqrt(dt / 2)[:, None] * simulator.normal(key, 2, tf.size(dt))
-        plain, share = tf.reduce_sum(halves, axis=0), dt / tf.cast(n_steps, dt.dtype)
-        lean, dw = self.tilts.push(state.lean, state.t, dt, plain)
+        plain, fraction = tf.reduce_sum(halves, axis=0), dt / tf.cast(n_steps, dt.dtype)
+        likelihood, dw = self.importance.push(state.likelihood, state.t, dt, plain)
         halves += (dw - plain) / 2
 
         def step(j: Tensor, now: tuple[Tensor, Tensor, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-            (t, x, log_discount), column = now, share[:, None]
+            (t, x, log_discount), column = now, fraction[:, None]
             _, rate, drift = simulator.linearise(t, x, *self.field(t, x))
             if drift is not None:
                 drift *= self.steering
@@ -66,10 +66,14 @@ class DriftedPaths:
             moved = simulator.process.step(
                 t, x, column, tf.where(n_steps > 1, halves[j], dw), drift
             )
-            return t + share, moved, log_discount if rate is None else log_discount + rate * share
+            return (
+                t + fraction,
+                moved,
+                log_discount if rate is None else log_discount + rate * fraction,
+            )
 
         _, x, log_discount = loop(n_steps, step, (state.t, state.x, state.log_discount))
-        new = _State(tf.maximum(end, state.t), x, log_discount, state.w + dw, lean)
+        new = _State(tf.maximum(end, state.t), x, log_discount, state.w + dw, likelihood)
         return tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), new, state)
 
     def _go_to(self, state: _State, end: Tensor, n_steps: Tensor, key: Key) -> _State:
@@ -135,7 +139,7 @@ class DriftedPaths:
         def advance(i: Tensor, state: _State, stacks: Nodes) -> tuple[Tensor, _State, Nodes]:
             end, span = place(i)
             state = self._go_to(state, end, n_steps, key.fold(i + 1))
-            discount = tf.exp(state.log_discount) * self.tilts.ratio(state.lean)
+            discount = tf.exp(state.log_discount) * self.importance.ratio(state.likelihood)
             node = Nodes(end, state.x, discount, span, state.w)
             return (
                 i + 1,
@@ -145,8 +149,8 @@ class DriftedPaths:
 
         shapes = Nodes([None], [None, simulator.d], [None], [None], [None, simulator.m])
         empty = Nodes(*(tf.TensorArray(x.dtype, n_nodes + 1, element_shape=s) for s in shapes))
-        w, lean = tf.zeros([n, simulator.m], x.dtype), self.tilts.draw(key.fold(-1), n)
-        start = tf.constant(0), _State(t, x, tf.zeros_like(t), w, lean), empty
+        w, likelihood = tf.zeros([n, simulator.m], x.dtype), self.importance.draw(key.fold(-1), n)
+        start = tf.constant(0), _State(t, x, tf.zeros_like(t), w, likelihood), empty
         stacks = tf.while_loop(lambda i, *_: i <= n_nodes, advance, start, parallel_iterations=1)[2]
         return Nodes(*(stack.stack() for stack in stacks))
 
@@ -156,5 +160,5 @@ def cells_before(
 ) -> Array:
     """Edges from `start` to T, as many between any two seams, which crowd towards each."""
     fixed = np.r_[start, seams[seams > start + MOMENT * maturity], maturity]
-    shares = np.linspace(1, 0, -(-n_cells // (len(fixed) - 1)) + 1)[1:] ** grading
-    return np.r_[start, np.ravel(fixed[1:, None] - np.diff(fixed)[:, None] * shares)]
+    fractions = np.linspace(1, 0, -(-n_cells // (len(fixed) - 1)) + 1)[1:] ** grading
+    return np.r_[start, np.ravel(fixed[1:, None] - np.diff(fixed)[:, None] * fractions)]

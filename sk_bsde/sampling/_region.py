@@ -42,8 +42,8 @@ class Box:
         self.low, self.high = low, high
 
     def draw(self, key: Key, n: Any) -> Tensor:
-        shares = key.uniform([n, self.low.shape[0]], self.low.dtype)
-        return self.low + shares * (self.high - self.low)
+        fractions = key.uniform([n, self.low.shape[0]], self.low.dtype)
+        return self.low + fractions * (self.high - self.low)
 
 
 class Resampled:
@@ -76,7 +76,7 @@ def make_start(region: Any, coefficients: Coefficients, key: Key) -> Start:
 
 
 def _checked_sample(region: Any, coefficients: Coefficients, key: Key) -> Tensor:
-    points = _sample(region, coefficients.d, key.generator())
+    points = _sample(region, coefficients.d, key.numpy_rng())
     low, high = region.support() if hasattr(region, "support") else (points, points)
     _check_domain(low, high, coefficients)
     return coefficients.tensor(points)

@@ -17,7 +17,7 @@ from ..problem._stopping import Stopping
 from ..processes._base import Euler
 from ..processes._exploration import Explored, explore
 from ..tracing._comparison import OUT_OF_RANGE
-from ..tracing._program import Doubt, Program
+from ..tracing._program import Program, Regularity
 from ..utils._random import Key, Stream
 from ..utils._typing import Array, Tensor
 from ._region import Box, Point, Start, make_start
@@ -25,7 +25,7 @@ from ._time_grid import TimeGrid
 from ._vetting import FEW_DIFFERENCES, hold_against_numpy
 
 # Beside the dates. A quarter of them fall where a coefficient is unusual.
-_EVENT_STEPS = 32
+_SHARP_STEPS = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +41,7 @@ class PathConventions:
     # Whether what is read off the functions' code is tested on points all over the paths' range.
     vets: bool
     # Whether nothing that is read off their code is used at all.
-    is_wary: bool
+    without_guesses: bool
 
 
 class Simulator(Coefficients):
@@ -56,7 +56,7 @@ class Simulator(Coefficients):
         prior: Callable[..., Any] | None = None,
         seed: int = 0,
     ) -> None:
-        super().__init__(equation, dtype, conventions.vets, conventions.is_wary)
+        super().__init__(equation, dtype, conventions.vets, conventions.without_guesses)
         self._conventions, self.surveys = conventions, conventions.surveys
         self.start = make_start(region, self, self.key(seed, Stream.REGION))
         self.has_region = not isinstance(self.start, Point)
@@ -108,8 +108,8 @@ class Simulator(Coefficients):
         return Program(self.g, self.rows_of_x)
 
     @property
-    def payoff_doubt(self) -> Doubt:
-        return self.payoff_program.doubt
+    def payoff_regularity(self) -> Regularity:
+        return self.payoff_program.regularity
 
     @functools.cached_property
     def driver_reads_u(self) -> bool:
@@ -119,27 +119,27 @@ class Simulator(Coefficients):
         return not driver.is_constant
 
     @functools.cached_property
-    def prior_doubt(self) -> Doubt:
+    def prior_regularity(self) -> Regularity:
         if not self.has_prior:
-            return Doubt.NONE
-        if self.prior_jumps:
-            return Doubt.KINKS
-        return Program(self.prior, tf.TensorSpec([None], self.dtype), self.rows_of_x).doubt
+            return Regularity.SMOOTH
+        if self.prior_is_discontinuous:
+            return Regularity.KINKS
+        return Program(self.prior, tf.TensorSpec([None], self.dtype), self.rows_of_x).regularity
 
     @functools.cached_property
-    def prior_jumps(self) -> bool:
+    def prior_is_discontinuous(self) -> bool:
         """In time."""
         x = self.explored.x[self.explored.is_usual]
         return self.vets and not is_continuous_in_t(self, self.prior, x)
 
-    def is_smooth(self, name: str, x: Array, doubt: Doubt) -> bool:
+    def is_smooth(self, name: str, x: Array, regularity: Regularity) -> bool:
         """Whether the residual can be built on this function, by its values near the points x.
 
         Not on a callback in many dimensions, whose second differences take too many calls.
         """
         function = self.functions[name]
         is_costly = function.why_called_back and self.d > FEW_DIFFERENCES
-        if is_costly or (self.is_wary and name != "barrier"):
+        if is_costly or (self.without_guesses and name != "barrier"):
             return False
 
         def summed(t: Tensor, x: Tensor) -> Tensor:
@@ -149,7 +149,7 @@ class Simulator(Coefficients):
 
         # Just before T, a prior may come as near to g's kinks as it likes.
         last = 0.95 if name == "prior" else 1.0
-        return is_smooth_in_x(self, summed, last * self.random_times(len(x)), x, doubt)
+        return is_smooth_in_x(self, summed, last * self.random_times(len(x)), x, regularity)
 
     @property
     def least_check_steps(self) -> int:
@@ -180,9 +180,9 @@ class Simulator(Coefficients):
     def legs(self, grid: TimeGrid) -> tuple[TimeGrid, Array]:
         """A grid fine enough to follow the coefficients, and the old nodes' places in it."""
         times = grid.times
-        if self.calendar.is_eventful:
-            events = self.calendar.nodes(_EVENT_STEPS + len(self.calendar.dates))
-            times = merged(times, events, self.T)
+        if self.calendar.varies_sharply:
+            variation = self.calendar.nodes(_SHARP_STEPS + len(self.calendar.dates))
+            times = merged(times, variation, self.T)
         parts = np.ceil(np.diff(times) * self.process.least_steps / self.T - 1e-6).clip(1)
         if parts.sum() == grid.n_steps:
             return grid, np.arange(grid.n_steps + 1)

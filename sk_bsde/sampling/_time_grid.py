@@ -41,6 +41,6 @@ def uniform_grid(coefficients: Coefficients, n_steps: int) -> TimeGrid:
 
 def dated_grid(coefficients: Coefficients, calendar: Calendar, n_steps: int) -> TimeGrid:
     """It has more steps than asked for only if there are more spans between dates."""
-    if not calendar.is_eventful:
+    if not calendar.varies_sharply:
         return uniform_grid(coefficients, n_steps)
     return TimeGrid.through(coefficients, calendar.nodes(n_steps))

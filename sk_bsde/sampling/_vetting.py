@@ -26,7 +26,7 @@ def hold_against_numpy(c: Coefficients, times: Array, explored: Explored) -> boo
         if function.why_called_back:
             return False
         why = disagreement(function, arguments, explored.is_usual, differentiated)
-        if c.is_wary and c.d <= FEW_DIFFERENCES and name != "barrier":
+        if c.without_guesses and c.d <= FEW_DIFFERENCES and name != "barrier":
             why = why or "no trace is trusted"
         return bool(why and function.call_back(why))
 

@@ -42,7 +42,7 @@ class Inputs(NamedTuple):
 
     time: bool = True
     payoff: bool = False
-    # The last time the network sees, as a share of T.
+    # The last time the network sees, as a fraction of T.
     time_span: float = 1.0
     # What the plain ansatz multiplies a network's Du by.
     gradient_unit: float = 1.0

@@ -36,7 +36,7 @@ CONVENTIONS = {
         make_grid=dated_grid,
         surveys=False,
         vets=False,
-        is_wary=False,
+        without_guesses=False,
         ansatzes={"guided": GuidedAnsatz, "plain": PlainAnsatz},
         make_solution=FittedSolution,
         residual_network=None,
@@ -53,8 +53,8 @@ CONVENTIONS[2] = dataclasses.replace(
 CONVENTIONS[3] = dataclasses.replace(CONVENTIONS[2], vets=True)
 
 
-def conventions_of(version: int, is_wary: bool) -> Conventions:
-    return dataclasses.replace(CONVENTIONS[version], is_wary=is_wary)
+def conventions_of(version: int, without_guesses: bool) -> Conventions:
+    return dataclasses.replace(CONVENTIONS[version], without_guesses=without_guesses)
 
 
 def latest_version() -> int:

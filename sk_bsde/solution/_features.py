@@ -8,18 +8,18 @@ import tensorflow as tf
 from scipy import stats
 
 from ..approximations._skew import measure_skew, stretch
-from ..diagnosis._mollified import RoundedPayoff
+from ..diagnosis._mollified import Mollified
 from ..diagnosis._pilot import PilotPaths
 from ..diagnosis._rare import skeleton_paths
 from ..diagnosis._summary import PilotSummary, classify
 from ..networks._weights import Weights
-from ..problem._operator import with_generator
+from ..problem._operator import with_parabolic_operator
 from ..sampling._simulator import Simulator
 from ..utils._tensors import dot, finite_or_zero
 from ..utils._typing import Array, Tensor
 from ..utils._warnings import warn
+from ._flow import NoiselessFlow
 from ._stopping_shapes import StoppingShapes
-from ._travel import Travel
 
 # Enough for a condor. Each costs a feature, and five outputs of the network.
 _MOST_FRONTS = 6
@@ -33,7 +33,7 @@ _LEAST_TIME_LEFT = 1e-8
 _POWER_LIMITS = (0.5, 1.5)
 # In spreads of the solution. Beyond this, g at the start says nothing about u there.
 _FAR_START = 4
-# The share of T that is left where the fronts' shapes are read off.
+# The fraction of T that is left where the fronts' shapes are read off.
 _SHAPES_AT = 0.25
 
 
@@ -50,7 +50,7 @@ class Columns(NamedTuple):
 
     value: Tensor
     slope: Tensor
-    generator: Tensor
+    operator: Tensor
 
 
 class Features:
@@ -68,9 +68,9 @@ class Features:
         self.simulator, self.summary = simulator, summary
         centre, width = summary.envelope.centre[-1], summary.envelope.width[-1]
         self._sample = simulator.tensor(centre + np.outer([0, -0.3, 0.3], width))
-        self._payoff = RoundedPayoff(simulator, self._sample)
+        self._payoff = Mollified(simulator, self._sample)
         self.kinks = self._payoff.kinks if guided else []
-        looks_smooth = summary.payoff == "smooth" or not simulator.payoff_doubt
+        looks_smooth = summary.payoff == "smooth" or simulator.payoff_regularity.is_smooth
         self.has_payoff = guided and (looks_smooth or bool(self.kinks))
         # The numbers of the kinks that are fronts, outermost first.
         self._fronts: list[int] = []
@@ -84,8 +84,8 @@ class Features:
         self.follows_payoff = self.has_payoff and all(
             kink.is_extreme and kink.size <= _FEW for kink in others
         )
-        guide = summary.survey.guide if summary.survey and guided else None
-        self._guide = guide and guide.less_its_end()
+        linear_quadratic = summary.survey.linear_quadratic if summary.survey and guided else None
+        self._linear_quadratic = linear_quadratic and linear_quadratic.vanishing_at_maturity()
         self.first_front = self.has_payoff + self.n_widths
         self.stopping = StoppingShapes(simulator, summary, weights, self._sample)
         self.first_stopping = self.first_front + self.n_fronts
@@ -100,15 +100,15 @@ class Features:
             measured(f"law.{k}", np.ones((3, kink.size))) for k, kink in enumerate(self.kinks)
         ]
         self._skews = {k: measured(f"skew.{k}", np.zeros(self.kinks[k].size)) for k in self._fronts}
-        self._travel = Travel(simulator, summary, weights)
-        self._fade, self._prior_share = measured("fade", 0.0), measured("prior_share", 1.0)
+        self._flow = NoiselessFlow(simulator, summary, weights)
+        self._fade, self._prior_fraction = measured("fade", 0.0), measured("prior_share", 1.0)
         self.means = measured("means", np.zeros(self.size))
         # The multiples of a ramp, a step and a bump that each front adds to the rounded g.
         self.shapes = measured("shapes", np.zeros((3, self.n_fronts)))
         self._at_sample = measured("at_sample", np.zeros((len(self._sample), self.size)))
 
     def time_left(self, t: Tensor) -> Tensor:
-        """As a share of T, in a column."""
+        """As a fraction of T, in a column."""
         left = (self.simulator.T - t[:, None]) / self.simulator.T
         return tf.where(left >= 0, left, 0) + _LEAST_TIME_LEFT
 
@@ -116,8 +116,12 @@ class Features:
         return tf.concat([self._laws[k][2] for k in self._fronts], axis=0)
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
-        columns = self._as_changes(self._unguided(t, x))
-        return columns + self._as_first(self._guide(t, x)[0]) if self._guide else columns
+        columns = self._as_changes(self._without_quadratic(t, x))
+        return (
+            columns + self._as_first(self._linear_quadratic(t, x)[0])
+            if self._linear_quadratic
+            else columns
+        )
 
     def _as_first(self, values: Tensor) -> Tensor:
         return values[..., None] * (np.eye(self.size)[0] / self.summary.y_scale)
@@ -130,24 +134,22 @@ class Features:
         is_other = (np.arange(self.size) > 0) & (np.arange(self.size) < self.first_front)
         return columns - columns[..., base : base + 1] * is_other
 
-    def _unguided(self, t: Tensor, x: Tensor, own: Tensor = None) -> Tensor:
+    def _without_quadratic(self, t: Tensor, x: Tensor, own: Tensor = None) -> Tensor:
         """`own` marks the one column of each row that has to be right, which saves work."""
         simulator, summary, left = self.simulator, self.summary, self.time_left(t)
         columns = [x[:, :0]]
         if self.kinks:
-            columns += self._rounded(left, self._travel(left, x), own)
+            columns += self._mollified(left, self._flow(left, x), own)
         elif self.has_payoff:
-            payoff = (
-                simulator.g(self._travel(left, x))[:, None] - summary.y_mean
-            ) / summary.y_scale
+            payoff = (simulator.g(self._flow(left, x))[:, None] - summary.y_mean) / summary.y_scale
             columns.append(payoff * tf.square(1 - self._fade * left))
         columns += self.stopping.columns(t, x)
         if simulator.has_prior:
             prior = (simulator.prior(t, x)[:, None] - summary.prior_mean) / summary.prior_scale
-            columns.append(self._prior_share * prior)
+            columns.append(self._prior_fraction * prior)
         return tf.concat(columns, axis=1)
 
-    def _rounded(self, left: Tensor, x: Tensor, own: Tensor) -> list[Tensor]:
+    def _mollified(self, left: Tensor, x: Tensor, own: Tensor) -> list[Tensor]:
         shifts = [left * law[0] for law in self._laws]
         widths = [law[1] * left ** law[2] for law in self._laws]
         with tf.init_scope():
@@ -168,30 +170,30 @@ class Features:
             others = self.n_widths * [result[changed]]
         return [result[0], *(other[:, :1] for other in others), *result[1:]]
 
-    def with_generator(self, t: Tensor, x: Tensor) -> Columns:
+    def with_parabolic_operator(self, t: Tensor, x: Tensor) -> Columns:
         """Each row is repeated for each feature, so that one backward pass serves all."""
         k, d = self.size, self.simulator.d
         if not k:
             return Columns(x[:, :0], x[:, :, None][:, :, :0], x[:, :0])
         own = tf.tile(tf.eye(k, dtype=x.dtype), [tf.shape(x)[0], 1])
-        value, slope, generator = with_generator(
+        value, slope, operator = with_parabolic_operator(
             self.simulator,
-            lambda t, x: dot(self._unguided(t, x, own), own),
+            lambda t, x: dot(self._without_quadratic(t, x, own), own),
             tf.repeat(t, k),
             tf.ensure_shape(tf.repeat(x, k, axis=0), [None, d]),
         )
         # At the singular point of a root, and far in a rounded tail, zero meets infinity.
         slope = tf.transpose(tf.reshape(finite_or_zero(slope), [-1, k, d]), [0, 2, 1])
-        generator = tf.reshape(finite_or_zero(generator), [-1, k])
-        columns = Columns(*map(self._as_changes, (tf.reshape(value, [-1, k]), slope, generator)))
-        if not self._guide:
+        operator = tf.reshape(finite_or_zero(operator), [-1, k])
+        columns = Columns(*map(self._as_changes, (tf.reshape(value, [-1, k]), slope, operator)))
+        if not self._linear_quadratic:
             return columns
-        parts = *self._guide(t, x), self._guide.generator(self.simulator, t, x)
+        parts = *self._linear_quadratic(t, x), self._linear_quadratic.operator(self.simulator, t, x)
         return Columns(*(a + self._as_first(b) for a, b in zip(columns, parts, strict=True)))
 
-    def _at(self, share_of_horizon: float, x: Array) -> Array:
+    def _at(self, fraction_of_horizon: float, x: Array) -> Array:
         x = self.simulator.tensor(x)
-        t = self.simulator.times(share_of_horizon * self.simulator.T, x)
+        t = self.simulator.times(fraction_of_horizon * self.simulator.T, x)
         return np.asarray(self(t, x), np.float64)
 
     def require_unchanged(self, stored: Mapping[str, Array]) -> None:
@@ -202,7 +204,7 @@ class Features:
 
     @property
     def uses_prior(self) -> bool:
-        return self.simulator.has_prior and bool(self._prior_share)
+        return self.simulator.has_prior and bool(self._prior_fraction)
 
     @property
     def is_faded(self) -> bool:
@@ -213,25 +215,25 @@ class Features:
         simulator, tensor = self.simulator, self.simulator.tensor
         left = tensor(1 - pilot.t[:, None] / simulator.T)
         self.stopping.measure(pilot)
-        if self.has_payoff and self.summary.degenerate and not self._guide:
-            self._travel.measure(pilot, left)
+        if self.has_payoff and self.summary.degenerate and not self._linear_quadratic:
+            self._flow.measure(pilot, left)
         if self.kinks:
             self._measure_laws(pilot, left)
             self._widen_far_fronts()
-        elif self._guide:
+        elif self._linear_quadratic:
             self._fade.assign(tensor(1.0))
         elif self.has_payoff:
             far = not np.sqrt(np.mean(self._at(0, pilot.x[0])[:, 0] ** 2)) < _FAR_START
             self._fade.assign(tensor(float(far)))
         if self.n_fronts:
             self._measure_fronts(wider)
-        if simulator.prior_doubt:
+        if not simulator.prior_regularity.is_smooth:
             self._vet_prior(pilot, rng)
         self._at_sample.assign(tensor(self._at(0.5, self._sample)))
 
     def _measure_laws(self, pilot: PilotPaths, left: Tensor) -> None:
         tensor = self.simulator.tensor
-        nodes = (self._payoff.inner(self._travel(left[i], tensor(pilot.x[i]))) for i in (0, -2, -1))
+        nodes = (self._payoff.inner(self._flow(left[i], tensor(pilot.x[i]))) for i in (0, -2, -1))
         for k, (law, *inner) in enumerate(zip(self._laws, *nodes, strict=True)):
             first, late, last = np.nan_to_num(np.array(inner, np.float64), posinf=0, neginf=0)
             if k in self._skews:
@@ -246,7 +248,7 @@ class Features:
 
     def _widen_far_fronts(self) -> None:
         """A front that only tilted paths reach gets the spread that its quantity has on the way."""
-        rates = self.summary.tilts(self.simulator).rates
+        rates = self.summary.importance(self.simulator).rates
         if not len(rates):
             return
         radii = np.sqrt(np.mean(np.sum(rates**2, axis=2), axis=1) * self.simulator.T)
@@ -281,15 +283,15 @@ class Features:
         x = pilot.x[len(pilot.t) // 2 :].reshape(-1, simulator.d)
         if (
             classify(halfway, simulator, pilot, rng) != "smooth"
-            or simulator.prior_jumps
-            or (simulator.vets and not simulator.is_smooth("prior", x, simulator.prior_doubt))
+            or simulator.prior_is_discontinuous
+            or (simulator.vets and not simulator.is_smooth("prior", x, simulator.prior_regularity))
         ):
             warn("The prior has a kink or a jump before T, so the residual loss leaves it out.")
-            self._prior_share.assign(simulator.tensor(0.0))
+            self._prior_fraction.assign(simulator.tensor(0.0))
 
 
 def can_follow_payoff(simulator: Simulator, summary: PilotSummary) -> bool:
     """Whether g is smooth, or has only kinks and jumps that the network can move and widen."""
-    if not simulator.payoff_doubt:
+    if simulator.payoff_regularity.is_smooth:
         return True
     return Features(simulator, summary, Weights(simulator.dtype), guided=True).follows_payoff

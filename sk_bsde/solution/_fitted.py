@@ -159,11 +159,11 @@ class ConstrainedSolution(FittedSolution):
 
     def _closed(self, t: Array, x: Array, order: int) -> Array:
         result, maturity = super()._of_chunk(t, x, order), self.simulator.T
-        share = np.clip(1 - (1 - t / maturity) / _CLOSING_TIME, 0, 1) ** 2
-        late, last = (share > 0) & (t < maturity), t >= maturity
+        fraction = np.clip(1 - (1 - t / maturity) / _CLOSING_TIME, 0, 1) ** 2
+        late, last = (fraction > 0) & (t < maturity), t >= maturity
         if late.any() and not self.network.ends_at_payoff:
             at_end = self._of_network(np.full(late.sum(), maturity), x[late], order)
-            result[late] += (share[late] * (self._of_payoff(x[late], order) - at_end).T).T
+            result[late] += (fraction[late] * (self._of_payoff(x[late], order) - at_end).T).T
         if last.any():
             result[last] = self._of_payoff(x[last], order)
         return result

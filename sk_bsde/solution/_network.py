@@ -7,9 +7,9 @@ import tensorflow as tf
 from ..diagnosis._summary import PilotSummary
 from ..networks._stack import Architecture, Stack
 from ..networks._weights import Weights
-from ..problem._operator import with_generator
+from ..problem._operator import with_parabolic_operator
 from ..sampling._simulator import Simulator
-from ..tracing._program import Doubt
+from ..tracing._program import Regularity
 from ..utils._tensors import Graph
 from ..utils._typing import Array, Tensor
 from ._ansatz import Inputs, PlainAnsatz
@@ -49,23 +49,25 @@ class SolutionNetwork:
             self.second = stack("gradient", head.n_gradient_outputs)
 
     @property
-    def doubt(self) -> Doubt:
+    def regularity(self) -> Regularity:
         """Whether Du is continuous, as the residual check needs."""
         simulator = self.simulator
         # Where g is not a term, the network still has to follow it closely.
-        of_g = min(simulator.payoff_doubt, Doubt.ROOTS)
+        of_g = max(simulator.payoff_regularity, Regularity.ROOTS)
         if getattr(self.ansatz, "uses_g", False):
-            of_g = Doubt.KINKS if self.summary.payoff == "kinked" else simulator.payoff_doubt
-        return max(of_g, simulator.prior_doubt)
+            of_g = (
+                Regularity.KINKS if self.summary.payoff == "kinked" else simulator.payoff_regularity
+            )
+        return min(of_g, simulator.prior_regularity)
 
     @property
-    def generator_cost(self) -> float:
+    def residual_cost(self) -> float:
         """In evaluations of u and Du on a path."""
         return 3.0 + self.simulator.m
 
-    def with_generator(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def with_parabolic_operator(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """u, its gradient and its generator."""
-        return with_generator(self.simulator, self.value, t, x)
+        return with_parabolic_operator(self.simulator, self.value, t, x)
 
     @property
     def has_own_gradient(self) -> bool:

@@ -11,7 +11,7 @@ from ..diagnosis._summary import PilotSummary
 from ..networks._jets import Coordinates, Jet, concat
 from ..networks._weights import Weights
 from ..sampling._simulator import Simulator
-from ..tracing._program import Doubt
+from ..tracing._program import Regularity
 from ..utils._tensors import Graph, value_and_gradient, with_finite_gradient
 from ..utils._typing import Array, Tensor
 from ._features import Columns, Features, RewrittenPayoff
@@ -69,23 +69,25 @@ class ResidualNetwork:
         # Several graphs call these, and each is traced once.
         self.field, self.prepare = Graph(self), Graph(self._prepare)
         # Rounding gives a smooth u, but a second opinion is cheap beside a front that is missed.
-        self.doubt = min(max(simulator.payoff_doubt, simulator.prior_doubt), Doubt.ROOTS)
+        self.regularity = max(
+            min(simulator.payoff_regularity, simulator.prior_regularity), Regularity.ROOTS
+        )
         d, rng = simulator.d, weights.rng
         # In evaluations of u and Du on a path. Each feature costs a pass for each noise.
         passes = features.size * simulator.m
         passes_in_one = 4 if features.n_widths else 8 if features.kinks else 30
-        self.generator_cost = 3 + d / 20 + passes / passes_in_one
+        self.residual_cost = 3 + d / 20 + passes / passes_in_one
         self._depth, self._n_terms = len(hidden), features.size + _N_SQUARES
         self._has_maps, self._times = 1 < d <= _MOST_MAPS, Times(simulator, summary)
         survey = summary.survey
         self._has_gate = bool(survey and survey.spans_decades)
         # Beside a rare payoff, what the network adds is as small as u is at the start.
-        self._free_share = 1.0
+        self._free_fraction = 1.0
         if features.has_payoff and not simulator.has_region:
-            self._free_share = summary.start_scale / summary.y_scale
+            self._free_fraction = summary.start_scale / summary.y_scale
         n_times = self._times.size + features.stopping.n_times
         # Outputs start at the guess, but not at zero, since a driver may divide by Du.
-        small = 1e-6 if guided and survey and survey.guide else 1e-3
+        small = 1e-6 if guided and survey and survey.linear_quadratic else 1e-3
         self._shrink = min(1.0, (_FULL_SIZE_COORDINATES / d) ** 0.5)
 
         # The names of the weights are part of the file format.
@@ -123,7 +125,11 @@ class ResidualNetwork:
             start[0, 0] = (summary.prior_mean - summary.y_mean) / summary.y_scale
             start[0, 1] = -features.has_payoff
             start[0, features.size] = summary.prior_scale / summary.y_scale
-        elif features.has_payoff and summary.survey and (summary.survey.guide or self._has_gate):
+        elif (
+            features.has_payoff
+            and summary.survey
+            and (summary.survey.linear_quadratic or self._has_gate)
+        ):
             start[0, 0] = 0
         elif features.has_payoff and not features.kinks and not features.is_faded:
             start[0, :2] = summary.level[0], summary.slope[0] - 1
@@ -160,9 +166,9 @@ class ResidualNetwork:
         return value_and_gradient(lambda x: self.value(t, x), x)
 
     def _prepare(self, t: Tensor, x: Tensor) -> Points:
-        return Points(t, x, self.features.with_generator(t, x))
+        return Points(t, x, self.features.with_parabolic_operator(t, x))
 
-    def with_generator(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def with_parabolic_operator(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """u, Du and the generator of u."""
         return self.at_points(self.prepare(t, x), self.weights_at(t))
 
@@ -192,10 +198,10 @@ class ResidualNetwork:
             left,
             Coordinates(scaled * shrink, speed * shrink, slope * shrink, noise),
             Coordinates(squares, size * (2 * scaled * speed + spread), square_slope, noise),
-            Jet(columns.value[:, None], columns.generator[:, None], columns.slope, noise),
+            Jet(columns.value[:, None], columns.operator[:, None], columns.slope, noise),
         )
         u = u * summary.y_scale + summary.y_mean
-        return u.value[:, 0, 0], u.slope[:, :, 0], u.generator[:, 0, 0]
+        return u.value[:, 0, 0], u.slope[:, :, 0], u.operator[:, 0, 0]
 
     def _scaled(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each coordinate with a spread of one and no long tail; and two derivatives of that."""
@@ -257,7 +263,7 @@ class ResidualNetwork:
 
     def _on_payoff(self, left: Jet, given: Jet, free: Jet, outputs: Jet) -> Jet:
         features, factors = self.features, outputs[1 : 1 + self._n_terms]
-        u = given[:1] + self._times.departure(left) * free * self._free_share
+        u = given[:1] + self._times.departure(left) * free * self._free_fraction
         # These vanish at T by themselves, and more slowly than the time left.
         others = slice(1, features.first_front)
         mixed = (factors[others] * given[others]).total() if features.n_widths else 0.0
@@ -265,7 +271,7 @@ class ResidualNetwork:
             return u + mixed
         fronts = self._fronts(left, given, mixed, outputs[1 + self._n_terms :])
         # They correct G, so they grow and shrink with it.
-        return u + fronts * (left * factors[:1] * self._free_share + 1.0)
+        return u + fronts * (left * factors[:1] * self._free_fraction + 1.0)
 
     def _fronts(self, left: Jet, given: Jet, moved: Jet | float, outputs: Jet) -> Jet:
         """Each front as the network places it, less the same as G has it.

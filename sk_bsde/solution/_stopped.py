@@ -15,15 +15,17 @@ GAP_RATE = 30.0
 
 
 def is_best_to_stop(
-    network: Network, offer: Array, waiting: Array, residual: Array | float
+    network: Network, exercise_value: Array, waiting: Array, residual: Array | float
 ) -> Array:
     """On a date, `waiting` is u just after it and `residual` is zero.
 
     Under an obstacle that always holds, u and the offer agree up to the network's error where
     stopping is best. The residual, which is negative only there, then tells the two sides apart.
     """
-    is_better = GAP_RATE * (offer - waiting) / network.simulator.T >= np.minimum(residual, 0)
-    return is_better & (offer > 0) if network.summary.sign > 0 else is_better
+    is_better = GAP_RATE * (exercise_value - waiting) / network.simulator.T >= np.minimum(
+        residual, 0
+    )
+    return is_better & (exercise_value > 0) if network.summary.sign > 0 else is_better
 
 
 def just_after(t: Array, maturity: float) -> Array:
@@ -47,17 +49,17 @@ class StoppedSolution(ConstrainedSolution):
         super().__init__(network)
         stopping = self.simulator.stopping
         self._obstacle, self._rebate = _orders(stopping.obstacle), _orders(stopping.rebate)
-        self._state = Graph(lambda t, x: (stopping.offer(t, x), stopping.is_out(t, x)))
+        self._state = Graph(lambda t, x: (stopping.exercise_value(t, x), stopping.is_out(t, x)))
         self._residual = Graph(self._evaluate_residual)
 
     def _evaluate_residual(self, t: Tensor, x: Tensor) -> Tensor:
-        u, du, generator = self.network.with_generator(t, x)
-        return generator + self.simulator.f(t, x, u, du)
+        u, du, operator = self.network.with_parabolic_operator(t, x)
+        return operator + self.simulator.f(t, x, u, du)
 
     def _of_chunk(self, t: Array, x: Array, order: int) -> Array:
         result, tensor = super()._of_chunk(t, x, order), self.simulator.tensor
-        offer, is_out = map(np.array, self._state(tensor(t), tensor(x)))
-        is_below = offer > (super()._of_chunk(t, x, 0) if order else result)
+        exercise_value, is_out = map(np.array, self._state(tensor(t), tensor(x)))
+        is_below = exercise_value > (super()._of_chunk(t, x, 0) if order else result)
         for rows, paid in ((is_below, self._obstacle), (is_out, self._rebate)):
             if rows.any():
                 result[rows] = paid[order](tensor(t[rows]), tensor(x[rows]))
@@ -70,7 +72,7 @@ class StoppedSolution(ConstrainedSolution):
         simulator, result = self.simulator, np.zeros(len(t), bool)
         for rows, times, points in self._chunks(t, x, 2):
             arguments = simulator.tensor(times), simulator.tensor(points)
-            offer, is_out = map(np.array, self._state(*arguments))
+            exercise_value, is_out = map(np.array, self._state(*arguments))
             is_last, residual = times >= simulator.T * (1 - MOMENT), np.zeros(len(times))
             if simulator.stopping.exercise.always:
                 residual = np.where(is_last, 0, self._residual(*arguments))
@@ -79,5 +81,7 @@ class StoppedSolution(ConstrainedSolution):
             waiting = np.where(
                 is_last, self._of_payoff(points, 0), self._of_network(times, points, 0)
             )
-            result[rows] = is_best_to_stop(self.network, offer, waiting, residual) & ~is_out
+            result[rows] = (
+                is_best_to_stop(self.network, exercise_value, waiting, residual) & ~is_out
+            )
         return result

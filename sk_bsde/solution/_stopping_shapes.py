@@ -5,14 +5,14 @@ from collections.abc import Callable
 import numpy as np
 import tensorflow as tf
 
-from ..diagnosis._mollified import RoundedPayoff
+from ..diagnosis._mollified import Mollified
 from ..diagnosis._pilot import PilotPaths
 from ..diagnosis._summary import PilotSummary
 from ..networks._jets import Jet, concat
 from ..networks._weights import Weights
 from ..problem._stopping import BARRED, Schedule
 from ..sampling._simulator import Simulator
-from ..tracing._program import HELD, Doubt, Program
+from ..tracing._program import HELD, Program, Regularity
 from ..utils._tensors import Graph
 from ..utils._typing import Tensor
 
@@ -22,13 +22,13 @@ _LEAST_TIME = 1e-8
 _CORNER_WIDTH = 0.1
 # Of an obstacle's spread: the width at which an exercise front starts to learn.
 _FRONT_WIDTH = 0.3
-# For each wall: its width, and two layers or a shift and a share.
+# For each wall: its width, and two layers or a shift and a fraction.
 _WALL_OUTPUTS = 3
 # In spreads: a wall or an obstacle that is further away has no effect, and counts as this far.
 _OUT_OF_REACH = 8.0
 
 
-class _Smoothed:
+class _MollifiedCondition:
     """A function of (t, x) with its kinks rounded. It is false if they cannot be."""
 
     def __init__(
@@ -49,14 +49,14 @@ class _Smoothed:
             np.c_[simulator.random_times(len(x)), x],
             self._joined(simulator.T / 2, sample),
         )
-        self._rounded = RoundedPayoff(simulator, sample, program, explored)
-        self._is_usable = program.doubt < Doubt.KINKS or bool(self._rounded.kinks)
+        self._mollified = Mollified(simulator, sample, program, explored)
+        self._is_usable = program.regularity > Regularity.KINKS or bool(self._mollified.kinks)
         if simulator.vets and not self._is_usable:
             user_name = "barrier" if name == "walls" else name
-            self._is_usable = simulator.is_smooth(user_name, x, program.doubt)
+            self._is_usable = simulator.is_smooth(user_name, x, program.regularity)
         self._spreads = [
             weights.add(f"features.{name}.{k}", np.ones(kink.size), trainable=False)
-            for k, kink in enumerate(self._rounded.kinks)
+            for k, kink in enumerate(self._mollified.kinks)
         ]
 
     def __bool__(self) -> bool:
@@ -70,13 +70,15 @@ class _Smoothed:
         if not self._spreads:
             return self._function(t, x)
         widths = [spread * width for spread in self._spreads]
-        return self._rounded(self._joined(t, x), [0 * w for w in widths], widths)[0]
+        return self._mollified(self._joined(t, x), [0 * w for w in widths], widths)[0]
 
     def measure(self, pilot: PilotPaths) -> None:
         if not self._spreads:
             return
         tensor = self._simulator.tensor
-        ends = (self._rounded.inner(self._joined(pilot.t[i], tensor(pilot.x[i]))) for i in (0, -1))
+        ends = (
+            self._mollified.inner(self._joined(pilot.t[i], tensor(pilot.x[i]))) for i in (0, -1)
+        )
         for spread, first, last in zip(self._spreads, *ends, strict=True):
             spread.assign(
                 tensor(np.std(last - first, axis=0) + 1e-3 * np.abs(last).mean(axis=0) + 1e-12)
@@ -101,10 +103,13 @@ class StoppingShapes:
         self._obstacle = self._walls = None
         if np.intersect1d(stopping.exercise.dates, stopping.inner_dates).size:
             self._obstacle = (
-                _Smoothed(simulator, stopping.obstacle, sample, weights, "obstacle") or None
+                _MollifiedCondition(simulator, stopping.obstacle, sample, weights, "obstacle")
+                or None
             )
         if self._watch:
-            self._walls = _Smoothed(simulator, stopping.raw_heights, sample, weights, "walls")
+            self._walls = _MollifiedCondition(
+                simulator, stopping.raw_heights, sample, weights, "walls"
+            )
             if not self._walls:
                 raise ValueError(
                     "barrier must be continuous in x, like a distance from each wall, and have no "
@@ -128,13 +133,13 @@ class StoppingShapes:
         self.n_outputs = 2 * bool(self._obstacle) + bool(self._walls) + _WALL_OUTPUTS * n_columns
 
     def _until(self, schedule: Schedule, t: Tensor) -> Tensor:
-        """The share of T until the next date, or until T; in a column."""
+        """The fraction of T until the next date, or until T; in a column."""
         end = tf.minimum(schedule.next(t), self._simulator.T)
         # Without the `where`, TensorFlow adds the small constant to `end`, and loses it.
         return (tf.where(end > t, (end - t) / self._simulator.T, 0) + _LEAST_TIME)[:, None]
 
     def _until_jet(self, schedule: Schedule, t: Tensor, left: Jet) -> Jet:
-        return Jet(self._until(schedule, t)[:, None], left.generator)
+        return Jet(self._until(schedule, t)[:, None], left.operator)
 
     def _after_next_switch(self, t: Tensor) -> Tensor:
         return tf.minimum(self._stopping.past_switch(self._switches.next(t)), self._simulator.T)
@@ -148,11 +153,11 @@ class StoppingShapes:
                 columns.append(_saturated(heights) if self._simulator.vets else heights)
         if self._obstacle:
             until, date = self._until(exercise, t), tf.minimum(exercise.next(t), self._simulator.T)
-            offer = self._obstacle(date, x, tf.sqrt(until))
-            offer = (offer[:, None] - summary.y_mean) / summary.y_scale
+            exercise_value = self._obstacle(date, x, tf.sqrt(until))
+            exercise_value = (exercise_value[:, None] - summary.y_mean) / summary.y_scale
             if self._simulator.vets:
-                offer = tf.where(offer > -BARRED, offer, -_OUT_OF_REACH)
-            columns.append(offer)
+                exercise_value = tf.where(exercise_value > -BARRED, exercise_value, -_OUT_OF_REACH)
+            columns.append(exercise_value)
         return columns
 
     def times(self, t: Tensor, left: Jet) -> list[Jet]:

@@ -20,11 +20,11 @@ class Times:
     """
 
     def __init__(self, simulator: Simulator, summary: PilotSummary) -> None:
-        self._events = events = summary.survey.events if summary.survey else None
+        self._variation = variation = summary.survey.variation if summary.survey else None
         self._layer = summary.survey.layer if summary.survey else 1.0
-        self.size = 4 + (events.size if events else 0)
-        if events:
-            means = events.factors[:-1, 0] / (1 - events.edges[1:-1, None] / simulator.T)
+        self.size = 4 + (variation.size if variation else 0)
+        if variation:
+            means = variation.factors[:-1, 0] / (1 - variation.edges[1:-1, None] / simulator.T)
             self._units = 1 / (np.sqrt(np.mean(means**2, axis=0)) + 1e-30)
 
     def departure(self, left: Jet) -> Jet:
@@ -39,8 +39,10 @@ class Times:
             [left * 0.0 + 1.0, left, left.power(0.5), (left + min(_LOG_OFFSET, self._layer)).log()]
         )
         times = times * np.array([1, 2, 3, 0.5]) + np.array([0, -1, -2, 0.5])
-        if not self._events:
+        if not self._variation:
             return times
-        value, slope = (tf.cast(part * self._units, t.dtype)[:, None] for part in self._events(t))
-        sums = Jet(value, None if left.generator is None else slope)
+        value, slope = (
+            tf.cast(part * self._units, t.dtype)[:, None] for part in self._variation(t)
+        )
+        sums = Jet(value, None if left.operator is None else slope)
         return concat([times, sums * left.power(-1.0)])

@@ -21,7 +21,7 @@ from ..persistence._layout import pop_from_pickle, to_pickle
 from ..persistence._solver_file import SolverFile
 from ..persistence._state import FitResult, FitState
 from ..solution._stopped import StoppedSolution
-from ..tracing._program import Doubt
+from ..tracing._program import Regularity
 from ..utils._devices import runs_tensorflow
 from ..utils._estimator import EquationEstimator
 from ..utils._random import resolve_seed
@@ -209,7 +209,7 @@ class BaseSolver(EquationEstimator):
             If the fitted u keeps a kink of g or of the prior, whose curvature is then missing.
         """
         hessian = self._evaluate(t, x, 2)
-        if self._live().solution.network.doubt is Doubt.KINKS:
+        if self._live().solution.network.regularity is Regularity.KINKS:
             warn(
                 "This fit keeps the kinks of g or of the prior before T, and its Hessian lacks "
                 "their curvature. Fit with polish=True, or with DeepGalerkinSolver."

@@ -37,12 +37,17 @@ HELD = "held"
 Rule = Callable[[tf.Operation, list[Any]], Any]
 
 
-class Doubt(enum.IntEnum):
-    """What might keep a function's gradient from being continuous."""
+class Regularity(enum.IntEnum):
+    """How smooth a function's operations show it to be. A higher value is smoother."""
 
-    NONE = 0
+    KINKS = 0
+    # Smooth unless the argument of a root reaches zero.
     ROOTS = 1
-    KINKS = 2
+    SMOOTH = 2
+
+    @property
+    def is_smooth(self) -> bool:
+        return self is Regularity.SMOOTH
 
 
 class Program:
@@ -73,9 +78,9 @@ class Program:
                     self.suspects.append(op)
 
     @property
-    def doubt(self) -> Doubt:
-        doubts = (Doubt.ROOTS if op.type in ROOTS else Doubt.KINKS for op in self.suspects)
-        return max(doubts, default=Doubt.NONE)
+    def regularity(self) -> Regularity:
+        each = (Regularity.ROOTS if op.type in ROOTS else Regularity.KINKS for op in self.suspects)
+        return min(each, default=Regularity.SMOOTH)
 
     @property
     def is_constant(self) -> bool:

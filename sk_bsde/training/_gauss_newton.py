@@ -13,7 +13,7 @@ from ..utils._typing import Tensor
 
 # Steps are whole at this learning rate and above, and shrink with it below: that averages batches.
 _FULL_RATE = 1e-3
-# Shares of the step that are tried in turn; and the damping's factor after each, or after none.
+# Fractions of the step that are tried in turn; and the damping's factor after each, or after none.
 _TRIALS, _DAMPING_FACTORS = (1.0, 0.5, 0.2), (1 / 3, 2.0, 4.0, 10.0)
 _FIRST_DAMPING, _MOST_DAMPING = 1e-2, 1e6
 # Floors: of the loss, so that a step does not fit its batch alone; of the trace, for rounding.
@@ -69,10 +69,10 @@ class GaussNewton:
         bend = finite_or_zero(
             solve(at(straight) - residuals - tf.linalg.matvec(jacobian, straight))
         )
-        shares = tf.minimum(rate / _FULL_RATE, 1) * tf.constant([*_TRIALS, 0], flat.dtype)
+        fractions = tf.minimum(rate / _FULL_RATE, 1) * tf.constant([*_TRIALS, 0], flat.dtype)
 
         def move(trial: Tensor) -> Tensor:
-            return finite_or_zero(shares[trial] * (straight + shares[trial] * bend))
+            return finite_or_zero(fractions[trial] * (straight + fractions[trial] * bend))
 
         def fails(trial: Tensor) -> Tensor:
             def is_worse() -> Tensor:

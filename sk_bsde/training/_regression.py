@@ -11,7 +11,7 @@ _BATCH_SIZE = 256
 _LEARNING_RATE = 0.02
 # Keeps the regression the smaller part of a fit. It takes one period at least, and at most the
 # steps after which its small network has little left to gain.
-_EFFORT_SHARE, _STEP_LIMITS = 0.25, (100, 5000)
+_EFFORT_FRACTION, _STEP_LIMITS = 0.25, (100, 5000)
 # Without these, a short max_time would throw the scheme's result away.
 _LEAST_SECONDS = 2.0
 
@@ -32,7 +32,9 @@ class RegressionTrainer:
         self._trainer.prepare()
 
     def train(self, effort: float, deadline: float) -> None:
-        """Spend a share of `effort`, the network evaluations that the scheme itself took."""
+        """Spend a fraction of `effort`, the network evaluations that the scheme itself took."""
         self._trainer.state = self._blank
-        self._trainer.begin_round(int(np.clip(_EFFORT_SHARE * effort / _BATCH_SIZE, *_STEP_LIMITS)))
+        self._trainer.begin_round(
+            int(np.clip(_EFFORT_FRACTION * effort / _BATCH_SIZE, *_STEP_LIMITS))
+        )
         self._trainer.train(deadline, _LEAST_SECONDS)

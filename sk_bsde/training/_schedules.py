@@ -34,7 +34,7 @@ class Progress:
     step: int = 0
     round_start: int = 0
     round_end: int = 0
-    # Share of the learning rate left after plateaus and divergences.
+    # Fraction of the learning rate left after plateaus and divergences.
     damping: float = 1.0
     best_loss: float = float("inf")
     # Each divergence moves on to other noise, in case one batch was the cause.
@@ -48,10 +48,10 @@ class Progress:
     def begin_round(self, length: int) -> None:
         self.round_start, self.round_end = self.step, self.step + length
 
-    def shares_done(self, n: int, time_share: float) -> Array:
+    def fractions_done(self, n: int, time_fraction: float) -> Array:
         """Of the round or of its time, before each of the next n steps."""
         done = (self.step - self.round_start + np.arange(n)) / (self.round_end - self.round_start)
-        return np.clip(done, min(time_share, 1), 1)
+        return np.clip(done, min(time_fraction, 1), 1)
 
     def record(self, *, loss: float, y0: float, learning_rate: float, time: float) -> None:
         self.history["iteration"].append(self.step)
@@ -73,12 +73,12 @@ class Clock:
         self.span = max(self._deadline - self._began, self._least_seconds, 1e-9)
 
     @property
-    def share(self) -> float:
+    def fraction(self) -> float:
         return (time.perf_counter() - self._began) / self.span if self.running else 0.0
 
     @property
     def expired(self) -> bool:
-        return self.share >= 1
+        return self.fraction >= 1
 
 
 class Cosine:
@@ -90,11 +90,11 @@ class Cosine:
     def __init__(self, n_falls: int = 1) -> None:
         self._n_falls = n_falls
 
-    def factors(self, progress: Progress, n: int, time_share: float) -> Array:
+    def factors(self, progress: Progress, n: int, time_fraction: float) -> Array:
         length = progress.round_end - progress.round_start
         done = progress.step - progress.round_start + np.arange(n)
         rise = np.minimum((done + 1) / max(1, min(_WARM_UP, length // 5)), 1)
-        falls = progress.shares_done(n, time_share) * self._n_falls
+        falls = progress.fractions_done(n, time_fraction) * self._n_falls
         fall = 0.5 * (1 + np.cos(np.pi * (falls - np.minimum(falls // 1, self._n_falls - 1))))
         return progress.damping * rise * fall * (_LATER_ROUND_RATE if progress.round_start else 1)
 
@@ -107,7 +107,7 @@ class Plateau(Cosine):
 
     keeps_last = False
 
-    def factors(self, progress: Progress, n: int, time_share: float) -> Array:
+    def factors(self, progress: Progress, n: int, time_fraction: float) -> Array:
         return np.full(n, progress.damping)
 
     def update(self, progress: Progress) -> None:

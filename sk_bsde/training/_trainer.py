@@ -26,9 +26,9 @@ _REFRESH_PERIOD = 25
 # Three cuts to a quarter leave under 2 % of the rate; if that diverges, the rate is not the cause.
 _MAX_DIVERGENCES, _DIVERGENCE_CUT = 3, 4
 # Further than any fit goes, so that no batch comes twice.
-_NOISE_JUMP = 1_000_000
+_NOISE_OFFSET = 1_000_000
 # A test loss is noisy and may be negative: the last weights lose only if it is this many times the
-# best, plus this share of the solution's variance.
+# best, plus this fraction of the solution's variance.
 _WORSE_FACTOR, _WORSE_FLOOR = 3, 0.02
 
 
@@ -183,9 +183,9 @@ class Trainer:
         if self._clock.running:
             seconds = min(_SECONDS_PER_CALL, self._clock.span / _CALLS_PER_DEADLINE)
             n = int(np.clip(seconds / self._seconds_per_step, 1, end - progress.step))
-        rates = self.learning_rate * self.schedule.factors(progress, n, self._clock.share)
+        rates = self.learning_rate * self.schedule.factors(progress, n, self._clock.fraction)
         first = tf.constant(progress.step + progress.noise_offset)
-        done = progress.shares_done(n + 1, self._clock.share) + (progress.round_start > 0)
+        done = progress.fractions_done(n + 1, self._clock.fraction) + (progress.round_start > 0)
         total = float(self._steps(pool, first, *map(self.loss.simulator.tensor, (rates, done))))
         progress.step += n
         self._seconds_per_step = (time.perf_counter() - began) / n
@@ -206,7 +206,7 @@ class Trainer:
             )
         progress, best = copy.deepcopy(self.state.progress), self.state.best
         progress.damping /= _DIVERGENCE_CUT
-        progress.noise_offset += _NOISE_JUMP
+        progress.noise_offset += _NOISE_OFFSET
         self.state = TrainingState(progress, best, best, self._fresh_optimizer)
         self.loss.weights.restore(best)
         self.optimizer.state.restore(self._fresh_optimizer)

@@ -71,6 +71,6 @@ class Key(NamedTuple):
         """n integers below `size`, with replacement."""
         return tf.random.stateless_uniform([n], self.state, 0, size, tf.int32)
 
-    def generator(self) -> np.random.Generator:
+    def numpy_rng(self) -> np.random.Generator:
         """For draws outside a graph."""
         return np.random.default_rng(self.state.numpy().astype(np.uint64).tolist())

@@ -8,28 +8,28 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from sk_bsde.diagnosis._mollified import RoundedPayoff
-from sk_bsde.tracing._program import Doubt
+from sk_bsde.diagnosis._mollified import Mollified
+from sk_bsde.tracing._program import Regularity
 
 X = tf.constant([[0.3, 1.0], [1.1, -0.4], [-0.7, 0.2]], tf.float64)
 
 
 def rounded(g):
-    return RoundedPayoff(simulator_of(heat(2, g=g), "float64"), X)
+    return Mollified(simulator_of(heat(2, g=g), "float64"), X)
 
 
 @pytest.mark.parametrize(
-    ("g", "doubt"),
+    ("g", "regularity"),
     [
-        (lambda x: tf.reduce_sum(tf.nn.softplus(x) ** 2, axis=1), Doubt.NONE),
-        (lambda x: x[:, 0] * tf.abs(-2.0), Doubt.NONE),
-        (lambda x: tf.sqrt(tf.reduce_sum(x * x, axis=1)), Doubt.ROOTS),
-        (lambda x: tf.nn.relu(x[:, 0] - 1e6), Doubt.KINKS),
-        (tf.function(lambda x: tf.floor(x[:, 0])), Doubt.KINKS),
+        (lambda x: tf.reduce_sum(tf.nn.softplus(x) ** 2, axis=1), Regularity.SMOOTH),
+        (lambda x: x[:, 0] * tf.abs(-2.0), Regularity.SMOOTH),
+        (lambda x: tf.sqrt(tf.reduce_sum(x * x, axis=1)), Regularity.ROOTS),
+        (lambda x: tf.nn.relu(x[:, 0] - 1e6), Regularity.KINKS),
+        (tf.function(lambda x: tf.floor(x[:, 0])), Regularity.KINKS),
     ],
 )
-def test_a_kink_is_seen_wherever_it_lies(g, doubt):
-    assert simulator_of(heat(2, g=g)).payoff_doubt is doubt
+def test_a_kink_is_seen_wherever_it_lies(g, regularity):
+    assert simulator_of(heat(2, g=g)).payoff_regularity is regularity
 
 
 PAYOFFS = {

@@ -4,7 +4,7 @@ import pytest
 import tensorflow as tf
 from helpers import KEY, call, heat, simulator_of
 
-from sk_bsde.diagnosis._discounted_payoff import Worth
+from sk_bsde.diagnosis._discounted_payoff import DiscountedPayoff
 from sk_bsde.diagnosis._summary import PilotSummary
 from sk_bsde.equations import HJB, OscillatingSquare
 
@@ -35,7 +35,7 @@ def far_basket():
 def test_tilted_paths_give_a_rare_value(make):
     simulator, summary = surveyed(make())
     paths, ratios = summary.survey.paths(simulator, KEY, simulator.start)
-    samples = ratios * Worth.along(simulator, paths).value / make().reference_y0
+    samples = ratios * DiscountedPayoff.along(simulator, paths).value / make().reference_y0
     assert abs(samples.mean() - 1) < 3 * samples.std() / len(samples) ** 0.5 < 0.5
 
 
@@ -57,13 +57,15 @@ def test_too_many_rare_places_are_reported():
 @pytest.mark.parametrize("make", [everyday.large_liquidation, everyday.parking, everyday.ring])
 def test_the_expansion_is_exact_for_linear_quadratic_control(make):
     simulator, summary = surveyed(make())
-    value = summary.survey.guide(simulator.tensor([0.0]), simulator.tensor([simulator.x0]))[0]
+    value = summary.survey.linear_quadratic(
+        simulator.tensor([0.0]), simulator.tensor([simulator.x0])
+    )[0]
     assert float(value[0]) == pytest.approx(make().reference_y0, rel=1e-4)
 
 
 def test_without_it_the_scales_still_cover_the_way_of_the_control():
     summary = surveyed(everyday.steep_impact())[1]
-    assert summary.survey.guide is None and summary.wider.envelope.low[-1, 1] < 0.2
+    assert summary.survey.linear_quadratic is None and summary.wider.envelope.low[-1, 1] < 0.2
 
 
 def test_an_error_is_judged_against_the_value_unless_that_cancels():

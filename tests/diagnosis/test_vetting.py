@@ -7,7 +7,7 @@ import tensorflow as tf
 from helpers import call, heat, simulate, simulator_of
 
 from sk_bsde import Equation, check_equation, tabulate
-from sk_bsde.diagnosis._mollified import RoundedPayoff
+from sk_bsde.diagnosis._mollified import Mollified
 from sk_bsde.diagnosis._summary import PilotSummary
 from sk_bsde.sampling._simulator import Simulator
 from sk_bsde.solution._conventions import latest_conventions
@@ -56,11 +56,13 @@ def test_g_is_smooth_only_if_its_derivatives_show_all_its_curvature(g, kind):
 
 
 def test_a_prior_that_jumps_in_time_is_seen():
-    def jumps(equation, params):
-        return Simulator(equation, latest_conventions(), **params).prior_jumps
+    def discontinuities(equation, params):
+        return Simulator(equation, latest_conventions(), **params).prior_is_discontinuous
 
-    assert all(jumps(*misleading.CASES[f"{k}_prior"]()) for k in ("stepped", "weekly", "steep"))
-    assert not jumps(*misleading.with_a_prior(lambda t: np.sqrt(np.maximum(1 - t, 1e-8))))
+    assert all(
+        discontinuities(*misleading.CASES[f"{k}_prior"]()) for k in ("stepped", "weekly", "steep")
+    )
+    assert not discontinuities(*misleading.with_a_prior(lambda t: np.sqrt(np.maximum(1 - t, 1e-8))))
 
 
 @pytest.mark.parametrize(
@@ -77,7 +79,7 @@ def test_a_prior_that_jumps_in_time_is_seen():
 def test_what_is_mollified_tends_to_g(g, n_kinks):
     simulator = simulator_of(call(x0=[100.0] * 3, g=g))
     x = np.array([[130.0, 101, 99], [110, 120, 80], [80, 101, 102]])
-    payoff = RoundedPayoff(simulator, simulator.tensor(x))
+    payoff = Mollified(simulator, simulator.tensor(x))
     assert len(payoff.kinks) == n_kinks
     if n_kinks:
         np.testing.assert_allclose(payoff._at_width(simulator.tensor(x), 0.1), g(x), atol=1e-4)

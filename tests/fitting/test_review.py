@@ -15,7 +15,7 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 import sk_bsde
 from sk_bsde import DeepBSDERegressor, DeepGalerkinSolver, FixedPointSolver, solve
-from sk_bsde.processes._coordinates import Anatomy
+from sk_bsde.processes._coordinates import CoordinateKinds
 from sk_bsde.solvers import _base
 from sk_bsde.utils import _runtime
 
@@ -34,7 +34,7 @@ def test_the_truth_lies_within_the_bound(name, max_iter, seed):
 
 def test_a_misled_fit_is_rejected_and_made_again_without_guesses(monkeypatch, tmp_path):
     """The fault is planted by trusting what a coordinate seems to be at one time."""
-    monkeypatch.setattr(Anatomy, "holding_at", lambda self, *_: self)
+    monkeypatch.setattr(CoordinateKinds, "holding_at", lambda self, *_: self)
     equation = heat(
         1,
         mu=lambda t, x: -2.0 * (t[:, None] > 0.5) + 0 * x,

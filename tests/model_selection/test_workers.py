@@ -1,4 +1,4 @@
-"""Workers that die, and each worker's share of the machine."""
+"""Workers that die, and each worker's fraction of the machine."""
 
 import contextlib
 import os

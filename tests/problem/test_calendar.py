@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sk_bsde import Equation, FunctionEquation
-from sk_bsde.approximations._curves import events_to_come
+from sk_bsde.approximations._curves import remaining_variation
 from sk_bsde.equations import OscillatingSquare
 
 
@@ -43,7 +43,7 @@ def test_other_spellings_of_a_jump(flow, dates):
 
 def test_smooth_coefficients_leave_the_grid_uniform():
     for equation in (OscillatingSquare(d=2), everyday.hull_white(), heat()):
-        assert not simulator_of(equation).calendar.is_eventful
+        assert not simulator_of(equation).calendar.varies_sharply
 
 
 def test_a_grid_owns_the_dates_and_crowds_around_a_bump():
@@ -55,7 +55,9 @@ def test_a_grid_owns_the_dates_and_crowds_around_a_bump():
 
 
 def test_the_events_to_come_are_the_integrals_of_the_flow():
-    curves = events_to_come(simulator_of(paying(lambda t: everyday.during(t, 0.5, 0.1))).calendar)
+    curves = remaining_variation(
+        simulator_of(paying(lambda t: everyday.during(t, 0.5, 0.1))).calendar
+    )
     values, slopes = (part.numpy() for part in curves(tf.constant([0.0, 0.55, 0.8], tf.float64)))
     unit = values[0, 0] / 0.1
     np.testing.assert_allclose(values / unit, [[0.1, 0.055], [0.05, 0.00125], [0, 0]], atol=1e-6)

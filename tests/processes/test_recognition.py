@@ -22,8 +22,8 @@ def ends(equation, n_steps, n=100_000):
         (everyday.hull_white(), "Tabulated"),
         (everyday.news_day(), "Tabulated"),
         # No sample would show this cap.
-        (call(sigma=lambda t, x: 0.2 * tf.minimum(x, 1e4)), "Matched"),
-        (everyday.ring(), "Matched"),
+        (call(sigma=lambda t, x: 0.2 * tf.minimum(x, 1e4)), "ExponentialEuler"),
+        (everyday.ring(), "ExponentialEuler"),
     ],
 )
 def test_the_process_is_recognised(equation, kind):

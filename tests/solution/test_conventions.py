@@ -30,7 +30,7 @@ def saved_version(solver, path):
 
 # What a survey found is stored with the weights. The other two matter where a guess fails, as in
 # the samples of version 2 that test_released.py opens.
-FLAGS = "surveys", "vets", "is_wary"
+FLAGS = "surveys", "vets", "without_guesses"
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from scipy import special
 
 from sk_bsde import DeepGalerkinSolver, FunctionEquation
 from sk_bsde.tracing._elementwise import UFUNCS
-from sk_bsde.tracing._program import Doubt
+from sk_bsde.tracing._program import Regularity
 from sk_bsde.tracing._user_function import UserFunction
 from sk_bsde.utils._tensors import Graph, value_and_gradient
 
@@ -111,15 +111,15 @@ def test_numpy_and_tensorflow_mix_and_tensorflow_is_left_as_it_was():
 
 
 @pytest.mark.parametrize(
-    ("g", "doubt"),
+    ("g", "regularity"),
     [
-        (lambda x: np.exp(x).mean(axis=1) ** 2, Doubt.NONE),
-        (lambda x: np.maximum(x[:, 0], 0), Doubt.KINKS),
+        (lambda x: np.exp(x).mean(axis=1) ** 2, Regularity.SMOOTH),
+        (lambda x: np.maximum(x[:, 0], 0), Regularity.KINKS),
     ],
 )
-def test_the_operations_are_as_plain_as_tensorflows(g, doubt):
+def test_the_operations_are_as_plain_as_tensorflows(g, regularity):
     simulator = simulator_of(heat(2, g=g, mu=lambda t, x: -np.ones_like(x) * x))
-    assert simulator.payoff_doubt is doubt and simulator.process.exact
+    assert simulator.payoff_regularity is regularity and simulator.process.exact
 
 
 def test_a_call_as_a_numpy_user_writes_it():

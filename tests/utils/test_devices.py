@@ -14,7 +14,7 @@ from helpers import ROOT, heat, quiet_fit
 import sk_bsde
 from sk_bsde import FixedPointSolver, GridSearch, metrics, plotting
 from sk_bsde.equations import HJB
-from sk_bsde.model_selection import _share
+from sk_bsde.model_selection import _hardware
 from sk_bsde.networks._layers import Dense
 from sk_bsde.networks._weights import Weights
 from sk_bsde.training._trainer import Trainer
@@ -155,8 +155,8 @@ def gpus(monkeypatch):
 
 @pytest.mark.parametrize(("name", "own"), [("LokyProcess-11", "b"), ("LokyProcess-12", "a")])
 def test_processes_take_the_gpus_in_turn(gpus, monkeypatch, name, own):
-    monkeypatch.setattr(_share.multiprocessing.current_process(), "name", name)
-    _share.limit_process(2)
+    monkeypatch.setattr(_hardware.multiprocessing.current_process(), "name", name)
+    _hardware.limit_process(2)
     assert gpus.visible == [own]
 
 

@@ -119,8 +119,10 @@ def sample(equation: PlainEquation, walk: Walk, fit: Fit, size: float) -> tuple[
     if not len(nodes := np.flatnonzero(equation.holds(equation.exercise, walk.t[:-1]))):
         return Samples(held, held), found is not None
     # Any rule for stopping gives a lower bound, and the best time in hindsight an upper one.
-    offers = at_nodes(equation.obstacle, nodes)
-    stopped = np.vstack([paid[nodes] + weighted(offers, nodes), held])
-    stops = (offers >= driver.u[nodes] - _NUDGE * np.abs(offers)) & np.isfinite(offers)
-    first = np.vstack([stops & (offers != 0), np.ones(n, bool)]).argmax(axis=0)
+    exercise_values = at_nodes(equation.obstacle, nodes)
+    stopped = np.vstack([paid[nodes] + weighted(exercise_values, nodes), held])
+    stops = (exercise_values >= driver.u[nodes] - _NUDGE * np.abs(exercise_values)) & np.isfinite(
+        exercise_values
+    )
+    first = np.vstack([stops & (exercise_values != 0), np.ones(n, bool)]).argmax(axis=0)
     return Samples(stopped[first, np.arange(n)], stopped.max(axis=0)), found is not None

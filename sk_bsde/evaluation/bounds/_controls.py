@@ -12,7 +12,7 @@ N_SECANT_CONTROLS, N_SHAPES = 3, 9
 N_CONTROLS = 4 * N_SHAPES
 # The estimates of curvature span about three steps: one is too noisy, and more would lag near T.
 _MEMORY = 0.7
-# As a share of a step's variance: keeps a secant finite after increments that were near zero.
+# As a fraction of a step's variance: keeps a secant finite after increments that were near zero.
 _RIDGE = 0.1
 # In spreads of the solution. Beyond it a factor levels off, so that no path gets a huge weight.
 _FACTOR_RANGE = 4.0

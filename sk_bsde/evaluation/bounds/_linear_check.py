@@ -30,7 +30,7 @@ _MISCOUNTED = 4
 _FEWEST_STEPS, _MOST_STEPS = 16, 128
 # Normals that cost about as much as an evaluation of a network; and the most that are drawn.
 _NUMBERS_PER_EVALUATION, _MOST_NUMBERS = 150, 50_000_000
-# The first block of each scrambling is a trial. It takes this share, and shows an error to a fifth.
+# Each scrambling is run in this many blocks. The first is a trial, which shows the error to 20 %.
 _BLOCKS, _FEWEST_POINTS = 8, 64
 # All the blocks lower the trial's error this many times at best.
 _MOST_GAIN = 5
@@ -110,7 +110,7 @@ class LinearCheck:
 
     @np.errstate(all="ignore")
     def _find(self, to_beat: float, key: Key, numbers: float, deadline: float) -> _Found | None:
-        simulator, rng = self.simulator, key.generator()
+        simulator, rng = self.simulator, key.numpy_rng()
         n_steps = max(_FEWEST_STEPS, 2 * simulator.least_check_steps)
         while True:
             nodes = self._nodes(n_steps)

@@ -15,7 +15,7 @@ import numpy as np
 import tensorflow as tf
 
 from ...diagnosis._summary import PilotSummary
-from ...sampling._importance import Lean
+from ...sampling._importance import LogLikelihood
 from ...sampling._simulator import Simulator
 from ...utils._random import Key
 from ...utils._tensors import Graph, dot, finite_or_zero, loop
@@ -59,7 +59,7 @@ class Visit(NamedTuple):
     discount: Tensor
 
 
-_Progress = tuple[_Path, _Path, Visit, Lean]
+_Progress = tuple[_Path, _Path, Visit, LogLikelihood]
 
 
 class Samples(NamedTuple):
@@ -79,7 +79,7 @@ class Samples(NamedTuple):
 class LinearisedPaths:
     def __init__(self, simulator: Simulator, summary: PilotSummary, field: Field) -> None:
         self.simulator, self.summary, self.field = simulator, summary, field
-        self.tilts = summary.tilts(simulator)
+        self.importance = summary.importance(simulator)
         # Where g is not smooth, u varies fastest near T, and the steps crowd there.
         self.grading = 1.0 if summary.payoff == "smooth" else _GRADING
         # Called several times in one graph, and traced once.
@@ -143,7 +143,7 @@ class LinearisedPaths:
         simulator, n, n_steps = self.simulator, tf.shape(x)[0], tf.size(nodes) - 1
 
         def time(i: Tensor) -> Tensor:
-            if simulator.calendar.is_eventful:
+            if simulator.calendar.varies_sharply:
                 return tf.maximum(t, nodes[i])
             left = 1 - tf.cast(i, x.dtype) / tf.cast(n_steps, x.dtype)
             return simulator.T - (simulator.T - t) * left**self.grading
@@ -152,15 +152,17 @@ class LinearisedPaths:
             drawn = simulator.normal(key.fold(i), n_drawn)
             return tf.concat([drawn, -drawn[: n - n_drawn]], axis=0)
 
-        def increments(i: Tensor, lean: Lean) -> tuple[Lean, Tensor, Tensor]:
+        def increments(
+            i: Tensor, likelihood: LogLikelihood
+        ) -> tuple[LogLikelihood, Tensor, Tensor]:
             """Those of the i-th pair of steps."""
             both = []
             for j in (2 * i, 2 * i + 1):
                 dt = tf.nn.relu(time(j + 1) - time(j))
                 dw = tf.sqrt(dt[:, None]) * normals(j + 1)
-                lean, dw = self.tilts.push(lean, time(j), dt, dw)
+                likelihood, dw = self.importance.push(likelihood, time(j), dt, dw)
                 both.append(dw)
-            return lean, both[0], both[1]
+            return likelihood, both[0], both[1]
 
         # A step thrown away gives the first one an estimate of curvature.
         start, dt = self._node(t, x), time(1) - t
@@ -174,28 +176,30 @@ class LinearisedPaths:
         )
 
         def two_steps(i: Tensor, state: _Progress) -> _Progress:
-            fine, coarse, visit, lean = state
-            lean, early, late = increments(i, lean)
+            fine, coarse, visit, likelihood = state
+            likelihood, early, late = increments(i, likelihood)
             fine = self._advance(fine, time(2 * i + 1), early)
             chosen = tf.equal(tf.range(n) % (n_steps // 2), i)
             visit = Visit(
                 tf.where(chosen, fine.node["t"], visit.t),
                 tf.where(chosen[:, None], fine.node["x"], visit.x),
-                tf.where(chosen, fine.discount * self.tilts.ratio(lean), visit.discount),
+                tf.where(chosen, fine.discount * self.importance.ratio(likelihood), visit.discount),
             )
             fine = self._advance(fine, time(2 * i + 2), late)
-            return fine, self._advance(coarse, time(2 * i + 2), early + late), visit, lean
+            return fine, self._advance(coarse, time(2 * i + 2), early + late), visit, likelihood
 
         visit = Visit(start["t"], start["x"], first.discount)
-        upright = self.tilts.draw(key.fold(-1), n)
-        fine, coarse, visit, lean = loop(n_steps // 2, two_steps, (first, first, visit, upright))
+        first_likelihood = self.importance.draw(key.fold(-1), n)
+        fine, coarse, visit, likelihood = loop(
+            n_steps // 2, two_steps, (first, first, visit, first_likelihood)
+        )
 
         def with_controls(path: _Path) -> Tensor:
             sample = path.discount * simulator.g(path.node["x"]) - start["u"] + path.total
             columns = tf.concat([sample[:, None], path.controls], axis=1)
-            return self.tilts.ratio(lean)[:, None] * columns
+            return self.importance.ratio(likelihood)[:, None] * columns
 
-        _, early, late = increments(tf.constant(0), upright)
+        _, early, late = increments(tf.constant(0), first_likelihood)
         return Samples(
             start["u"],
             with_controls(fine),

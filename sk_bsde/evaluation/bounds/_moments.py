@@ -65,9 +65,9 @@ class _CrossFitted:
 class Moments:
     """If `paired`, the second half of each run mirrors the first, and all controls serve u."""
 
-    def __init__(self, m: int, n_steps: int, is_tilted: bool, paired: bool) -> None:
+    def __init__(self, m: int, n_steps: int, is_weighted: bool, paired: bool) -> None:
         # Only on plain paths do the first-step weights have mean zero.
-        self.n, self.n_steps, self._centring, self.paired = 0, n_steps, not is_tilted, paired
+        self.n, self.n_steps, self._centring, self.paired = 0, n_steps, not is_weighted, paired
         # Of the samples with the secants' controls; and of half their differences within pairs.
         self._gram, self._odd_gram = np.zeros((2, *[2 * _WIDTH + 1] * 2))
         self._pairs = _CrossFitted()

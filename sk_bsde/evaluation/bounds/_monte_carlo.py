@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.utils import gen_batches
 
 from ...diagnosis._summary import PilotSummary
-from ...sampling._importance import Tilts, Widening
+from ...sampling._importance import ImportanceDrifts, TailWidening
 from ...sampling._simulator import Simulator
 from ...utils._random import Key
 from ...utils._tensors import Graph
@@ -55,17 +55,17 @@ class MonteCarlo:
         self._paths = LinearisedPaths(simulator, summary, field)
         self._curvature = Graph(self._paths.curvature)
 
-    def _tilts_to_tails(self) -> Tilts:
+    def _importance_for_tails(self) -> ImportanceDrifts:
         """Training sees little of the tails, so a few far paths may carry the whole residual.
 
         Under a stiff driver the linearisation fails out there, and a changing weight would loosen
         the dual bound of an obstacle.
         """
-        survey, tilts = self.summary.survey, self._paths.tilts
-        is_stiff = survey and (survey.is_steered or survey.spans_decades)
-        if tilts or is_stiff or self.simulator.stopping.exercise:
-            return tilts
-        return Widening(self.simulator)
+        survey, importance = self.summary.survey, self._paths.importance
+        is_stiff = survey and (survey.is_controlled or survey.spans_decades)
+        if importance or is_stiff or self.simulator.stopping.exercise:
+            return importance
+        return TailWidening(self.simulator)
 
     def prepare(self) -> None:
         """See `Graph.prepare`."""
@@ -144,25 +144,25 @@ class MonteCarlo:
         return float(np.linalg.norm(np.nan_to_num(after - before) / np.diff(dates) * dates[1:]))
 
     def _remainder(
-        self, visit: Visit, mean: float, variance: float, t: float, gross: float = 0.0
+        self, visit: Visit, mean: float, variance: float, t: float, absolute: float = 0.0
     ) -> float:
         """Of second order, if the samples' `variance` is all due to the fitted solution's error.
 
-        `gross` is their mean if nothing cancelled along a path.
+        `absolute` is their mean if nothing cancelled along a path.
         """
         left = self.simulator.T - t
         # The samples carry the errors times the discount.
         variance /= float(np.mean(np.square(visit.discount, dtype=np.float64))) or 1.0
         u_error = math.sqrt(mean**2 / 2 + variance / 2)
         # A control carries paths across x with little noise, and so with little variance.
-        is_steered = bool(self.summary.survey and self.summary.survey.is_steered)
-        quiet_error = is_steered * max(gross, abs(mean))
+        is_controlled = bool(self.summary.survey and self.summary.survey.is_controlled)
+        quiet_error = is_controlled * max(absolute, abs(mean))
         errors = map(self.simulator.tensor, (u_error, math.sqrt(variance / left), quiet_error))
         remainder = left * float(self._curvature(visit, self.field(visit.t, visit.x), *errors))
         # The variance shows the distance to the Newton step, not to the solution. The two part
         # ways once the remainder is no longer small beside the errors that cause it.
-        share = min(remainder / (max(u_error, math.sqrt(variance)) + 1e-300), 1)
-        return remainder * (1 + _MOST_INFLATION * share)
+        fraction = min(remainder / (max(u_error, math.sqrt(variance)) + 1e-300), 1)
+        return remainder * (1 + _MOST_INFLATION * fraction)
 
     def _gradient(
         self, t: float, x: Array, du: Array, z: Array, std_error: Array | float, bias: Array

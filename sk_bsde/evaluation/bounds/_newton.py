@@ -41,7 +41,7 @@ class NewtonEstimator(MonteCarlo):
         self, simulator: Simulator, summary: PilotSummary, field: Field, may_pair: bool = True
     ) -> None:
         super().__init__(simulator, summary, field)
-        self._may_pair = may_pair and not self._paths.tilts
+        self._may_pair = may_pair and not self._paths.importance
         self.simulate = Graph(self._paths.simulate)
         self.order = 2 if simulator.process.exact else 1
         row_cost = simulator.d * (simulator.m if simulator.full else 1) ** 0.5
@@ -63,7 +63,7 @@ class NewtonEstimator(MonteCarlo):
 
     def _no_samples(self, n_steps: int, n_paths: int) -> Moments:
         paired = self._may_pair and n_paths >= FEWEST_PATHS
-        return Moments(self.simulator.m, n_steps, bool(self._paths.tilts), paired)
+        return Moments(self.simulator.m, n_steps, bool(self._paths.importance), paired)
 
     def _at_least(self, n_steps: int) -> int:
         """The coarse grid too must be fine enough for a stiff drift, and for seasons."""

@@ -4,7 +4,7 @@ By Ito's formula, on the paths and with the discount D of `_linearised`, and up 
 
     u - fitted = E[ int D R dt + D_T (g - fitted)(T, X_T) ].
 
-No martingale is stepped, so the noise and the time step's bias are shares of this correction.
+No martingale is stepped, so the noise and the time step's bias are fractions of this correction.
 """
 
 import math
@@ -27,7 +27,7 @@ from ._monte_carlo import FEWEST_PATHS, MonteCarlo, PointEstimate, is_remote, pa
 _FEWEST_NODES, _MOST_NODES = 24, 192
 # One path in this many is also run on single steps, to measure the time step's error.
 _TRIAL_ONE_IN = 8
-# Its paths are dear in high dimension. These still give a standard error to about a tenth.
+# Its paths are costly in high dimension. These still give a standard error to about a tenth.
 _FEWEST_PATHS_TO_AIM = 64
 # The paths of a chunk take about 10 MB; a layer of one call of the residual about 6 MB.
 _CHUNK_NUMBERS, _CHUNK_LIMITS = 100_000, (128, 4096)
@@ -42,14 +42,14 @@ class _Samples(NamedTuple):
     weights: Array
     visit: Visit
     # The mean over paths of the integral of |D R|.
-    gross: float
+    absolute: float
 
 
 class _Sums:
     """Running sums of the samples of u's correction and of z's."""
 
-    def __init__(self, m: int, is_tilted: bool) -> None:
-        self._centring = not is_tilted
+    def __init__(self, m: int, is_weighted: bool) -> None:
+        self._centring = not is_weighted
         self.n, self._sums, self._squares = 0, np.zeros(1 + m), np.zeros(1 + m)
 
     def add(self, run: _Samples) -> None:
@@ -75,9 +75,9 @@ class ResidualEstimator(MonteCarlo):
     def __init__(self, network: Network, field: Field) -> None:
         simulator = network.simulator
         super().__init__(simulator, network.summary, field)
-        self._network, self.rough_path_cost = network, _FEWEST_NODES * network.generator_cost
+        self._network, self.rough_path_cost = network, _FEWEST_NODES * network.residual_cost
         self._residual, self._gap = Graph(self._evaluate), Graph(self._terminal_gap)
-        self._simulate = Graph(DriftedPaths(simulator, field, self._tilts_to_tails()))
+        self._simulate = Graph(DriftedPaths(simulator, field, self._importance_for_tails()))
         row_size = simulator.d + simulator.sigma_numbers / 16
         self.chunk = int(np.clip(_CHUNK_NUMBERS // row_size, *_CHUNK_LIMITS))
 
@@ -95,8 +95,8 @@ class ResidualEstimator(MonteCarlo):
         super().prepare()
 
     def _evaluate(self, t: Tensor, x: Tensor) -> Tensor:
-        u, du, generator = self._network.with_generator(t, x)
-        return generator + self.simulator.f(t, x, u, du)
+        u, du, operator = self._network.with_parabolic_operator(t, x)
+        return operator + self.simulator.f(t, x, u, du)
 
     def _terminal_gap(self, t: Tensor, x: Tensor) -> Tensor:
         return self.simulator.g(x) - self.field(t, x)[0]
@@ -155,11 +155,11 @@ class ResidualEstimator(MonteCarlo):
 
         n_nodes = _FEWEST_NODES
         while True:
-            cost = n_nodes * self._network.generator_cost
+            cost = n_nodes * self._network.residual_cost
             n = n_paths or max(FEWEST_PATHS, int(effort / cost))
             n_trial = min(n, max(FEWEST_PATHS, min(n // _TRIAL_ONE_IN, self.chunk)))
             n_trial = min(n, _FEWEST_PATHS_TO_AIM) if aim else n_trial
-            sums, trial = _Sums(simulator.m, bool(self._paths.tilts)), run(n_trial, 2)
+            sums, trial = _Sums(simulator.m, bool(self._paths.importance)), run(n_trial, 2)
             sums.add(trial)
             n = int(min(n, paths_to_reach(aim, sums.variances[0], n_trial)))
             gaps = trial.total - run(n_trial, 1).total
@@ -176,7 +176,7 @@ class ResidualEstimator(MonteCarlo):
 
         correction, variance = float(sums.means[0]), float(sums.variances[0])
         std_errors = np.sqrt(sums.variances / sums.n)
-        network_error = self._remainder(sums.visit, correction, variance, t, trial.gross)
+        network_error = self._remainder(sums.visit, correction, variance, t, trial.absolute)
         z_bias = np.full(simulator.m, (network_error + step_error) / math.sqrt(simulator.T - t))
         return PointEstimate(
             value=float(u) + correction,

@@ -31,10 +31,10 @@ from ._monte_carlo import MonteCarlo, PointEstimate, is_remote, paths_to_reach
 _CELLS, _GRADING = 36, 1.5
 # Under exercise at all times: for bounds, and for a rough value.
 _AMERICAN_CELLS, _ROUGH_AMERICAN_CELLS = 512, 128
-# Of what is extrapolated beyond the nodes: the shares that the two bounds take.
-_LEAST_SHARE, _MOST_SHARE = 0.5, 1.5
+# Of what is extrapolated beyond the nodes: the fractions that the two bounds take.
+_LEAST_FRACTION, _MOST_FRACTION = 0.5, 1.5
 # Of the correction: what steps that are not exact, and the bridge of a curved wall, may miss.
-_STEP_SHARE = 0.2
+_STEP_FRACTION = 0.2
 _NO_CHANCE = 1e-9
 _FEWEST_PATHS = 1024
 # The paths of a chunk take 80 MB at most, and a layer of one call about 6 MB.
@@ -63,14 +63,14 @@ def _between_nodes(bounds: Array) -> Array:
     lag = 1.7 * gains[1] - earlier[1]
     recurrence = 1 / (math.sqrt(2) - 1) if lag.mean() > lag.std() / len(lag) ** 0.5 else 1.0
     less, more = sorted(gains, key=np.mean)
-    most = _MOST_SHARE * recurrence
-    return np.array([low + _LEAST_SHARE * less, low + recurrence * gains[0], high + most * more])
+    most = _MOST_FRACTION * recurrence
+    return np.array([low + _LEAST_FRACTION * less, low + recurrence * gains[0], high + most * more])
 
 
 def _time_of_hit(first: Array, last: Array, key: Key) -> Array:
     """When a bridge of length one between these heights first hits zero, given that it does."""
     first, last = (np.clip(np.nan_to_num(np.abs(h)), 1e-3, 1e3) for h in (first, last))
-    odds = key.generator().wald(first / last, first**2)
+    odds = key.numpy_rng().wald(first / last, first**2)
     return odds / (1 + odds)
 
 
@@ -82,8 +82,8 @@ class StoppingEstimator(MonteCarlo):
         self._seams = np.union1d(network.seams, self._stopping.inner_dates)
         self._is_american = self._stopping.exercise.always
         n_nodes = 2 * len(self._edges(0.0, rough=False))
-        self._path_cost = n_nodes / 2 * network.generator_cost
-        self.rough_path_cost = len(self._edges(0.0, rough=True)) * network.generator_cost
+        self._path_cost = n_nodes / 2 * network.residual_cost
+        self.rough_path_cost = len(self._edges(0.0, rough=True)) * network.residual_cost
         self.chunk = int(np.clip(_PATH_NUMBERS // (n_nodes * simulator.d), *_CHUNK_LIMITS))
         self._call = int(
             np.clip(_CALL_NUMBERS // (simulator.d + simulator.sigma_numbers / 16), *_CHUNK_LIMITS)
@@ -93,7 +93,9 @@ class StoppingEstimator(MonteCarlo):
             32, min(self._call, _WALL_NUMBERS // (1 + n_walls * (n_walls + simulator.d)))
         )
         self.chunk = min(self.chunk, max(_CHUNK_LIMITS[0], self._call))
-        self._simulate = Graph(DriftedPaths(simulator, field, self._tilts_to_tails()).in_cells)
+        self._simulate = Graph(
+            DriftedPaths(simulator, field, self._importance_for_tails()).in_cells
+        )
         self._value, self._residual = Graph(network.value), Graph(self._evaluate)
         self._conditions = Graph(self._read_conditions)
         self._distances, self._gap = Graph(self._read_distances), Graph(self._read_gap)
@@ -113,16 +115,20 @@ class StoppingEstimator(MonteCarlo):
         edges = cells_before(self._seams, start, maturity, n_cells, _GRADING)
         return (
             merged(edges, calendar.nodes(_CELLS, start), maturity)
-            if calendar.is_eventful
+            if calendar.varies_sharply
             else edges
         )
 
     def _evaluate(self, t: Tensor, x: Tensor) -> Tensor:
-        u, du, generator = self._network.with_generator(t, x)
-        return generator + self.simulator.f(t, x, u, du)
+        u, du, operator = self._network.with_parabolic_operator(t, x)
+        return operator + self.simulator.f(t, x, u, du)
 
     def _read_conditions(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return self._stopping.offer(t, x), self._stopping.is_out(t, x), self._stopping.rebate(t, x)
+        return (
+            self._stopping.exercise_value(t, x),
+            self._stopping.is_out(t, x),
+            self._stopping.rebate(t, x),
+        )
 
     def _read_distances(self, t: Tensor, x: Tensor) -> Tensor:
         """From each wall, in units of noise."""
@@ -163,20 +169,22 @@ class StoppingEstimator(MonteCarlo):
         near = np.nonzero(passes.min(axis=2) < 1 - _NO_CHANCE)
         if near[0].size:
             likeliest = (*near, passes[near].argmin(axis=1))
-            share = _time_of_hit(first[likeliest], last[likeliest], key)[:, None]
-            when = t[:-1][near][:, None] + share * lengths[near][:, None]
-            where = (1 - share) * x[:-1][near] + share * x[1:][near]
+            fraction = _time_of_hit(first[likeliest], last[likeliest], key)[:, None]
+            when = t[:-1][near][:, None] + fraction * lengths[near][:, None]
+            where = (1 - fraction) * x[:-1][near] + fraction * x[1:][near]
             gaps[near] = self._at(self._gap, when, where[:, None])[:, 0]
         return passes.prod(axis=2), gaps
 
-    def _stops(self, t: Array, x: Array, offer: Array, waiting: Array, lowest: float) -> Array:
-        """The residual is dear, and is taken only where its `lowest` value would decide."""
-        stops = is_best_to_stop(self._network, offer, waiting, 0.0)
-        is_open = ~stops & is_best_to_stop(self._network, offer, waiting, lowest)
+    def _stops(
+        self, t: Array, x: Array, exercise_value: Array, waiting: Array, lowest: float
+    ) -> Array:
+        """The residual is costly, and is taken only where its `lowest` value would decide."""
+        stops = is_best_to_stop(self._network, exercise_value, waiting, 0.0)
+        is_open = ~stops & is_best_to_stop(self._network, exercise_value, waiting, lowest)
         if self._is_american and is_open.any():
             residuals = self._at(self._residual, t[is_open, None], x[is_open, None])[:, 0]
             stops[is_open] = is_best_to_stop(
-                self._network, offer[is_open], waiting[is_open], residuals
+                self._network, exercise_value[is_open], waiting[is_open], residuals
             )
         return stops
 
@@ -192,15 +200,17 @@ class StoppingEstimator(MonteCarlo):
         is_new = np.diff(ends[0], axis=0, prepend=-1) > 0
 
         before = self._at(self._value, *ends)
-        after, jumps = before.copy(), np.isin(edges, self._seams.astype(edges.dtype))
-        jumps[0] = bool(self._seams.size)
-        if jumps.any():
-            after[jumps] = self._at(
-                self._value, just_after(ends[0][jumps], simulator.T), ends[1][jumps]
+        after, discontinuities = before.copy(), np.isin(edges, self._seams.astype(edges.dtype))
+        discontinuities[0] = bool(self._seams.size)
+        if discontinuities.any():
+            after[discontinuities] = self._at(
+                self._value,
+                just_after(ends[0][discontinuities], simulator.T),
+                ends[1][discontinuities],
             )
         after[-1] = simulator.g(tensor(nodes.x[-1]))
-        offer, is_out, rebate = self._at(self._conditions, *ends)
-        offer[-1] = -np.inf
+        exercise_value, is_out, rebate = self._at(self._conditions, *ends)
+        exercise_value[-1] = -np.inf
 
         passes, wall_gaps = self._hits(nodes.t, nodes.x, key.fold(-3))
         # For each node, the chance of being there: as it is reached, and after it was watched.
@@ -221,13 +231,13 @@ class StoppingEstimator(MonteCarlo):
         residuals = self._at(self._residual, *middles)
         gains[odd] += times(kept[odd] * nodes.span[odd], residuals, odd)
         gains[even] += times(reached[even] * is_out, rebate - before, even)
-        leaps = times(kept[even] * is_new, after - before, even)
-        so_far = np.cumsum(gains, axis=0)[even] + np.cumsum(leaps, axis=0)
-        can_stop = is_new & np.isfinite(offer)
+        changes = times(kept[even] * is_new, after - before, even)
+        so_far = np.cumsum(gains, axis=0)[even] + np.cumsum(changes, axis=0)
+        can_stop = is_new & np.isfinite(exercise_value)
         stopped = np.where(
-            can_stop, so_far - leaps + times(kept[even], offer - before, even), -np.inf
+            can_stop, so_far - changes + times(kept[even], exercise_value - before, even), -np.inf
         )
-        stops = can_stop & self._stops(*ends, offer, after, np.nanmin(residuals))
+        stops = can_stop & self._stops(*ends, exercise_value, after, np.nanmin(residuals))
         stopped[-1], stops[-1] = so_far[-1], True
 
         bounds = []
@@ -282,7 +292,7 @@ class StoppingEstimator(MonteCarlo):
         means, noises = samples.mean(axis=1), samples.std(axis=1, ddof=1) / len(low) ** 0.5
         network_error = self._remainder(runs[0].visit, means[0], low.var(), t)
         is_exact = simulator.process.exact and not self._stopping.watch.always
-        step_error = 0.0 if is_exact else _STEP_SHARE * abs(means[0])
+        step_error = 0.0 if is_exact else _STEP_FRACTION * abs(means[0])
         terms = abs(float(u)), abs(summary.y_mean), summary.start_scale
         slack = network_error + step_error + self._rounding(max(terms), x, du)
         # The rule's error is of second order in the network's, and the upper bound's of first.
@@ -291,7 +301,7 @@ class StoppingEstimator(MonteCarlo):
             float(u + means[0] - 2 * noises[0] - slack),
             float(u + means[2] + 2 * noises[2] + slack),
         )
-        centred = low - means[0] * (not self._paths.tilts)
+        centred = low - means[0] * (not self._paths.importance)
         z = centred[:, None] * np.vstack([run.weight for run in runs])
         z_bias = np.full(simulator.m, (bounds[1] - bounds[0]) / math.sqrt(simulator.T - t))
         return PointEstimate(

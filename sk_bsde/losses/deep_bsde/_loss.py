@@ -41,7 +41,7 @@ class DeepBSDELoss(Loss):
     network: SolutionNetwork
 
     # Less than usual, since the regression follows.
-    training_share = 0.6
+    training_fraction = 0.6
 
     def __init__(
         self,
@@ -95,7 +95,7 @@ class DeepBSDELoss(Loss):
             self.weights, "z", architecture, sizes, copies, head.output_gain, head.input_spread
         )
 
-        network_weights = Weights(simulator.dtype, self.key(Stream.REGRESSION).generator())
+        network_weights = Weights(simulator.dtype, self.key(Stream.REGRESSION).numpy_rng())
         self.network = SolutionNetwork(
             simulator, summary, network_weights, _NETWORK_LAYERS, solution_ansatz
         )

@@ -82,9 +82,9 @@ class MilsteinTerms:
         change = self._sigma_growth(t, x, n) * du[n:] - du[:-n]
         # z changes from the middle of one step to that of the next; f is half the first ahead.
         steps = self.grid.steps
-        share = for_each_path(steps[:-1] / (steps[:-1] + steps[1:]), paths)
+        fraction = for_each_path(steps[:-1] / (steps[:-1] + steps[1:]), paths)
         dt = for_each_path(steps[:-1], paths)
-        gap = dt * (tf.reshape(bias[:-1], [-1]) - tf.stop_gradient(share * dot(drift, change)))
+        gap = dt * (tf.reshape(bias[:-1], [-1]) - tf.stop_gradient(fraction * dot(drift, change)))
         return dot(gap, gap) / n
 
     def _sigma_growth(self, t: Tensor, x: Tensor, n: int) -> Tensor:

@@ -13,8 +13,8 @@ def newton_around(process, field):
     return NewtonEstimator(simulator, PilotSummary.measure(simulator, 0)[0], field)
 
 
-def off_by(share):
-    return lambda t, x: tuple((1 + share) * v for v in wave(t, x))
+def off_by(fraction):
+    return lambda t, x: tuple((1 + fraction) * v for v in wave(t, x))
 
 
 @pytest.mark.parametrize(
@@ -30,11 +30,11 @@ def test_a_five_percent_error_is_mended_and_bounded(process):
 
 
 def test_the_error_is_quadratic_in_the_networks_and_within_its_bound():
-    share = tf.Variable(0.0, dtype=tf.float64)
-    newton, equation = newton_around("brownian", off_by(share)), PROCESSES["brownian"]
+    fraction = tf.Variable(0.0, dtype=tf.float64)
+    newton, equation = newton_around("brownian", off_by(fraction)), PROCESSES["brownian"]
     errors = []
     for size in (0.15, 0.3):
-        share.assign(size)
+        fraction.assign(size)
         estimate = newton.estimate(0.0, equation.x0, KEY, n_paths=10_000)
         errors.append(abs(estimate.value - equation.reference_y0))
         assert 4 * estimate.std_error < errors[-1] < estimate.error

@@ -6,30 +6,36 @@ from helpers import KEY, PROCESSES, black_scholes, call, simulator_of, wave
 from sk_bsde.diagnosis._summary import PilotSummary
 from sk_bsde.evaluation._checker import Checker
 from sk_bsde.evaluation.bounds._quiet_directions import with_quiet_directions
-from sk_bsde.problem._operator import with_generator
-from sk_bsde.tracing._program import Doubt
+from sk_bsde.problem._operator import with_parabolic_operator
+from sk_bsde.tracing._program import Regularity
 from sk_bsde.utils._tensors import Graph, value_and_gradient
 
 
 class Formula:
     """Stands in for a network."""
 
-    has_own_gradient, ends_at_payoff, generator_cost = True, False, 1
+    has_own_gradient, ends_at_payoff, residual_cost = True, False, 1
 
-    def __init__(self, equation, value, doubt=Doubt.NONE):
-        self.simulator, self.value, self.doubt = simulator_of(equation, "float64"), value, doubt
+    def __init__(self, equation, value, regularity=Regularity.SMOOTH):
+        self.simulator, self.value, self.regularity = (
+            simulator_of(equation, "float64"),
+            value,
+            regularity,
+        )
         self.summary = PilotSummary.measure(self.simulator, 0)[0]
 
-    def with_generator(self, t, x):
-        return with_generator(self.simulator, self.value, t, x)
+    def with_parabolic_operator(self, t, x):
+        return with_parabolic_operator(self.simulator, self.value, t, x)
 
     def checker(self):
         field = Graph(lambda t, x: value_and_gradient(lambda x: self.value(t, x), x))
         return Checker(self, field, with_residual=True)
 
 
-def around_the_wave(process, share):
-    return Formula(PROCESSES[process], lambda t, x: (1 + share) * wave(t, x)[0]).checker().residual
+def around_the_wave(process, fraction):
+    return (
+        Formula(PROCESSES[process], lambda t, x: (1 + fraction) * wave(t, x)[0]).checker().residual
+    )
 
 
 @pytest.mark.parametrize("process", ["brownian singular", "geometric full", "cir"])
@@ -44,10 +50,10 @@ def test_a_small_error_is_mended_and_bounded_far_below_the_time_steps(process):
 
 
 def test_the_error_is_quadratic_in_the_networks_and_within_its_bound():
-    share = tf.Variable(0.0, dtype=tf.float64)
-    residual, equation, errors = around_the_wave("brownian", share), PROCESSES["brownian"], []
+    fraction = tf.Variable(0.0, dtype=tf.float64)
+    residual, equation, errors = around_the_wave("brownian", fraction), PROCESSES["brownian"], []
     for size in (0.15, 0.3):
-        share.assign(size)
+        fraction.assign(size)
         estimate = residual.estimate(0.0, equation.x0, KEY, n_paths=40_000)
         errors.append(abs(estimate.value - equation.reference_y0))
         assert 4 * estimate.std_error < errors[-1] < estimate.error
@@ -58,7 +64,7 @@ def test_a_kink_that_fools_the_residual_meets_the_second_opinion():
     def kinked(t, x):
         return tf.sqrt((x[:, 0] - 100) ** 2) / 2 + (x[:, 0] - 100) / 2
 
-    checker = Formula(call(rate=0.0, x0=[101.0]), kinked, Doubt.ROOTS).checker()
+    checker = Formula(call(rate=0.0, x0=[101.0]), kinked, Regularity.ROOTS).checker()
     start, price = (0.0, np.array([101.0]), KEY), black_scholes(0, 101.0, 100.0, 0.0, 0.2)[0]
     fooled, found = (one.estimate(*start, n_paths=4000) for one in (checker.residual, checker))
     assert abs(fooled.value - price) > 100 * fooled.error

@@ -1,4 +1,4 @@
-"""A worker's share of the cores and GPUs of its machine."""
+"""A worker's part of the cores and GPUs of its machine."""
 
 import contextlib
 import itertools
@@ -39,7 +39,7 @@ def limit_process(n_workers: int) -> None:
     """
     worker, stated = _dask_worker(), os.environ.get("OMP_NUM_THREADS", "")
     n_fits = worker.state.nthreads if worker else 1
-    # loky and Dask state one fit's share in that variable, while TensorFlow's pools serve all fits.
+    # loky and Dask state one fit's threads in that variable. TensorFlow's pools serve all fits.
     threads = n_fits * (
         int(stated) if stated.isdigit() else max(1, joblib.cpu_count() // n_workers)
     )

@@ -10,13 +10,15 @@ from ..tracing._program import Program
 from ..utils._typing import Tensor
 
 
-class Travel:
+class NoiselessFlow:
     """They keep their speed, less so if they revert; a quadratic in the time left adds the rest."""
 
     def __init__(self, simulator: Simulator, summary: PilotSummary, weights: Weights) -> None:
         self.simulator, self._moves = simulator, summary.degenerate
         # A kink of mu would become one of u.
-        self._keeps_speed = self._moves and not Program(self._speed, simulator.rows_of_x).doubt
+        self._keeps_speed = (
+            self._moves and Program(self._speed, simulator.rows_of_x).regularity.is_smooth
+        )
         # Whether it has no noise, its rate of reversion, and the quadratic's two factors.
         self._rows = weights.add("features.travel", np.zeros((4, simulator.d)), trainable=False)
 
@@ -26,7 +28,7 @@ class Travel:
         return 0 * x + simulator.T * simulator.mu(simulator.times(simulator.T * (1 - 1e-5), x), x)
 
     def __call__(self, left: Tensor, x: Tensor) -> Tensor:
-        """`left` is the share of T that is left."""
+        """`left` is the fraction of T that is left."""
         if not self._moves:
             return x
         way = self._rows[2] + left * self._rows[3]
