@@ -101,17 +101,17 @@ def load(
         # What the user passed has errors of its own.
         passed = equation is not None or needs_prior or needs_region
         with contextlib.nullcontext() if passed else blaming(path):
-            simulator = settings.make_simulator(stored.equation, state.seed, state.conventions)
+            sampler = settings.make_sampler(stored.equation, state.seed, state.conventions)
         with blaming(path):
-            differences = state.fingerprint.differences(simulator)
+            differences = state.fingerprint.differences(sampler.problem)
     if differences:
         raise ValueError(
             f"The equation does not match the one that was saved: {', '.join(differences)} differs."
         )
-    if needs_region and not state.summary.describes(simulator, state.seed):
+    if needs_region and not state.summary.describes(sampler, state.seed):
         warn("region draws other starts than the one that was fitted; predict is not affected.")
     with blaming(path, unless=(RewrittenPayoff,) if equation is not None else ()):
-        graphs = FitGraphs(settings, simulator, state.summary, state.seed, state.conventions)
+        graphs = FitGraphs(settings, sampler, state.summary, state.seed, state.conventions)
         graphs.restore(state)
     solver._adopt(stored.equation, state, graphs)
     return solver

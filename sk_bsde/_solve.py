@@ -61,14 +61,16 @@ def _choose(equation: Any, params: dict[str, Any]) -> type[BaseSolver]:
     solver, conventions = DeepGalerkinSolver(**params), latest_conventions()
     settings = solver._settings_type.read(solver.get_params(deep=False))
     settings.check()
-    simulator = settings.make_simulator(equation, 0, conventions)
-    if 0 < len(simulator.stopping.inner_dates) <= _MOST_INTERVALS:
+    sampler = settings.make_sampler(equation, 0, conventions)
+    if 0 < len(sampler.problem.stopping.inner_dates) <= _MOST_INTERVALS:
         return DeepBackwardSolver
-    if simulator.stopping or params.get("optimizer") == "gauss_newton":
+    if sampler.problem.stopping or params.get("optimizer") == "gauss_newton":
         return DeepGalerkinSolver
-    if simulator.d > MOST_RESIDUAL_DIMENSIONS or not fits_in_memory(settings, simulator):
+    if sampler.problem.d > MOST_RESIDUAL_DIMENSIONS or not fits_in_memory(
+        settings, sampler.problem
+    ):
         return DeepBSDERegressor
-    if simulator.payoff_regularity.is_smooth:
+    if sampler.problem.payoff_regularity.is_smooth:
         return DeepGalerkinSolver
-    summary = PilotSummary.measure(simulator, 0, with_survey=False)[0]
-    return DeepGalerkinSolver if can_follow_payoff(simulator, summary) else FixedPointSolver
+    summary = PilotSummary.measure(sampler, 0, with_survey=False)[0]
+    return DeepGalerkinSolver if can_follow_payoff(sampler.problem, summary) else FixedPointSolver

@@ -170,16 +170,18 @@ def plot_errors(
 def _visited_range(solver: Any, t: float, coordinate: int) -> tuple[Array, float, float]:
     """A typical point at time t, and the range of one coordinate there."""
     inner = getattr(solver, "estimators_", [getattr(solver, "best_estimator_", solver)])[0]
-    simulator = inner._live().simulator
-    paths = fresh_paths(simulator, 500, 20)
-    states = paths[int(np.clip(round(20 * t / simulator.T), 0, 20))]
+    sampler = inner._live().sampler
+    paths = fresh_paths(sampler, 500, 20)
+    states = paths[int(np.clip(round(20 * t / sampler.problem.T), 0, 20))]
     # In high dimension the mean of the paths is a place that none of them visits.
     distance = np.sum((states - states.mean(axis=0)) ** 2, axis=1)
     typical = (
-        states[np.argsort(distance)[len(states) // 2]] if simulator.d > 3 else states.mean(axis=0)
+        states[np.argsort(distance)[len(states) // 2]]
+        if sampler.problem.d > 3
+        else states.mean(axis=0)
     )
     values = states[:, coordinate] if np.ptp(states[:, coordinate]) > 0 else paths[1, :, coordinate]
-    levels = [0, 1] if simulator.has_region and t == 0 else [0.01, 0.99]
+    levels = [0, 1] if sampler.problem.has_region and t == 0 else [0.01, 0.99]
     return typical, *np.quantile(values, levels)
 
 

@@ -20,7 +20,7 @@ from sk_bsde import (
 )
 from sk_bsde.diagnosis._summary import PilotSummary
 from sk_bsde.equations import HJB
-from sk_bsde.sampling._simulator import Simulator
+from sk_bsde.sampling._sampler import Sampler
 from sk_bsde.solution._conventions import latest_conventions
 from sk_bsde.training._trainer import Trainer
 from sk_bsde.utils._random import Key
@@ -48,14 +48,14 @@ def fitted(solver_class):
     return copy.copy(_fitted(solver_class))
 
 
-def simulator_of(equation, dtype="float32", region=None):
-    return Simulator(equation, latest_conventions(), dtype, region)
+def sampler_of(equation, dtype="float32", region=None):
+    return Sampler.of(equation, latest_conventions(), dtype, region)
 
 
 def simulate(equation, n, n_steps, dtype="float64", region=None):
     """X and dW, with time on the first axis."""
-    simulator = simulator_of(equation, dtype, region)
-    return [part.numpy() for part in simulator.paths(KEY, n, simulator.grid(n_steps))]
+    sampler = sampler_of(equation, dtype, region)
+    return [part.numpy() for part in sampler.paths(KEY, n, sampler.grid(n_steps))]
 
 
 def settings_of(solver):
@@ -64,8 +64,8 @@ def settings_of(solver):
 
 def loss_of(solver, equation):
     settings, conventions = settings_of(solver), latest_conventions()
-    simulator = settings.make_simulator(equation, 0, conventions)
-    return settings.make_loss(simulator, PilotSummary.measure(simulator, 0)[0], 0, conventions)
+    sampler = settings.make_sampler(equation, 0, conventions)
+    return settings.make_loss(sampler, PilotSummary.measure(sampler, 0)[0], 0, conventions)
 
 
 def trained(solver, equation, n_steps):

@@ -11,12 +11,6 @@ from sk_bsde.solution._ansatz import GuidedAnsatz, PlainAnsatz
 from sk_bsde.solution._conventions import CONVENTIONS, latest_conventions, latest_version
 from sk_bsde.solution._fitted import FittedSolution
 from sk_bsde.solution._residual_network import ResidualNetwork
-from sk_bsde.utils._random import Key
-
-
-class OtherKey(Key):
-    def fold(self, counter):
-        return super().fold(counter + 1)
 
 
 def with_a_date(coefficients):
@@ -42,9 +36,9 @@ def uneven_grid(coefficients, calendar, n_steps):
 
 def with_other_scaling(ansatz):
     class Rescaled(ansatz):
-        def __init__(self, simulator, summary, *others):
+        def __init__(self, problem, summary, *others):
             super().__init__(
-                simulator, dataclasses.replace(summary, x_std=2 * summary.x_std), *others
+                problem, dataclasses.replace(summary, x_std=2 * summary.x_std), *others
             )
 
     return Rescaled
@@ -52,7 +46,7 @@ def with_other_scaling(ansatz):
 
 class FasterFade(FittedSolution):
     def _correction(self, t, x, order):
-        return super()._correction(np.sqrt(t * self.simulator.T), x, order)
+        return super()._correction(np.sqrt(t * self.problem.T), x, order)
 
 
 class DoubledInputs(ResidualNetwork):
@@ -61,7 +55,6 @@ class DoubledInputs(ResidualNetwork):
 
 
 PARTS = {
-    "key": OtherKey,
     "make_calendar": with_a_date,
     "make_process": MirroredStep,
     "make_grid": uneven_grid,

@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import special
 
-from ..sampling._simulator import Simulator
+from ..sampling._sampler import Sampler
 from ..utils._tensors import finite_or_zero
 from ..utils._typing import Array, Tensor
 from ._pilot import PilotPaths, over_step
@@ -25,19 +25,19 @@ class DiscountedPayoff(NamedTuple):
     discount: Array
 
     @classmethod
-    def along(cls, simulator: Simulator, paths: PilotPaths) -> "DiscountedPayoff":
+    def along(cls, sampler: Sampler, paths: PilotPaths) -> "DiscountedPayoff":
+        problem = sampler.problem
+
         def source_and_rate(x: Tensor, now: float) -> Array:
-            t = simulator.times(now, x)
-            source, rate, _ = simulator.linearise(t, x, 0 * t, tf.zeros_like(x))
+            t = problem.times(now, x)
+            source, rate, _ = problem.linearise(t, x, 0 * t, tf.zeros_like(x))
             return np.array([finite_or_zero(source), 0 * t if rate is None else rate], np.float64)
 
         n_steps = len(paths.t) - 1
         growth, value, absolute = np.zeros((3, paths.g.shape[1]))
         for i in range(n_steps):
-            at = functools.partial(
-                source_and_rate, simulator.tensor(paths.x[i : i + 2].mean(axis=0))
-            )
-            source, rate = over_step(simulator, n_steps, i, at) * simulator.T / n_steps
+            at = functools.partial(source_and_rate, problem.tensor(paths.x[i : i + 2].mean(axis=0)))
+            source, rate = over_step(sampler, n_steps, i, at) * problem.T / n_steps
             flow = source * np.exp(growth) * special.exprel(np.minimum(rate, _MOST_GROWTH))
             growth = np.minimum(growth + rate, _MOST_GROWTH)
             value, absolute = value + flow, absolute + np.abs(flow)
@@ -45,13 +45,12 @@ class DiscountedPayoff(NamedTuple):
         return cls(value + last, absolute + np.abs(last), np.exp(growth))
 
 
-def is_about_linear(simulator: Simulator, paths: PilotPaths) -> bool:
+def is_about_linear(sampler: Sampler, paths: PilotPaths) -> bool:
     """Whether the discount to T, for any u up to g, is within a factor e of that at zero."""
-    x, rates = simulator.tensor(paths.x[-1]), []
-    t = simulator.times(simulator.T / 2, x)
+    problem = sampler.problem
+    x, rates = problem.tensor(paths.x[-1]), []
+    t = problem.times(problem.T / 2, x)
     for fraction in (0.0, 0.5, 1.0):
-        rate = simulator.linearise(
-            t, x, simulator.tensor(fraction * paths.g[-1]), tf.zeros_like(x)
-        )[1]
+        rate = problem.linearise(t, x, problem.tensor(fraction * paths.g[-1]), tf.zeros_like(x))[1]
         rates.append(0 * t if rate is None else rate)
-    return bool(simulator.T * np.ptp(rates, axis=0).max() < 1)
+    return bool(problem.T * np.ptp(rates, axis=0).max() < 1)

@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..approximations._skew import stretch
-from ..sampling._simulator import Simulator
+from ..problem._problem import Problem
 from ..tracing._program import ROOTS, Program, run_operation
 from ..utils._typing import Array, Tensor
 
@@ -100,13 +100,13 @@ class Mollified:
 
     def __init__(
         self,
-        simulator: Simulator,
+        problem: Problem,
         x: Tensor,
         program: Program | None = None,
         explored: Array | None = None,
     ) -> None:
-        self._dtype, self._program = simulator.dtype, program or simulator.payoff_program
-        self._vets, suspects = simulator.vets, self._program.suspects
+        self._dtype, self._program = problem.dtype, program or problem.payoff_program
+        self._vets, suspects = problem.vets, self._program.suspects
         self._mollified = [op for op in suspects if op.type in _BREAKS or op.type in _EXTREMES]
         can_mollify = all(
             op in self._mollified
@@ -116,11 +116,11 @@ class Mollified:
             for op in suspects
         )
         self.kinks: list[Kink] = []
-        if not (self._mollified and can_mollify) or (simulator.without_guesses and program is None):
+        if not (self._mollified and can_mollify) or (problem.without_guesses and program is None):
             return
         try:
             if self._vets:
-                points = simulator.tensor(simulator.explored.x if explored is None else explored)
+                points = problem.tensor(problem.explored.x if explored is None else explored)
                 exact = self._drop_remote(points)
             self.kinks = self._find_kinks(x)
             # Fails for a condition that guards a branch which is not finite.

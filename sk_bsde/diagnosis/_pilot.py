@@ -9,7 +9,7 @@ import tensorflow as tf
 from ..problem._probe import n_probe_rows, probe_payoff_and_driver
 from ..processes._base import check_process
 from ..sampling._region import Start
-from ..sampling._simulator import Simulator
+from ..sampling._sampler import Sampler
 from ..sampling._time_grid import uniform_grid
 from ..utils._random import Key
 from ..utils._tensors import finite_or_zero, value_and_gradient
@@ -38,51 +38,53 @@ class PilotPaths(NamedTuple):
     g: Array
 
 
-def n_pilot_paths(simulator: Simulator, n_steps: int = PILOT_STEPS) -> int:
-    n = int(np.clip(_STATE_NUMBERS // ((n_steps + 1) * simulator.d), _FEWEST_PATHS, _MOST_PATHS))
-    if simulator.full:
-        n = int(np.clip(_SIGMA_NUMBERS // (simulator.d * simulator.m), _FEWEST_PATHS_FULL, n))
+def n_pilot_paths(sampler: Sampler, n_steps: int = PILOT_STEPS) -> int:
+    problem = sampler.problem
+    n = int(np.clip(_STATE_NUMBERS // ((n_steps + 1) * problem.d), _FEWEST_PATHS, _MOST_PATHS))
+    if problem.full:
+        n = int(np.clip(_SIGMA_NUMBERS // (problem.d * problem.m), _FEWEST_PATHS_FULL, n))
     return n
 
 
 def walk(
-    simulator: Simulator,
+    sampler: Sampler,
     x: Tensor,
     move: Callable[[int, Tensor, Tensor, Tensor], Tensor],
     n_steps: int = PILOT_STEPS,
 ) -> PilotPaths:
     """`move(i, t, x, dt)` takes the i-th leg, of which a step has several if it must."""
-    grid = uniform_grid(simulator, n_steps)
-    legs, places = simulator.legs(grid)
+    problem = sampler.problem
+    grid = uniform_grid(sampler.problem, n_steps)
+    legs, places = sampler.legs(grid)
     states = [x.numpy()]
     for i, (now, dt) in enumerate(zip(legs.nodes, legs.steps, strict=False)):
-        x = move(i, simulator.times(now, x), x, simulator.tensor(dt))
+        x = move(i, problem.times(now, x), x, problem.tensor(dt))
         if i + 1 in places:
             states.append(x.numpy())
-    payoffs = [simulator.g(simulator.tensor(state)) for state in states]
+    payoffs = [problem.g(problem.tensor(state)) for state in states]
     return PilotPaths(grid.nodes, np.stack(states), np.stack(payoffs))
 
 
 def over_step(
-    simulator: Simulator, n_steps: int, step: int, function: Callable[[float], Array]
+    sampler: Sampler, n_steps: int, step: int, function: Callable[[float], Array]
 ) -> Array:
     """The mean of a function of time over a step of a pilot, which may hold a short event."""
-    edges = simulator.T * np.array([step, step + 1]) / n_steps
-    if simulator.calendar.varies_sharply:
-        legs, places = simulator.legs(uniform_grid(simulator, n_steps))
+    edges = sampler.problem.T * np.array([step, step + 1]) / n_steps
+    if sampler.problem.calendar.varies_sharply:
+        legs, places = sampler.legs(uniform_grid(sampler.problem, n_steps))
         edges = legs.times[places[step] : places[step + 1] + 1]
     values = [function(now) for now in (edges[1:] + edges[:-1]) / 2]
     return np.average(values, axis=0, weights=np.diff(edges))
 
 
 def run_pilot(
-    simulator: Simulator, key: Key, n_steps: int = PILOT_STEPS, start: Start | None = None
+    sampler: Sampler, key: Key, n_steps: int = PILOT_STEPS, start: Start | None = None
 ) -> PilotPaths:
     """Simulate eagerly; raise a ValueError that names any non-finite coefficient and its point."""
     try:
-        return _checked_paths(simulator, key, n_steps, start)
+        return _checked_paths(sampler, key, n_steps, start)
     except ValueError as error:
-        for name, function in simulator.functions.items():
+        for name, function in sampler.problem.functions.items():
             raised = function.why_called_back and function.untraced and function.untraced.error
             if raised and str(error).startswith(f"{name} returned a non-finite"):
                 place = str(error).partition(") at ")[2].partition(" (smallest")[0]
@@ -90,23 +92,24 @@ def run_pilot(
         raise
 
 
-def _checked_paths(simulator: Simulator, key: Key, n_steps: int, start: Start | None) -> PilotPaths:
-    n, limit = n_pilot_paths(simulator, n_steps), np.finfo(simulator.dtype.name).max ** 0.5
+def _checked_paths(sampler: Sampler, key: Key, n_steps: int, start: Start | None) -> PilotPaths:
+    problem = sampler.problem
+    n, limit = n_pilot_paths(sampler, n_steps), np.finfo(problem.dtype.name).max ** 0.5
 
     def check(t: Tensor, x: Tensor) -> None:
-        require_finite("mu", simulator.mu(t, x), t, x)
-        require_finite("sigma", simulator.sigma(t, x), t, x)
-        if simulator.process.exact:
-            check_process(simulator.process, t[:_PROCESS_CHECK_PATHS], x[:_PROCESS_CHECK_PATHS])
-        if simulator.has_prior:
-            require_finite("prior", simulator.prior(t, x), t, x)
-        for name, values in simulator.stopping.values(t, x).items():
+        require_finite("mu", problem.mu(t, x), t, x)
+        require_finite("sigma", problem.sigma(t, x), t, x)
+        if sampler.process.exact:
+            check_process(sampler.process, t[:_PROCESS_CHECK_PATHS], x[:_PROCESS_CHECK_PATHS])
+        if problem.has_prior:
+            require_finite("prior", problem.prior(t, x), t, x)
+        for name, values in problem.stopping.values(t, x).items():
             is_barred = (name == "obstacle") & np.isneginf(values)
             require_finite(name, np.where(is_barred, 0, values), t, x)
 
     def move(i: int, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
         check(t, x)
-        moved = simulator.process.step(t, x, dt, simulator.normal(key.fold(i + 1), n) * tf.sqrt(dt))
+        moved = sampler.process.step(t, x, dt, sampler.normal(key.fold(i + 1), n) * tf.sqrt(dt))
         if np.any(np.abs(moved) > limit):
             raise ValueError(
                 f"The paths of X explode: one passes {limit:.2g} by t = {float(t[0] + dt):.4g}. "
@@ -115,39 +118,40 @@ def _checked_paths(simulator: Simulator, key: Key, n_steps: int, start: Start | 
         require_finite("A step of the forward process", moved, t, x)
         return moved
 
-    pilot = walk(simulator, (start or simulator.start).draw(key.fold(0), n), move, n_steps)
-    x = simulator.tensor(pilot.x[-1])
-    t = simulator.times(pilot.t[-1], x)
+    pilot = walk(sampler, (start or sampler.start).draw(key.fold(0), n), move, n_steps)
+    x = problem.tensor(pilot.x[-1])
+    t = problem.times(pilot.t[-1], x)
     check(t, x)
     require_finite("g", pilot.g[-1], t, x)
-    _check_driver(simulator, pilot)
-    _check_last_exercise(simulator, t, x, pilot.g[-1])
+    _check_driver(sampler, pilot)
+    _check_last_exercise(sampler, t, x, pilot.g[-1])
     # The extremes of g reveal mixed rows that points near x0 hide, as out of the money.
-    rows = np.argsort(pilot.g[-1])[np.linspace(0, n - 1, n_probe_rows(simulator.d)).astype(int)]
-    probe_payoff_and_driver(simulator.functions, t.numpy()[rows] / 2, pilot.x[-1, rows])
+    rows = np.argsort(pilot.g[-1])[np.linspace(0, n - 1, n_probe_rows(problem.d)).astype(int)]
+    probe_payoff_and_driver(problem.functions, t.numpy()[rows] / 2, pilot.x[-1, rows])
     return pilot
 
 
-def _check_last_exercise(simulator: Simulator, t: Tensor, x: Tensor, payoffs: Array) -> None:
-    stopping = simulator.stopping
+def _check_last_exercise(sampler: Sampler, t: Tensor, x: Tensor, payoffs: Array) -> None:
+    stopping = sampler.problem.stopping
     excess = np.where(stopping.is_out(t, x), 0, stopping.exercise_value(t, x) - payoffs)
-    if excess.max() > 100 * simulator.rounding * np.abs(payoffs).max():
+    if excess.max() > 100 * sampler.problem.rounding * np.abs(payoffs).max():
         raise ValueError(
             f"obstacle exceeds g at T by up to {excess.max():.3g}, although T is an exercise time. "
             "Make g the larger of the two, or leave T out of exercise_times."
         )
 
 
-def _check_driver(simulator: Simulator, pilot: PilotPaths) -> None:
+def _check_driver(sampler: Sampler, pilot: PilotPaths) -> None:
     """f may be singular at some (u, Du); it is at fault only where two guesses both fail."""
+    problem = sampler.problem
     for now, states in zip(pilot.t, pilot.x, strict=True):
-        x = simulator.tensor(states)
-        t = simulator.times(now, x)
-        level = simulator.times(np.abs(pilot.g[-1]).mean() or 1.0, x)
-        value = simulator.f(t, x, level, tf.ones_like(x) / simulator.d)
+        x = problem.tensor(states)
+        t = problem.times(now, x)
+        level = problem.times(np.abs(pilot.g[-1]).mean() or 1.0, x)
+        value = problem.f(t, x, level, tf.ones_like(x) / problem.d)
         if not np.isfinite(value).all():
-            u, du = map(finite_or_zero, value_and_gradient(simulator.g, x))
-            value = tf.where(tf.math.is_finite(value), value, simulator.f(t, x, u, du))
+            u, du = map(finite_or_zero, value_and_gradient(problem.g, x))
+            value = tf.where(tf.math.is_finite(value), value, problem.f(t, x, u, du))
             require_finite("f", value, t, x)
 
 

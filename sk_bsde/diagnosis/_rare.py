@@ -7,7 +7,7 @@ import tensorflow as tf
 from scipy import signal
 from sklearn.utils import gen_batches
 
-from ..sampling._simulator import Simulator
+from ..sampling._sampler import Sampler
 from ..utils._typing import Array, Tensor
 from ._discounted_payoff import DiscountedPayoff
 from ._mollified import Mollified
@@ -37,15 +37,14 @@ class Findings(NamedTuple):
     is_scattered: bool = False
 
 
-def find_rare_paths(
-    simulator: Simulator, pilot: PilotPaths, discounted: DiscountedPayoff
-) -> Findings:
+def find_rare_paths(sampler: Sampler, pilot: PilotPaths, discounted: DiscountedPayoff) -> Findings:
     """Along lines of noise-free paths, find the maxima of worth times likelihood.
 
     The lines are those on which the worth, a kink's inner quantity or a coordinate grows fastest.
     """
-    ends, absolute = simulator.tensor(pilot.x[-1]), discounted.absolute
-    payoff = None if simulator.payoff_regularity.is_smooth else Mollified(simulator, ends[:3])
+    problem = sampler.problem
+    ends, absolute = problem.tensor(pilot.x[-1]), discounted.absolute
+    payoff = None if problem.payoff_regularity.is_smooth else Mollified(sampler.problem, ends[:3])
 
     def inner(x: Tensor) -> Array:
         parts = payoff.inner(x) if payoff and payoff.kinks else []
@@ -55,25 +54,25 @@ def find_rare_paths(
     breaks = np.repeat([not kink.is_extreme for kink in kinks], [kink.size for kink in kinks])
     beyond = np.mean(inner(ends) > 0, axis=0)
     unreached = breaks.astype(bool) & (np.abs(beyond - 0.5) > 0.5 - _FEW_BEYOND)
-    is_flat = not np.ptp(pilot.g[-1]) and not simulator.payoff_program.is_constant
-    is_flat = is_flat and (not simulator.payoff_regularity.is_smooth or not absolute.any())
+    is_flat = not np.ptp(pilot.g[-1]) and not problem.payoff_program.is_constant
+    is_flat = is_flat and (not problem.payoff_regularity.is_smooth or not absolute.any())
     is_even = absolute.mean() ** 2 > _FEW_EFFECTIVE * np.mean(absolute**2)
-    n_blocks = 2 ** int(np.log2(np.clip(_MOST_BUMPS // simulator.m, 1, PILOT_STEPS)))
+    n_blocks = 2 ** int(np.log2(np.clip(_MOST_BUMPS // problem.m, 1, PILOT_STEPS)))
     if is_even and not is_flat and not unreached.any():
-        return Findings(np.zeros((0, n_blocks, simulator.m)))
+        return Findings(np.zeros((0, n_blocks, problem.m)))
 
     def skeletons(shifts: Array) -> tuple[Array, ...]:
         """For shifts in standard deviations: the worth, what may lead to it, and g."""
-        rates = shifts.reshape(len(shifts), n_blocks, -1) * (n_blocks / simulator.T) ** 0.5
+        rates = shifts.reshape(len(shifts), n_blocks, -1) * (n_blocks / problem.T) ** 0.5
         runs = []
-        for rows in gen_batches(len(rates), n_pilot_paths(simulator)):
-            paths = skeleton_paths(simulator, rates[rows])
+        for rows in gen_batches(len(rates), n_pilot_paths(sampler)):
+            paths = skeleton_paths(sampler, rates[rows])
             end = paths.x[-1]
-            leads = np.hstack([inner(simulator.tensor(end)), end], dtype=np.float64)
-            runs.append((DiscountedPayoff.along(simulator, paths).absolute, leads, paths.g[-1]))
+            leads = np.hstack([inner(problem.tensor(end)), end], dtype=np.float64)
+            runs.append((DiscountedPayoff.along(sampler, paths).absolute, leads, paths.g[-1]))
         return tuple(map(np.concatenate, zip(*runs, strict=True)))
 
-    size = n_blocks * simulator.m
+    size = n_blocks * problem.m
     near, leads, _ = skeletons(_BUMP * np.eye(size + 1, size, -1))
     slopes = np.nan_to_num(np.c_[near, leads][1:] - np.r_[near[0], leads[0]]).T
     lines = slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300)
@@ -85,7 +84,7 @@ def find_rare_paths(
     order = np.r_[0, 1, 2 + np.argsort(distances[: len(beyond)]), 2 + len(beyond) : len(lines)]
     lines = _distinct(lines[order][lines[order].any(axis=1)], _MOST_LINES, signed=False)
     if not len(lines):
-        return Findings(np.zeros((0, n_blocks, simulator.m)), is_flat)
+        return Findings(np.zeros((0, n_blocks, problem.m)), is_flat)
 
     shifts = (lines[:, None] * _RADII[:, None]).reshape(-1, size)
     found, _, payoffs = skeletons(shifts)
@@ -98,19 +97,20 @@ def find_rare_paths(
     counts &= scores > _LEAST_FRACTION * max(absolute.mean(), scores.max())
     peaks = peaks[counts[peaks]]
     best = _distinct(shifts[peaks[np.argsort(-scores[peaks])]], _MOST_DRIFTS + 1, signed=True)
-    rates = best[:_MOST_DRIFTS].reshape(-1, n_blocks, simulator.m) * (n_blocks / simulator.T) ** 0.5
+    rates = best[:_MOST_DRIFTS].reshape(-1, n_blocks, problem.m) * (n_blocks / problem.T) ** 0.5
     is_blind = is_flat and not len(best) and (not absolute.any() or not np.ptp(payoffs))
     return Findings(rates, bool(is_blind), len(best) > _MOST_DRIFTS)
 
 
-def skeleton_paths(simulator: Simulator, rates: Array) -> PilotPaths:
+def skeleton_paths(sampler: Sampler, rates: Array) -> PilotPaths:
     """From x0, with the drifts `rates` (n, blocks, m) in the place of the noise."""
+    problem = sampler.problem
 
     def move(i: int, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
-        block = int(float(t[0] + dt / 2) / simulator.T * rates.shape[1])
-        return simulator.process.step(t, x, dt, simulator.tensor(rates[:, block]) * dt)
+        block = int(float(t[0] + dt / 2) / problem.T * rates.shape[1])
+        return sampler.process.step(t, x, dt, problem.tensor(rates[:, block]) * dt)
 
-    return walk(simulator, tf.tile(simulator.tensor(simulator.x0[None]), [len(rates), 1]), move)
+    return walk(sampler, tf.tile(problem.tensor(problem.x0[None]), [len(rates), 1]), move)
 
 
 def _distinct(vectors: Array, most: int, signed: bool) -> Array:

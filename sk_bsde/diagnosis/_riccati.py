@@ -9,7 +9,7 @@ from scipy import integrate
 
 from ..approximations._curves import Curves
 from ..approximations._quadratic import Quadratic, half_traces
-from ..sampling._simulator import Simulator
+from ..problem._problem import Problem
 from ..utils._tensors import Graph, dot, value_and_gradient
 from ..utils._typing import Array, Tensor
 from ._pilot import PilotPaths
@@ -25,40 +25,40 @@ _CELLS_PER_STEP = 3
 _MOST_FORMS, _LEAST_FORM = 16, 1e-9
 
 
-def is_nearly_quadratic(simulator: Simulator, pilot: PilotPaths) -> bool:
+def is_nearly_quadratic(problem: Problem, pilot: PilotPaths) -> bool:
     """Whether g is, as a first and cheap test."""
-    if not simulator.payoff_regularity.is_smooth or simulator.d > _MOST_DIMENSIONS:
+    if not problem.payoff_regularity.is_smooth or problem.d > _MOST_DIMENSIONS:
         return False
     one, other = np.split(pilot.x[-1, :64], 2)
-    values = [simulator.g(simulator.tensor(x)) for x in np.linspace(one, other, 4)]
+    values = [problem.g(problem.tensor(x)) for x in np.linspace(one, other, 4)]
     second, third = (
         np.abs(np.diff(np.array(values, np.float64), n, axis=0)).mean() for n in (2, 3)
     )
-    return bool(third <= _MOST_CUBIC * second + simulator.rounding * np.abs(values).mean())
+    return bool(third <= _MOST_CUBIC * second + problem.rounding * np.abs(values).mean())
 
 
 class Expansion:
-    def __init__(self, simulator: Simulator) -> None:
-        self._simulator, self._rates = simulator, Graph(self._evaluate)
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._rates = problem, Graph(self._evaluate)
 
     def _evaluate(self, t: Tensor, x: Tensor, form: Tensor) -> tuple[Tensor, Tensor]:
         """-du/dt and its gradient, for u = y . form y about the first row."""
-        simulator = self._simulator
-        t, centre, form = simulator.times(t, x), x[:1], tf.ensure_shape(form, [simulator.d + 1] * 2)
+        problem = self._problem
+        t, centre, form = problem.times(t, x), x[:1], tf.ensure_shape(form, [problem.d + 1] * 2)
 
         def rate(x: Tensor) -> Tensor:
             y = tf.pad(x - centre, [(0, 0), (0, 1)], constant_values=1)
             rows = y @ form
             du = 2 * rows[:, :-1]
-            trace = half_traces(simulator, simulator.sigma(t, x), x, form[None, :-1, :-1])[:, 0]
-            return dot(simulator.mu(t, x), du) + trace + simulator.f(t, x, dot(rows, y), du)
+            trace = half_traces(problem, problem.sigma(t, x), x, form[None, :-1, :-1])[:, 0]
+            return dot(problem.mu(t, x), du) + trace + problem.f(t, x, dot(rows, y), du)
 
         return value_and_gradient(rate, x)
 
     def about(self, centre: Array, reach: Array) -> Quadratic | None:
         """Second derivatives are differences over `reach`. None if the solution explodes."""
-        simulator, size = self._simulator, self._simulator.d + 1
-        x = simulator.tensor(centre + np.eye(size, size - 1, -1) * reach)
+        problem, size = self._problem, self._problem.d + 1
+        x = problem.tensor(centre + np.eye(size, size - 1, -1) * reach)
         centre = np.asarray(x[0], np.float64)
         reach = np.diag(np.asarray(x[1:], np.float64) - centre)
         units = np.outer(*[np.r_[reach, 1]] * 2)
@@ -70,17 +70,16 @@ class Expansion:
             return np.block([[(bend + bend.T) / 4, edge.T], [edge, float(value[0])]]).ravel()
 
         def slope(t: float, state: Array, low: float, high: float) -> Array:
-            now = np.clip(t, low, max(low, simulator.calendar.just_before(high)))
-            form = simulator.tensor(state.reshape(size, size) / units)
-            return -as_form(*self._rates(simulator.tensor(now), x, form))
+            now = np.clip(t, low, max(low, problem.calendar.just_before(high)))
+            form = problem.tensor(state.reshape(size, size) / units)
+            return -as_form(*self._rates(problem.tensor(now), x, form))
 
-        state = as_form(*value_and_gradient(simulator.g, x))
-        fixed = np.union1d(simulator.calendar.dates, [0, simulator.T])
+        state = as_form(*value_and_gradient(problem.g, x))
+        fixed = np.union1d(problem.calendar.dates, [0, problem.T])
         scale = (
-            np.abs(state).max()
-            or simulator.T * np.abs(slope(simulator.T, state, 0, simulator.T)).max()
+            np.abs(state).max() or problem.T * np.abs(slope(problem.T, state, 0, problem.T)).max()
         )
-        edges, states, slopes, n_steps = [simulator.T], [state], [], 0
+        edges, states, slopes, n_steps = [problem.T], [state], [], 0
         for low, high in zip(fixed[-2::-1], fixed[:0:-1], strict=True):
 
             def inside(t: float, state: Array, low: float = low, high: float = high) -> Array:
@@ -96,7 +95,7 @@ class Expansion:
                 low,
                 rtol=_TOLERANCE,
                 atol=1e-9 * scale + 1e-30,
-                max_step=simulator.T / 16,
+                max_step=problem.T / 16,
             )
             while solver.status == "running":
                 n_steps += 1

@@ -6,7 +6,7 @@ import tensorflow as tf
 from ..approximations._quadratic import Quadratic
 from ..sampling._importance import ImportanceDrifts
 from ..sampling._region import Point, Start
-from ..sampling._simulator import Simulator
+from ..sampling._sampler import Sampler
 from ..utils._random import Key
 from ..utils._tensors import Graph, dot, finite_or_zero, value_and_gradient
 from ..utils._typing import Array, Tensor
@@ -24,29 +24,26 @@ _MOST_UNEXPLAINED = 0.05
 class Steering:
     """The guess is `linear_quadratic` if given, and else g + (T - t) f(t, x, 0, 0)."""
 
-    def __init__(self, simulator: Simulator, linear_quadratic: Quadratic | None = None) -> None:
-        self._simulator, self.linear_quadratic, self._drift = (
-            simulator,
-            linear_quadratic,
-            Graph(self._evaluate),
-        )
+    def __init__(self, sampler: Sampler, linear_quadratic: Quadratic | None = None) -> None:
+        self._sampler, self._problem = sampler, sampler.problem
+        self.linear_quadratic, self._drift = linear_quadratic, Graph(self._evaluate)
 
     def _evaluate(self, t: Tensor, x: Tensor) -> Tensor:
-        simulator = self._simulator
+        problem = self._problem
 
         def rough(x: Tensor) -> Tensor:
-            return simulator.g(x) + (simulator.T - t) * simulator.f(t, x, 0 * t, tf.zeros_like(x))
+            return problem.g(x) + (problem.T - t) * problem.f(t, x, 0 * t, tf.zeros_like(x))
 
         guess = (
             self.linear_quadratic(t, x) if self.linear_quadratic else value_and_gradient(rough, x)
         )
-        drift = simulator.linearise(t, x, *map(finite_or_zero, guess))[2]
+        drift = problem.linearise(t, x, *map(finite_or_zero, guess))[2]
         return tf.zeros_like(x) if drift is None else drift
 
     def stable_drift(self, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
         """A poor guess makes it stiff. It stops about where the drift would turn."""
         drift = self._drift(t, x)
-        change = self._drift(t, self._simulator.into_domain(x + 0.01 * dt * drift)) - drift
+        change = self._drift(t, self._problem.into_domain(x + 0.01 * dt * drift)) - drift
         overshoot = -100 * tf.math.divide_no_nan(dot(change, drift), dot(drift, drift))
         return drift / tf.maximum(overshoot, 1)[:, None]
 
@@ -54,78 +51,81 @@ class Steering:
         self, key: Key, start: Start, fractions: Array, importance: ImportanceDrifts | None = None
     ) -> tuple[PilotPaths, Array]:
         """Each takes its fraction of the drift. With their likelihood ratios."""
-        simulator, n = self._simulator, len(fractions)
-        importance = importance or ImportanceDrifts(simulator, np.zeros((0, 1, simulator.m)))
+        problem, n = self._problem, len(fractions)
+        importance = importance or ImportanceDrifts(self._problem, np.zeros((0, 1, problem.m)))
         likelihood, fraction = (
             importance.draw(key.fold(-1), n),
-            simulator.tensor(fractions[:, None]),
+            problem.tensor(fractions[:, None]),
         )
 
         def move(i: int, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
             nonlocal likelihood
             likelihood, dw = importance.push(
-                likelihood, t, dt, simulator.normal(key.fold(i + 1), n) * tf.sqrt(dt)
+                likelihood, t, dt, self._sampler.normal(key.fold(i + 1), n) * tf.sqrt(dt)
             )
             drift = fraction * self.stable_drift(t, x, dt) if fractions.any() else None
-            moved = simulator.process.step(t, x, dt, dw, drift)
+            moved = self._sampler.process.step(t, x, dt, dw, drift)
             return tf.where(tf.math.is_finite(moved), moved, x)
 
-        paths = walk(simulator, start.draw(key.fold(0), n), move)
+        paths = walk(self._sampler, start.draw(key.fold(0), n), move)
         return paths, np.asarray(importance.ratio(likelihood), np.float64)
 
     def from_x0(self, key: Key) -> PilotPaths:
-        start = Point(self._simulator.tensor(self._simulator.x0))
+        start = Point(self._problem.tensor(self._problem.x0))
         return self.paths(key, start, np.ones(_N_PATHS))[0]
 
     def leaves(self, pilot: PilotPaths, key: Key) -> bool:
         """Whether steered paths go where the pilot's do not."""
-        simulator, spread = self._simulator, pilot.x[-1].std(axis=0)
-        x = simulator.tensor(pilot.x[::4, :_N_PATHS].reshape(-1, simulator.d))
-        drifts = self._drift(simulator.tensor(np.repeat(pilot.t[::4], len(x) // 5)), x).numpy()
-        means = np.abs(drifts.reshape(5, -1, simulator.d).mean(axis=1)).mean(axis=0)
-        if np.all(simulator.T * means <= _FAR / 2 * spread):
+        problem, spread = self._problem, pilot.x[-1].std(axis=0)
+        x = problem.tensor(pilot.x[::4, :_N_PATHS].reshape(-1, problem.d))
+        drifts = self._drift(problem.tensor(np.repeat(pilot.t[::4], len(x) // 5)), x).numpy()
+        means = np.abs(drifts.reshape(5, -1, problem.d).mean(axis=1)).mean(axis=0)
+        if np.all(problem.T * means <= _FAR / 2 * spread):
             return False
         gaps = self.from_x0(key).x.mean(axis=1) - pilot.x.mean(axis=1) + pilot.x[0].mean(axis=0)
-        return bool(
-            np.any(np.abs(gaps - simulator.x0) > _FAR * spread + 1e-5 * np.abs(simulator.x0))
-        )
+        return bool(np.any(np.abs(gaps - problem.x0) > _FAR * spread + 1e-5 * np.abs(problem.x0)))
 
 
-def find_steering(simulator: Simulator, pilot: PilotPaths, key: Key) -> Steering | None:
+def find_steering(sampler: Sampler, pilot: PilotPaths, key: Key) -> Steering | None:
     """None if plain paths cover the steered ones, and no quadratic solves the equation."""
-    x = simulator.tensor(pilot.x[-1, :8])
-    t, ones = simulator.times(simulator.T / 2, x), tf.ones_like(x)
-    drift, other = (simulator.linearise(t, x, ones[:, 0], k * ones)[2] for k in (1.0, -3.0))
+    problem = sampler.problem
+    x = problem.tensor(pilot.x[-1, :8])
+    t, ones = problem.times(problem.T / 2, x), tf.ones_like(x)
+    drift, other = (problem.linearise(t, x, ones[:, 0], k * ones)[2] for k in (1.0, -3.0))
     if drift is None or other is None:
         return None
-    is_control = not np.allclose(drift, other, rtol=1e-4, atol=0) and not simulator.stopping
+    is_control = not np.allclose(drift, other, rtol=1e-4, atol=0) and not problem.stopping
     if (
         is_control
-        and is_nearly_quadratic(simulator, pilot)
-        and (found := _guided(simulator, pilot, key))
+        and is_nearly_quadratic(sampler.problem, pilot)
+        and (found := _guided(sampler, pilot, key))
     ):
         return found
     try:
-        return rough if (rough := Steering(simulator)).leaves(pilot, key) else None
+        return rough if (rough := Steering(sampler)).leaves(pilot, key) else None
     except LookupError:  # g uses an operation that has no gradient
         return None
 
 
 @np.errstate(all="ignore")
-def _guided(simulator: Simulator, pilot: PilotPaths, key: Key) -> Steering | None:
+def _guided(sampler: Sampler, pilot: PilotPaths, key: Key) -> Steering | None:
     """The expansion is made about x0, and again about where that one steers to."""
-    expansion, centre = Expansion(simulator), simulator.x0
+    problem = sampler.problem
+    expansion, centre = Expansion(sampler.problem), problem.x0
     for _ in range(2):
-        reach = pilot.x[-1].std(axis=0) + 0.1 * np.abs(simulator.x0) + np.abs(centre - simulator.x0)
+        reach = pilot.x[-1].std(axis=0) + 0.1 * np.abs(problem.x0) + np.abs(centre - problem.x0)
         linear_quadratic = expansion.about(centre, np.where(reach > 0, reach, 1.0))
         if linear_quadratic is None:
             return None
-        paths = (steering := Steering(simulator, linear_quadratic)).from_x0(key)
+        paths = (steering := Steering(sampler, linear_quadratic)).from_x0(key)
         centre = paths.x[-1].mean(axis=0, dtype=np.float64)
-        t, x = np.repeat(paths.t[:-1], 8), paths.x[:-1, :8].reshape(-1, simulator.d)
-        t, x = simulator.tensor(t), simulator.tensor(x)
+        t, x = np.repeat(paths.t[:-1], 8), paths.x[:-1, :8].reshape(-1, problem.d)
+        t, x = problem.tensor(t), problem.tensor(x)
         terms = np.array(
-            [linear_quadratic.operator(simulator, t, x), simulator.f(t, x, *linear_quadratic(t, x))]
+            [
+                linear_quadratic.operator(sampler.problem, t, x),
+                problem.f(t, x, *linear_quadratic(t, x)),
+            ]
         )
         if not np.abs(terms.sum(axis=0)).mean() <= _MOST_UNEXPLAINED * np.abs(terms).mean():
             return None

@@ -9,10 +9,11 @@ import tensorflow as tf
 from numpy.polynomial.polynomial import polyfit
 from sklearn.utils import gen_batches
 
+from ..problem._problem import Problem
 from ..problem._stopping import BARRED
 from ..sampling._importance import ImportanceDrifts
 from ..sampling._region import Box, Start
-from ..sampling._simulator import Simulator
+from ..sampling._sampler import Sampler
 from ..utils._random import Key, Stream
 from ..utils._tensors import value_and_gradient
 from ..utils._typing import Array, Tensor
@@ -70,35 +71,37 @@ class PilotSummary:
 
     @classmethod
     def measure(
-        cls, simulator: Simulator, seed: int, with_survey: bool = True
+        cls, sampler: Sampler, seed: int, with_survey: bool = True
     ) -> tuple[Self, PilotPaths]:
-        key = simulator.key(seed, Stream.PILOT)
-        pilot = run_pilot(simulator, key)
-        degenerate, jitter = _is_degenerate(simulator, pilot), np.zeros(0)
-        if degenerate and not simulator.has_region:
-            below, above = np.quantile(pilot.x[-1] - simulator.x0, [0.1, 0.9], axis=0)
+        problem = sampler.problem
+        key = Key.of(seed, Stream.PILOT)
+        pilot = run_pilot(sampler, key)
+        degenerate, jitter = _is_degenerate(sampler, pilot), np.zeros(0)
+        if degenerate and not problem.has_region:
+            below, above = np.quantile(pilot.x[-1] - problem.x0, [0.1, 0.9], axis=0)
             reach = np.stack([np.minimum(below, 0), np.maximum(above, 0)])
             # A coordinate that travels much further than it spreads, such as a running sum, would
             # else carry the paths far from where they go.
             width = np.where(above - below > 1e-3 * np.abs(above), above - below, np.inf)
-            jitter = simulator.x0 + _JITTER_FRACTION * np.clip(reach, -width, width)
-            pilot = run_pilot(simulator, key.fold(1), start=Box(*map(simulator.tensor, jitter)))
-        summary = cls._of_paths(simulator, pilot, key, degenerate, jitter)
-        if with_survey and simulator.surveys:
-            summary.survey = Survey.take(simulator, pilot, key.fold(-1))
+            jitter = problem.x0 + _JITTER_FRACTION * np.clip(reach, -width, width)
+            pilot = run_pilot(sampler, key.fold(1), start=Box(*map(problem.tensor, jitter)))
+        summary = cls._of_paths(sampler, pilot, key, degenerate, jitter)
+        if with_survey and sampler.surveys:
+            summary.survey = Survey.take(sampler, pilot, key.fold(-1))
             if summary.survey.leaves_plain_paths:
-                summary.wider = summary._widened(simulator, key.fold(-2))
+                summary.wider = summary._widened(sampler, key.fold(-2))
         return summary, pilot
 
-    def _widened(self, simulator: Simulator, key: Key) -> Self:
+    def _widened(self, sampler: Sampler, key: Key) -> Self:
+        problem = sampler.problem
         survey = self.survey
         assert survey is not None
-        paths = survey.paths(simulator, key, self.training_start(simulator))[0]
-        wider = self._of_paths(simulator, paths, key, self.degenerate, self.jitter)
+        paths = survey.paths(sampler, key, self.training_start(sampler))[0]
+        wider = self._of_paths(sampler, paths, key, self.degenerate, self.jitter)
         if survey.linear_quadratic:
             # g on plain paths says nothing about the size of u.
-            x = simulator.tensor(paths.x[: len(paths.t) // 4, :256].reshape(-1, simulator.d))
-            values = survey.linear_quadratic(simulator.times(0.0, x), x)[0]
+            x = problem.tensor(paths.x[: len(paths.t) // 4, :256].reshape(-1, problem.d))
+            values = survey.linear_quadratic(problem.times(0.0, x), x)[0]
             wider.y_mean, wider.y_scale = 0.0, float(np.mean(np.abs(values))) or self.y_scale
         elif not survey.is_controlled:
             # So that a tiny value is not the difference of two large ones.
@@ -128,30 +131,30 @@ class PilotSummary:
         cancelled = self.survey.cancelled if self.survey else self.y_scale
         return max(abs(value), min(cancelled, self.y_scale)) or self.y_scale
 
-    def importance(self, simulator: Simulator) -> ImportanceDrifts:
+    def importance(self, sampler: Sampler) -> ImportanceDrifts:
         return ImportanceDrifts(
-            simulator, self.survey.drifts if self.survey else np.zeros((0, 1, simulator.m))
+            sampler.problem,
+            self.survey.drifts if self.survey else np.zeros((0, 1, sampler.problem.m)),
         )
 
     @classmethod
     def _of_paths(
-        cls, simulator: Simulator, pilot: PilotPaths, key: Key, degenerate: bool, jitter: Array
+        cls, sampler: Sampler, pilot: PilotPaths, key: Key, degenerate: bool, jitter: Array
     ) -> Self:
+        problem = sampler.problem
         x_mean = pilot.x.mean(axis=(0, 1), dtype=np.float64)
         squares = np.stack([np.mean((x - x_mean) ** 2, axis=0) for x in pilot.x])
         x_std = _spread_or_size(np.sqrt(squares.mean(axis=0)), x_mean)
-        g, s = pilot.g.astype(np.float64), pilot.t.astype(np.float64) / simulator.T
+        g, s = pilot.g.astype(np.float64), pilot.t.astype(np.float64) / problem.T
         finite_g = g[np.isfinite(g)]
-        payoff = classify(simulator.g, simulator, pilot, key.numpy_rng())
-        if payoff == "smooth" and simulator.vets and not simulator.payoff_regularity.is_smooth:
-            x = pilot.x[len(pilot.t) // 2 :].reshape(-1, simulator.d)
-            payoff = (
-                "smooth" if simulator.is_smooth("g", x, simulator.payoff_regularity) else "kinked"
-            )
+        payoff = classify(problem.g, sampler.problem, pilot, key.numpy_rng())
+        if payoff == "smooth" and problem.vets and not problem.payoff_regularity.is_smooth:
+            x = pilot.x[len(pilot.t) // 2 :].reshape(-1, problem.d)
+            payoff = "smooth" if problem.is_smooth("g", x, problem.payoff_regularity) else "kinked"
         payoff = payoff if np.isfinite(g).all() else "rough"
-        y_mean, y_scale = float(g[-1].mean()), _solution_scale(simulator, pilot)
-        level, slope, y0_guess = first_guess(simulator, pilot, payoff, y_mean, y_scale)
-        prior_mean, prior_scale, trust_prior = _measure_prior(simulator, pilot, y_scale)
+        y_mean, y_scale = float(g[-1].mean()), _solution_scale(sampler, pilot)
+        level, slope, y0_guess = first_guess(sampler, pilot, payoff, y_mean, y_scale)
+        prior_mean, prior_scale, trust_prior = _measure_prior(sampler, pilot, y_scale)
         return cls(
             x_mean=x_mean,
             x_std=x_std,
@@ -170,19 +173,19 @@ class PilotSummary:
             degenerate=degenerate,
             jitter=jitter,
             envelope=Envelope.around(pilot, x_std),
-            sign=_known_sign(simulator, pilot),
+            sign=_known_sign(sampler, pilot),
         )
 
-    def describes(self, simulator: Simulator, seed: int) -> bool:
+    def describes(self, sampler: Sampler, seed: int) -> bool:
         """Whether the simulator's paths are those that were measured, up to rounding."""
-        other = self.measure(simulator, seed, with_survey=False)[0]
+        other = self.measure(sampler, seed, with_survey=False)[0]
         if other.x_mean.shape != self.x_mean.shape:
             return False
         gaps = np.abs([other.x_mean - self.x_mean, other.x_std - self.x_std])
         return bool(np.all(gaps <= 1e-3 * self.x_std))
 
-    def training_start(self, simulator: Simulator) -> Start:
-        return Box(*map(simulator.tensor, self.jitter)) if self.jitter.size else simulator.start
+    def training_start(self, sampler: Sampler) -> Start:
+        return Box(*map(sampler.problem.tensor, self.jitter)) if self.jitter.size else sampler.start
 
 
 def _spread_or_size(spread: Array, size: Array | float) -> Array:
@@ -192,20 +195,21 @@ def _spread_or_size(spread: Array, size: Array | float) -> Array:
     return np.where(spread > 1e-6 * size, spread, np.where(size > 0, size, 1.0))
 
 
-def _is_degenerate(simulator: Simulator, pilot: PilotPaths) -> bool:
+def _is_degenerate(sampler: Sampler, pilot: PilotPaths) -> bool:
     # Several points, as sigma may vanish at some by chance.
-    x = simulator.tensor(pilot.x[-1, :8])
-    sigma = np.asarray(simulator.sigma(simulator.times(simulator.T / 2, x), x))
-    if not simulator.full:
+    problem = sampler.problem
+    x = problem.tensor(pilot.x[-1, :8])
+    sigma = np.asarray(problem.sigma(problem.times(problem.T / 2, x), x))
+    if not problem.full:
         return bool(np.all(np.broadcast_to(sigma, x.shape) == 0, axis=0).any())
     lengths = np.linalg.norm(sigma, axis=-1, keepdims=True)
     rows = sigma / np.where(lengths > 0, lengths, 1)
     # Rows have unit length, so only a correlation within rounding of 1 lowers the rank.
-    return bool(np.max(np.linalg.matrix_rank(rows, rtol=1e-4)) < simulator.d)
+    return bool(np.max(np.linalg.matrix_rank(rows, rtol=1e-4)) < problem.d)
 
 
 def classify(
-    g: Callable[[Tensor], Tensor], simulator: Simulator, pilot: PilotPaths, rng: np.random.Generator
+    g: Callable[[Tensor], Tensor], problem: Problem, pilot: PilotPaths, rng: np.random.Generator
 ) -> str:
     """Compare small changes of g with its linearisation.
 
@@ -213,9 +217,9 @@ def classify(
     at a kink, and of order one at a jump or a root.
     """
     # Late points, which lie where g is met; 8 MB of them at most.
-    ends = pilot.x[len(pilot.t) // 2 :].reshape(-1, simulator.d)[-2_000_000 // simulator.d :]
+    ends = pilot.x[len(pilot.t) // 2 :].reshape(-1, problem.d)[-2_000_000 // problem.d :]
     # Steps towards other visited points stay inside the domain.
-    x, toward = simulator.tensor(ends), simulator.tensor(rng.permutation(ends))
+    x, toward = problem.tensor(ends), problem.tensor(rng.permutation(ends))
     moved = x + _PROBE_STEP * (toward - x)
     try:
         value, gradient = value_and_gradient(g, x)
@@ -223,7 +227,7 @@ def classify(
         return "rough"
     change = np.asarray(g(moved) - value, np.float64)
     miss = np.abs(change - np.sum(gradient * (moved - x), axis=1))
-    rounding = simulator.rounding * np.abs(value)
+    rounding = problem.rounding * np.abs(value)
     energy, unexplained = np.sum(change**2), np.maximum(miss - rounding, 0) ** 2
     if not unexplained.sum() < _ROUGH_FRACTION * energy:
         return "rough"
@@ -235,58 +239,60 @@ def classify(
     return "kinked" if kinked else "smooth"
 
 
-def _solution_scale(simulator: Simulator, pilot: PilotPaths) -> float:
+def _solution_scale(sampler: Sampler, pilot: PilotPaths) -> float:
     """The spread of g(X_T), widened by the source term so that a constant g has a scale too."""
+    problem = sampler.problem
     # A scale needs one digit, so a few paths do.
     terminal, sources = pilot.g[-1].astype(np.float64), []
     for i, states in enumerate(pilot.x[:, :256]):
-        x = simulator.tensor(states)
-        u = simulator.times(terminal.mean(), x)
-        sources.append(source_over_step(simulator, pilot, i, x, u, tf.zeros_like(x)))
-    integral = simulator.T * np.mean(sources, axis=0, dtype=np.float64)
+        x = problem.tensor(states)
+        u = problem.times(terminal.mean(), x)
+        sources.append(source_over_step(sampler, pilot, i, x, u, tf.zeros_like(x)))
+    integral = problem.T * np.mean(sources, axis=0, dtype=np.float64)
     # The source counts for less, as only the part of it still to come enters u.
     spread = max(terminal.std(), 0.5 * integral.std(), 0.25 * abs(integral.mean()))
-    for paid in _paid_on_stopping(simulator, pilot):
+    for paid in _paid_on_stopping(sampler, pilot):
         spread = max(spread, 0.5 * paid.std(), 0.25 * abs(paid.mean() - terminal.mean()))
     return float(_spread_or_size(np.asarray(spread), terminal.mean()))
 
 
-def _paid_on_stopping(simulator: Simulator, pilot: PilotPaths) -> list[Array]:
+def _paid_on_stopping(sampler: Sampler, pilot: PilotPaths) -> list[Array]:
     """Values of the barrier's rebate and of the obstacle, where there are any."""
-    x = simulator.tensor(pilot.x[1:, :256].reshape(-1, simulator.d))
-    if not simulator.stopping:
+    problem = sampler.problem
+    x = problem.tensor(pilot.x[1:, :256].reshape(-1, problem.d))
+    if not problem.stopping:
         return []
-    values = simulator.stopping.values(simulator.tensor(np.linspace(0, simulator.T, len(x))), x)
+    values = problem.stopping.values(problem.tensor(np.linspace(0, problem.T, len(x))), x)
     paid = [values[name].numpy() for name in ("barrier_value", "obstacle") if name in values]
     # An obstacle far below all else bars exercise, and is never paid.
     lowest = -BARRED * max(np.abs(pilot.g[-1]).max(), *(one.max(initial=0) for one in paid), 1e-3)
     return [kept for one in paid if len(kept := one[one > lowest])]
 
 
-def _known_sign(simulator: Simulator, pilot: PilotPaths) -> int:
+def _known_sign(sampler: Sampler, pilot: PilotPaths) -> int:
     """By comparison with the solution zero, u has the sign that g and f(t, x, 0, 0) share."""
+    problem = sampler.problem
     # Times between the nodes too, since a flow may be paid over a short time only.
-    x = simulator.tensor(pilot.x[:, :256].reshape(-1, simulator.d))
-    t = simulator.tensor(simulator.calendar.time_at(np.linspace(0, 1, len(x))))
+    x = problem.tensor(pilot.x[:, :256].reshape(-1, problem.d))
+    t = problem.tensor(problem.calendar.time_at(np.linspace(0, 1, len(x))))
     rows = gen_batches(len(x), 256)
-    sources = [simulator.f(t[i], x[i], 0 * t[i], 0 * x[i]) for i in rows]
-    values = np.concatenate([pilot.g.ravel(), *sources, *_paid_on_stopping(simulator, pilot)])
+    sources = [problem.f(t[i], x[i], 0 * t[i], 0 * x[i]) for i in rows]
+    values = np.concatenate([pilot.g.ravel(), *sources, *_paid_on_stopping(sampler, pilot)])
     return int(np.all(values >= 0)) - int(np.all(values <= 0))
 
 
 def _measure_prior(
-    simulator: Simulator, pilot: PilotPaths, y_scale: float
+    sampler: Sampler, pilot: PilotPaths, y_scale: float
 ) -> tuple[float, float, bool]:
     """The prior's mean and spread, and whether it predicts g(X_T) well enough to start from."""
-    if not simulator.has_prior:
+    problem = sampler.problem
+    if not problem.has_prior:
         return 0.0, 1.0, False
 
     def along(now: float, x: Tensor) -> Array:
-        return np.asarray(simulator.prior(simulator.times(now, x), x), np.float64)
+        return np.asarray(problem.prior(problem.times(now, x), x), np.float64)
 
-    values = np.stack(
-        [along(t, simulator.tensor(x)) for t, x in zip(pilot.t, pilot.x, strict=True)]
-    )
+    values = np.stack([along(t, problem.tensor(x)) for t, x in zip(pilot.t, pilot.x, strict=True)])
     trusted = np.mean((values - pilot.g[-1]) ** 2) < _TRUSTED_PRIOR_VARIANCES * y_scale**2
     scale = _spread_or_size(values.std(), values.mean())
     return float(values.mean()), float(scale), bool(trusted)

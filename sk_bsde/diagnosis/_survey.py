@@ -9,7 +9,7 @@ from ..approximations._curves import Curves, remaining_variation
 from ..approximations._quadratic import Quadratic
 from ..sampling._importance import ImportanceDrifts
 from ..sampling._region import Point, Start
-from ..sampling._simulator import Simulator
+from ..sampling._sampler import Sampler
 from ..utils._random import Key
 from ..utils._tensors import finite_or_zero, value_and_gradient
 from ..utils._typing import Array
@@ -51,19 +51,20 @@ class Survey:
     layer: float = 1.0
 
     @classmethod
-    def take(cls, simulator: Simulator, pilot: PilotPaths, key: Key) -> Self:
+    def take(cls, sampler: Sampler, pilot: PilotPaths, key: Key) -> Self:
+        problem = sampler.problem
         few = PilotPaths(pilot.t, pilot.x[:, :_MOST_PATHS], pilot.g[:, :_MOST_PATHS])
-        steering = find_steering(simulator, few, key.fold(0))
+        steering = find_steering(sampler, few, key.fold(0))
         if not steering and np.ptp(few.x[0], axis=0).any():
             # u(0, x0) rests on the paths from x0, however wide a region is.
-            start, fractions = Point(simulator.tensor(simulator.x0)), np.zeros(few.g.shape[1])
-            few = Steering(simulator).paths(key.fold(1), start, fractions)[0]
-        discounted, ratios = DiscountedPayoff.along(simulator, few), np.ones(1)
-        importance, blind_spot = np.zeros((0, 1, simulator.m)), ""
+            start, fractions = Point(problem.tensor(problem.x0)), np.zeros(few.g.shape[1])
+            few = Steering(sampler).paths(key.fold(1), start, fractions)[0]
+        discounted, ratios = DiscountedPayoff.along(sampler, few), np.ones(1)
+        importance, blind_spot = np.zeros((0, 1, problem.m)), ""
         if not steering:
-            importance, is_blind, is_scattered = find_rare_paths(simulator, few, discounted)
+            importance, is_blind, is_scattered = find_rare_paths(sampler, few, discounted)
             # A rebate or an obstacle may carry a value that g has no part in.
-            is_blind &= not (simulator.stopping and _pays_on_stopping(simulator, few))
+            is_blind &= not (problem.stopping and _pays_on_stopping(sampler, few))
             blind_spot = "flat" if is_blind else "scattered" if is_scattered else ""
         growth = np.abs(np.log(discounted.discount.mean() + 1e-300))
         spans_decades = bool(len(importance) or (growth > np.log(_DECADES) and not steering))
@@ -72,7 +73,7 @@ class Survey:
             blind_spot,
             is_controlled=steering is not None,
             linear_quadratic=steering.linear_quadratic if steering else None,
-            variation=remaining_variation(simulator.calendar),
+            variation=remaining_variation(problem.calendar),
             tails=long_tails(pilot, spans_decades) * (steering is None),
             spans_decades=spans_decades,
             absolute_payoff=0.0,
@@ -80,19 +81,17 @@ class Survey:
         )
         paths = few
         if survey.leaves_plain_paths:
-            paths, ratios = survey.paths(
-                simulator, key.fold(2), Point(simulator.tensor(simulator.x0))
-            )
-            discounted = DiscountedPayoff.along(simulator, paths)
+            paths, ratios = survey.paths(sampler, key.fold(2), Point(problem.tensor(problem.x0)))
+            discounted = DiscountedPayoff.along(sampler, paths)
         absolute = float(np.mean(ratios * discounted.absolute))
         survey.cancelled = max(absolute - abs(float(np.mean(ratios * discounted.value))), 0.0)
         survey.absolute_payoff = (
-            absolute if survey.spans_decades and is_about_linear(simulator, paths) else 0.0
+            absolute if survey.spans_decades and is_about_linear(sampler, paths) else 0.0
         )
-        if survey.absolute_payoff and simulator.stopping and _pays_on_stopping(simulator, few):
+        if survey.absolute_payoff and problem.stopping and _pays_on_stopping(sampler, few):
             survey.absolute_payoff = np.inf
         if survey.needs_continuation:
-            survey.layer = _terminal_layer(simulator, paths)
+            survey.layer = _terminal_layer(sampler, paths)
         return survey
 
     @property
@@ -106,28 +105,30 @@ class Survey:
     def leaves_plain_paths(self) -> bool:
         return self.is_controlled or len(self.drifts) > 0
 
-    def paths(self, simulator: Simulator, key: Key, start: Start) -> tuple[PilotPaths, Array]:
+    def paths(self, sampler: Sampler, key: Key, start: Start) -> tuple[PilotPaths, Array]:
         """Plain, steered and tilted ones, mixed as in training; and their likelihood ratios."""
-        n = min(n_pilot_paths(simulator), _MOST_PATHS)
+        n = min(n_pilot_paths(sampler), _MOST_PATHS)
         fractions = self.is_controlled * np.clip(3 * key.numpy_rng().uniform(size=n) - 1, 0, 1)
-        return Steering(simulator, self.linear_quadratic).paths(
-            key, start, fractions, ImportanceDrifts(simulator, self.drifts)
+        return Steering(sampler, self.linear_quadratic).paths(
+            key, start, fractions, ImportanceDrifts(sampler.problem, self.drifts)
         )
 
 
-def _pays_on_stopping(simulator: Simulator, pilot: PilotPaths) -> bool:
+def _pays_on_stopping(sampler: Sampler, pilot: PilotPaths) -> bool:
     """Whether on many plain paths a rebate or the obstacle differs from g."""
-    x = simulator.tensor(pilot.x[-1])
-    values = simulator.stopping.values(simulator.times(simulator.T / 2, x), x)
+    problem = sampler.problem
+    x = problem.tensor(pilot.x[-1])
+    values = problem.stopping.values(problem.times(problem.T / 2, x), x)
     paid = [values[name] for name in ("barrier_value", "obstacle") if name in values]
     return any(
         np.mean((value != pilot.g[-1]) & (value != 0)) > 0.1 for value in map(np.array, paid)
     )
 
 
-def _terminal_layer(simulator: Simulator, paths: PilotPaths) -> float:
-    x = simulator.tensor(paths.x[::2, :256].reshape(-1, simulator.d))
-    u, du = map(finite_or_zero, value_and_gradient(simulator.g, x))
-    pace = finite_or_zero(simulator.f(simulator.times(simulator.T, x), x, u, du))
-    fraction = np.mean(np.abs(u)) / (simulator.T * np.mean(np.abs(pace)) + 1e-30)
+def _terminal_layer(sampler: Sampler, paths: PilotPaths) -> float:
+    problem = sampler.problem
+    x = problem.tensor(paths.x[::2, :256].reshape(-1, problem.d))
+    u, du = map(finite_or_zero, value_and_gradient(problem.g, x))
+    pace = finite_or_zero(problem.f(problem.times(problem.T, x), x, u, du))
+    fraction = np.mean(np.abs(u)) / (problem.T * np.mean(np.abs(pace)) + 1e-30)
     return float(np.clip(fraction, _THINNEST_LAYER, 1))

@@ -6,11 +6,11 @@ import numpy as np
 
 from ..diagnosis._pilot import run_pilot
 from ..equations._base import Equation, as_equation, on_points
-from ..sampling._simulator import Simulator
+from ..sampling._sampler import Sampler
 from ..sampling._vetting import warn_of_callbacks
 from ..solution._conventions import latest_conventions
 from ..utils._devices import runs_tensorflow
-from ..utils._random import Stream
+from ..utils._random import Key, Stream
 from ..utils._typing import Array
 from ..utils._validation import check_choice
 
@@ -48,24 +48,24 @@ def check_equation(equation: Equation, dtype: str = "float32") -> None:
     """
     check_choice("dtype", dtype, ["float32", "float64"])
     equation = as_equation(equation)
-    simulator = Simulator(equation, latest_conventions(), dtype)
-    pilot = run_pilot(simulator, simulator.key(0, Stream.PILOT))
-    warn_of_callbacks(simulator)
+    sampler = Sampler.of(equation, latest_conventions(), dtype)
+    pilot = run_pilot(sampler, Key.of(0, Stream.PILOT))
+    warn_of_callbacks(sampler.problem)
     if equation.reference is None:
         return
-    ends = simulator.tensor(pilot.x[-1, :64])
-    inside = _is_free(simulator, np.full(len(ends), simulator.T), ends.numpy(), np.inf)
+    ends = sampler.problem.tensor(pilot.x[-1, :64])
+    inside = _is_free(sampler, np.full(len(ends), sampler.problem.T), ends.numpy(), np.inf)
     if inside.any():
         _check_terminal(equation, ends.numpy()[inside].astype(np.float64), pilot.g[-1, :64][inside])
     nodes = np.resize(np.arange(1, len(pilot.t) - 2), _N_POINTS)
     t = pilot.t[nodes].astype(np.float64)
     x = pilot.x[nodes, np.arange(_N_POINTS)].astype(np.float64)
-    if simulator.stopping:
-        _check_stopping(simulator, t, x)
-        free = _is_free(simulator, t, x, _u(equation, t, x) - _LOOSE_TOLERANCE * pilot.g[-1].std())
+    if sampler.problem.stopping:
+        _check_stopping(sampler, t, x)
+        free = _is_free(sampler, t, x, _u(equation, t, x) - _LOOSE_TOLERANCE * pilot.g[-1].std())
         free &= (
-            np.abs(t[:, None] - simulator.stopping.inner_dates).min(axis=1, initial=np.inf)
-            > _BEND_STEP * simulator.T
+            np.abs(t[:, None] - sampler.problem.stopping.inner_dates).min(axis=1, initial=np.inf)
+            > _BEND_STEP * sampler.problem.T
         )
         t, x = t[free], x[free]
         if not len(t):
@@ -79,20 +79,22 @@ def check_equation(equation: Equation, dtype: str = "float32") -> None:
                 f"reference_gradient is not the gradient of reference: they differ by up to "
                 f"{np.abs(stated - du).max():.3g}. It must be Du, not sigma^T Du."
             )
-    _check_residual(simulator, t, x, du)
+    _check_residual(sampler, t, x, du)
 
 
-def _is_free(simulator: Simulator, t: Array, x: Array, u: Array | float) -> Array:
+def _is_free(sampler: Sampler, t: Array, x: Array, u: Array | float) -> Array:
     """Whether the PDE holds there: inside the walls, and above the obstacle."""
-    points = simulator.tensor(t), simulator.tensor(x)
-    return ~simulator.stopping.is_out(*points).numpy() & (
-        simulator.stopping.exercise_value(*points).numpy() < u
+    problem = sampler.problem
+    points = problem.tensor(t), problem.tensor(x)
+    return ~problem.stopping.is_out(*points).numpy() & (
+        problem.stopping.exercise_value(*points).numpy() < u
     )
 
 
-def _check_stopping(simulator: Simulator, t: Array, x: Array) -> None:
-    stopping, points = simulator.stopping, (simulator.tensor(t), simulator.tensor(x))
-    u = _u(simulator.equation, t, x)
+def _check_stopping(sampler: Sampler, t: Array, x: Array) -> None:
+    problem = sampler.problem
+    stopping, points = problem.stopping, (problem.tensor(t), problem.tensor(x))
+    u = _u(problem.equation, t, x)
     allowed = _LOOSE_TOLERANCE * np.abs(u).max()
     shortfall = np.where(stopping.is_out(*points), 0, stopping.exercise_value(*points) - u).max()
     if shortfall > allowed:
@@ -101,7 +103,7 @@ def _check_stopping(simulator: Simulator, t: Array, x: Array) -> None:
         nearest = np.argmin(np.abs(stopping.heights(*points)), axis=1)
         hit = stopping.onto_wall(*points, nearest, x.std(axis=0))
         gap = np.median(
-            np.abs(_u(simulator.equation, t, hit.numpy()) - stopping.rebate(points[0], hit).numpy())
+            np.abs(_u(problem.equation, t, hit.numpy()) - stopping.rebate(points[0], hit).numpy())
         )
         if gap > allowed:
             raise ValueError(
@@ -137,17 +139,15 @@ def _check_terminal(equation: Equation, x: Array, g: Array) -> None:
         )
 
 
-def _check_residual(simulator: Simulator, t: Array, x: Array, du: Array) -> None:
-    equation, maturity = simulator.equation, simulator.T
-    u, tensors = _u(equation, t, x), (simulator.tensor(t), simulator.tensor(x))
-    drift = np.sum(np.asarray(simulator.mu(*tensors)) * du, axis=1)
-    driver = np.asarray(simulator.f(*tensors, simulator.tensor(u), simulator.tensor(du)))
-    sigma = simulator.sigma(*tensors)
+def _check_residual(sampler: Sampler, t: Array, x: Array, du: Array) -> None:
+    problem = sampler.problem
+    equation, maturity = problem.equation, problem.T
+    u, tensors = _u(equation, t, x), (problem.tensor(t), problem.tensor(x))
+    drift = np.sum(np.asarray(problem.mu(*tensors)) * du, axis=1)
+    driver = np.asarray(problem.f(*tensors, problem.tensor(u), problem.tensor(du)))
+    sigma = problem.sigma(*tensors)
     columns = np.stack(
-        [
-            simulator.diffuse(sigma, simulator.tensor(np.tile(e, (len(t), 1))))
-            for e in np.eye(simulator.m)
-        ]
+        [problem.diffuse(sigma, problem.tensor(np.tile(e, (len(t), 1)))) for e in np.eye(problem.m)]
     ).astype(np.float64)
 
     def terms(step: float) -> Array:

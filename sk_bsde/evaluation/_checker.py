@@ -3,6 +3,7 @@
 import functools
 import math
 
+from ..sampling._sampler import Sampler
 from ..solution._fitted import Network
 from ..solution._residual_network import ResidualNetwork
 from ..tracing._program import Regularity
@@ -31,15 +32,18 @@ _SHARP = 5e-5
 class Checker:
     """The residual where the fitted u allows it; stepping Y elsewhere, and as a second opinion."""
 
-    def __init__(self, network: Network, field: Field, with_residual: bool) -> None:
-        self.simulator, self.summary, self._network = network.simulator, network.summary, network
-        self.newton = NewtonEstimator(self.simulator, self.summary, field, with_residual)
-        self._residual = ResidualEstimator(network, field) if with_residual else None
-        self._linear = LinearCheck(self.simulator) if with_residual else None
+    def __init__(
+        self, sampler: Sampler, network: Network, field: Field, with_residual: bool
+    ) -> None:
+        self.sampler, self.problem = sampler, sampler.problem
+        self.summary, self._network = network.summary, network
+        self.newton = NewtonEstimator(self.sampler, self.summary, field, with_residual)
+        self._residual = ResidualEstimator(sampler, network, field) if with_residual else None
+        self._linear = LinearCheck(self.sampler) if with_residual else None
         # The only one that is right, where there is one.
         self._stopping = None
-        if isinstance(network, ResidualNetwork) and (self.simulator.stopping or network.seams.size):
-            self._stopping = StoppingEstimator(network, field)
+        if isinstance(network, ResidualNetwork) and (self.problem.stopping or network.seams.size):
+            self._stopping = StoppingEstimator(sampler, network, field)
 
     @functools.cached_property
     def residual(self) -> ResidualEstimator | None:
@@ -63,7 +67,7 @@ class Checker:
 
     def follows_calendar(self, check: PointEstimate) -> bool:
         """The residual is taken at random times, and so follows any; stepping has a grid."""
-        return self.simulator.calendar.suits_grids or check.source is not self.newton
+        return self.problem.calendar.suits_grids or check.source is not self.newton
 
     def prepare(self) -> None:
         """The estimators that a check is sure to use."""
@@ -80,15 +84,15 @@ class Checker:
         """The one to take for many points at once."""
         if self._stopping or self._residual is None:
             return self._stopping or self.newton
-        key = self.simulator.key(0, Stream.SCORE).fold(3)
-        return self.estimate(0.0, self.simulator.x0, key, effort=_CHOOSING_EFFORT).source
+        key = Key.of(0, Stream.SCORE).fold(3)
+        return self.estimate(0.0, self.problem.x0, key, effort=_CHOOSING_EFFORT).source
 
     def sharpen(
         self, check: PointEstimate, key: Key, effort: float, deadline: float
     ) -> PointEstimate:
         """An estimate at (0, x0), by Sobol paths if they serve."""
-        is_plain = not (self._stopping or self.summary.importance(self.simulator))
-        is_plain &= self.simulator.calendar.suits_grids
+        is_plain = not (self._stopping or self.summary.importance(self.sampler))
+        is_plain &= self.problem.calendar.suits_grids
         is_wide = _SHARP * self.summary.size_of(check.value) < check.error
         if is_plain and is_wide and self._linear and self._linear.applies:
             return self._linear.sharpen(check, key.fold(-3), effort, deadline)
@@ -119,7 +123,7 @@ class Checker:
 
         if self._stopping:
             return run(self._stopping)
-        if not self.simulator.calendar.suits_grids and self.residual:
+        if not self.problem.calendar.suits_grids and self.residual:
             return run(self.residual)
         if not self._residual_leads:
             stepped = run(self.newton)

@@ -12,7 +12,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import stats
 
-from ..sampling._simulator import Simulator
+from ..sampling._sampler import Sampler
 from ..utils._random import Key
 from ..utils._tensors import dot, loop
 from ..utils._typing import Field, Tensor
@@ -47,15 +47,15 @@ def _even_and_odd(values: Tensor) -> tuple[Tensor, Tensor]:
     return 0.5 * (plus + minus), 0.5 * (plus - minus)
 
 
-def _first_step(simulator: Simulator, t: Tensor, x: Tensor, dt: Tensor, xi: Tensor) -> Pair:
-    dt, step = dt[:, None], simulator.process.step
+def _first_step(sampler: Sampler, t: Tensor, x: Tensor, dt: Tensor, xi: Tensor) -> Pair:
+    dt, step = dt[:, None], sampler.process.step
     dw = tf.sqrt(dt) * xi
     ends = tf.concat([step(t, x, dt, dw), step(t, x, dt, -dw)], axis=0)
-    return Pair(ends, simulator.process.malliavin_weight(t, dt), tf.zeros_like(xi))
+    return Pair(ends, sampler.process.malliavin_weight(t, dt), tf.zeros_like(xi))
 
 
 def _go_on(
-    simulator: Simulator, pair: Pair, t: Tensor, span: Tensor, dt: Tensor, n: int, normals: Normals
+    sampler: Sampler, pair: Pair, t: Tensor, span: Tensor, dt: Tensor, n: int, normals: Normals
 ) -> Pair:
     """Up to n steps of size `dt` over `span`, on the same noise for both paths."""
 
@@ -63,49 +63,50 @@ def _go_on(
         done = tf.minimum(tf.cast(i, dt.dtype) * dt, span)
         size = tf.minimum(span - done, dt)[:, None]
         dw = tf.sqrt(size) * normals(i)
-        moved = simulator.process.step(_twice(t + done), state[0], _twice(size), _twice(dw))
+        moved = sampler.process.step(_twice(t + done), state[0], _twice(size), _twice(dw))
         return moved, state[1] + dw
 
     x, shared_noise = loop(n, step, (pair.x, pair.shared_noise))
     return Pair(x, pair.weight, shared_noise)
 
 
-def _time_left(simulator: Simulator, t: Tensor) -> Tensor:
-    return tf.maximum(simulator.T - t, _LEAST_TIME * simulator.T)
+def _time_left(sampler: Sampler, t: Tensor) -> Tensor:
+    return tf.maximum(sampler.problem.T - t, _LEAST_TIME * sampler.problem.T)
 
 
-def _lattice(simulator: Simulator, key: Key, n: Tensor, size: int) -> list[Tensor]:
+def _lattice(sampler: Sampler, key: Key, n: Tensor, size: int) -> list[Tensor]:
     """n randomly shifted, folded lattices of `size` points in the unit cube, as three columns.
 
     Each point is uniform, while the mean over a lattice is nearly exact for a smooth function.
     """
     step = 2 * round((_GOLDEN * size - 1) / 2) + 1
-    nodes = simulator.tensor(np.arange(size)[:, None] * [1, step, step] / size)
-    shifted = (nodes + simulator.uniform(key, n, 1, 3)) % 1
+    nodes = sampler.problem.tensor(np.arange(size)[:, None] * [1, step, step] / size)
+    shifted = (nodes + sampler.uniform(key, n, 1, 3)) % 1
     return tf.unstack(tf.reshape(tf.abs(2 * shifted - 1), [-1, 3]), axis=1)
 
 
 def _stratify(
-    simulator: Simulator, xi: Tensor, direction: Tensor, along: Tensor, across: Tensor
+    sampler: Sampler, xi: Tensor, direction: Tensor, along: Tensor, across: Tensor
 ) -> Tensor:
     """Set the size of the normals along a unit vector and across it from two uniform levels.
 
     Most of the noise comes from these two sizes. The first sign is left to the antithetic path.
     """
+    problem = sampler.problem
     # Levels stop just short of 1, whose quantile is infinite or past the table.
     size = tf.math.ndtri(0.5 + 0.4999999 * along)[:, None]
-    if simulator.m == 1:
+    if problem.m == 1:
         return size
     rest = xi - dot(direction, xi)[:, None] * direction
-    radii = stats.chi.ppf((np.arange(_N_RADII) + 0.5) / _N_RADII, simulator.m - 1)
-    radius = tf.gather(simulator.tensor(radii), tf.cast(across * (_N_RADII - 0.01), tf.int32))
+    radii = stats.chi.ppf((np.arange(_N_RADII) + 0.5) / _N_RADII, problem.m - 1)
+    radius = tf.gather(problem.tensor(radii), tf.cast(across * (_N_RADII - 0.01), tf.int32))
     return size * direction + tf.math.divide_no_nan(radius, tf.norm(rest, axis=1))[:, None] * rest
 
 
 class GammaOperator(NamedTuple):
     """The paper's: one Gamma time for each sample; f if it falls before T, and g otherwise."""
 
-    simulator: Simulator
+    sampler: Sampler
     # The paper's values.
     rate: float = 0.5
     shape: float = 1.0
@@ -115,35 +116,37 @@ class GammaOperator(NamedTuple):
         self, field: Field, t: Tensor, x: Tensor, n_inner: int, key: Key, shared: bool = False
     ) -> tuple[Tensor, Tensor]:
         """Samples (n, n_inner) and (n, n_inner, m); `shared` uses the same for all points."""
-        simulator, n = self.simulator, tf.shape(x)[0]
+        problem, n = self.sampler.problem, tf.shape(x)[0]
         drawn, copies = (n_inner, n) if shared else (n * n_inner, 1)
 
         def normals(i: Tensor) -> Tensor:
-            return tf.tile(simulator.normal(key.fold(i + 1), drawn), [copies, 1])
+            return tf.tile(self.sampler.normal(key.fold(i + 1), drawn), [copies, 1])
 
-        tau = key.fold(0).gamma(drawn, self.shape, simulator.dtype)
+        tau = key.fold(0).gamma(drawn, self.shape, problem.dtype)
         # A Gamma time of low shape can round to zero.
-        tau = tf.tile(tf.maximum(tau / self.rate, 1e-9 * simulator.T), [copies])
+        tau = tf.tile(tf.maximum(tau / self.rate, 1e-9 * problem.T), [copies])
         t, x = tf.repeat(t, n_inner), tf.repeat(x, n_inner, axis=0)
-        left, xi = _time_left(simulator, t), normals(0)
+        left, xi = _time_left(self.sampler, t), normals(0)
         span = tf.minimum(tau, left)
-        if simulator.process.exact:
-            pair = _first_step(simulator, t, x, span, xi)
+        if self.sampler.process.exact:
+            pair = _first_step(self.sampler, t, x, span, xi)
         else:
-            dt = tf.minimum(span, simulator.T / self.n_steps)
-            pair = _first_step(simulator, t, x, dt, xi)
+            dt = tf.minimum(span, problem.T / self.n_steps)
+            pair = _first_step(self.sampler, t, x, dt, xi)
             later = self.n_steps - 1
-            pair = _go_on(simulator, pair, t + dt, span - dt, dt, later, lambda i: normals(i + 1))
+            pair = _go_on(
+                self.sampler, pair, t + dt, span - dt, dt, later, lambda i: normals(i + 1)
+            )
 
-        survival = tf.math.igammac(simulator.tensor(self.shape), self.rate * left)
-        phi = simulator.g(pair.x) / _twice(survival)
+        survival = tf.math.igammac(problem.tensor(self.shape), self.rate * left)
+        phi = problem.g(pair.x) / _twice(survival)
         # Only the samples that stop before T need the network.
         early = tf.where(_twice(tau < left))
         s, y, stop = (tf.gather_nd(v, early) for v in (_twice(t + tau), pair.x, _twice(tau)))
-        driver = simulator.f(s, y, *field(s, y)) / self._density(stop)
+        driver = problem.f(s, y, *field(s, y)) / self._density(stop)
         even, odd = _even_and_odd(tf.tensor_scatter_nd_update(phi, early, driver))
         z = odd[:, None] * pair.weight * xi
-        return tf.reshape(even, [n, n_inner]), tf.reshape(z, [n, n_inner, simulator.m])
+        return tf.reshape(even, [n, n_inner]), tf.reshape(z, [n, n_inner, problem.m])
 
     def _density(self, tau: Tensor) -> Tensor:
         constant = self.shape * np.log(self.rate) - math.lgamma(self.shape)
@@ -157,15 +160,15 @@ class StratifiedOperator(NamedTuple):
     linear term is subtracted, and its known mean added back.
     """
 
-    simulator: Simulator
+    sampler: Sampler
     n_steps: int = 4
 
     def __call__(
         self, field: Field, t: Tensor, x: Tensor, n_inner: int, key: Key, z: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Samples (n, n_inner) and (n, n_inner, m); `z` (n, m) is any guess of sigma^T Du."""
-        simulator, n = self.simulator, tf.shape(x)[0]
-        q, *levels = _lattice(simulator, key.fold(0), n, n_inner)
+        problem, n = self.sampler.problem, tf.shape(x)[0]
+        q, *levels = _lattice(self.sampler, key.fold(0), n, n_inner)
         q = tf.maximum(q, math.sqrt(_LEAST_TIME))
         z = tf.stop_gradient(z)
         # Where z vanishes any direction serves.
@@ -174,26 +177,26 @@ class StratifiedOperator(NamedTuple):
         t, x, z, direction = (tf.repeat(v, n_inner, axis=0) for v in (t, x, z, direction))
 
         def normals(i: Tensor) -> Tensor:
-            return simulator.normal(key.fold(i + 1), n * n_inner)
+            return self.sampler.normal(key.fold(i + 1), n * n_inner)
 
-        xi = _stratify(simulator, normals(0), direction, *levels)
-        left = _time_left(simulator, t)
+        xi = _stratify(self.sampler, normals(0), direction, *levels)
+        left = _time_left(self.sampler, t)
         span = left * q**2
-        if simulator.process.exact:
-            middle, end = (_first_step(simulator, t, x, dt, xi) for dt in (span, left))
+        if self.sampler.process.exact:
+            middle, end = (_first_step(self.sampler, t, x, dt, xi) for dt in (span, left))
         else:
             middle, end = self._euler_legs(t, x, span, left, xi, normals)
 
         s = _twice(t + span)
-        f_even, f_odd = _even_and_odd(simulator.f(s, middle.x, *field(s, middle.x)))
-        g_even, g_odd = _even_and_odd(simulator.g(end.x))
+        f_even, f_odd = _even_and_odd(problem.f(s, middle.x, *field(s, middle.x)))
+        g_even, g_odd = _even_and_odd(problem.g(end.x))
         duration = 2 * q * left
         u = g_even + duration * f_even
-        if not simulator.process.exact:
+        if not self.sampler.process.exact:
             u -= dot(z, end.shared_noise)
         slope = g_odd[:, None] * end.weight + (duration * f_odd)[:, None] * middle.weight
         z += (slope - dot(z, xi)[:, None]) * xi
-        return tf.reshape(u, [n, n_inner]), tf.reshape(z, [n, n_inner, simulator.m])
+        return tf.reshape(u, [n, n_inner]), tf.reshape(z, [n, n_inner, problem.m])
 
     def _euler_legs(
         self, t: Tensor, x: Tensor, span: Tensor, left: Tensor, xi: Tensor, normals: Normals
@@ -202,19 +205,19 @@ class StratifiedOperator(NamedTuple):
 
         The weight ignores how the first step depends on x, so that step is kept short.
         """
-        simulator, first = (
-            self.simulator,
+        sampler, first = (
+            self.sampler,
             tf.minimum(span, _FIRST_STEP_FRACTION * left / self.n_steps),
         )
         # The time of f falls, on average, a third of the way to T.
         n_early = max(1, self.n_steps // 3)
         n_late = max(1, self.n_steps - n_early)
-        pair, early, late = _first_step(simulator, t, x, first, xi), span - first, left - span
+        pair, early, late = _first_step(sampler, t, x, first, xi), span - first, left - span
         middle = _go_on(
-            simulator, pair, t + first, early, early / n_early, n_early, lambda i: normals(1 + i)
+            sampler, pair, t + first, early, early / n_early, n_early, lambda i: normals(1 + i)
         )
         return middle, _go_on(
-            simulator,
+            sampler,
             middle,
             t + span,
             late,

@@ -26,15 +26,15 @@ class PostProcessing:
     def _chunk_sums(self, t: Tensor, x: Tensor, n: Tensor, key: Key) -> tuple[Tensor, ...]:
         """The fitted (u, z), and sums and sums of squares of the samples' offsets from it."""
         u, du = self.field(t, x)
-        fitted = tf.concat([u[:, None], self.operator.simulator.project(t, x, du)], axis=1)
+        fitted = tf.concat([u[:, None], self.operator.sampler.problem.project(t, x, du)], axis=1)
         u_bar, z_bar = self.operator(self.field, t, x, n, key)
         offsets = tf.cast(tf.concat([u_bar[0, :, None], z_bar[0]], axis=1) - fitted, tf.float64)
         return u[0], du[0], tf.reduce_sum(offsets, 0), tf.reduce_sum(tf.square(offsets), 0)
 
     def estimate(self, t: float, x: Array, key: Key, n_paths: int) -> Estimate:
-        simulator, chunk = self.operator.simulator, _CHUNK_FACTOR * self.newton.chunk
-        point = simulator.tensor([t]), simulator.tensor(x[None])
-        totals = np.zeros((2, 1 + simulator.m))
+        sampler, chunk = self.operator.sampler, _CHUNK_FACTOR * self.newton.chunk
+        point = sampler.problem.tensor([t]), sampler.problem.tensor(x[None])
+        totals = np.zeros((2, 1 + sampler.problem.m))
         for done in range(0, n_paths, chunk):
             n = tf.constant(min(chunk, n_paths - done))
             u, du, *sums = self._sums(*point, n, key.fold(0).fold(done))
@@ -42,7 +42,7 @@ class PostProcessing:
         mean, square = totals / n_paths
         noise = np.sqrt(np.maximum(square - mean**2, 0) / (n_paths - 1))
         value = float(u) + mean[0]
-        correction, du_noise = from_z(simulator, t, x, mean[1:], noise[1:])
+        correction, du_noise = from_z(sampler, t, x, mean[1:], noise[1:])
         # This estimate is first order in the network's error, which only a sharper one reveals.
         n_checks = int(np.clip(n_paths, *_CROSS_CHECK_PATHS))
         check = self.newton.estimate(t, x, key.fold(1), n_paths=n_checks)

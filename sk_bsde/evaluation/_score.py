@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ..equations._base import Equation, on_points
-from ..sampling._simulator import Simulator
+from ..sampling._sampler import Sampler
 from ..sampling._time_grid import uniform_grid
-from ..utils._random import Stream
+from ..utils._random import Key, Stream
 from ..utils._typing import Array
 from .bounds._monte_carlo import MonteCarlo
 
@@ -27,42 +27,45 @@ _ERROR_SAMPLES = ((4000, 4), (400, 48), (160, 512))
 _MOST_ERROR_EFFORT = 5_000_000
 
 
-def fresh_paths(simulator: Simulator, n: int, n_steps: int) -> Array:
+def fresh_paths(sampler: Sampler, n: int, n_steps: int) -> Array:
     """Paths of shape (n_steps + 1, n, d) that no solver trains on, the same for all solvers.
 
     One that meets a wall stays where it last was inside.
     """
-    grid = uniform_grid(simulator, n_steps)
-    x = simulator.paths(simulator.key(0, Stream.SCORE), n, grid)[0].numpy()
+    problem = sampler.problem
+    grid = uniform_grid(sampler.problem, n_steps)
+    x = sampler.paths(Key.of(0, Stream.SCORE), n, grid)[0].numpy()
     is_out = np.zeros(n, bool)
-    for i in range(1, n_steps + 1) if simulator.stopping.watch.always else ():
-        now = simulator.tensor(x[i])
-        is_out |= simulator.stopping.is_out(simulator.times(grid.nodes[i], now), now).numpy()
+    for i in range(1, n_steps + 1) if problem.stopping.watch.always else ():
+        now = problem.tensor(x[i])
+        is_out |= problem.stopping.is_out(problem.times(grid.nodes[i], now), now).numpy()
         x[i, is_out] = x[i - 1, is_out]
     return x
 
 
-def _fresh_points(simulator: Simulator, n: int) -> tuple[Array, Array]:
+def _fresh_points(sampler: Sampler, n: int) -> tuple[Array, Array]:
     """One node of each of n paths."""
-    x = fresh_paths(simulator, n, _N_NODES)
+    x = fresh_paths(sampler, n, _N_NODES)
     nodes = np.arange(n) % _N_NODES
-    return nodes * simulator.T / _N_NODES, x[nodes, np.arange(n)].astype(np.float64)
+    return nodes * sampler.problem.T / _N_NODES, x[nodes, np.arange(n)].astype(np.float64)
 
 
 def score(
     predict: Callable[[Array, Array], Array],
     equation: Equation,
-    simulator: Simulator,
+    sampler: Sampler,
     estimator: Callable[[], MonteCarlo],
 ) -> float:
     """Minus the error against the equation's reference, or else against Monte Carlo."""
     if equation.reference is not None:
-        per_node = int(np.clip(_REFERENCE_NUMBERS // simulator.d, *_REFERENCE_POINTS_PER_NODE))
-        t, x = _fresh_points(simulator, _N_NODES * per_node)
+        per_node = int(
+            np.clip(_REFERENCE_NUMBERS // sampler.problem.d, *_REFERENCE_POINTS_PER_NODE)
+        )
+        t, x = _fresh_points(sampler, _N_NODES * per_node)
         truth, noise = on_points(equation, equation.reference, t, x), 0.0
     else:
-        t, x = _fresh_points(simulator, _N_NODES * _POINTS_PER_NODE)
-        key = simulator.key(0, Stream.SCORE).fold(2)
+        t, x = _fresh_points(sampler, _N_NODES * _POINTS_PER_NODE)
+        key = Key.of(0, Stream.SCORE).fold(2)
         truth, _, errors = estimator().estimate_roughly(t, x, _PATHS_PER_POINT, key)
         noise = float(np.mean(errors**2))
     with np.errstate(all="ignore"):
@@ -74,15 +77,15 @@ def score(
 @np.errstate(all="ignore")
 def solution_error(predict: Callable[[Array, Array], Array], estimator: MonteCarlo) -> float:
     """The same error against Monte Carlo, with as many paths as it takes to stand out."""
-    simulator, relative = estimator.simulator, math.inf
-    key = simulator.key(0, Stream.SCORE).fold(4)
+    sampler, relative = estimator.sampler, math.inf
+    key = Key.of(0, Stream.SCORE).fold(4)
     for row, (n_points, n_paths) in enumerate(_ERROR_SAMPLES):
         affordable = int(_MOST_ERROR_EFFORT / (n_paths * estimator.rough_path_cost))
         if not row:
             n_points = min(n_points, max(affordable // 2, n_points // 8))
         elif n_points > affordable:
             break
-        t, x = _fresh_points(simulator, n_points)
+        t, x = _fresh_points(sampler, n_points)
         truth, _, errors = estimator.estimate_roughly(t, x, n_paths, key.fold(row))
         squares = (predict(t, x) - truth) ** 2 - errors**2
         noise = squares.std() / math.sqrt(n_points)

@@ -82,9 +82,9 @@ def check_fit(
 
     A larger check, within `most_effort`, follows if that spares a round of training.
     """
-    simulator, summary, (y0, z0) = checker.simulator, checker.summary, claim
-    key, start = simulator.key(seed, Stream.CHECK), (0.0, simulator.x0)
-    effort_at_x0 = effort / 2 if simulator.has_region else effort
+    sampler, summary, (y0, z0) = checker.sampler, checker.summary, claim
+    key, start = Key.of(seed, Stream.CHECK), (0.0, sampler.problem.x0)
+    effort_at_x0 = effort / 2 if sampler.problem.has_region else effort
     check = checker.estimate(*start, key, effort=effort_at_x0, deadline=deadline)
     if not (math.isfinite(check.error) and math.isfinite(y0)):
         return Verdict(y0, z0, math.inf, "its Monte Carlo check met non-finite values", math.inf)
@@ -113,7 +113,7 @@ def check_fit(
         check, shortfall = checker.sharpen(check, key, effort_at_x0, deadline), verdict.shortfall
         verdict = _judge(check, claim, summary, refine, tol, repeats)
         verdict.shortfall = max(shortfall, verdict.shortfall)
-    if simulator.has_region:
+    if sampler.problem.has_region:
         miss, typical = _region_miss(check.source, key.fold(1), effort / 2)
         allowed = tol * max(typical, summary.y_scale)
         verdict.shortfall = max(verdict.shortfall, _REGION_AIM * miss / allowed)
@@ -185,7 +185,7 @@ def _judge(
 
 def _region_miss(estimator: MonteCarlo, key: Key, effort: float) -> tuple[float, float]:
     """Root mean squares, over starts drawn from the region, of the network's error and of u."""
-    x = estimator.simulator.start.draw(key.fold(0), _REGION_POINTS).numpy()
+    x = estimator.sampler.start.draw(key.fold(0), _REGION_POINTS).numpy()
     n_paths = max(_FEWEST_REGION_PATHS, int(effort / (_REGION_POINTS * estimator.rough_path_cost)))
     values, fitted, noise = estimator.estimate_roughly(np.zeros(len(x)), x, n_paths, key.fold(1))
     miss = np.sqrt(np.maximum(np.mean((values - fitted) ** 2 - 2 * noise**2), 0))

@@ -100,25 +100,25 @@ class _Attempt:
         version = earlier.version if earlier else latest_version()
         without_guesses = earlier.without_guesses if earlier else without_guesses
         conventions = conventions_of(version, without_guesses)
-        simulator = settings.make_simulator(self.equation, seed, conventions)
-        if simulator.stopping and not settings.handles_stopping:
-            feature = "an obstacle" if simulator.stopping.exercise else "a barrier"
+        sampler = settings.make_sampler(self.equation, seed, conventions)
+        if sampler.problem.stopping and not settings.handles_stopping:
+            feature = "an obstacle" if sampler.problem.stopping.exercise else "a barrier"
             raise ValueError(
                 f"{self.solver_name} cannot solve an equation with {feature}. Use solve(), "
                 "DeepGalerkinSolver or DeepBackwardSolver."
             )
-        require_time(settings.max_time, simulator)
-        warn_of_callbacks(simulator)
+        require_time(settings.max_time, sampler.problem)
+        warn_of_callbacks(sampler.problem)
 
-        with within_memory(settings, self.defaults, simulator):
+        with within_memory(settings, self.defaults, sampler.problem):
             if earlier:
-                check_continuation(earlier, self.params, simulator)
+                check_continuation(earlier, self.params, sampler)
                 fingerprint, summary = earlier.fingerprint, earlier.summary
             else:
-                summary, pilot = PilotSummary.measure(simulator, seed)
-                fingerprint = Fingerprint.take(simulator, pilot, summary.y_scale)
+                summary, pilot = PilotSummary.measure(sampler, seed)
+                fingerprint = Fingerprint.take(sampler.problem, pilot, summary.y_scale)
                 del pilot
-            graphs = FitGraphs(settings, simulator, summary, seed, conventions)
+            graphs = FitGraphs(settings, sampler, summary, seed, conventions)
             start = functools.partial(
                 FitState,
                 version,
@@ -134,9 +134,11 @@ class _Attempt:
             ).run()
         checked, solution = state.result, graphs.solution
         assert checked is not None
-        result, audit, objection = review(checked, solution, settings.tol, seed, self.deadline)
+        result, audit, objection = review(
+            sampler, checked, solution, settings.tol, seed, self.deadline
+        )
         watch.charge("audit")
-        own = explain(verdict, settings, simulator, summary, checked.polished)
+        own = explain(verdict, settings, sampler, summary, checked.polished)
         failure = f"{objection} Besides, {own}" if objection and own else objection or own
         parts = verdict.parts
         if result.y0_error > checked.y0_error:

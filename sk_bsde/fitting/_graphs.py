@@ -15,11 +15,11 @@ from ..evaluation._results import Estimate, Paths
 from ..evaluation._score import solution_error
 from ..evaluation.bounds._quiet_directions import with_quiet_directions
 from ..persistence._state import FitState
-from ..sampling._simulator import Simulator
+from ..sampling._sampler import Sampler
 from ..solution._conventions import Conventions
 from ..solution._fitted import FittedSolution
 from ..solution._stopped import StoppedSolution
-from ..utils._random import Stream
+from ..utils._random import Key, Stream
 from ..utils._tensors import Graph, finite_or_zero, value_and_gradient
 from ..utils._typing import Array
 from ..utils._validation import Points
@@ -43,19 +43,21 @@ class FitGraphs:
     def __init__(
         self,
         settings: Settings,
-        simulator: Simulator,
+        sampler: Sampler,
         summary: PilotSummary,
         seed: int,
         conventions: Conventions,
     ) -> None:
-        self.settings, self.simulator = settings, simulator
-        self.loss = loss = settings.make_loss(simulator, summary, seed, conventions)
+        self.settings, self.sampler, self.problem = settings, sampler, sampler.problem
+        self.loss = loss = settings.make_loss(sampler, summary, seed, conventions)
         self._conventions = conventions
         make_solution = FittedSolution if settings.is_the_papers else conventions.make_solution
-        self.solution = (StoppedSolution if simulator.stopping else make_solution)(loss.network)
+        self.solution = (StoppedSolution if sampler.problem.stopping else make_solution)(
+            loss.network
+        )
         with_residual = conventions.residual_network is not None
-        self.checker = Checker(loss.network, self.solution.field, with_residual)
-        chunk = _PATH_CHUNK_NUMBERS // (loss.grid.n_steps * simulator.d)
+        self.checker = Checker(sampler, loss.network, self.solution.field, with_residual)
+        chunk = _PATH_CHUNK_NUMBERS // (loss.grid.n_steps * sampler.problem.d)
         self._path_chunk = int(np.clip(chunk, 1, _LARGEST_PATH_CHUNK))
         self._trajectories = Graph(lambda key: loss.trajectories(key, self._path_chunk))
 
@@ -65,12 +67,12 @@ class FitGraphs:
 
     @functools.cached_property
     def _postprocessing(self) -> PostProcessing:
-        operator = self.settings.make_operator(self.simulator)
+        operator = self.settings.make_operator(self.sampler)
         return PostProcessing(operator, self.solution.field, self.checker.newton)
 
     def for_polish(self) -> "FitGraphs":
         settings, loss = ResidualSettings.polishing(self.settings), self.loss
-        return FitGraphs(settings, self.simulator, loss.summary, loss.seed, self._conventions)
+        return FitGraphs(settings, self.sampler, loss.summary, loss.seed, self._conventions)
 
     def restore(self, state: FitState) -> None:
         assert state.result is not None
@@ -85,7 +87,7 @@ class FitGraphs:
         self, points: Points, n_eval: int | None, method: str, seed: int, y0_error: float
     ) -> Estimate:
         # One key for all points, so that a point's estimate does not depend on the others.
-        key = self.simulator.key(seed, Stream.CHECK).fold(2)
+        key = Key.of(seed, Stream.CHECK).fold(2)
         n_paths, effort = n_eval or DEFAULT_N_EVAL[method], 0.0 if n_eval else _DEFAULT_EFFORT
         has_aim = self._conventions.residual_network and not n_eval and len(points.t) > _FEW_POINTS
         aim = y0_error if has_aim and math.isfinite(y0_error) else 0.0
@@ -93,11 +95,11 @@ class FitGraphs:
         def at(t: float, x: Array) -> Estimate:
             if isinstance(self.solution, StoppedSolution):
                 point = np.array([t]), x[None]
-                if t >= self.simulator.T * (1 - _AT_MATURITY) or self.solution.is_out(*point)[0]:
+                if t >= self.problem.T * (1 - _AT_MATURITY) or self.solution.is_out(*point)[0]:
                     return self._exact(
                         *(self.solution.evaluate(*point, order)[0] for order in (0, 1))
                     )
-            if t >= self.simulator.T * (1 - _AT_MATURITY):
+            if t >= self.problem.T * (1 - _AT_MATURITY):
                 return self._estimate_at_maturity(x)
             if method == "fixed_point":
                 return self._postprocessing.estimate(t, x, key, n_paths=n_paths)
@@ -118,16 +120,16 @@ class FitGraphs:
         return solution_error(self.solution.value, self.checker.sharper)
 
     def _estimate_at_maturity(self, x: Array) -> Estimate:
-        u, du = value_and_gradient(self.simulator.g, self.simulator.tensor(x[None]))
+        u, du = value_and_gradient(self.problem.g, self.problem.tensor(x[None]))
         return self._exact(float(u[0]), finite_or_zero(du[0]).numpy())
 
     def _exact(self, value: float, gradient: Array) -> Estimate:
-        errors = (self.simulator.rounding * np.abs(part) for part in (value, gradient))
+        errors = (self.problem.rounding * np.abs(part) for part in (value, gradient))
         return Estimate(value, gradient, 0.0, next(errors), np.zeros(len(gradient)), next(errors))
 
     def sample_paths(self, n_paths: int, seed: int) -> Paths:
-        key, n_nodes = self.simulator.key(seed, Stream.PATHS), self.loss.grid.n_steps + 1
-        x, z = (np.empty((n_paths, n_nodes, self.simulator.d)) for _ in range(2))
+        key, n_nodes = Key.of(seed, Stream.PATHS), self.loss.grid.n_steps + 1
+        x, z = (np.empty((n_paths, n_nodes, self.problem.d)) for _ in range(2))
         y = np.empty((n_paths, n_nodes))
         for rows in gen_batches(n_paths, self._path_chunk):
             for result, chunk in zip(
@@ -144,7 +146,7 @@ def _stopped(paths: Paths, solution: StoppedSolution) -> Paths:
     n_paths, n_nodes, d = paths.x.shape
     t, x = np.tile(paths.t, n_paths), paths.x.reshape(-1, d)
     stops = solution.is_out(t, x)
-    if solution.simulator.stopping.exercise:
+    if solution.problem.stopping.exercise:
         stops |= solution.exercises(t, x)
     stops = stops.reshape(n_paths, n_nodes)
     first = np.where(stops.any(axis=1), stops.argmax(axis=1), n_nodes)

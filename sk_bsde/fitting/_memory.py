@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import tensorflow as tf
 
-from ..sampling._simulator import Simulator
+from ..problem._problem import Problem
 from ..utils._devices import gpu_memory_limit
 from ._settings import Settings
 
@@ -26,36 +26,36 @@ def _available_bytes() -> float:
     return min(limits)
 
 
-def _bytes_needed(settings: Settings, simulator: Simulator) -> float:
-    return settings.numbers_held(simulator) * np.dtype(simulator.dtype.name).itemsize
+def _bytes_needed(settings: Settings, problem: Problem) -> float:
+    return settings.numbers_held(problem) * np.dtype(problem.dtype.name).itemsize
 
 
-def fits_in_memory(settings: Settings, simulator: Simulator) -> bool:
-    return _bytes_needed(settings, simulator) <= _available_bytes()
+def fits_in_memory(settings: Settings, problem: Problem) -> bool:
+    return _bytes_needed(settings, problem) <= _available_bytes()
 
 
-def _advice(settings: Settings, defaults: Settings, simulator: Simulator) -> str:
+def _advice(settings: Settings, defaults: Settings, problem: Problem) -> str:
     """Names the size whose default would save the most."""
 
     def held_at_default(name: str) -> float:
         lowered = dataclasses.replace(settings, **{name: getattr(defaults, name)})
-        return lowered.numbers_held(simulator)
+        return lowered.numbers_held(problem)
 
     largest = min((name for name in _SIZES if hasattr(settings, name)), key=held_at_default)
     return f"Lower {largest} (now {getattr(settings, largest)!r})."
 
 
 @contextlib.contextmanager
-def within_memory(settings: Settings, defaults: Settings, simulator: Simulator) -> Iterator[None]:
+def within_memory(settings: Settings, defaults: Settings, problem: Problem) -> Iterator[None]:
     """Refuses at once what cannot fit. How much of a GPU is free shows only when it runs out."""
-    needed, available = _bytes_needed(settings, simulator), _available_bytes()
+    needed, available = _bytes_needed(settings, problem), _available_bytes()
     if needed > available:
         raise ValueError(
             f"These settings need about {needed / 1e9:,.1f} GB of memory, and "
-            f"{available / 1e9:,.1f} GB are available. {_advice(settings, defaults, simulator)}"
+            f"{available / 1e9:,.1f} GB are available. {_advice(settings, defaults, problem)}"
         )
     try:
         yield
     except tf.errors.ResourceExhaustedError as error:
-        error.add_note(f"The device ran out of memory. {_advice(settings, defaults, simulator)}")
+        error.add_note(f"The device ran out of memory. {_advice(settings, defaults, problem)}")
         raise

@@ -6,14 +6,14 @@ from collections.abc import Iterator
 
 from ..evaluation.audit._audit import Audit
 from ..persistence._state import FitState
-from ..sampling._simulator import Simulator
+from ..sampling._sampler import Sampler
 from ..solution._fitted import FittedSolution, Network
 from ..solution._residual_network import ResidualNetwork
 
 _WIDTH, _INDENT, _MOST_DATES_SHOWN = 100, 14, 4
 
 
-def report(name: str, state: FitState, solution: FittedSolution) -> str:
+def report(name: str, sampler: Sampler, state: FitState, solution: FittedSolution) -> str:
     result = state.result
     assert result is not None
     record, verdict = result.record, "converged" if result.converged else "NOT converged"
@@ -29,14 +29,14 @@ def report(name: str, state: FitState, solution: FittedSolution) -> str:
             ("audit", _audit(record.audit)),
         ]
     for label, lines in (
-        ("measured", _measured(solution.simulator, state)),
+        ("measured", _measured(sampler, state)),
         ("switched on", _switched_on(solution.network, state)),
     ):
         rows += [("" if i else label, line) for i, line in enumerate(lines)]
     if record:
         seconds = ", ".join(f"{part} {time:.1f}" for part, time in record.seconds.items())
         rows.append(("seconds", f"{sum(record.seconds.values()):.1f}: {seconds}"))
-    head = f"{name}, d = {solution.simulator.d}, after {state.n_steps} steps"
+    head = f"{name}, d = {solution.problem.d}, after {state.n_steps} steps"
     body = (
         textwrap.fill(
             text, _WIDTH, initial_indent=label.ljust(_INDENT), subsequent_indent=" " * (_INDENT + 2)
@@ -58,11 +58,12 @@ def _dates(dates: list[float]) -> str:
     return f"t = {shown}" + (f", ... ({len(dates)} dates)" * (len(dates) > _MOST_DATES_SHOWN))
 
 
-def _measured(simulator: Simulator, state: FitState) -> Iterator[str]:
-    calendar, stopping, summary = simulator.calendar, simulator.stopping, state.summary
-    yield f"X: {simulator.process.description}"
-    if simulator.process.least_steps > 1:
-        yield f"the drift needs {simulator.process.least_steps} steps or more"
+def _measured(sampler: Sampler, state: FitState) -> Iterator[str]:
+    problem = sampler.problem
+    calendar, stopping, summary = problem.calendar, problem.stopping, state.summary
+    yield f"X: {sampler.process.description}"
+    if sampler.process.least_steps > 1:
+        yield f"the drift needs {sampler.process.least_steps} steps or more"
     if len(calendar.dates):
         yield f"the coefficients jump at {_dates(list(calendar.dates))}"
     if calendar.least_steps > 1:
@@ -73,7 +74,7 @@ def _measured(simulator: Simulator, state: FitState) -> Iterator[str]:
         yield f"the barrier or the obstacle jumps at {_dates(list(stopping.switches.dates))}"
     yield (
         "g is constant"
-        if simulator.payoff_program.is_constant
+        if problem.payoff_program.is_constant
         else {
             "smooth": "g is smooth where paths go",
             "kinked": "g has kinks, or curvature that its derivatives do not show",
@@ -89,15 +90,15 @@ def _measured(simulator: Simulator, state: FitState) -> Iterator[str]:
 
 
 def _switched_on(network: Network, state: FitState) -> Iterator[str]:
-    simulator, survey = network.simulator, state.summary.survey
+    problem, survey = network.problem, state.summary.survey
     if state.without_guesses:
         yield "a second fit with no guesses, since the audit disagreed with the first"
     if state.result and state.result.polished:
         yield "polish: the solution is that of the residual loss"
-    for name, function in simulator.functions.items():
+    for name, function in problem.functions.items():
         if function.why_called_back:
             yield (
-                f"{name} is called on NumPy arrays, at {2 * simulator.d + 1} calls for a gradient, "
+                f"{name} is called on NumPy arrays, at {2 * problem.d + 1} calls for a gradient, "
                 f"as {function.why_called_back}"
             )
     if survey and len(survey.drifts):
@@ -109,7 +110,7 @@ def _switched_on(network: Network, state: FitState) -> Iterator[str]:
         yield f"u is built on g, with {sum(k.size for k in features.kinks)} kink(s) mollified"
     else:
         yield "u is built on g" if features.has_payoff else "the network learns g"
-    if simulator.has_prior:
+    if problem.has_prior:
         yield "the prior is used" if features.uses_prior else "the prior is left out"
     if survey:
         found = {

@@ -10,7 +10,8 @@ from ..evaluation._verdict import Verdict
 from ..losses._base import Loss
 from ..losses._residual import ResidualLoss
 from ..losses._stopping import StoppingLoss
-from ..sampling._simulator import Simulator
+from ..problem._problem import Problem
+from ..sampling._sampler import Sampler
 from ..solution._conventions import Conventions
 from ..training._optimizers import OPTIMIZERS
 from ..training._schedules import Progress
@@ -60,16 +61,16 @@ class ResidualSettings(Settings):
     def is_the_papers(self) -> bool:
         return False
 
-    def batch(self, simulator: Simulator) -> int:
+    def batch(self, problem: Problem) -> int:
         if self.optimizer != "gauss_newton":
             return int(self.batch_size or _FIRST_ORDER_BATCH)
-        return int(self.batch_size or np.clip(_BATCH_NUMBERS // simulator.d, *_BATCH_LIMITS))
+        return int(self.batch_size or np.clip(_BATCH_NUMBERS // problem.d, *_BATCH_LIMITS))
 
     def first_round_steps(self, loss: Loss) -> int:
         by_default = self.first_round if self.optimizer == "gauss_newton" else _FIRST_ORDER_STEPS
         if survey := loss.summary.survey:
             # A growing horizon or a free boundary takes longer, and a guide leaves little to learn.
-            by_default *= 2 if survey.needs_continuation or loss.simulator.stopping else 1
+            by_default *= 2 if survey.needs_continuation or loss.problem.stopping else 1
             by_default //= 4 if survey.linear_quadratic and self.ansatz == "guided" else 1
         return self.max_iter or by_default
 
@@ -81,30 +82,30 @@ class ResidualSettings(Settings):
             return self.max_time is not None or len(earlier) + 1 < _MOST_ROUNDS
         # Rounds double, so with the next one the fit has taken nearly four times the last.
         steps = 4 * last - last // 2 ** len(earlier)
-        effort = steps * self.batch(loss.simulator) * loss.rows_per_sample
+        effort = steps * self.batch(loss.sampler.problem) * loss.rows_per_sample
         if verdict.shortfall > 1:
             return effort <= _AIM_EFFORT
         return not earlier and verdict.spread > _GOOD_SPREAD and effort <= _CHEAP_EFFORT
 
     def make_loss(
-        self, simulator: Simulator, summary: PilotSummary, seed: int, conventions: Conventions
+        self, sampler: Sampler, summary: PilotSummary, seed: int, conventions: Conventions
     ) -> ResidualLoss:
         if conventions.residual_network is None:
             raise ValueError("its format version has no residual loss")
-        return (StoppingLoss if simulator.stopping else ResidualLoss)(
-            simulator,
+        return (StoppingLoss if sampler.problem.stopping else ResidualLoss)(
+            sampler,
             summary.widest,
             seed,
             network=conventions.residual_network,
-            hidden=self.widths(simulator.d),
+            hidden=self.widths(sampler.problem.d),
             guided=self.ansatz == "guided",
         )
 
-    def numbers_held(self, simulator: Simulator) -> float:
-        d, widths, n = simulator.d, self.widths(simulator.d), float(self.batch(simulator))
-        row = 20 * (max(d, simulator.m) + 2) * (sum(widths) + 20) + 4 * simulator.sigma_numbers
+    def numbers_held(self, problem: Problem) -> float:
+        d, widths, n = problem.d, self.widths(problem.d), float(self.batch(problem))
+        row = 20 * (max(d, problem.m) + 2) * (sum(widths) + 20) + 4 * problem.sigma_numbers
         # Each wall is differentiated on a copy of the row, with all the walls.
-        row += 10 * simulator.stopping.n_walls * (simulator.stopping.n_walls + 2 * d)
+        row += 10 * problem.stopping.n_walls * (problem.stopping.n_walls + 2 * d)
         n_weights = sum(a * b for a, b in zip([d + 10, *widths], [*widths, 10], strict=True))
         if self.optimizer != "gauss_newton":
             return n * row + 10.0 * n_weights

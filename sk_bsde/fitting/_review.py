@@ -9,8 +9,9 @@ from ..diagnosis._clipping import fraction_clipped
 from ..evaluation.audit._audit import DISAGREES, Audit, audit
 from ..persistence._state import FitResult
 from ..problem._conditions import find_steep_move
+from ..sampling._sampler import Sampler
 from ..solution._fitted import FittedSolution
-from ..utils._random import Stream
+from ..utils._random import Key, Stream
 from ..utils._warnings import warn
 
 # In spreads of the solution: what clipping may change on a path, seen by the pilot or not.
@@ -19,12 +20,17 @@ _AUDIT_STEPS = 32
 
 
 def review(
-    result: FitResult, solution: FittedSolution, tol: float, seed: int, deadline: float
+    sampler: Sampler,
+    result: FitResult,
+    solution: FittedSolution,
+    tol: float,
+    seed: int,
+    deadline: float,
 ) -> tuple[FitResult, Audit, str | None]:
     """The result with a bound that covers what is found; and why it fails, if it now does."""
-    simulator, y0, failure = solution.simulator, result.y0, None
+    y0, failure = result.y0, None
     size = solution.summary.size_of(y0)
-    if clipped := fraction_clipped(simulator, seed):
+    if clipped := fraction_clipped(sampler, seed):
         low, high = result.interval
         margin = _CLIPPING_EFFECT * clipped * solution.summary.y_scale
         result = _covering(result, low - margin, high + margin)
@@ -37,10 +43,12 @@ def review(
         else:
             warn(f"y0_error_ is widened, as {notice}.")
 
-    calendar, stopping = simulator.calendar, simulator.stopping
+    calendar, stopping = sampler.problem.calendar, sampler.problem.stopping
     switches = stopping.switches.dates
     if stopping.watch.always and (
-        when := find_steep_move(simulator, stopping.heights, simulator.explored.x, switches)
+        when := find_steep_move(
+            sampler.problem, stopping.heights, sampler.problem.explored.x, switches
+        )
     ):
         result = dataclasses.replace(result, y0_error=math.inf, bounds=None)
         failure = (
@@ -51,9 +59,9 @@ def review(
     variation = (
         calendar.nodes(_AUDIT_STEPS + len(calendar.dates)) if calendar.varies_sharply else ()
     )
-    rng = simulator.key(seed, Stream.AUDIT).numpy_rng()
+    rng = Key.of(seed, Stream.AUDIT).numpy_rng()
     found = audit(
-        simulator.equation,
+        sampler.problem.equation,
         solution.network_values,
         result.interval,
         size,

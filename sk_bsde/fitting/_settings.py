@@ -15,7 +15,8 @@ from ..equations._base import Equation
 from ..evaluation._operator import GammaOperator
 from ..evaluation._verdict import Verdict
 from ..losses._base import Loss
-from ..sampling._simulator import Simulator
+from ..problem._problem import Problem
+from ..sampling._sampler import Sampler
 from ..solution._conventions import Conventions, latest_conventions
 from ..training._optimizers import FIRST_ORDER
 from ..training._schedules import SCHEDULES, Progress
@@ -124,12 +125,12 @@ class Settings:
         """Whether `predict` is to give the network as it was trained, with nothing mended."""
         return self.ansatz == "plain" and not self.refine
 
-    def batch(self, simulator: Simulator) -> int:
+    def batch(self, problem: Problem) -> int:
         return int(self.batch_size)
 
     def first_round_steps(self, loss: Loss) -> int:
         # A region asks for u(0, .) as a function, where x0 asks for one number.
-        return self.max_iter or self.first_round * (2 if loss.simulator.has_region else 1)
+        return self.max_iter or self.first_round * (2 if loss.problem.has_region else 1)
 
     def wants_another_round(self, loss: Loss, progress: Progress, verdict: Verdict) -> bool:
         """Train again while the check falls short of its aim, and the last round helped."""
@@ -141,18 +142,18 @@ class Settings:
     def widths(self, d: int) -> list[int]:
         return _layer_widths(self.hidden_layer_sizes, d)
 
-    def make_simulator(self, equation: Equation, seed: int, conventions: Conventions) -> Simulator:
+    def make_sampler(self, equation: Equation, seed: int, conventions: Conventions) -> Sampler:
         dtype = _dtype_name(self.dtype)
-        return Simulator(equation, conventions, dtype, self.region, self.prior, seed)
+        return Sampler.of(equation, conventions, dtype, self.region, self.prior, seed)
 
     def make_loss(
-        self, simulator: Simulator, summary: PilotSummary, seed: int, conventions: Conventions
+        self, sampler: Sampler, summary: PilotSummary, seed: int, conventions: Conventions
     ) -> Loss:
         raise NotImplementedError
 
-    def make_operator(self, simulator: Simulator) -> GammaOperator:
+    def make_operator(self, sampler: Sampler) -> GammaOperator:
         """The operator of ``estimate(method="fixed_point")``."""
-        return GammaOperator(simulator, n_steps=max(100, simulator.process.least_steps))
+        return GammaOperator(sampler, n_steps=max(100, sampler.process.least_steps))
 
     def fewest_weights(self, summary: PilotSummary) -> int:
         """A floor for the size of the networks, found without building them."""
@@ -160,7 +161,7 @@ class Settings:
         widths = self.widths(d)
         return sum(a * b for a, b in zip([d, *widths], widths, strict=False))
 
-    def numbers_held(self, simulator: Simulator) -> float:
+    def numbers_held(self, problem: Problem) -> float:
         """Roughly how many numbers a training step keeps in memory.
 
         Its factors count the arrays of each size that a step and the optimiser keep. They only

@@ -64,7 +64,7 @@ class Stages:
                 )
             except Diverged as error:
                 if not allowed:
-                    remedy = way_out(settings, self.graphs.simulator, self._state.summary)
+                    remedy = way_out(settings, self.graphs.sampler, self._state.summary)
                     raise (Diverged(f"{error} {remedy}.") if remedy else error) from None
                 divergence = error
             self._state.training = trainer.state
@@ -82,26 +82,26 @@ class Stages:
 
     def _polish_rules(self) -> tuple[bool, bool]:
         """Whether the residual loss may follow, and whether it must."""
-        settings, simulator = self.graphs.settings, self.graphs.simulator
+        settings, sampler = self.graphs.settings, self.graphs.sampler
         if not (isinstance(settings, PolishableSettings) and settings.may_polish):
             return False, False
         obstacle = None
         if self._state.conventions.residual_network is None:
             obstacle = "a fit of format version 1 cannot take it up. Fit afresh"
-        elif not fits_in_memory(ResidualSettings.polishing(settings), simulator):
+        elif not fits_in_memory(ResidualSettings.polishing(settings), sampler.problem):
             obstacle = "the residual loss needs more memory than is available"
         if settings.must_polish:
             if obstacle:
                 warn(f"polish=True has no effect, as {obstacle}.")
             return not obstacle, not obstacle
-        return not obstacle and simulator.d <= MOST_RESIDUAL_DIMENSIONS, False
+        return not obstacle and sampler.problem.d <= MOST_RESIDUAL_DIMENSIONS, False
 
     def _is_out_of_reach(self, verdict: Verdict) -> bool:
         """Whether the residual loss would get to the aim sooner than further rounds."""
-        simulator, summary = self.graphs.simulator, self._state.summary
-        is_far = verdict.shortfall > _OUT_OF_REACH or bool(hard_traits(simulator, summary))
+        sampler, summary = self.graphs.sampler, self._state.summary
+        is_far = verdict.shortfall > _OUT_OF_REACH or bool(hard_traits(sampler, summary))
         has_time = self._deadline - time.perf_counter() > _LEAST_POLISH_SECONDS
-        return is_far and has_time and can_follow_payoff(simulator, summary)
+        return is_far and has_time and can_follow_payoff(sampler.problem, summary)
 
     def _is_worth_polishing(self, own: Outcome, forced: bool) -> bool:
         has_time = self._deadline - time.perf_counter() > _LEAST_POLISH_SECONDS
@@ -148,7 +148,7 @@ def _trainer(graphs: FitGraphs, earlier: TrainingState | None) -> Trainer:
     settings = graphs.settings
     return Trainer(
         graphs.loss,
-        batch_size=settings.batch(graphs.simulator),
+        batch_size=settings.batch(graphs.sampler.problem),
         validation_size=settings.validation_size,
         learning_rate=settings.learning_rate,
         optimizer=settings.optimizer,

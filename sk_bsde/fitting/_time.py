@@ -3,7 +3,7 @@
 import collections
 import time
 
-from ..sampling._simulator import Simulator
+from ..problem._problem import Problem
 
 # What one training step and the smallest check take, on two cores: for each date, at which all
 # paths stop; and for each number in the second derivatives of the walls at one point.
@@ -23,12 +23,12 @@ class Stopwatch:
         self.seconds[part] += self._last - earlier
 
 
-def require_time(max_time: float | None, simulator: Simulator) -> None:
-    n_dates, n_walls = len(simulator.stopping.inner_dates), simulator.stopping.n_walls
-    numbers = n_walls * simulator.m * (n_walls + simulator.d)
+def require_time(max_time: float | None, problem: Problem) -> None:
+    n_dates, n_walls = len(problem.stopping.inner_dates), problem.stopping.n_walls
+    numbers = n_walls * problem.m * (n_walls + problem.d)
     costs = {
         f"{n_dates:,} dates": _SECONDS_PER_DATE * n_dates,
-        f"{n_walls:,} walls in {simulator.d} dimensions": _SECONDS_PER_WALL_NUMBER * numbers,
+        f"{n_walls:,} walls in {problem.d} dimensions": _SECONDS_PER_WALL_NUMBER * numbers,
     }
     least = sum(costs.values())
     if max_time is not None and least > max(max_time, _GRACE_SECONDS):

@@ -9,7 +9,7 @@ import tensorflow as tf
 from ..diagnosis._pilot import PILOT_STEPS, run_pilot
 from ..diagnosis._summary import PilotSummary
 from ..networks._weights import Weights
-from ..sampling._simulator import Simulator
+from ..sampling._sampler import Sampler
 from ..solution._fitted import Network
 from ..utils._random import Key, Stream
 from ..utils._tensors import loop
@@ -34,16 +34,21 @@ class Loss:
     n_stages = 1
 
     def __init__(
-        self, simulator: Simulator, summary: PilotSummary, seed: int, path_steps: int = 100
+        self, sampler: Sampler, summary: PilotSummary, seed: int, path_steps: int = 100
     ) -> None:
-        self.simulator, self.summary, self.seed = simulator, summary, seed
-        self.weights = Weights(simulator.dtype, self.key(Stream.WEIGHTS).numpy_rng())
-        self.start = summary.training_start(simulator)
+        self.sampler, self.problem, self.summary, self.seed = (
+            sampler,
+            sampler.problem,
+            summary,
+            seed,
+        )
+        self.weights = Weights(sampler.problem.dtype, self.key(Stream.WEIGHTS).numpy_rng())
+        self.start = summary.training_start(sampler)
         # That of `trajectories`, and of training if the method has one. By default the paper's.
-        self.grid = simulator.grid(path_steps)
+        self.grid = sampler.grid(path_steps)
 
     def key(self, use: Stream) -> Key:
-        return self.simulator.key(self.seed, use)
+        return Key.of(self.seed, use)
 
     def begin(self, stored: dict[str, Array] | None) -> None:
         """Before training: measure what a new fit starts from, or check what a stored one did."""
@@ -83,7 +88,7 @@ class Loss:
         def add(i: Tensor, total: Tensor) -> Tensor:
             return total + self.value(self.draw(key.fold(i), pool, size), False)
 
-        return loop(n_batches, add, self.simulator.tensor(0.0)) / n_batches
+        return loop(n_batches, add, self.problem.tensor(0.0)) / n_batches
 
     def value_and_gradients(self, batch: Any) -> tuple[Tensor, list[Tensor]]:
         return self.differentiate(lambda: self.value(batch, training=True))
@@ -99,10 +104,10 @@ class Loss:
         """Raise the pilot's error if a coefficient fails on paths too rare for one pilot."""
         for attempt in range(_RARE_FAULT_PILOTS):
             key = self.key(Stream.PILOT).fold(2 + attempt)
-            run_pilot(self.simulator, key, min(self.n_steps, _RARE_FAULT_STEPS), self.start)
+            run_pilot(self.sampler, key, min(self.n_steps, _RARE_FAULT_STEPS), self.start)
 
     def y0(self) -> Tensor:
-        return self.network.field(*self.simulator.origin())[0][0]
+        return self.network.field(*self.problem.origin())[0][0]
 
     def regression(self) -> "Loss | None":
         """A second loss that brings `network` up to date, if this one does not train it."""
@@ -110,12 +115,12 @@ class Loss:
 
     def own_start(self) -> tuple[Tensor, Tensor]:
         """The method's own Y0 and Z0."""
-        u, du = self.network(*self.simulator.origin())
+        u, du = self.network(*self.problem.origin())
         return u[0], du[0]
 
     def trajectories(self, key: Key, n: int) -> tuple[Tensor, Tensor, Tensor]:
         """X, Y and Du along fresh paths, with time on the first axis."""
-        x = self.simulator.paths(key, n, self.grid)[0]
+        x = self.sampler.paths(key, n, self.grid)[0]
         u, du = self.network(*flatten_paths(self.grid.nodes, x))
         return x, tf.reshape(u, tf.shape(x)[:2]), tf.reshape(du, tf.shape(x))
 

@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from ..diagnosis._summary import PilotSummary
 from ..evaluation._operator import GammaOperator, StratifiedOperator
-from ..sampling._simulator import Simulator
+from ..sampling._sampler import Sampler
 from ..solution._ansatz import PlainAnsatz
 from ..solution._network import SolutionNetwork
 from ..utils._random import Key, Stream
@@ -52,7 +52,7 @@ class FixedPointLoss(Loss):
 
     def __init__(
         self,
-        simulator: Simulator,
+        sampler: Sampler,
         summary: PilotSummary,
         seed: int,
         *,
@@ -64,10 +64,10 @@ class FixedPointLoss(Loss):
         chunk_size: int,
         gamma: tuple[float, float],
     ) -> None:
-        super().__init__(simulator, summary, seed)
+        super().__init__(sampler, summary, seed)
         self.scheme, self.n_inner, self.n_steps = scheme, n_inner, n_steps
         self.network = SolutionNetwork(
-            simulator, summary, self.weights, hidden, ansatz, SCHEMES[scheme]
+            sampler.problem, summary, self.weights, hidden, ansatz, SCHEMES[scheme]
         )
         # The rate and shape of the fixed samples' times.
         self.gamma = gamma
@@ -98,10 +98,10 @@ class FixedPointLoss(Loss):
         return tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), total, zero)
 
     def value(self, batch: Batch, training: bool) -> Tensor:
-        return self._sum_over_chunks(batch, lambda loss: loss(), self.simulator.tensor(0.0))
+        return self._sum_over_chunks(batch, lambda loss: loss(), self.problem.tensor(0.0))
 
     def value_and_gradients(self, batch: Batch) -> tuple[Tensor, list[Tensor]]:
-        zero = self.simulator.tensor(0.0), [tf.zeros_like(v) for v in self.weights.trainable]
+        zero = self.problem.tensor(0.0), [tf.zeros_like(v) for v in self.weights.trainable]
         return self._sum_over_chunks(batch, self.differentiate, zero)
 
 
@@ -118,51 +118,51 @@ class FreshSampleLoss(FixedPointLoss):
 
         Under a strong driver the solution depends on places that plain paths never visit.
         """
-        simulator, n = self.simulator, _POOL_PATHS
-        fractions = np.arange(_POOL_NODES)[:, None] + simulator.uniform(key.fold(0), _POOL_NODES, n)
+        problem, n = self.problem, _POOL_PATHS
+        fractions = np.arange(_POOL_NODES)[:, None] + self.sampler.uniform(
+            key.fold(0), _POOL_NODES, n
+        )
         fractions = (fractions / _POOL_NODES) ** _TIME_POWER
-        times = simulator.T * fractions
-        if simulator.calendar.varies_sharply:
-            left = simulator.calendar.part_way(
-                simulator.tensor([0.0]), 1 - tf.reshape(fractions, [-1])
+        times = problem.T * fractions
+        if problem.calendar.varies_sharply:
+            left = problem.calendar.part_way(
+                problem.tensor([0.0]), 1 - tf.reshape(fractions, [-1])
             )[0]
-            times = simulator.T - tf.reshape(left, fractions.shape)
-        limit = simulator.tensor(_DRIFT_LIMIT * self.summary.x_std / simulator.T)
+            times = problem.T - tf.reshape(left, fractions.shape)
+        limit = problem.tensor(_DRIFT_LIMIT * self.summary.x_std / problem.T)
         # A third stay plain; the others take up to twice the drift, whose size is uncertain.
-        drifting = simulator.tensor(np.linspace(-1, 2, n).clip(0)[:, None])
+        drifting = problem.tensor(np.linspace(-1, 2, n).clip(0)[:, None])
 
         def step(state: tuple[Tensor, Tensor], now: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
             (t, x), (later, xi) = state, now
-            drift = simulator.linearise(t, x, *self.network.field(t, x))[2]
+            drift = problem.linearise(t, x, *self.network.field(t, x))[2]
             if drift is not None:
                 drift = drifting * tf.clip_by_value(drift, -limit, limit)
             dt = tf.nn.relu(later - t)[:, None]
-            return later, simulator.process.step(t, x, dt, tf.sqrt(dt) * xi, drift)
+            return later, self.sampler.process.step(t, x, dt, tf.sqrt(dt) * xi, drift)
 
-        first = tf.zeros(n, simulator.dtype), self.start.draw(key.fold(1), n)
-        t, x = tf.scan(step, (times, simulator.normal(key.fold(2), _POOL_NODES, n)), first)
+        first = tf.zeros(n, problem.dtype), self.start.draw(key.fold(1), n)
+        t, x = tf.scan(step, (times, self.sampler.normal(key.fold(2), _POOL_NODES, n)), first)
         # One point needs fewer copies than a region needs samples.
-        n_starts = n if simulator.has_region else n // 4
+        n_starts = n if problem.has_region else n // 4
         return Pool(
             tf.concat([first[0][:n_starts], tf.reshape(t, [-1])], axis=0),
-            tf.concat([first[1][:n_starts], tf.reshape(x, [-1, simulator.d])], axis=0),
+            tf.concat([first[1][:n_starts], tf.reshape(x, [-1, problem.d])], axis=0),
         )
 
     def draw(self, key: Key, pool: Pool, n: int) -> Batch:
         return Batch(*draw_rows(key.fold(0), pool, n), key.fold(1))
 
     def point_losses(self, t: Tensor, x: Tensor, key: Key) -> Tensor:
-        simulator = self.simulator
+        problem = self.problem
         u, du = self.network(t, x)
-        z = simulator.project(t, x, du)
+        z = problem.project(t, x, du)
         both_t, both_x, both_u, both_z = (tf.concat([v, v], axis=0) for v in (t, x, u, z))
-        operator = StratifiedOperator(simulator, self.n_steps)
+        operator = StratifiedOperator(self.sampler, self.n_steps)
         u_bar, z_bar = operator(self.network, both_t, both_x, -(-self.n_inner // 2), key, both_z)
         residuals = (tf.reduce_mean(u_bar, axis=1) - both_u)[:, None]
         if self.scheme != "Cbis":
-            weight = (
-                _GRADIENT_WEIGHT * min(1, _QUIET_DIMENSION / simulator.m) * simulator.T
-            ) ** 0.5
+            weight = (_GRADIENT_WEIGHT * min(1, _QUIET_DIMENSION / problem.m) * problem.T) ** 0.5
             residuals = tf.concat([residuals, weight * (tf.reduce_mean(z_bar, axis=1) - both_z)], 1)
         first, second = tf.split(residuals, 2)
         noise = dot(first - second, first - second) / 4
@@ -178,26 +178,26 @@ class FixedSampleLoss(FixedPointLoss):
     """The paper's: the squared residual, with inner samples drawn once and for all."""
 
     def draw(self, key: Key, pool: Any, n: int) -> Batch:
-        simulator = self.simulator
-        t, n_steps = simulator.T * simulator.uniform(key.fold(0), n), self.n_steps
-        n_steps = 1 if simulator.process.exact else n_steps
+        problem = self.problem
+        t, n_steps = problem.T * self.sampler.uniform(key.fold(0), n), self.n_steps
+        n_steps = 1 if self.sampler.process.exact else n_steps
         dt = t / n_steps
 
         def step(i: Tensor, x: Tensor) -> Tensor:
-            dw = tf.sqrt(dt[:, None]) * simulator.normal(key.fold(2 + i), n)
-            return simulator.process.step(tf.cast(i, dt.dtype) * dt, x, dt[:, None], dw)
+            dw = tf.sqrt(dt[:, None]) * self.sampler.normal(key.fold(2 + i), n)
+            return self.sampler.process.step(tf.cast(i, dt.dtype) * dt, x, dt[:, None], dw)
 
         x = loop(n_steps, step, self.start.draw(key.fold(1), n))
-        return Batch(t, tf.ensure_shape(x, [n, simulator.d]), key)
+        return Batch(t, tf.ensure_shape(x, [n, problem.d]), key)
 
     def point_losses(self, t: Tensor, x: Tensor, key: Key) -> Tensor:
         u, du = self.network(t, x)
         inner_key = self.key(Stream.INNER)
-        operator = GammaOperator(self.simulator, *self.gamma, self.n_steps)
+        operator = GammaOperator(self.sampler, *self.gamma, self.n_steps)
         u_bar, z_bar = operator(self.network, t, x, self.n_inner, inner_key, shared=True)
         losses = tf.square(tf.reduce_mean(u_bar, axis=1) - u)
         if self.scheme == "Cbis":
             return losses
-        z_gap = tf.reduce_mean(z_bar, axis=1) - self.simulator.project(t, x, du)
-        gap = self.simulator.unproject(t, x, z_gap)
+        z_gap = tf.reduce_mean(z_bar, axis=1) - self.problem.project(t, x, du)
+        gap = self.problem.unproject(t, x, z_gap)
         return losses + dot(gap, gap)

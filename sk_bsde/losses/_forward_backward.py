@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..diagnosis._summary import PilotSummary
-from ..sampling._simulator import Simulator
+from ..sampling._sampler import Sampler
 from ..solution._ansatz import PlainAnsatz
 from ..solution._network import SolutionNetwork
 from ..utils._random import Key
@@ -24,7 +24,7 @@ class OneStepLoss(Loss):
 
     def __init__(
         self,
-        simulator: Simulator,
+        sampler: Sampler,
         summary: PilotSummary,
         seed: int,
         *,
@@ -32,26 +32,26 @@ class OneStepLoss(Loss):
         ansatz: type[PlainAnsatz],
         n_steps: int,
     ) -> None:
-        super().__init__(simulator, summary, seed, n_steps)
+        super().__init__(sampler, summary, seed, n_steps)
         self.n_steps = self.grid.n_steps
-        self.network = SolutionNetwork(simulator, summary, self.weights, hidden, ansatz)
+        self.network = SolutionNetwork(sampler.problem, summary, self.weights, hidden, ansatz)
 
     @property
     def rows_per_sample(self) -> int:
         return self.n_steps + 1
 
     def draw(self, key: Key, pool: Any, n: int) -> Any:
-        return self.simulator.paths(key, n, self.grid, self.start)
+        return self.sampler.paths(key, n, self.grid, self.start)
 
     def value(self, batch: Any, training: bool) -> Tensor:
-        (paths, dw), simulator = batch, self.simulator
+        (paths, dw), problem = batch, self.problem
         n = paths.shape[1]
         t, x = flatten_paths(self.grid.nodes, paths)
         u, du = self.network(t, x)
         now, dt = (t[:-n], x[:-n]), for_each_path(self.grid.steps, paths)
-        gain = dot(simulator.project(*now, du[:-n]), tf.reshape(dw, [-1, simulator.m]))
-        residual = u[n:] - u[:-n] + dt * simulator.f(*now, u[:-n], du[:-n]) - gain
-        terminal = u[-n:] - simulator.g(paths[-1])
+        gain = dot(problem.project(*now, du[:-n]), tf.reshape(dw, [-1, problem.m]))
+        residual = u[n:] - u[:-n] + dt * problem.f(*now, u[:-n], du[:-n]) - gain
+        terminal = u[-n:] - problem.g(paths[-1])
         return (dot(residual, residual) + dot(terminal, terminal)) / n
 
 
@@ -70,25 +70,25 @@ class UnbiasedStepLoss(OneStepLoss):
     def draw(self, key: Key, pool: Any, n: int) -> Any:
         paths, dw = super().draw(key.fold(0), pool, n)
         spread = np.sqrt(self.grid.steps)[:, None, None]
-        other = self.simulator.normal(key.fold(1), self.n_steps, n) * spread
+        other = self.sampler.normal(key.fold(1), self.n_steps, n) * spread
         # The terminal condition is cheap, and gets points of its own.
         ends = super().draw(key.fold(2), pool, 4 * n)[0][-1]
         return paths, tf.stack([dw, -dw, other, -other]), ends
 
     def value(self, batch: Any, training: bool) -> Tensor:
-        (paths, dw, ends), simulator = batch, self.simulator
+        (paths, dw, ends), problem = batch, self.problem
         t, x = flatten_paths(self.grid.nodes[:-1], paths[:-1])
         dt = for_each_path(self.grid.steps, paths)
         from_t, from_x, from_dt = tf.tile(t, [4]), tf.tile(x, [4, 1]), tf.tile(dt, [4])
-        dw = tf.reshape(dw, [-1, simulator.m])
-        to_x = simulator.process.step(from_t, from_x, from_dt[:, None], dw)
-        to_t = simulator.calendar.just_before(from_t + from_dt)
+        dw = tf.reshape(dw, [-1, problem.m])
+        to_x = self.sampler.process.step(from_t, from_x, from_dt[:, None], dw)
+        to_t = problem.calendar.just_before(from_t + from_dt)
         all_t, all_x = tf.concat([t, to_t], 0), tf.concat([x, to_x], 0)
         u, du = self.network(all_t, all_x)
-        u, f = (tf.reshape(v, [5, -1]) for v in (u, simulator.f(all_t, all_x, u, du)))
+        u, f = (tf.reshape(v, [5, -1]) for v in (u, problem.f(all_t, all_x, u, du)))
         residuals = u[1:] - u[0] + dt / 2 * (f[1:] + f[0])
         first, second = tf.unstack(tf.reduce_mean(tf.reshape(residuals, [2, 2, -1]), axis=1))
-        terminal = self.network.value(simulator.times(simulator.T, ends), ends) - simulator.g(ends)
+        terminal = self.network.value(problem.times(problem.T, ends), ends) - problem.g(ends)
         # Residuals add up over the steps, hence the square of their number.
         steps = self.n_steps**2 * tf.reduce_mean(first * second)
         return _STEP_WEIGHT * steps + tf.reduce_mean(tf.square(terminal))

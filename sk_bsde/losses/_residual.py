@@ -9,7 +9,7 @@ import tensorflow as tf
 from ..diagnosis._pilot import PILOT_STEPS, run_pilot
 from ..diagnosis._summary import PilotSummary
 from ..sampling._linearised import DriftedPaths, Nodes
-from ..sampling._simulator import Simulator
+from ..sampling._sampler import Sampler
 from ..solution._residual_network import Parameters, Points, ResidualNetwork
 from ..utils._random import Key, Stream
 from ..utils._tensors import Graph, draw_rows, finite_or_zero
@@ -65,7 +65,7 @@ class ResidualLoss(Loss):
 
     def __init__(
         self,
-        simulator: Simulator,
+        sampler: Sampler,
         summary: PilotSummary,
         seed: int,
         *,
@@ -73,9 +73,9 @@ class ResidualLoss(Loss):
         hidden: Sequence[int],
         guided: bool,
     ) -> None:
-        super().__init__(simulator, summary, seed)
-        self.network = network(simulator, summary, self.weights, hidden, guided)
-        self._pilot_grid = simulator.grid(PILOT_STEPS)
+        super().__init__(sampler, summary, seed)
+        self.network = network(self.problem, summary, self.weights, hidden, guided)
+        self._pilot_grid = sampler.grid(PILOT_STEPS)
         # Several graphs call it, and it is traced once.
         self.evaluate = Graph(self._evaluate)
 
@@ -83,10 +83,10 @@ class ResidualLoss(Loss):
         if stored is not None:
             return self.network.restore(stored)
         key, survey = self.key(Stream.PILOT), self.summary.survey
-        wider = pilot = run_pilot(self.simulator, key, start=self.start)
+        wider = pilot = run_pilot(self.sampler, key, start=self.start)
         if survey and survey.leaves_plain_paths:
-            wider = survey.paths(self.simulator, key.fold(-2), self.start)[0]
-        self.network.start_from(pilot, wider)
+            wider = survey.paths(self.sampler, key.fold(-2), self.start)[0]
+        self.network.start_from(self.sampler, pilot, wider)
 
     def prepare(self, rows: Rows) -> Batch:
         return Batch(self.network.prepare(rows.t, rows.x), rows.weight)
@@ -99,40 +99,38 @@ class ResidualLoss(Loss):
     def _paths(self, key: Key, n: int) -> tuple[DriftedPaths, Tensor]:
         """With their starts. A third are plain, where u is asked for; a third are steered by
         df/d(Du), which is where its errors come from; and the rest lie between."""
-        simulator = self.simulator
-        jitter, steering, widening = tf.unstack(simulator.uniform(key.fold(0), 3, n, 1))
+        problem = self.problem
+        jitter, steering, widening = tf.unstack(self.sampler.uniform(key.fold(0), 3, n, 1))
         x = self.start.draw(key.fold(1), n)
         if not self.summary.jitter.size:
-            ends = simulator.paths(key.fold(2), n, self._pilot_grid)[0][-1]
+            ends = self.sampler.paths(key.fold(2), n, self._pilot_grid)[0][-1]
             x += _START_JITTER * jitter * (ends - x)
         paths = DriftedPaths(
-            simulator,
+            self.sampler,
             self.network.field,
-            self.summary.importance(simulator),
+            self.summary.importance(self.sampler),
             steering=tf.clip_by_value(3 * steering - 1, 0, 1),
-            noise=1 + _MORE_NOISE / simulator.m**0.5 * widening,
-            reach=simulator.tensor(_MOST_MOVE * self.summary.x_std)
-            if self._is_controlled
-            else None,
+            noise=1 + _MORE_NOISE / problem.m**0.5 * widening,
+            reach=problem.tensor(_MOST_MOVE * self.summary.x_std) if self._is_controlled else None,
         )
         return paths, x
 
     @property
     def _n_pool_paths(self) -> int:
-        return int(np.clip(_POOL_NUMBERS // self.simulator.d, *_POOL_PATHS))
+        return int(np.clip(_POOL_NUMBERS // self.problem.d, *_POOL_PATHS))
 
     def draw_pool(self, key: Key) -> Rows:
-        simulator, (paths, x) = self.simulator, self._paths(key, self._n_pool_paths)
-        is_fine = simulator.process.exact or simulator.process.least_steps > _N_NODES
+        problem, (paths, x) = self.problem, self._paths(key, self._n_pool_paths)
+        is_fine = self.sampler.process.exact or self.sampler.process.least_steps > _N_NODES
         n_steps = tf.constant(1 if is_fine else 2)
-        nodes = paths(simulator.times(0.0, x), x, tf.constant(_N_NODES), n_steps, key.fold(3))
+        nodes = paths(problem.times(0.0, x), x, tf.constant(_N_NODES), n_steps, key.fold(3))
         at_end = 0 if self.network.ends_at_payoff else _TERMINAL_NODES
         order = np.r_[np.arange(_N_NODES), np.full(at_end, _N_NODES)]
         nodes = Nodes(*(tf.gather(part, order) for part in nodes))
         path = nodes.x
         # A path that was steered to infinity leaves its start in its place.
         path = tf.where(tf.reduce_all(tf.math.is_finite(path), axis=2, keepdims=True), path, x)
-        t, x = tf.reshape(nodes.t, [-1]), tf.reshape(path, [-1, simulator.d])
+        t, x = tf.reshape(nodes.t, [-1]), tf.reshape(path, [-1, problem.d])
         if self._is_controlled:
             x = self._in_tube(t, x, key.fold(4))
         return Rows(t, x, self._weights_at(t, x, *(tf.reshape(v, [-1]) for v in nodes[2:4])))
@@ -143,34 +141,34 @@ class ResidualLoss(Loss):
 
     def _in_tube(self, t: Tensor, x: Tensor, key: Key) -> Tensor:
         """The control needs Du across its paths, where they have too little noise to show it."""
-        simulator = self.simulator
-        own = simulator.noise_of_each(simulator.sigma(t, x), x) * simulator.T**0.5
+        problem = self.problem
+        own = problem.noise_of_each(problem.sigma(t, x), x) * problem.T**0.5
         width = tf.nn.relu(_TUBE * self.summary.x_std - own / 4)
-        moved = simulator.into_domain(x + width * key.normal(tf.shape(x), x.dtype))
-        has_floor = simulator.process.bounded_below
+        moved = problem.into_domain(x + width * key.normal(tf.shape(x), x.dtype))
+        has_floor = self.sampler.process.bounded_below
         return tf.where(has_floor, tf.maximum(moved, tf.reduce_min(x, axis=0)), moved)
 
     def _weights_at(self, t: Tensor, x: Tensor, discount: Tensor, span: Tensor) -> Tensor:
         """One over the error of u that is as bad there as a spread of the solution is elsewhere."""
-        simulator, summary, survey = self.simulator, self.summary, self.summary.survey
+        problem, summary, survey = self.problem, self.summary, self.summary.survey
         left = self.network.features.time_left(t)[:, 0]
-        weight, size = simulator.T * left**_TIME_WEIGHT_POWER, summary.y_scale
-        if simulator.calendar.varies_sharply:
+        weight, size = problem.T * left**_TIME_WEIGHT_POWER, summary.y_scale
+        if problem.calendar.varies_sharply:
             # An event has many points, and each of them stands for little time.
-            weight *= tf.minimum(span * _N_NODES / (simulator.T * tf.sqrt(left)), 1)
+            weight *= tf.minimum(span * _N_NODES / (problem.T * tf.sqrt(left)), 1)
         if not self.network.ends_at_payoff:
-            weight = tf.where(t < simulator.T, weight, _TERMINAL_WEIGHT)
+            weight = tf.where(t < problem.T, weight, _TERMINAL_WEIGHT)
         if not survey or not (survey.spans_decades or survey.is_controlled):
             return weight / size
         u, du = self.network.field(t, x)
-        sizes = [u / _LARGE_VALUE, weight * simulator.f(t, x, u, du) / _LARGE_DRIVER]
+        sizes = [u / _LARGE_VALUE, weight * problem.f(t, x, u, du) / _LARGE_DRIVER]
         if survey.spans_decades:
             # An error counts in u(0, x0) times the discount and the likelihood ratio.
             size = tf.minimum(summary.start_scale / discount, size)
         elif not survey.linear_quadratic:
             # Plain paths set the scale, and the control may make u far smaller.
             size = tf.clip_by_value(
-                tf.abs(self.network.field(*self.simulator.origin())[0]), _LEAST_SIZE * size, size
+                tf.abs(self.network.field(*self.problem.origin())[0]), _LEAST_SIZE * size, size
             )
         return finite_or_zero(weight / tf.norm([size + 0 * u, *sizes], axis=0))
 
@@ -189,11 +187,11 @@ class ResidualLoss(Loss):
 
     def residuals(self, batch: Batch, own: Parameters) -> Tensor:
         """In spreads of the solution. Their mean square is the loss."""
-        simulator, (t, x, _) = self.simulator, batch.points
+        problem, (t, x, _) = self.problem, batch.points
         u, du, operator = self.network.at_points(batch.points, own)
-        residuals = operator + simulator.f(t, x, u, du)
+        residuals = operator + problem.f(t, x, u, du)
         if not self.network.ends_at_payoff:
-            residuals = tf.where(t < simulator.T, residuals, u - simulator.g(x))
+            residuals = tf.where(t < problem.T, residuals, u - problem.g(x))
         return self._weighted(residuals, batch.weight)
 
     @staticmethod

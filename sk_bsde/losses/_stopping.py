@@ -46,7 +46,7 @@ class StoppingLoss(ResidualLoss):
 
     @functools.cached_property
     def _seams(self) -> Array:
-        return np.union1d(self.network.seams, self.simulator.stopping.inner_dates)
+        return np.union1d(self.network.seams, self.problem.stopping.inner_dates)
 
     @functools.cached_property
     def _conditions(self) -> Graph[_Conditions]:
@@ -54,15 +54,13 @@ class StoppingLoss(ResidualLoss):
 
     def draw_pool(self, key: Key) -> Rows:
         """In the order of time."""
-        simulator, stopping, seams = self.simulator, self.simulator.stopping, self._seams
-        edges = cells_before(seams, 0.0, simulator.T, max(_N_CELLS, self.n_stages * 4), _GRADING)
-        if simulator.calendar.varies_sharply:
-            edges = merged(edges, simulator.calendar.nodes(_N_CELLS), simulator.T)
+        problem, stopping, seams = self.problem, self.problem.stopping, self._seams
+        edges = cells_before(seams, 0.0, problem.T, max(_N_CELLS, self.n_stages * 4), _GRADING)
+        if problem.calendar.varies_sharply:
+            edges = merged(edges, problem.calendar.nodes(_N_CELLS), problem.T)
         n = int(np.clip(_MOST_POOL_ROWS // len(edges), 32, self._n_pool_paths))
         paths, start = self._paths(key, n)
-        nodes = paths.in_cells(
-            simulator.times(0.0, start), start, simulator.tensor(edges), key.fold(3)
-        )
+        nodes = paths.in_cells(problem.times(0.0, start), start, problem.tensor(edges), key.fold(3))
         is_seam = np.isin(edges[1:], seams)
         is_seam[-1] = not self.network.ends_at_payoff or bool(stopping.watch.dates.size)
         # The few dates of an interval get a fraction of its rows that does not depend on its cells.
@@ -73,10 +71,10 @@ class StoppingLoss(ResidualLoss):
             tf.reshape(tf.gather(v, order), [-1, *v.shape[2:]]) for v in nodes[:4]
         )
         on_edge = tf.repeat(order % 2 == 1, n)
-        x = tf.where(tf.reduce_all(tf.math.is_finite(x), axis=1, keepdims=True), x, simulator.x0)
+        x = tf.where(tf.reduce_all(tf.math.is_finite(x), axis=1, keepdims=True), x, problem.x0)
         if self._is_controlled:
             x = self._in_tube(t, x, key.fold(4))
-        weight = self._weights_at(t, x, discount, tf.where(on_edge, simulator.T, span))
+        weight = self._weights_at(t, x, discount, tf.where(on_edge, problem.T, span))
         if stopping.watch.always:
             x, on_wall, is_inside = self._at_walls(t, x, on_edge, key.fold(5))
             on_edge, weight = on_edge | on_wall, tf.where(is_inside, weight, 0)
@@ -92,41 +90,39 @@ class StoppingLoss(ResidualLoss):
 
         With whether each is on the wall, and whether it is of use.
         """
-        simulator, stopping = self.simulator, self.simulator.stopping
+        problem, stopping = self.problem, self.problem.stopping
         walls, (lot, fraction) = (
             stopping.walls(t, x),
-            tf.unstack(simulator.uniform(key, 2, tf.size(t))),
+            tf.unstack(self.sampler.uniform(key, 2, tf.size(t))),
         )
         distances = walls.height / tf.maximum(walls.noise, 1e-15)
         hit = stopping.onto_wall(t, x, tf.argmin(distances, axis=1), self.summary.x_std)
         # Paths far from every wall would land where none gets to.
-        is_near = (tf.reduce_min(distances, axis=1) < 2.5 * tf.sqrt(t + simulator.T / 8)) & ~on_date
+        is_near = (tf.reduce_min(distances, axis=1) < 2.5 * tf.sqrt(t + problem.T / 8)) & ~on_date
         on_wall = is_near & (lot < _ON_WALL)
         fraction = tf.where(
             on_wall, 0 * fraction, tf.where(is_near & (lot < _ON_WALL + _NEAR_WALL), fraction**2, 1)
         )
         moved = hit + (fraction * tf.sign(tf.reduce_min(distances, axis=1)))[:, None] * (x - hit)
-        moved = simulator.into_domain(moved)
+        moved = problem.into_domain(moved)
         clearance = tf.reduce_min(
             stopping.heights(t, moved) / tf.maximum(walls.noise, 1e-15), axis=1
         )
-        is_placed = tf.where(on_wall, tf.abs(clearance) < 1e-3 * simulator.T**0.5, clearance > 0)
+        is_placed = tf.where(on_wall, tf.abs(clearance) < 1e-3 * problem.T**0.5, clearance > 0)
         is_placed &= tf.math.is_finite(dot(self.network.features(t, moved), 1.0))
-        return tf.where(is_placed[:, None], moved, simulator.x0), on_wall, is_placed
+        return tf.where(is_placed[:, None], moved, problem.x0), on_wall, is_placed
 
     def _read_conditions(self, t: Tensor, x: Tensor, on_edge: Tensor) -> _Conditions:
-        simulator, stopping, network = self.simulator, self.simulator.stopping, self.network
-        later, is_last = just_after(t, simulator.T), t > simulator.T * (1 - MOMENT / 2)
-        on_date = is_last | tf.reduce_any(
-            tf.equal(t[:, None], simulator.tensor(self._seams)), axis=1
-        )
+        problem, stopping, network = self.problem, self.problem.stopping, self.network
+        later, is_last = just_after(t, problem.T), t > problem.T * (1 - MOMENT / 2)
+        on_date = is_last | tf.reduce_any(tf.equal(t[:, None], problem.tensor(self._seams)), axis=1)
         is_out = (on_edge > 0) & (stopping.is_out(t, x) | ~on_date)
-        features, known = x[:, :0], simulator.g(x)
+        features, known = x[:, :0], problem.g(x)
         if self._seams.size and self._spans_dates:
             features = network.features(later, x)
         elif self._seams.size:
             known = tf.where(is_last, known, network.value(later, x))
-        exercise_value = tf.where(is_out, simulator.tensor(-np.inf), stopping.exercise_value(t, x))
+        exercise_value = tf.where(is_out, problem.tensor(-np.inf), stopping.exercise_value(t, x))
         is_known = tf.cast(is_out | is_last, x.dtype)
         return _Conditions(
             on_edge,
@@ -144,21 +140,19 @@ class StoppingLoss(ResidualLoss):
         )
 
     def residuals(self, batch: Batch, own: Parameters) -> Tensor:
-        simulator, (t, x, _), given = self.simulator, batch.points, batch.conditions
+        problem, (t, x, _), given = self.problem, batch.points, batch.conditions
         u, du, operator = self.network.at_points(batch.points, own)
-        inner = operator + simulator.f(t, x, u, du)
-        if simulator.stopping.exercise.always:
+        inner = operator + problem.f(t, x, u, du)
+        if problem.stopping.exercise.always:
             # Fischer and Burmeister's function: zero if one of the two is, and the other is below.
-            gap = (
-                GAP_RATE / simulator.T * (tf.where(given.on_edge > 0, u, given.exercise_value) - u)
-            )
+            gap = GAP_RATE / problem.T * (tf.where(given.on_edge > 0, u, given.exercise_value) - u)
             is_open = given.exercise_value > self.summary.y_mean - BARRED * self.summary.y_scale
             gap = tf.where(is_open, gap, 0)
             both = gap + tf.sqrt(inner**2 + gap**2 + (1e-9 * self.summary.y_scale) ** 2)
             inner += tf.where(is_open, both, 0)
         follows = given.known
         if self._seams.size and self._spans_dates:
-            later = self.network.value_with(just_after(t, simulator.T), x, given.later, own)
+            later = self.network.value_with(just_after(t, problem.T), x, given.later, own)
             follows = tf.where(given.is_known > 0, follows, later)
         edge = u - tf.maximum(follows, given.exercise_value)
         return self._weighted(tf.where(given.on_edge > 0, edge, inner), batch.weight)

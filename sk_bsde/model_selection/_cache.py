@@ -9,11 +9,11 @@ from ..diagnosis._pilot import run_pilot
 from ..equations._base import Equation
 from ..persistence._content import digest
 from ..persistence._fingerprint import Fingerprint
-from ..sampling._simulator import Simulator
+from ..sampling._sampler import Sampler
 from ..solution._conventions import latest_conventions
 from ..solvers._base import BaseSolver
 from ..utils._devices import runs_tensorflow
-from ..utils._random import Stream, resolve_seed
+from ..utils._random import Key, Stream, resolve_seed
 from ..utils._typing import Array
 from ._trial import Trial, fit_once
 
@@ -34,9 +34,9 @@ def _fit_under(key: str, solver: Any, equation: Equation) -> Trial:
     return fit_once(solver, equation)
 
 
-def _values_of(simulator: Simulator) -> list[dict[str, Array] | Array]:
-    pilot = run_pilot(simulator, simulator.key(0, Stream.PILOT))
-    fingerprint = Fingerprint.take_densely(simulator, pilot)
+def _values_of(sampler: Sampler) -> list[dict[str, Array] | Array]:
+    pilot = run_pilot(sampler, Key.of(0, Stream.PILOT))
+    fingerprint = Fingerprint.take_densely(sampler.problem, pilot)
     return [fingerprint.values, pilot.x[0], pilot.g[-1]]
 
 
@@ -46,7 +46,7 @@ def fit_cached(memory: joblib.Memory, solver: BaseSolver, equation: Equation) ->
     params = solver.get_params()
     settings = solver._settings_type.read(params)
     settings.check()
-    values = _values_of(settings.make_simulator(equation, 0, latest_conventions()))
+    values = _values_of(settings.make_sampler(equation, 0, latest_conventions()))
     chosen = {name: value for name, value in params.items() if name not in _NOT_IN_KEY}
     constants = digest(
         [chosen, equation.get_params()], lambda code: getattr(code, "__name__", None)

@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..diagnosis._pilot import PilotPaths
-from ..sampling._simulator import Simulator
+from ..problem._problem import Problem
 from ..utils._typing import Array
 
 # Enough to meet a change in a few per cent of the paths' range, at little cost to a file's size.
@@ -27,22 +27,22 @@ class Fingerprint:
     values: dict[str, Array]
 
     @classmethod
-    def take(cls, simulator: Simulator, pilot: PilotPaths, y_scale: float) -> Self:
-        return cls._at(simulator, pilot, y_scale, _N_POINTS)
+    def take(cls, problem: Problem, pilot: PilotPaths, y_scale: float) -> Self:
+        return cls._at(problem, pilot, y_scale, _N_POINTS)
 
     @classmethod
-    def take_densely(cls, simulator: Simulator, pilot: PilotPaths) -> Self:
+    def take_densely(cls, problem: Problem, pilot: PilotPaths) -> Self:
         """Too large to store: a point for each pilot path, at evenly spaced times."""
         n = pilot.g.shape[1]
-        times = (np.arange(n) + 0.5) * simulator.T / n
-        if simulator.calendar.varies_sharply:
-            times = simulator.calendar.time_at(times / simulator.T)
-        return cls._at(simulator, pilot, float(pilot.g[-1].std()) or 1.0, n, times)
+        times = (np.arange(n) + 0.5) * problem.T / n
+        if problem.calendar.varies_sharply:
+            times = problem.calendar.time_at(times / problem.T)
+        return cls._at(problem, pilot, float(pilot.g[-1].std()) or 1.0, n, times)
 
     @classmethod
     def _at(
         cls,
-        simulator: Simulator,
+        problem: Problem,
         pilot: PilotPaths,
         y_scale: float,
         n: int,
@@ -54,47 +54,45 @@ class Fingerprint:
         x = pilot.x[-1, rows]
         u = pilot.g[-1, rows] + y_scale * rng.standard_normal(n)
         # Du of its likely size, so that f is tried where it matters; the floor is for a fixed x.
-        spread = np.sqrt(simulator.d) * (x.std(axis=0) + 1e-3 * np.abs(x).max() + 1e-30)
+        spread = np.sqrt(problem.d) * (x.std(axis=0) + 1e-3 * np.abs(x).max() + 1e-30)
         du = y_scale * rng.standard_normal(x.shape) / spread
         if times is None:
-            t = simulator.calendar.time_at(rng.uniform(0, 1, n))
+            t = problem.calendar.time_at(rng.uniform(0, 1, n))
         else:
             t = rng.permutation(times)
         fingerprint = cls(t, x, u, du, {})
-        fingerprint.values = fingerprint._evaluate(simulator)
+        fingerprint.values = fingerprint._evaluate(problem)
         return fingerprint
 
-    def _evaluate(self, simulator: Simulator) -> dict[str, Array]:
-        t, x, u, du = map(simulator.tensor, (self.t, self.x, self.u, self.du))
-        stopping = simulator.stopping
+    def _evaluate(self, problem: Problem) -> dict[str, Array]:
+        t, x, u, du = map(problem.tensor, (self.t, self.x, self.u, self.du))
+        stopping = problem.stopping
         # A fixed vector stands for all of sigma, which may be large.
-        dw = tf.tile(tf.cos(simulator.tensor(np.arange(simulator.m)))[None], [len(self.t), 1])
+        dw = tf.tile(tf.cos(problem.tensor(np.arange(problem.m)))[None], [len(self.t), 1])
         values = {
-            "T": simulator.T,
-            "x0": simulator.x0,
-            "mu": tf.broadcast_to(simulator.mu(t, x), x.shape),
-            "sigma": simulator.diffuse(simulator.sigma(t, x), dw),
-            "f": simulator.f(t, x, u, du),
-            "g": simulator.g(x),
-            "prior": simulator.prior(t, x) if simulator.has_prior else np.zeros(0),
+            "T": problem.T,
+            "x0": problem.x0,
+            "mu": tf.broadcast_to(problem.mu(t, x), x.shape),
+            "sigma": problem.diffuse(problem.sigma(t, x), dw),
+            "f": problem.f(t, x, u, du),
+            "g": problem.g(x),
+            "prior": problem.prior(t, x) if problem.has_prior else np.zeros(0),
         } | stopping.values(t, x)
         if stopping.switches:
             # A window may be too short for the times above.
-            after = stopping.past_switch(
-                simulator.tensor(np.resize(stopping.switches.dates, len(x)))
-            )
+            after = stopping.past_switch(problem.tensor(np.resize(stopping.switches.dates, len(x))))
             values["the time of a jump"] = stopping.switches.dates
             values |= {f"{k} after its jump": v for k, v in stopping.values(after, x).items()}
         return {name: np.asarray(value) for name, value in values.items()}
 
-    def differences(self, simulator: Simulator) -> list[str]:
+    def differences(self, problem: Problem) -> list[str]:
         """The names of the members in which the simulator's equation differs."""
-        if simulator.d != self.x.shape[1]:
+        if problem.d != self.x.shape[1]:
             return ["d"]
-        found = self._evaluate(simulator)
+        found = self._evaluate(problem)
         # Each coordinate has its own unit, so a price sets no tolerance for a rate.
-        noise = simulator.noise_sizes(simulator.sigma(*map(simulator.tensor, (self.t, self.x))))
-        drift = _typical(found["mu"]) + _LEAST_DRIFT * _typical(self.x) / simulator.T
+        noise = problem.noise_sizes(problem.sigma(*map(problem.tensor, (self.t, self.x))))
+        drift = _typical(found["mu"]) + _LEAST_DRIFT * _typical(self.x) / problem.T
         sizes = {"x0": _typical(self.x), "mu": drift, "sigma": noise}
         return [
             name

@@ -22,6 +22,9 @@ _MOST_NUMBERS = 200_000
 # Cells in time, which crowd towards T; and the largest miss in one, relative to the mean value.
 _N_CELLS, _N_STATES, _MOST_MISS_IN_TIME = 512, 8, 3e-4
 
+# Up to this dimension, second differences of a function cost less than training on them gains.
+FEW_DIFFERENCES = 8
+
 Function = Callable[[Tensor, Tensor], Tensor]
 
 

@@ -12,7 +12,7 @@ from ..utils._random import Key
 from ..utils._tensors import loop
 from ..utils._typing import Array, Field, Tensor
 from ._importance import ImportanceDrifts, LogLikelihood
-from ._simulator import Simulator
+from ._sampler import Sampler
 
 
 class Nodes(NamedTuple):
@@ -40,7 +40,7 @@ class _State(NamedTuple):
 class DriftedPaths:
     """Paths moved by mu + steering * df/d(Du), and discounted by df/du."""
 
-    simulator: Simulator
+    sampler: Sampler
     field: Field
     importance: ImportanceDrifts
     # For training: factors of that drift and of the noise, and how far the drift may go in a step.
@@ -50,20 +50,20 @@ class DriftedPaths:
 
     def _leg(self, state: _State, end: Tensor, n_steps: Tensor, key: Key) -> _State:
         """In `n_steps` steps, 1 or 2, on the same Brownian path."""
-        simulator, dt = self.simulator, tf.nn.relu(end - state.t)
-        halves = self.noise * tf.sqrt(dt / 2)[:, None] * simulator.normal(key, 2, tf.size(dt))
+        problem, dt = self.sampler.problem, tf.nn.relu(end - state.t)
+        halves = self.noise * tf.sqrt(dt / 2)[:, None] * self.sampler.normal(key, 2, tf.size(dt))
         plain, fraction = tf.reduce_sum(halves, axis=0), dt / tf.cast(n_steps, dt.dtype)
         likelihood, dw = self.importance.push(state.likelihood, state.t, dt, plain)
         halves += (dw - plain) / 2
 
         def step(j: Tensor, now: tuple[Tensor, Tensor, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
             (t, x, log_discount), column = now, fraction[:, None]
-            _, rate, drift = simulator.linearise(t, x, *self.field(t, x))
+            _, rate, drift = problem.linearise(t, x, *self.field(t, x))
             if drift is not None:
                 drift *= self.steering
                 if self.reach is not None:
                     drift /= tf.maximum(tf.abs(drift) * column / self.reach, 1)
-            moved = simulator.process.step(
+            moved = self.sampler.process.step(
                 t, x, column, tf.where(n_steps > 1, halves[j], dw), drift
             )
             return (
@@ -78,12 +78,12 @@ class DriftedPaths:
 
     def _go_to(self, state: _State, end: Tensor, n_steps: Tensor, key: Key) -> _State:
         """A leg crosses no date, and is no longer than a stiff drift allows."""
-        simulator, calendar = self.simulator, self.simulator.calendar
-        if not calendar.dates.size and simulator.process.least_steps == 1:
+        problem, calendar = self.sampler.problem, self.sampler.problem.calendar
+        if not calendar.dates.size and self.sampler.process.least_steps == 1:
             return self._leg(state, end, n_steps, key)
 
         def further(i: Tensor, now: _State) -> tuple[Tensor, _State]:
-            longest = now.t + simulator.T / simulator.process.least_steps
+            longest = now.t + problem.T / self.sampler.process.least_steps
             stop = tf.minimum(tf.minimum(end, longest), calendar.next_date(now.t))
             return i + 1, self._leg(now, stop, n_steps, key.fold(i))
 
@@ -95,13 +95,13 @@ class DriftedPaths:
         """Each has one node in each of `n_nodes` strata, which crowd towards T and around events,
         so that the sum of span times a function is unbiased for its integral.
         """
-        simulator = self.simulator
-        offset, count = simulator.uniform(key.fold(0), tf.size(t)), tf.cast(n_nodes, x.dtype)
+        problem = self.sampler.problem
+        offset, count = self.sampler.uniform(key.fold(0), tf.size(t)), tf.cast(n_nodes, x.dtype)
 
         def place(i: Tensor) -> tuple[Tensor, Tensor]:
             root = tf.nn.relu(1 - (tf.cast(i, x.dtype) + offset) / count)
-            left, pace = simulator.calendar.part_way(t, tf.square(root))
-            end = simulator.T - tf.where(i < n_nodes, tf.maximum(left, MOMENT * simulator.T), 0)
+            left, pace = problem.calendar.part_way(t, tf.square(root))
+            end = problem.T - tf.where(i < n_nodes, tf.maximum(left, MOMENT * problem.T), 0)
             return end, 2 * pace * root / count
 
         return self._through(t, x, place, n_nodes, n_steps, key)
@@ -114,11 +114,9 @@ class DriftedPaths:
 
         def place(i: Tensor) -> tuple[Tensor, Tensor]:
             first, last = (tf.maximum(edges[i // 2 + j], t) for j in (0, 1))
-            inside = first + (last - first) * self.simulator.uniform(
-                key.fold(0).fold(i), tf.size(t)
-            )
+            inside = first + (last - first) * self.sampler.uniform(key.fold(0).fold(i), tf.size(t))
             # On an edge itself u may jump.
-            gap = tf.minimum(MOMENT * self.simulator.T, (last - first) / 2)
+            gap = tf.minimum(MOMENT * self.sampler.problem.T, (last - first) / 2)
             inside = tf.clip_by_value(inside, first + gap, last - gap)
             return tf.where(i % 2 == 0, inside, last), tf.where(i % 2 == 0, last - first, 0)
 
@@ -134,7 +132,7 @@ class DriftedPaths:
         key: Key,
     ) -> Nodes:
         """`place` gives the time and the span of the nodes from 0 to `n_nodes`."""
-        simulator, n = self.simulator, tf.shape(x)[0]
+        problem, n = self.sampler.problem, tf.shape(x)[0]
 
         def advance(i: Tensor, state: _State, stacks: Nodes) -> tuple[Tensor, _State, Nodes]:
             end, span = place(i)
@@ -147,9 +145,9 @@ class DriftedPaths:
                 Nodes(*(s.write(i, part) for s, part in zip(stacks, node, strict=True))),
             )
 
-        shapes = Nodes([None], [None, simulator.d], [None], [None], [None, simulator.m])
+        shapes = Nodes([None], [None, problem.d], [None], [None], [None, problem.m])
         empty = Nodes(*(tf.TensorArray(x.dtype, n_nodes + 1, element_shape=s) for s in shapes))
-        w, likelihood = tf.zeros([n, simulator.m], x.dtype), self.importance.draw(key.fold(-1), n)
+        w, likelihood = tf.zeros([n, problem.m], x.dtype), self.importance.draw(key.fold(-1), n)
         start = tf.constant(0), _State(t, x, tf.zeros_like(t), w, likelihood), empty
         stacks = tf.while_loop(lambda i, *_: i <= n_nodes, advance, start, parallel_iterations=1)[2]
         return Nodes(*(stack.stack() for stack in stacks))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..problem._coefficients import Coefficients
+from ..problem._smoothness import FEW_DIFFERENCES
 from ..processes._exploration import Explored
 from ..tracing._comparison import IMPRECISE, disagreement
 from ..utils._typing import Array
@@ -10,8 +11,6 @@ from ..utils._warnings import warn
 
 # Relative. It moves a coordinate that has no noise off a threshold, where dtypes may disagree.
 _JITTER = 1e-3
-# Up to this dimension, second differences of a function cost less than training on them gains.
-FEW_DIFFERENCES = 8
 
 
 def hold_against_numpy(c: Coefficients, times: Array, explored: Explored) -> bool:

@@ -9,7 +9,7 @@ import tensorflow as tf
 from ..diagnosis._summary import PilotSummary
 from ..networks._fronts import Fronts
 from ..networks._weights import Weights
-from ..sampling._simulator import Simulator
+from ..problem._problem import Problem
 from ..utils._tensors import dot, finite_or_zero, value_and_gradient
 from ..utils._typing import Array, Tensor
 
@@ -59,31 +59,31 @@ class PlainAnsatz:
 
     def __init__(
         self,
-        simulator: Simulator,
+        problem: Problem,
         summary: PilotSummary,
         weights: Weights,
         name: str,
         inputs: Inputs,
     ) -> None:
-        self.simulator, self.summary, self.inputs = simulator, summary, inputs
-        self.n_inputs = simulator.d + inputs.time + inputs.payoff
-        self.n_value_outputs, self.n_gradient_outputs = 1, simulator.d
+        self.problem, self.summary, self.inputs = problem, summary, inputs
+        self.n_inputs = problem.d + inputs.time + inputs.payoff
+        self.n_value_outputs, self.n_gradient_outputs = 1, problem.d
 
     def scale_y(self, y: Tensor) -> Tensor:
         return (y - self.summary.path_mean) / self.summary.path_scale
 
     def _prior(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        value, slope = value_and_gradient(lambda x: self.simulator.prior(t, x), x)
+        value, slope = value_and_gradient(lambda x: self.problem.prior(t, x), x)
         return value, finite_or_zero(slope)
 
     def encode(self, t: Tensor, x: Tensor) -> Encoding:
         columns = [(x - self.summary.x_mean) * (1 / self.summary.x_std)]
         if self.inputs.time:
-            columns.append(2 / (self.inputs.time_span * self.simulator.T) * t[:, None] - 1)
+            columns.append(2 / (self.inputs.time_span * self.problem.T) * t[:, None] - 1)
         if self.inputs.payoff:
-            columns.append(self.scale_y(self.simulator.g(x))[:, None])
+            columns.append(self.scale_y(self.problem.g(x))[:, None])
         encoding = Encoding(inputs=tf.concat(columns, axis=1))
-        if self.simulator.has_prior:
+        if self.problem.has_prior:
             encoding["prior"], encoding["prior_slope"] = self._prior(t, x)
         return encoding
 
@@ -104,9 +104,7 @@ class PlainAnsatz:
         u, slopes = value_and_gradient(
             lambda inputs: self.value(network(inputs), encoding), encoding["inputs"]
         )
-        return u, self._plus_prior(
-            slopes[:, : self.simulator.d] * (1 / self.summary.x_std), encoding
-        )
+        return u, self._plus_prior(slopes[:, : self.problem.d] * (1 / self.summary.x_std), encoding)
 
 
 class GuidedAnsatz(PlainAnsatz):
@@ -124,14 +122,14 @@ class GuidedAnsatz(PlainAnsatz):
 
     def __init__(
         self,
-        simulator: Simulator,
+        problem: Problem,
         summary: PilotSummary,
         weights: Weights,
         name: str,
         inputs: Inputs,
     ) -> None:
-        super().__init__(simulator, summary, weights, name, inputs)
-        d, self.uses_g = simulator.d, summary.payoff != "rough"
+        super().__init__(problem, summary, weights, name, inputs)
+        d, self.uses_g = problem.d, summary.payoff != "rough"
         # The learnt sums start small and unlike each other; the first is the plain one.
         mixing = weights.rng.standard_normal((d, _N_SQUARES)) * 0.3
         mixing[:, 0] = 1
@@ -140,7 +138,7 @@ class GuidedAnsatz(PlainAnsatz):
         self.n_fronts = _N_FRONTS if summary.payoff != "smooth" and d <= _FRONT_DIMENSIONS else 0
         if self.n_fronts:
             self._fronts = Fronts(weights, f"{name}.fronts", d, self.n_fronts)
-        n_terms = _N_SQUARES + self.n_fronts + self.uses_g + simulator.has_prior
+        n_terms = _N_SQUARES + self.n_fronts + self.uses_g + problem.has_prior
         self._guess_weights, self._guess_offset = np.zeros(n_terms), summary.y_mean
         if summary.trust_prior:
             self._guess_weights[-1] = summary.prior_scale / summary.y_scale
@@ -163,15 +161,15 @@ class GuidedAnsatz(PlainAnsatz):
         return (y - self.summary.y_mean) / self.summary.y_scale
 
     def _mixing_matrix(self) -> Tensor:
-        unit = self._shrink**-2 / np.sqrt(2 * self.simulator.d)
+        unit = self._shrink**-2 / np.sqrt(2 * self.problem.d)
         return tf.reshape(self._mixing, [-1, _N_SQUARES]) * unit
 
     def encode(self, t: Tensor, x: Tensor) -> Encoding:
-        simulator, summary, mixing = self.simulator, self.summary, self._mixing_matrix()
-        s, scaled = t[:, None] / simulator.T, (x - summary.x_mean) * (1 / self._x_unit)
+        problem, summary, mixing = self.problem, self.summary, self._mixing_matrix()
+        s, scaled = t[:, None] / problem.T, (x - summary.x_mean) * (1 / self._x_unit)
         powers = tf.concat([tf.ones_like(s), s, tf.square(s), s * tf.square(s)], axis=1)
-        level, slope, trend = tf.split(powers @ simulator.tensor(self._polynomials()), 3, axis=1)
-        limit = simulator.tensor(_SQUARE_RANGE * self._shrink)
+        level, slope, trend = tf.split(powers @ problem.tensor(self._polynomials()), 3, axis=1)
+        limit = problem.tensor(_SQUARE_RANGE * self._shrink)
         capped = tf.raw_ops.ClipByValue(t=scaled, clip_value_min=-limit, clip_value_max=limit)
         squares = tf.matmul(capped * (2 * scaled - capped), mixing)
         terms = [squares - trend * tf.reduce_sum(mixing, axis=0)]
@@ -181,10 +179,10 @@ class GuidedAnsatz(PlainAnsatz):
             fronts, encoding["front_slopes"] = self._fronts(left, scaled / self._shrink)
             terms.append(fronts)
         if self.uses_g:
-            payoff, dg = value_and_gradient(simulator.g, x)
+            payoff, dg = value_and_gradient(problem.g, x)
             terms.append(level + slope * self.scale_y(payoff)[:, None])
             encoding["g_slope"], encoding["g_factor"] = finite_or_zero(dg), slope
-        if simulator.has_prior:
+        if problem.has_prior:
             encoding["prior"], encoding["prior_slope"] = self._prior(t, x)
             terms.append((encoding["prior"][:, None] - summary.prior_mean) / summary.prior_scale)
         encoding["terms"] = tf.concat(terms, axis=1)
@@ -210,7 +208,7 @@ class GuidedAnsatz(PlainAnsatz):
     def _chain(self, in_x: Tensor, in_terms: Tensor, encoding: Encoding) -> Tensor:
         """Du from the derivatives of the scaled u in the scaled x and in the terms."""
         summary = self.summary
-        sizes = [_N_SQUARES, self.n_fronts, int(self.uses_g), int(self.simulator.has_prior)]
+        sizes = [_N_SQUARES, self.n_fronts, int(self.uses_g), int(self.problem.has_prior)]
         in_squares, in_fronts, in_g, in_prior = tf.split(in_terms, sizes, axis=1)
         bend = tf.matmul(2 * in_squares, self._mixing_matrix(), transpose_b=True)
         in_x += bend * encoding["capped"]
@@ -219,13 +217,13 @@ class GuidedAnsatz(PlainAnsatz):
         du = in_x * (summary.y_scale / self._x_unit)
         if self.uses_g:
             du += in_g * encoding["g_factor"] * encoding["g_slope"]
-        if self.simulator.has_prior:
+        if self.problem.has_prior:
             du += in_prior * (summary.y_scale / summary.prior_scale) * encoding["prior_slope"]
         return du
 
     def gradient(self, outputs: Tensor, encoding: Encoding) -> Tensor:
-        in_x, in_terms = tf.split(outputs, [self.simulator.d, self.n_value_outputs - 1], axis=1)
-        unit = self.simulator.d**-0.5 / self._shrink
+        in_x, in_terms = tf.split(outputs, [self.problem.d, self.n_value_outputs - 1], axis=1)
+        unit = self.problem.d**-0.5 / self._shrink
         return self._chain(in_x * unit, in_terms + self._guess_weights, encoding)
 
     def differentiate(
@@ -238,6 +236,6 @@ class GuidedAnsatz(PlainAnsatz):
             outputs = network(inputs)
         weights = tf.concat([tf.ones_like(inputs[:, :1]), encoding["terms"]], axis=1)
         slopes = tape.gradient(outputs, inputs, weights)
-        in_x, _, in_terms = tf.split(slopes, [self.simulator.d, 2, n_terms], axis=1)
+        in_x, _, in_terms = tf.split(slopes, [self.problem.d, 2, n_terms], axis=1)
         in_terms += outputs[:, 1:] + self._guess_weights
         return self.value(outputs, encoding), self._chain(in_x, in_terms, encoding)

@@ -11,9 +11,8 @@ from collections.abc import Callable, Mapping
 from ..problem._calendar import Calendar
 from ..processes._base import named_process
 from ..processes._recognition import recognised_process
-from ..sampling._simulator import PathConventions
+from ..sampling._sampler import PathConventions
 from ..sampling._time_grid import dated_grid
-from ..utils._random import Key
 from ._ansatz import GuidedAnsatz, PlainAnsatz
 from ._fitted import ConstrainedSolution, FittedSolution, Network
 from ._residual_network import ResidualNetwork
@@ -30,7 +29,6 @@ class Conventions(PathConventions):
 
 CONVENTIONS = {
     1: Conventions(
-        key=Key,
         make_calendar=Calendar.blank,
         make_process=named_process,
         make_grid=dated_grid,

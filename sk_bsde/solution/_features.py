@@ -14,7 +14,8 @@ from ..diagnosis._rare import skeleton_paths
 from ..diagnosis._summary import PilotSummary, classify
 from ..networks._weights import Weights
 from ..problem._operator import with_parabolic_operator
-from ..sampling._simulator import Simulator
+from ..problem._problem import Problem
+from ..sampling._sampler import Sampler
 from ..utils._tensors import dot, finite_or_zero
 from ..utils._typing import Array, Tensor
 from ..utils._warnings import warn
@@ -63,14 +64,14 @@ class Features:
     """
 
     def __init__(
-        self, simulator: Simulator, summary: PilotSummary, weights: Weights, guided: bool
+        self, problem: Problem, summary: PilotSummary, weights: Weights, guided: bool
     ) -> None:
-        self.simulator, self.summary = simulator, summary
+        self.problem, self.summary = problem, summary
         centre, width = summary.envelope.centre[-1], summary.envelope.width[-1]
-        self._sample = simulator.tensor(centre + np.outer([0, -0.3, 0.3], width))
-        self._payoff = Mollified(simulator, self._sample)
+        self._sample = problem.tensor(centre + np.outer([0, -0.3, 0.3], width))
+        self._payoff = Mollified(problem, self._sample)
         self.kinks = self._payoff.kinks if guided else []
-        looks_smooth = summary.payoff == "smooth" or simulator.payoff_regularity.is_smooth
+        looks_smooth = summary.payoff == "smooth" or problem.payoff_regularity.is_smooth
         self.has_payoff = guided and (looks_smooth or bool(self.kinks))
         # The numbers of the kinks that are fronts, outermost first.
         self._fronts: list[int] = []
@@ -87,9 +88,9 @@ class Features:
         linear_quadratic = summary.survey.linear_quadratic if summary.survey and guided else None
         self._linear_quadratic = linear_quadratic and linear_quadratic.vanishing_at_maturity()
         self.first_front = self.has_payoff + self.n_widths
-        self.stopping = StoppingShapes(simulator, summary, weights, self._sample)
+        self.stopping = StoppingShapes(problem, summary, weights, self._sample)
         self.first_stopping = self.first_front + self.n_fronts
-        self.size = self.first_stopping + self.stopping.n_columns + simulator.has_prior
+        self.size = self.first_stopping + self.stopping.n_columns + problem.has_prior
 
         def measured(name: str, initial: Array | float) -> Tensor:
             return weights.add(f"features.{name}", initial, trainable=False)
@@ -100,7 +101,7 @@ class Features:
             measured(f"law.{k}", np.ones((3, kink.size))) for k, kink in enumerate(self.kinks)
         ]
         self._skews = {k: measured(f"skew.{k}", np.zeros(self.kinks[k].size)) for k in self._fronts}
-        self._flow = NoiselessFlow(simulator, summary, weights)
+        self._flow = NoiselessFlow(problem, summary, weights)
         self._fade, self._prior_fraction = measured("fade", 0.0), measured("prior_share", 1.0)
         self.means = measured("means", np.zeros(self.size))
         # The multiples of a ramp, a step and a bump that each front adds to the rounded g.
@@ -109,7 +110,7 @@ class Features:
 
     def time_left(self, t: Tensor) -> Tensor:
         """As a fraction of T, in a column."""
-        left = (self.simulator.T - t[:, None]) / self.simulator.T
+        left = (self.problem.T - t[:, None]) / self.problem.T
         return tf.where(left >= 0, left, 0) + _LEAST_TIME_LEFT
 
     def front_powers(self) -> Tensor:
@@ -136,16 +137,16 @@ class Features:
 
     def _without_quadratic(self, t: Tensor, x: Tensor, own: Tensor = None) -> Tensor:
         """`own` marks the one column of each row that has to be right, which saves work."""
-        simulator, summary, left = self.simulator, self.summary, self.time_left(t)
+        problem, summary, left = self.problem, self.summary, self.time_left(t)
         columns = [x[:, :0]]
         if self.kinks:
             columns += self._mollified(left, self._flow(left, x), own)
         elif self.has_payoff:
-            payoff = (simulator.g(self._flow(left, x))[:, None] - summary.y_mean) / summary.y_scale
+            payoff = (problem.g(self._flow(left, x))[:, None] - summary.y_mean) / summary.y_scale
             columns.append(payoff * tf.square(1 - self._fade * left))
         columns += self.stopping.columns(t, x)
-        if simulator.has_prior:
-            prior = (simulator.prior(t, x)[:, None] - summary.prior_mean) / summary.prior_scale
+        if problem.has_prior:
+            prior = (problem.prior(t, x)[:, None] - summary.prior_mean) / summary.prior_scale
             columns.append(self._prior_fraction * prior)
         return tf.concat(columns, axis=1)
 
@@ -172,12 +173,12 @@ class Features:
 
     def with_parabolic_operator(self, t: Tensor, x: Tensor) -> Columns:
         """Each row is repeated for each feature, so that one backward pass serves all."""
-        k, d = self.size, self.simulator.d
+        k, d = self.size, self.problem.d
         if not k:
             return Columns(x[:, :0], x[:, :, None][:, :, :0], x[:, :0])
         own = tf.tile(tf.eye(k, dtype=x.dtype), [tf.shape(x)[0], 1])
         value, slope, operator = with_parabolic_operator(
-            self.simulator,
+            self.problem,
             lambda t, x: dot(self._without_quadratic(t, x, own), own),
             tf.repeat(t, k),
             tf.ensure_shape(tf.repeat(x, k, axis=0), [None, d]),
@@ -188,12 +189,12 @@ class Features:
         columns = Columns(*map(self._as_changes, (tf.reshape(value, [-1, k]), slope, operator)))
         if not self._linear_quadratic:
             return columns
-        parts = *self._linear_quadratic(t, x), self._linear_quadratic.operator(self.simulator, t, x)
+        parts = *self._linear_quadratic(t, x), self._linear_quadratic.operator(self.problem, t, x)
         return Columns(*(a + self._as_first(b) for a, b in zip(columns, parts, strict=True)))
 
     def _at(self, fraction_of_horizon: float, x: Array) -> Array:
-        x = self.simulator.tensor(x)
-        t = self.simulator.times(fraction_of_horizon * self.simulator.T, x)
+        x = self.problem.tensor(x)
+        t = self.problem.times(fraction_of_horizon * self.problem.T, x)
         return np.asarray(self(t, x), np.float64)
 
     def require_unchanged(self, stored: Mapping[str, Array]) -> None:
@@ -204,22 +205,24 @@ class Features:
 
     @property
     def uses_prior(self) -> bool:
-        return self.simulator.has_prior and bool(self._prior_fraction)
+        return self.problem.has_prior and bool(self._prior_fraction)
 
     @property
     def is_faded(self) -> bool:
         return bool(self._fade)
 
-    def measure(self, pilot: PilotPaths, wider: PilotPaths, rng: np.random.Generator) -> None:
+    def measure(
+        self, sampler: Sampler, pilot: PilotPaths, wider: PilotPaths, rng: np.random.Generator
+    ) -> None:
         """Set all that is measured, for a new fit, from plain paths and from the survey's."""
-        simulator, tensor = self.simulator, self.simulator.tensor
-        left = tensor(1 - pilot.t[:, None] / simulator.T)
+        problem, tensor = self.problem, self.problem.tensor
+        left = tensor(1 - pilot.t[:, None] / problem.T)
         self.stopping.measure(pilot)
         if self.has_payoff and self.summary.degenerate and not self._linear_quadratic:
             self._flow.measure(pilot, left)
         if self.kinks:
             self._measure_laws(pilot, left)
-            self._widen_far_fronts()
+            self._widen_far_fronts(sampler)
         elif self._linear_quadratic:
             self._fade.assign(tensor(1.0))
         elif self.has_payoff:
@@ -227,12 +230,12 @@ class Features:
             self._fade.assign(tensor(float(far)))
         if self.n_fronts:
             self._measure_fronts(wider)
-        if not simulator.prior_regularity.is_smooth:
+        if not problem.prior_regularity.is_smooth:
             self._vet_prior(pilot, rng)
         self._at_sample.assign(tensor(self._at(0.5, self._sample)))
 
     def _measure_laws(self, pilot: PilotPaths, left: Tensor) -> None:
-        tensor = self.simulator.tensor
+        tensor = self.problem.tensor
         nodes = (self._payoff.inner(self._flow(left[i], tensor(pilot.x[i]))) for i in (0, -2, -1))
         for k, (law, *inner) in enumerate(zip(self._laws, *nodes, strict=True)):
             first, late, last = np.nan_to_num(np.array(inner, np.float64), posinf=0, neginf=0)
@@ -246,14 +249,14 @@ class Features:
             power = np.clip(np.log(late_spread / spread) / np.log(left[-2]), *_POWER_LIMITS)
             law.assign(tensor([(last - first).mean(axis=0), spread, power]))
 
-    def _widen_far_fronts(self) -> None:
+    def _widen_far_fronts(self, sampler: Sampler) -> None:
         """A front that only tilted paths reach gets the spread that its quantity has on the way."""
-        rates = self.summary.importance(self.simulator).rates
+        rates = self.summary.importance(sampler).rates
         if not len(rates):
             return
-        radii = np.sqrt(np.mean(np.sum(rates**2, axis=2), axis=1) * self.simulator.T)
-        paths = skeleton_paths(self.simulator, np.concatenate([0 * rates[:1], rates]))
-        ends = self._payoff.inner(self.simulator.tensor(paths.x[-1]))
+        radii = np.sqrt(np.mean(np.sum(rates**2, axis=2), axis=1) * self.problem.T)
+        paths = skeleton_paths(sampler, np.concatenate([0 * rates[:1], rates]))
+        ends = self._payoff.inner(self.problem.tensor(paths.x[-1]))
         for k in self._fronts:
             (plain, *tilted), law = np.asarray(ends[k], np.float64), self._laws[k].numpy()
             slopes = np.where(tilted * plain < 0, np.abs(tilted - plain) / radii[:, None], 0).max(
@@ -271,27 +274,27 @@ class Features:
         step, bump = stats.norm.cdf(h / width), width * stats.norm.pdf(h / width)
         design = np.hstack([h * step + bump, step, bump, h, np.ones((len(h), 1))])
         solution = np.linalg.lstsq(design, columns[:, 0], rcond=1e-5)[0]
-        self.shapes.assign(self.simulator.tensor(solution[: 3 * self.n_fronts].reshape(3, -1)))
-        self.means[fronts].assign(self.simulator.tensor(h.mean(axis=0)))
+        self.shapes.assign(self.problem.tensor(solution[: 3 * self.n_fronts].reshape(3, -1)))
+        self.means[fronts].assign(self.problem.tensor(h.mean(axis=0)))
 
     def _vet_prior(self, pilot: PilotPaths, rng: np.random.Generator) -> None:
-        simulator = self.simulator
+        problem = self.problem
 
         def halfway(x: Tensor) -> Tensor:
-            return simulator.prior(simulator.times(simulator.T / 2, x), x)
+            return problem.prior(problem.times(problem.T / 2, x), x)
 
-        x = pilot.x[len(pilot.t) // 2 :].reshape(-1, simulator.d)
+        x = pilot.x[len(pilot.t) // 2 :].reshape(-1, problem.d)
         if (
-            classify(halfway, simulator, pilot, rng) != "smooth"
-            or simulator.prior_is_discontinuous
-            or (simulator.vets and not simulator.is_smooth("prior", x, simulator.prior_regularity))
+            classify(halfway, problem, pilot, rng) != "smooth"
+            or problem.prior_is_discontinuous
+            or (problem.vets and not problem.is_smooth("prior", x, problem.prior_regularity))
         ):
             warn("The prior has a kink or a jump before T, so the residual loss leaves it out.")
-            self._prior_fraction.assign(simulator.tensor(0.0))
+            self._prior_fraction.assign(problem.tensor(0.0))
 
 
-def can_follow_payoff(simulator: Simulator, summary: PilotSummary) -> bool:
+def can_follow_payoff(problem: Problem, summary: PilotSummary) -> bool:
     """Whether g is smooth, or has only kinks and jumps that the network can move and widen."""
-    if simulator.payoff_regularity.is_smooth:
+    if problem.payoff_regularity.is_smooth:
         return True
-    return Features(simulator, summary, Weights(simulator.dtype), guided=True).follows_payoff
+    return Features(problem, summary, Weights(problem.dtype), guided=True).follows_payoff

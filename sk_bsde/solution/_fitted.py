@@ -45,8 +45,8 @@ class FittedSolution:
     """
 
     def __init__(self, network: Network) -> None:
-        self.network, self.simulator, self.summary = network, network.simulator, network.summary
-        self.correction = StartCorrection(0.0, np.zeros(self.simulator.d))
+        self.network, self.problem, self.summary = network, network.problem, network.summary
+        self.correction = StartCorrection(0.0, np.zeros(self.problem.d))
         self.field, self._value = network.field, Graph(network.value)
         self._orders: list[Callable[[Tensor, Tensor], Tensor]] = [
             self._value,
@@ -56,10 +56,10 @@ class FittedSolution:
 
     def prepare(self) -> None:
         for graph in (self.field, self._value):
-            graph.prepare(*self.simulator.origin())
+            graph.prepare(*self.problem.origin())
 
     def _chunks(self, t: Array, x: Array, order: int = 1) -> Iterator[tuple[slice, Array, Array]]:
-        size = max(1, _CHUNK_NUMBERS // max(self.simulator.d ** max(order, 1), _LEAST_WIDTH))
+        size = max(1, _CHUNK_NUMBERS // max(self.problem.d ** max(order, 1), _LEAST_WIDTH))
         for rows in gen_batches(len(t), size) if len(t) else ():
             yield rows, t[rows], x[rows]
 
@@ -68,11 +68,11 @@ class FittedSolution:
 
         In a region it says little about other starts, and fades in space as well.
         """
-        left, offset = 1 - t / self.simulator.T, x - self.simulator.x0
+        left, offset = 1 - t / self.problem.T, x - self.problem.x0
         slow, fast = left**_VALUE_FADE, left**_GRADIENT_FADE
         value = slow * self.correction.value + fast * (offset @ self.correction.gradient)
         gradient = fast[:, None] * self.correction.gradient
-        if not self.simulator.has_region:
+        if not self.problem.has_region:
             return (value, gradient, 0.0)[order]
         radius = _FADE_RADIUS * self.summary.x_std
         pull = offset / radius**2
@@ -84,13 +84,13 @@ class FittedSolution:
         return fade[:, None, None] * bend
 
     def _of_network(self, t: Array, x: Array, order: int) -> Array:
-        return self._orders[order](*map(self.simulator.tensor, (t, x))).numpy().astype(np.float64)
+        return self._orders[order](*map(self.problem.tensor, (t, x))).numpy().astype(np.float64)
 
     def _of_chunk(self, t: Array, x: Array, order: int) -> Array:
         return self._of_network(t, x, order) + self._correction(t, x, order)
 
     def evaluate(self, t: Array, x: Array, order: int) -> Array:
-        result = np.empty((len(t), *[self.simulator.d] * order))
+        result = np.empty((len(t), *[self.problem.d] * order))
         for rows, times, points in self._chunks(t, x, order):
             result[rows] = self._of_chunk(times, points, order)
         return result
@@ -102,15 +102,15 @@ class FittedSolution:
         """u and Du of the network alone."""
         u, du = np.empty(len(t)), np.empty(x.shape)
         for rows, *points in self._chunks(t, x):
-            u[rows], du[rows] = self.field(*map(self.simulator.tensor, points))
+            u[rows], du[rows] = self.field(*map(self.problem.tensor, points))
         return u, du
 
     def at_start(self) -> tuple[float, Array]:
-        start = np.zeros(1), self.simulator.x0[None]
+        start = np.zeros(1), self.problem.x0[None]
         return float(self.value(*start)[0]), self.evaluate(*start, 1)[0]
 
     def network_at_start(self) -> tuple[float, Array]:
-        start = np.zeros(1), self.simulator.x0[None]
+        start = np.zeros(1), self.problem.x0[None]
         return float(self._of_network(*start, 0)[0]), self._of_network(*start, 1)[0]
 
     def warn_if_far(self, t: Array, x: Array) -> None:
@@ -118,7 +118,7 @@ class FittedSolution:
         for _, times, points in self._chunks(t, x):
             offsets = np.abs(points[:, fixed] - summary.x_mean[fixed])
             is_moved = np.any(offsets > _UNMOVED * summary.x_std[fixed], axis=1)
-            n_far += np.sum(summary.envelope.is_far(times / self.simulator.T, points) | is_moved)
+            n_far += np.sum(summary.envelope.is_far(times / self.problem.T, points) | is_moved)
         if n_far:
             warn(
                 f"{n_far} of {len(t)} points lie {FAR_FROM_PATHS} that the solver was trained "
@@ -140,7 +140,7 @@ class ConstrainedSolution(FittedSolution):
 
     def __init__(self, network: Network) -> None:
         super().__init__(network)
-        g = self.simulator.g
+        g = self.problem.g
 
         def slope(x: Tensor) -> Tensor:
             return value_and_gradient(g, x)[1]
@@ -153,12 +153,12 @@ class ConstrainedSolution(FittedSolution):
 
     def _of_payoff(self, x: Array, order: int) -> Array:
         try:
-            return self._payoff_orders[order](self.simulator.tensor(x)).numpy().astype(np.float64)
+            return self._payoff_orders[order](self.problem.tensor(x)).numpy().astype(np.float64)
         except LookupError:  # g uses an operation that has no gradient
-            return np.zeros((len(x), *[self.simulator.d] * order))
+            return np.zeros((len(x), *[self.problem.d] * order))
 
     def _closed(self, t: Array, x: Array, order: int) -> Array:
-        result, maturity = super()._of_chunk(t, x, order), self.simulator.T
+        result, maturity = super()._of_chunk(t, x, order), self.problem.T
         fraction = np.clip(1 - (1 - t / maturity) / _CLOSING_TIME, 0, 1) ** 2
         late, last = (fraction > 0) & (t < maturity), t >= maturity
         if late.any() and not self.network.ends_at_payoff:

@@ -5,7 +5,7 @@ import numpy as np
 from ..diagnosis._pilot import PilotPaths
 from ..diagnosis._summary import PilotSummary
 from ..networks._weights import Weights
-from ..sampling._simulator import Simulator
+from ..problem._problem import Problem
 from ..tracing._program import Program
 from ..utils._typing import Tensor
 
@@ -13,19 +13,19 @@ from ..utils._typing import Tensor
 class NoiselessFlow:
     """They keep their speed, less so if they revert; a quadratic in the time left adds the rest."""
 
-    def __init__(self, simulator: Simulator, summary: PilotSummary, weights: Weights) -> None:
-        self.simulator, self._moves = simulator, summary.degenerate
+    def __init__(self, problem: Problem, summary: PilotSummary, weights: Weights) -> None:
+        self.problem, self._moves = problem, summary.degenerate
         # A kink of mu would become one of u.
         self._keeps_speed = (
-            self._moves and Program(self._speed, simulator.rows_of_x).regularity.is_smooth
+            self._moves and Program(self._speed, problem.rows_of_x).regularity.is_smooth
         )
         # Whether it has no noise, its rate of reversion, and the quadratic's two factors.
-        self._rows = weights.add("features.travel", np.zeros((4, simulator.d)), trainable=False)
+        self._rows = weights.add("features.travel", np.zeros((4, problem.d)), trainable=False)
 
     def _speed(self, x: Tensor) -> Tensor:
         """At one time, so that a jump of mu in t does not become one of u."""
-        simulator = self.simulator
-        return 0 * x + simulator.T * simulator.mu(simulator.times(simulator.T * (1 - 1e-5), x), x)
+        problem = self.problem
+        return 0 * x + problem.T * problem.mu(problem.times(problem.T * (1 - 1e-5), x), x)
 
     def __call__(self, left: Tensor, x: Tensor) -> Tensor:
         """`left` is the fraction of T that is left."""
@@ -37,19 +37,19 @@ class NoiselessFlow:
         return x + left * way
 
     def measure(self, pilot: PilotPaths, left: Tensor) -> None:
-        simulator, rows = self.simulator, np.zeros(self._rows.shape)
-        ends = simulator.tensor(pilot.x[-1, :1024])
-        sigma = simulator.sigma(simulator.times(simulator.T / 2, ends), ends)
-        rows[0] = quiet = simulator.noise_sizes(sigma) == 0
+        problem, rows = self.problem, np.zeros(self._rows.shape)
+        ends = problem.tensor(pilot.x[-1, :1024])
+        sigma = problem.sigma(problem.times(problem.T / 2, ends), ends)
+        rows[0] = quiet = problem.noise_sizes(sigma) == 0
         design = np.c_[ends - np.mean(ends, axis=0), np.ones(len(ends))]
         slopes = np.linalg.lstsq(design, self._speed(ends).numpy())[0]
         rows[1] = np.maximum(-np.diag(slopes), 0)
 
         def ahead() -> list[Tensor]:
-            self._rows.assign(simulator.tensor(rows))
-            return [self(s, simulator.tensor(x)) for s, x in zip(left, pilot.x, strict=True)]
+            self._rows.assign(problem.tensor(rows))
+            return [self(s, problem.tensor(x)) for s, x in zip(left, pilot.x, strict=True)]
 
         centres = np.array([np.mean(x, axis=0, dtype=np.float64) for x in ahead()])
         rows[2:] = quiet * np.linalg.lstsq(np.hstack([left, left**2]), centres[-1] - centres)[0]
-        if not all(np.isfinite(simulator.g(x)).all() for x in ahead()):
+        if not all(np.isfinite(problem.g(x)).all() for x in ahead()):
             self._rows.assign(0 * self._rows)

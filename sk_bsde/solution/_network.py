@@ -8,7 +8,7 @@ from ..diagnosis._summary import PilotSummary
 from ..networks._stack import Architecture, Stack
 from ..networks._weights import Weights
 from ..problem._operator import with_parabolic_operator
-from ..sampling._simulator import Simulator
+from ..problem._problem import Problem
 from ..tracing._program import Regularity
 from ..utils._tensors import Graph
 from ..utils._typing import Array, Tensor
@@ -25,19 +25,19 @@ class SolutionNetwork:
 
     def __init__(
         self,
-        simulator: Simulator,
+        problem: Problem,
         summary: PilotSummary,
         weights: Weights,
         hidden: Sequence[int],
         ansatz: type[PlainAnsatz],
         gradient: str = "autodiff",
     ) -> None:
-        self.simulator, self.summary, self.weights = simulator, summary, weights
+        self.problem, self.summary, self.weights = problem, summary, weights
         # For the callers that need no gradient in the weights: it is traced once for them all.
         self.kind, self.field = gradient, Graph(self)
         inputs = Inputs(payoff=ansatz.starts_at_guess)
         # The names of the weights are part of the file format.
-        self.ansatz = head = ansatz(simulator, summary, weights, "surface", inputs)
+        self.ansatz = head = ansatz(problem, summary, weights, "surface", inputs)
 
         def stack(name: str, n_outputs: int) -> Stack:
             sizes = [head.n_inputs, *hidden, n_outputs]
@@ -51,23 +51,23 @@ class SolutionNetwork:
     @property
     def regularity(self) -> Regularity:
         """Whether Du is continuous, as the residual check needs."""
-        simulator = self.simulator
+        problem = self.problem
         # Where g is not a term, the network still has to follow it closely.
-        of_g = max(simulator.payoff_regularity, Regularity.ROOTS)
+        of_g = max(problem.payoff_regularity, Regularity.ROOTS)
         if getattr(self.ansatz, "uses_g", False):
             of_g = (
-                Regularity.KINKS if self.summary.payoff == "kinked" else simulator.payoff_regularity
+                Regularity.KINKS if self.summary.payoff == "kinked" else problem.payoff_regularity
             )
-        return min(of_g, simulator.prior_regularity)
+        return min(of_g, problem.prior_regularity)
 
     @property
     def residual_cost(self) -> float:
         """In evaluations of u and Du on a path."""
-        return 3.0 + self.simulator.m
+        return 3.0 + self.problem.m
 
     def with_parabolic_operator(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """u, its gradient and its generator."""
-        return with_parabolic_operator(self.simulator, self.value, t, x)
+        return with_parabolic_operator(self.problem, self.value, t, x)
 
     @property
     def has_own_gradient(self) -> bool:

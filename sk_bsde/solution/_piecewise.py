@@ -6,6 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..diagnosis._pilot import PilotPaths
+from ..sampling._sampler import Sampler
 from ..utils._typing import Array, Tensor
 from ._residual_network import Parameters, ResidualNetwork
 
@@ -19,8 +20,8 @@ class PiecewiseNetwork(ResidualNetwork):
         shape = len(seams) + 1, self.weights.n_parameters
         self.table = self.weights.add("intervals", np.zeros(shape), trainable=False)
 
-    def start_from(self, pilot: PilotPaths, wider: PilotPaths) -> None:
-        super().start_from(pilot, wider)
+    def start_from(self, sampler: Sampler, pilot: PilotPaths, wider: PilotPaths) -> None:
+        super().start_from(sampler, pilot, wider)
         self.table.assign(self.table + self.weights.flatten())
 
     def weights_at(self, t: Tensor) -> Parameters:

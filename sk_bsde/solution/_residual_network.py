@@ -10,7 +10,8 @@ from ..diagnosis._pilot import PilotPaths
 from ..diagnosis._summary import PilotSummary
 from ..networks._jets import Coordinates, Jet, concat
 from ..networks._weights import Weights
-from ..sampling._simulator import Simulator
+from ..problem._problem import Problem
+from ..sampling._sampler import Sampler
 from ..tracing._program import Regularity
 from ..utils._tensors import Graph, value_and_gradient, with_finite_gradient
 from ..utils._typing import Array, Tensor
@@ -57,33 +58,33 @@ class ResidualNetwork:
 
     def __init__(
         self,
-        simulator: Simulator,
+        problem: Problem,
         summary: PilotSummary,
         weights: Weights,
         hidden: Sequence[int],
         guided: bool,
     ) -> None:
-        self.simulator, self.summary, self.weights = simulator, summary, weights
-        self.features = features = Features(simulator, summary, weights, guided)
+        self.problem, self.summary, self.weights = problem, summary, weights
+        self.features = features = Features(problem, summary, weights, guided)
         self.ends_at_payoff = features.has_payoff
         # Several graphs call these, and each is traced once.
         self.field, self.prepare = Graph(self), Graph(self._prepare)
         # Rounding gives a smooth u, but a second opinion is cheap beside a front that is missed.
         self.regularity = max(
-            min(simulator.payoff_regularity, simulator.prior_regularity), Regularity.ROOTS
+            min(problem.payoff_regularity, problem.prior_regularity), Regularity.ROOTS
         )
-        d, rng = simulator.d, weights.rng
+        d, rng = problem.d, weights.rng
         # In evaluations of u and Du on a path. Each feature costs a pass for each noise.
-        passes = features.size * simulator.m
+        passes = features.size * problem.m
         passes_in_one = 4 if features.n_widths else 8 if features.kinks else 30
         self.residual_cost = 3 + d / 20 + passes / passes_in_one
         self._depth, self._n_terms = len(hidden), features.size + _N_SQUARES
-        self._has_maps, self._times = 1 < d <= _MOST_MAPS, Times(simulator, summary)
+        self._has_maps, self._times = 1 < d <= _MOST_MAPS, Times(problem, summary)
         survey = summary.survey
         self._has_gate = bool(survey and survey.spans_decades)
         # Beside a rare payoff, what the network adds is as small as u is at the start.
         self._free_fraction = 1.0
-        if features.has_payoff and not simulator.has_region:
+        if features.has_payoff and not problem.has_region:
             self._free_fraction = summary.start_scale / summary.y_scale
         n_times = self._times.size + features.stopping.n_times
         # Outputs start at the guess, but not at zero, since a driver may divide by Du.
@@ -115,10 +116,10 @@ class ResidualNetwork:
             add("gate.kernel", (hidden[-1], 1 + _GATE_DIRECTIONS), 1e-3)
             weights.add("gate.time", np.zeros((n_times, 1 + _GATE_DIRECTIONS)))
 
-    def start_from(self, pilot: PilotPaths, wider: PilotPaths) -> None:
+    def start_from(self, sampler: Sampler, pilot: PilotPaths, wider: PilotPaths) -> None:
         """Measure the features, and start at the pilot's guess of u(0, .), or at the prior."""
         summary, features = self.summary, self.features
-        features.measure(pilot, wider, self.weights.rng)
+        features.measure(sampler, pilot, wider, self.weights.rng)
         start = np.zeros(self.weights.variables["output.time"].shape)
         start[0, 0] = (summary.y0_guess - summary.y_mean) / summary.y_scale
         if summary.trust_prior and features.uses_prior:
@@ -133,7 +134,7 @@ class ResidualNetwork:
             start[0, 0] = 0
         elif features.has_payoff and not features.kinks and not features.is_faded:
             start[0, :2] = summary.level[0], summary.slope[0] - 1
-        self.weights.variables["output.time"].assign(self.simulator.tensor(start))
+        self.weights.variables["output.time"].assign(self.problem.tensor(start))
 
     def restore(self, stored: dict[str, Array]) -> None:
         def measured(arrays: Mapping[str, Array]) -> dict[str, tuple[int, ...]]:
@@ -174,24 +175,24 @@ class ResidualNetwork:
 
     def at_points(self, points: Points, own: Parameters) -> tuple[Tensor, Tensor, Tensor]:
         """The same for the weights `own`, which may hold a copy for each row."""
-        simulator, summary, (t, x, columns) = self.simulator, self.summary, points
-        sigma = simulator.sigma(t, x)
-        if not simulator.full:
+        problem, summary, (t, x, columns) = self.problem, self.summary, points
+        sigma = problem.sigma(t, x)
+        if not problem.full:
             sigma = tf.broadcast_to(sigma, tf.shape(x))
 
         def noise(slope: Tensor) -> Tensor:
-            if simulator.full:
+            if problem.full:
                 return tf.matmul(sigma, slope, transpose_a=True)
             return sigma[:, :, None] * slope
 
         left, scaled, squares = self._inputs(t, x)
         _, unit, bend = self._scaled(x)
-        variance = tf.reduce_sum(tf.square(sigma), -1) if simulator.full else tf.square(sigma)
-        speed = (simulator.mu(t, x) * unit + variance * bend / 2)[:, None]
+        variance = tf.reduce_sum(tf.square(sigma), -1) if problem.full else tf.square(sigma)
+        speed = (problem.mu(t, x) * unit + variance * bend / 2)[:, None]
         spread = (variance * unit**2)[:, None]
-        slope, size, shrink = unit[:, :, None], (2 * simulator.d) ** -0.5, self._shrink
+        slope, size, shrink = unit[:, :, None], (2 * problem.d) ** -0.5, self._shrink
         square_slope = 2 * size * slope * tf.transpose(scaled, [0, 2, 1])
-        left = Jet(left, tf.ones_like(left) * (-1 / simulator.T))
+        left = Jet(left, tf.ones_like(left) * (-1 / problem.T))
         u = self._scaled_u(
             own,
             t,
@@ -224,7 +225,7 @@ class ResidualNetwork:
 
     def _inputs(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         scaled = self._scaled(x)[0][:, None]
-        squares = (tf.square(scaled) - 1) * (2 * self.simulator.d) ** -0.5
+        squares = (tf.square(scaled) - 1) * (2 * self.problem.d) ** -0.5
         return self.features.time_left(t)[:, None], scaled, squares
 
     def _scaled_u(
@@ -249,7 +250,7 @@ class ResidualNetwork:
         free = outputs[:1] + (factors * terms).total()
         if self._has_maps:
             forms = ((x @ own["maps"]).square() * (times @ own["maps.output"])).total()
-            free += forms * (self._shrink**-2 / self.simulator.d**0.5)
+            free += forms * (self._shrink**-2 / self.problem.d**0.5)
         u = self._on_payoff(left, given, free, outputs) if features.has_payoff else free
         if self._has_gate:
             slopes = signal @ own["gate.kernel"] + times @ own["gate.time"]

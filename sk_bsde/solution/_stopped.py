@@ -22,9 +22,7 @@ def is_best_to_stop(
     Under an obstacle that always holds, u and the offer agree up to the network's error where
     stopping is best. The residual, which is negative only there, then tells the two sides apart.
     """
-    is_better = GAP_RATE * (exercise_value - waiting) / network.simulator.T >= np.minimum(
-        residual, 0
-    )
+    is_better = GAP_RATE * (exercise_value - waiting) / network.problem.T >= np.minimum(residual, 0)
     return is_better & (exercise_value > 0) if network.summary.sign > 0 else is_better
 
 
@@ -47,17 +45,17 @@ class StoppedSolution(ConstrainedSolution):
 
     def __init__(self, network: Network) -> None:
         super().__init__(network)
-        stopping = self.simulator.stopping
+        stopping = self.problem.stopping
         self._obstacle, self._rebate = _orders(stopping.obstacle), _orders(stopping.rebate)
         self._state = Graph(lambda t, x: (stopping.exercise_value(t, x), stopping.is_out(t, x)))
         self._residual = Graph(self._evaluate_residual)
 
     def _evaluate_residual(self, t: Tensor, x: Tensor) -> Tensor:
         u, du, operator = self.network.with_parabolic_operator(t, x)
-        return operator + self.simulator.f(t, x, u, du)
+        return operator + self.problem.f(t, x, u, du)
 
     def _of_chunk(self, t: Array, x: Array, order: int) -> Array:
-        result, tensor = super()._of_chunk(t, x, order), self.simulator.tensor
+        result, tensor = super()._of_chunk(t, x, order), self.problem.tensor
         exercise_value, is_out = map(np.array, self._state(tensor(t), tensor(x)))
         is_below = exercise_value > (super()._of_chunk(t, x, 0) if order else result)
         for rows, paid in ((is_below, self._obstacle), (is_out, self._rebate)):
@@ -66,18 +64,18 @@ class StoppedSolution(ConstrainedSolution):
         return result
 
     def is_out(self, t: Array, x: Array) -> Array:
-        return self._state(*map(self.simulator.tensor, (t, x)))[1].numpy()
+        return self._state(*map(self.problem.tensor, (t, x)))[1].numpy()
 
     def exercises(self, t: Array, x: Array) -> Array:
-        simulator, result = self.simulator, np.zeros(len(t), bool)
+        problem, result = self.problem, np.zeros(len(t), bool)
         for rows, times, points in self._chunks(t, x, 2):
-            arguments = simulator.tensor(times), simulator.tensor(points)
+            arguments = problem.tensor(times), problem.tensor(points)
             exercise_value, is_out = map(np.array, self._state(*arguments))
-            is_last, residual = times >= simulator.T * (1 - MOMENT), np.zeros(len(times))
-            if simulator.stopping.exercise.always:
+            is_last, residual = times >= problem.T * (1 - MOMENT), np.zeros(len(times))
+            if problem.stopping.exercise.always:
                 residual = np.where(is_last, 0, self._residual(*arguments))
             else:
-                times = np.minimum(just_after(times, simulator.T), simulator.T)
+                times = np.minimum(just_after(times, problem.T), problem.T)
             waiting = np.where(
                 is_last, self._of_payoff(points, 0), self._of_network(times, points, 0)
             )

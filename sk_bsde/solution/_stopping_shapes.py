@@ -10,8 +10,8 @@ from ..diagnosis._pilot import PilotPaths
 from ..diagnosis._summary import PilotSummary
 from ..networks._jets import Jet, concat
 from ..networks._weights import Weights
+from ..problem._problem import Problem
 from ..problem._stopping import BARRED, Schedule
-from ..sampling._simulator import Simulator
 from ..tracing._program import HELD, Program, Regularity
 from ..utils._tensors import Graph
 from ..utils._typing import Tensor
@@ -33,27 +33,27 @@ class _MollifiedCondition:
 
     def __init__(
         self,
-        simulator: Simulator,
+        problem: Problem,
         function: Callable[..., Tensor],
         sample: Tensor,
         weights: Weights,
         name: str,
     ) -> None:
-        self._simulator, self._function = simulator, function
-        rows = tf.TensorSpec([None, 1 + simulator.d], simulator.dtype)
+        self._problem, self._function = problem, function
+        rows = tf.TensorSpec([None, 1 + problem.d], problem.dtype)
         # Only a kink in x is rounded: noise does not smooth a jump in time.
-        held = HELD if simulator.vets else None
+        held = HELD if problem.vets else None
         program = Program(lambda y: function(tf.identity(y[:, 0], held), y[:, 1:]), rows)
-        x = simulator.explored.x if simulator.vets else np.zeros((0, simulator.d))
+        x = problem.explored.x if problem.vets else np.zeros((0, problem.d))
         explored, sample = (
-            np.c_[simulator.random_times(len(x)), x],
-            self._joined(simulator.T / 2, sample),
+            np.c_[problem.random_times(len(x)), x],
+            self._joined(problem.T / 2, sample),
         )
-        self._mollified = Mollified(simulator, sample, program, explored)
+        self._mollified = Mollified(problem, sample, program, explored)
         self._is_usable = program.regularity > Regularity.KINKS or bool(self._mollified.kinks)
-        if simulator.vets and not self._is_usable:
+        if problem.vets and not self._is_usable:
             user_name = "barrier" if name == "walls" else name
-            self._is_usable = simulator.is_smooth(user_name, x, program.regularity)
+            self._is_usable = problem.is_smooth(user_name, x, program.regularity)
         self._spreads = [
             weights.add(f"features.{name}.{k}", np.ones(kink.size), trainable=False)
             for k, kink in enumerate(self._mollified.kinks)
@@ -63,7 +63,7 @@ class _MollifiedCondition:
         return self._is_usable
 
     def _joined(self, t: Tensor, x: Tensor) -> Tensor:
-        return tf.concat([self._simulator.times(t, x)[:, None], x], axis=1)
+        return tf.concat([self._problem.times(t, x)[:, None], x], axis=1)
 
     def __call__(self, t: Tensor, x: Tensor, width: Tensor) -> Tensor:
         """`width` is a column, in spreads over the horizon."""
@@ -75,7 +75,7 @@ class _MollifiedCondition:
     def measure(self, pilot: PilotPaths) -> None:
         if not self._spreads:
             return
-        tensor = self._simulator.tensor
+        tensor = self._problem.tensor
         ends = (
             self._mollified.inner(self._joined(pilot.t[i], tensor(pilot.x[i]))) for i in (0, -1)
         )
@@ -93,22 +93,21 @@ class StoppingShapes:
     """
 
     def __init__(
-        self, simulator: Simulator, summary: PilotSummary, weights: Weights, sample: Tensor
+        self, problem: Problem, summary: PilotSummary, weights: Weights, sample: Tensor
     ) -> None:
-        self._simulator, self._summary, self._stopping = simulator, summary, simulator.stopping
-        stopping = simulator.stopping
+        self._problem, self._summary, self._stopping = problem, summary, problem.stopping
+        stopping = problem.stopping
         # Nothing lies before a date at 0, so nothing would train its shape.
         self._exercise, self._watch = stopping.exercise.after_start, stopping.watch.after_start
         self._n_walls = stopping.n_walls if self._watch else 0
         self._obstacle = self._walls = None
         if np.intersect1d(stopping.exercise.dates, stopping.inner_dates).size:
             self._obstacle = (
-                _MollifiedCondition(simulator, stopping.obstacle, sample, weights, "obstacle")
-                or None
+                _MollifiedCondition(problem, stopping.obstacle, sample, weights, "obstacle") or None
             )
         if self._watch:
             self._walls = _MollifiedCondition(
-                simulator, stopping.raw_heights, sample, weights, "walls"
+                problem, stopping.raw_heights, sample, weights, "walls"
             )
             if not self._walls:
                 raise ValueError(
@@ -134,15 +133,15 @@ class StoppingShapes:
 
     def _until(self, schedule: Schedule, t: Tensor) -> Tensor:
         """The fraction of T until the next date, or until T; in a column."""
-        end = tf.minimum(schedule.next(t), self._simulator.T)
+        end = tf.minimum(schedule.next(t), self._problem.T)
         # Without the `where`, TensorFlow adds the small constant to `end`, and loses it.
-        return (tf.where(end > t, (end - t) / self._simulator.T, 0) + _LEAST_TIME)[:, None]
+        return (tf.where(end > t, (end - t) / self._problem.T, 0) + _LEAST_TIME)[:, None]
 
     def _until_jet(self, schedule: Schedule, t: Tensor, left: Jet) -> Jet:
         return Jet(self._until(schedule, t)[:, None], left.operator)
 
     def _after_next_switch(self, t: Tensor) -> Tensor:
-        return tf.minimum(self._stopping.past_switch(self._switches.next(t)), self._simulator.T)
+        return tf.minimum(self._stopping.past_switch(self._switches.next(t)), self._problem.T)
 
     def columns(self, t: Tensor, x: Tensor) -> list[Tensor]:
         """The walls, in units of their noise; the coming walls; and the next obstacle."""
@@ -150,12 +149,12 @@ class StoppingShapes:
         if self._walls:
             for when in [t, self._after_next_switch(t)] if self._n_coming else [t]:
                 heights = self._walls(when, x, _CORNER_WIDTH + 0 * t[:, None]) / self._units
-                columns.append(_saturated(heights) if self._simulator.vets else heights)
+                columns.append(_saturated(heights) if self._problem.vets else heights)
         if self._obstacle:
-            until, date = self._until(exercise, t), tf.minimum(exercise.next(t), self._simulator.T)
+            until, date = self._until(exercise, t), tf.minimum(exercise.next(t), self._problem.T)
             exercise_value = self._obstacle(date, x, tf.sqrt(until))
             exercise_value = (exercise_value[:, None] - summary.y_mean) / summary.y_scale
-            if self._simulator.vets:
+            if self._problem.vets:
                 exercise_value = tf.where(exercise_value > -BARRED, exercise_value, -_OUT_OF_REACH)
             columns.append(exercise_value)
         return columns
@@ -231,28 +230,28 @@ class StoppingShapes:
             smoothed.measure(pilot)
         if not self._walls:
             return
-        simulator, summary = self._simulator, self._summary
-        x = simulator.tensor(pilot.x[1:, :256].reshape(-1, simulator.d))
-        t = simulator.tensor(np.linspace(0, simulator.T, len(x)))
+        problem, summary = self._problem, self._summary
+        x = problem.tensor(pilot.x[1:, :256].reshape(-1, problem.d))
+        t = problem.tensor(np.linspace(0, problem.T, len(x)))
         walls = Graph(self._stopping.walls)
         heights, noises = map(np.array, walls(t, x))
         if self._n_coming:
             for i, date in enumerate(self._switches.dates):
-                now = simulator.times(date, x)
+                now = problem.times(date, x)
                 old, new = (
                     self._stopping.heights(s, x) for s in (now, self._after_next_switch(now))
                 )
                 moves_in = np.mean(old - new, axis=0) > 0.01 * np.std(new, axis=0)
-                self._closing[i].assign(simulator.tensor(moves_in))
+                self._closing[i].assign(problem.tensor(moves_in))
             # Each wall as it stands when paths come nearest to it.
             for wall, row in enumerate(np.abs(heights).argmin(axis=0)):
-                found = walls(simulator.times(t[row], x), x)
+                found = walls(problem.times(t[row], x), x)
                 heights[:, wall], noises[:, wall] = (part[:, wall] for part in found)
         nearest = np.argsort(np.abs(heights), axis=0)[: len(x) // 20]
-        units = np.take_along_axis(noises, nearest, 0).mean(axis=0) * simulator.T**0.5
-        self._units.assign(simulator.tensor(np.maximum(units, 0.1 * heights.std(axis=0)) + 1e-30))
+        units = np.take_along_axis(noises, nearest, 0).mean(axis=0) * problem.T**0.5
+        self._units.assign(problem.tensor(np.maximum(units, 0.1 * heights.std(axis=0)) + 1e-30))
         rebate = np.mean(self._stopping.rebate(t, x).numpy()[nearest])
-        self._level.assign(simulator.tensor((rebate - summary.y_mean) / summary.y_scale))
+        self._level.assign(problem.tensor((rebate - summary.y_mean) / summary.y_scale))
 
 
 def _saturated(heights: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ import tensorflow as tf
 
 from ..diagnosis._summary import PilotSummary
 from ..networks._jets import Jet, concat
-from ..sampling._simulator import Simulator
+from ..problem._problem import Problem
 from ..utils._typing import Tensor
 
 # Of T: the shortest time scale that the logarithm resolves.
@@ -19,12 +19,12 @@ class Times:
     coupon, or a front its variance, with a constant weight.
     """
 
-    def __init__(self, simulator: Simulator, summary: PilotSummary) -> None:
+    def __init__(self, problem: Problem, summary: PilotSummary) -> None:
         self._variation = variation = summary.survey.variation if summary.survey else None
         self._layer = summary.survey.layer if summary.survey else 1.0
         self.size = 4 + (variation.size if variation else 0)
         if variation:
-            means = variation.factors[:-1, 0] / (1 - variation.edges[1:-1, None] / simulator.T)
+            means = variation.factors[:-1, 0] / (1 - variation.edges[1:-1, None] / problem.T)
             self._units = 1 / (np.sqrt(np.mean(means**2, axis=0)) + 1e-30)
 
     def departure(self, left: Jet) -> Jet:

@@ -106,7 +106,7 @@ class BaseSolver(EquationEstimator):
         result = state.result
         assert result is not None
         if graphs:
-            graphs.simulator.freeze()
+            graphs.problem.freeze()
         self._fit_state, self._graphs, self.interrupted_ = state, graphs, result.interrupted
         self.equation_, self._as_pickled = equation, None
         self.y0_, self.z0_ = result.y0, result.z0.copy()
@@ -149,7 +149,7 @@ class BaseSolver(EquationEstimator):
         if self._graphs is None:
             with _rebuilding:
                 self._graphs = self._graphs or self._rebuild_graphs()
-        functions = self._graphs.simulator.functions
+        functions = self._graphs.problem.functions
         _warn_of_changes([name for name, function in functions.items() if function.has_changed()])
         return self._graphs
 
@@ -158,16 +158,16 @@ class BaseSolver(EquationEstimator):
         state = self._fit_state
         equation, params = self._as_pickled or (self.equation_, state.params)
         settings = self._settings_type.read(params)
-        simulator = settings.make_simulator(equation, state.seed, state.conventions)
-        _warn_of_changes(state.fingerprint.differences(simulator))
-        graphs = FitGraphs(settings, simulator, state.summary, state.seed, state.conventions)
+        sampler = settings.make_sampler(equation, state.seed, state.conventions)
+        _warn_of_changes(state.fingerprint.differences(sampler.problem))
+        graphs = FitGraphs(settings, sampler, state.summary, state.seed, state.conventions)
         graphs.restore(state)
-        simulator.freeze()
+        sampler.problem.freeze()
         return graphs
 
     def _points(self, t: Any, x: Any) -> Points:
-        simulator = self._live().simulator
-        return as_points(t, x, simulator.d, simulator.T)
+        sampler = self._live().sampler
+        return as_points(t, x, sampler.problem.d, sampler.problem.T)
 
     def _seed(self, random_state: Any) -> int:
         return self._fit_state.seed if random_state is None else resolve_seed(random_state)
@@ -223,7 +223,7 @@ class BaseSolver(EquationEstimator):
         It is False at other times than the `exercise_times`, and beyond a barrier.
         """
         points, solution = self._points(t, x), self._live().solution
-        if not (isinstance(solution, StoppedSolution) and solution.simulator.stopping.exercise):
+        if not (isinstance(solution, StoppedSolution) and solution.problem.stopping.exercise):
             raise ValueError(
                 "The fitted equation has no obstacle, so there is nothing to exercise."
             )
@@ -269,7 +269,7 @@ class BaseSolver(EquationEstimator):
         """
         points = self._points(t, x)
         check_choice("method", method, DEFAULT_N_EVAL)
-        if method == "fixed_point" and self._live().simulator.stopping:
+        if method == "fixed_point" and self._live().problem.stopping:
             raise ValueError(
                 "method='fixed_point' knows no obstacle or barrier; use 'second_order'."
             )
@@ -299,23 +299,23 @@ class BaseSolver(EquationEstimator):
         graphs = self._live()
         equation = self.equation_ if equation is None else as_equation(equation)
         if equation is self.equation_:
-            return score(predict, equation, graphs.simulator, lambda: graphs.checker.sharper)
-        if (equation.d, equation.T) != (graphs.simulator.d, graphs.simulator.T):
+            return score(predict, equation, graphs.sampler, lambda: graphs.checker.sharper)
+        if (equation.d, equation.T) != (graphs.problem.d, graphs.problem.T):
             raise ValueError(
                 f"The solver was fitted to {self.equation_!r}, and cannot be scored on "
                 f"{equation!r}: d or T differs."
             )
         state = self._fit_state
-        simulator = graphs.settings.make_simulator(equation, state.seed, state.conventions)
-        if simulator.stopping and equation.reference is None:
-            if state.fingerprint.differences(simulator):
+        sampler = graphs.settings.make_sampler(equation, state.seed, state.conventions)
+        if sampler.problem.stopping and equation.reference is None:
+            if state.fingerprint.differences(sampler.problem):
                 raise ValueError(
                     "An equation with an obstacle or a barrier needs a reference to score on, "
                     "unless it is the one that was fitted."
                 )
-            return score(predict, equation, graphs.simulator, lambda: graphs.checker.sharper)
-        newton = NewtonEstimator(simulator, state.summary, graphs.solution.field)
-        return score(predict, equation, simulator, lambda: newton)
+            return score(predict, equation, graphs.sampler, lambda: graphs.checker.sharper)
+        newton = NewtonEstimator(sampler, state.summary, graphs.solution.field)
+        return score(predict, equation, sampler, lambda: newton)
 
     @runs_tensorflow
     def sample_paths(self, n_paths: int = 100, random_state: Any = None) -> Paths:
@@ -343,7 +343,7 @@ class BaseSolver(EquationEstimator):
         was switched on for it, and where the time went.
         """
         solution = self._live().solution
-        return report(type(self).__name__, self._fit_state, solution)
+        return report(type(self).__name__, self._live().sampler, self._fit_state, solution)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted solver to one file, atomically. `sk_bsde.load` reads it."""

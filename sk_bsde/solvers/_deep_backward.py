@@ -11,7 +11,8 @@ from ..diagnosis._summary import PilotSummary
 from ..fitting._residual_settings import LEARNING_RATE, VALIDATION_SIZE, ResidualSettings
 from ..losses._backward import BackwardLoss
 from ..losses._base import Loss
-from ..sampling._simulator import Simulator
+from ..problem._problem import Problem
+from ..sampling._sampler import Sampler
 from ..solution._conventions import Conventions
 from ..solution._piecewise import PiecewiseNetwork
 from ..utils._validation import check_integer
@@ -33,35 +34,33 @@ class BackwardSettings(ResidualSettings):
         super().check()
         check_integer("n_steps", self.n_steps)
 
-    def batch(self, simulator: Simulator) -> int:
-        return int(self.batch_size or min(super().batch(simulator), _MOST_POINTS))
+    def batch(self, problem: Problem) -> int:
+        return int(self.batch_size or min(super().batch(problem), _MOST_POINTS))
 
     def first_round_steps(self, loss: Loss) -> int:
         factor = 1 if self.optimizer == "gauss_newton" else _FIRST_ORDER_FACTOR
         return self.max_iter or factor * max(self.first_round, _STEPS_PER_INTERVAL * loss.n_stages)
 
     def make_loss(
-        self, simulator: Simulator, summary: PilotSummary, seed: int, conventions: Conventions
+        self, sampler: Sampler, summary: PilotSummary, seed: int, conventions: Conventions
     ) -> BackwardLoss:
         if conventions.residual_network is None:
             raise ValueError("its format version has no residual loss")
-        seams = simulator.stopping.inner_dates
+        seams = sampler.problem.stopping.inner_dates
         if not seams.size:
-            seams = simulator.grid(int(self.n_steps)).nodes[1:-1].astype(np.float64)
+            seams = sampler.grid(int(self.n_steps)).nodes[1:-1].astype(np.float64)
         return BackwardLoss(
-            simulator,
+            sampler,
             summary.widest,
             seed,
             network=functools.partial(PiecewiseNetwork, seams=seams),
-            hidden=self.widths(simulator.d),
+            hidden=self.widths(sampler.problem.d),
             guided=self.ansatz == "guided",
         )
 
-    def numbers_held(self, simulator: Simulator) -> float:
+    def numbers_held(self, problem: Problem) -> float:
         # Each interval's weights, as they are, at their best, and in the result.
-        return super().numbers_held(simulator) + 100.0 * self.n_steps * sum(
-            self.widths(simulator.d)
-        )
+        return super().numbers_held(problem) + 100.0 * self.n_steps * sum(self.widths(problem.d))
 
 
 @with_shared_doc

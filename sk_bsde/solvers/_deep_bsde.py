@@ -9,7 +9,8 @@ from ..diagnosis._summary import PilotSummary
 from ..fitting._settings import PAPER_TRAINING, PolishableSettings, network_size
 from ..losses.deep_bsde._loss import DeepBSDELoss
 from ..networks._stack import ARCHITECTURES
-from ..sampling._simulator import Simulator
+from ..problem._problem import Problem
+from ..sampling._sampler import Sampler
 from ..solution._conventions import Conventions
 from ..utils._validation import check_choice, check_flag, check_integer
 from ._base import PolishableSolver
@@ -42,24 +43,24 @@ class DeepBSDESettings(PolishableSettings):
         recurrent = sum(width**2 for width in widths[: architecture.n_lstm_layers])
         return copies * super().fewest_weights(summary) + recurrent
 
-    def numbers_held(self, simulator: Simulator) -> float:
+    def numbers_held(self, problem: Problem) -> float:
         architecture = ARCHITECTURES[self.network]
-        widths = self.widths(simulator.d)
+        widths = self.widths(problem.d)
         gates = 4 if architecture.n_lstm_layers else 1
         copies = self.n_steps if architecture.per_step else 1
-        row = 10 * simulator.d + 3 * gates * sum(widths) + simulator.sigma_numbers
+        row = 10 * problem.d + 3 * gates * sum(widths) + problem.sigma_numbers
         rows = float(max(self.batch_size, 64)) * self.n_steps
-        return rows * row + 10.0 * copies * gates * network_size(widths, simulator.d)
+        return rows * row + 10.0 * copies * gates * network_size(widths, problem.d)
 
     def make_loss(
-        self, simulator: Simulator, summary: PilotSummary, seed: int, conventions: Conventions
+        self, sampler: Sampler, summary: PilotSummary, seed: int, conventions: Conventions
     ) -> DeepBSDELoss:
         return DeepBSDELoss(
-            simulator,
+            sampler,
             summary,
             seed,
             architecture=ARCHITECTURES[self.network],
-            hidden=self.widths(simulator.d),
+            hidden=self.widths(sampler.problem.d),
             n_steps=int(self.n_steps),
             ansatz=conventions.ansatzes[self.ansatz],
             solution_ansatz=conventions.ansatzes["guided"],

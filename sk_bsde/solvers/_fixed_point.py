@@ -11,7 +11,8 @@ from ..diagnosis._summary import PilotSummary
 from ..evaluation._operator import GammaOperator
 from ..fitting._settings import PAPER_TRAINING, PolishableSettings, network_size
 from ..losses._fixed_point import SCHEMES, FixedPointLoss, FixedSampleLoss, FreshSampleLoss
-from ..sampling._simulator import Simulator
+from ..problem._problem import Problem
+from ..sampling._sampler import Sampler
 from ..solution._conventions import Conventions
 from ..utils._validation import check_choice, check_integer, check_real
 from ._base import PolishableSolver
@@ -44,38 +45,36 @@ class FixedPointSettings(PolishableSettings):
         check_real("gamma_rate", self.gamma_rate, positive=True)
         check_real("gamma_shape", self.gamma_shape, positive=True)
 
-    def numbers_held(self, simulator: Simulator) -> float:
-        widths = self.widths(simulator.d)
+    def numbers_held(self, problem: Problem) -> float:
+        widths = self.widths(problem.d)
         per_point = 2.0 * self.n_inner
         rows = max(per_point, min(self.chunk_size, per_point * self.batch_size))
-        row = 12 * simulator.d + 6 * sum(widths) + simulator.sigma_numbers
+        row = 12 * problem.d + 6 * sum(widths) + problem.sigma_numbers
         return (
-            rows * row
-            + 3.0 * self.batch_size * simulator.d
-            + 10.0 * network_size(widths, simulator.d)
+            rows * row + 3.0 * self.batch_size * problem.d + 10.0 * network_size(widths, problem.d)
         )
 
-    def _steps(self, simulator: Simulator, usual: int) -> int:
-        return int(self.n_steps or max(usual, simulator.process.least_steps))
+    def _steps(self, sampler: Sampler, usual: int) -> int:
+        return int(self.n_steps or max(usual, sampler.process.least_steps))
 
-    def make_operator(self, simulator: Simulator) -> GammaOperator:
+    def make_operator(self, sampler: Sampler) -> GammaOperator:
         rate, shape = float(self.gamma_rate), float(self.gamma_shape)
         # The paper's 100 steps: nothing mends the bias of this estimate.
-        return GammaOperator(simulator, rate, shape, self._steps(simulator, 100))
+        return GammaOperator(sampler, rate, shape, self._steps(sampler, 100))
 
     def make_loss(
-        self, simulator: Simulator, summary: PilotSummary, seed: int, conventions: Conventions
+        self, sampler: Sampler, summary: PilotSummary, seed: int, conventions: Conventions
     ) -> FixedPointLoss:
         return _LOSSES[self.inner_samples](
-            simulator,
+            sampler,
             summary,
             seed,
             scheme=self.scheme,
-            hidden=self.widths(simulator.d),
+            hidden=self.widths(sampler.problem.d),
             ansatz=conventions.ansatzes[self.ansatz],
             n_inner=int(self.n_inner),
             # Euler steps cost in proportion to d, and the check mends their bias at x0.
-            n_steps=self._steps(simulator, int(np.clip(120 // simulator.d, 4, 12))),
+            n_steps=self._steps(sampler, int(np.clip(120 // sampler.problem.d, 4, 12))),
             chunk_size=int(self.chunk_size),
             gamma=(float(self.gamma_rate), float(self.gamma_shape)),
         )

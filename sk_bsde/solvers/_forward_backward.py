@@ -8,7 +8,8 @@ from typing import Any, Self
 from ..diagnosis._summary import PilotSummary
 from ..fitting._settings import PAPER_TRAINING, PolishableSettings, network_size
 from ..losses._forward_backward import OneStepLoss, UnbiasedStepLoss
-from ..sampling._simulator import Simulator
+from ..problem._problem import Problem
+from ..sampling._sampler import Sampler
 from ..solution._conventions import Conventions
 from ..utils._validation import check_choice, check_integer
 from ._base import PolishableSolver
@@ -31,18 +32,18 @@ class ForwardBackwardSettings(PolishableSettings):
         check_choice("loss", self.loss, _LOSSES)
         check_integer("n_steps", self.n_steps)
 
-    def numbers_held(self, simulator: Simulator) -> float:
-        widths = self.widths(simulator.d)
+    def numbers_held(self, problem: Problem) -> float:
+        widths = self.widths(problem.d)
         rows = float(self.batch_size) * self.n_steps * (5 if self.loss == "unbiased" else 1)
-        row = 12 * simulator.d + 6 * sum(widths) + simulator.sigma_numbers
-        return rows * row + 10.0 * network_size(widths, simulator.d)
+        row = 12 * problem.d + 6 * sum(widths) + problem.sigma_numbers
+        return rows * row + 10.0 * network_size(widths, problem.d)
 
     def make_loss(
-        self, simulator: Simulator, summary: PilotSummary, seed: int, conventions: Conventions
+        self, sampler: Sampler, summary: PilotSummary, seed: int, conventions: Conventions
     ) -> OneStepLoss:
-        hidden = self.widths(simulator.d)
+        hidden = self.widths(sampler.problem.d)
         return _LOSSES[self.loss](
-            simulator,
+            sampler,
             summary,
             seed,
             hidden=hidden,

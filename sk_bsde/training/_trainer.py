@@ -103,7 +103,7 @@ class Trainer:
     def prepare(self) -> None:
         """Trace the graphs in turn, each while the last one is made ready to run."""
         pool = self._draw_pool.prepare(self.loss.key(Stream.POOL))
-        rates = self.loss.simulator.tensor([0.0])
+        rates = self.loss.problem.tensor([0.0])
         self._steps.prepare(pool, tf.constant(0), rates, rates)
         if self.validation_size:
             self._test.prepare(pool)
@@ -186,7 +186,7 @@ class Trainer:
         rates = self.learning_rate * self.schedule.factors(progress, n, self._clock.fraction)
         first = tf.constant(progress.step + progress.noise_offset)
         done = progress.fractions_done(n + 1, self._clock.fraction) + (progress.round_start > 0)
-        total = float(self._steps(pool, first, *map(self.loss.simulator.tensor, (rates, done))))
+        total = float(self._steps(pool, first, *map(self.loss.problem.tensor, (rates, done))))
         progress.step += n
         self._seconds_per_step = (time.perf_counter() - began) / n
         if not self._clock.running:

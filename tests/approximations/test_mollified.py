@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import heat, simulator_of
+from helpers import heat, sampler_of
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -15,7 +15,7 @@ X = tf.constant([[0.3, 1.0], [1.1, -0.4], [-0.7, 0.2]], tf.float64)
 
 
 def rounded(g):
-    return Mollified(simulator_of(heat(2, g=g), "float64"), X)
+    return Mollified(sampler_of(heat(2, g=g), "float64").problem, X)
 
 
 @pytest.mark.parametrize(
@@ -29,7 +29,7 @@ def rounded(g):
     ],
 )
 def test_a_kink_is_seen_wherever_it_lies(g, regularity):
-    assert simulator_of(heat(2, g=g)).payoff_regularity is regularity
+    assert sampler_of(heat(2, g=g)).problem.payoff_regularity is regularity
 
 
 PAYOFFS = {

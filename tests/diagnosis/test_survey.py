@@ -2,7 +2,7 @@ import everyday
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import KEY, call, heat, simulator_of
+from helpers import KEY, call, heat, sampler_of
 
 from sk_bsde.diagnosis._discounted_payoff import DiscountedPayoff
 from sk_bsde.diagnosis._summary import PilotSummary
@@ -10,8 +10,8 @@ from sk_bsde.equations import HJB, OscillatingSquare
 
 
 def surveyed(equation):
-    simulator = simulator_of(equation)
-    return simulator, PilotSummary.measure(simulator, 0)[0]
+    sampler = sampler_of(equation)
+    return sampler, PilotSummary.measure(sampler, 0)[0]
 
 
 def far_corner():
@@ -33,9 +33,9 @@ def far_basket():
     ids=lambda f: f.__name__,
 )
 def test_tilted_paths_give_a_rare_value(make):
-    simulator, summary = surveyed(make())
-    paths, ratios = summary.survey.paths(simulator, KEY, simulator.start)
-    samples = ratios * DiscountedPayoff.along(simulator, paths).value / make().reference_y0
+    sampler, summary = surveyed(make())
+    paths, ratios = summary.survey.paths(sampler, KEY, sampler.start)
+    samples = ratios * DiscountedPayoff.along(sampler, paths).value / make().reference_y0
     assert abs(samples.mean() - 1) < 3 * samples.std() / len(samples) ** 0.5 < 0.5
 
 
@@ -56,9 +56,9 @@ def test_too_many_rare_places_are_reported():
 
 @pytest.mark.parametrize("make", [everyday.large_liquidation, everyday.parking, everyday.ring])
 def test_the_expansion_is_exact_for_linear_quadratic_control(make):
-    simulator, summary = surveyed(make())
+    sampler, summary = surveyed(make())
     value = summary.survey.linear_quadratic(
-        simulator.tensor([0.0]), simulator.tensor([simulator.x0])
+        sampler.problem.tensor([0.0]), sampler.problem.tensor([sampler.problem.x0])
     )[0]
     assert float(value[0]) == pytest.approx(make().reference_y0, rel=1e-4)
 

@@ -4,12 +4,12 @@ import misleading
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import call, heat, simulate, simulator_of
+from helpers import call, heat, sampler_of, simulate
 
 from sk_bsde import Equation, check_equation, tabulate
 from sk_bsde.diagnosis._mollified import Mollified
 from sk_bsde.diagnosis._summary import PilotSummary
-from sk_bsde.sampling._simulator import Simulator
+from sk_bsde.sampling._sampler import Sampler
 from sk_bsde.solution._conventions import latest_conventions
 
 
@@ -27,16 +27,16 @@ def test_paths_pass_through_zero_if_the_equation_does(name):
     "sigma", [lambda t, x: 0.1 * x, lambda t, x: 0.1 * x * t[:, None], lambda t, x: np.tanh(x)]
 )
 def test_a_drift_from_the_driver_takes_a_price_through_zero(sigma):
-    simulator = simulator_of(call(mu=0.0, sigma=sigma))
-    t, x, dt, dw, drift = map(simulator.tensor, ([0.0], [[100.0]], 0.01, [[0.0]], [[-200.0]]))
+    sampler = sampler_of(call(mu=0.0, sigma=sigma))
+    t, x, dt, dw, drift = map(sampler.problem.tensor, ([0.0], [[100.0]], 0.01, [[0.0]], [[-200.0]]))
     for i in range(100):
-        x = simulator.process.step(t + i * dt, x, dt, dw, drift)
+        x = sampler.process.step(t + i * dt, x, dt, dw, drift)
     assert float(x[0, 0]) == pytest.approx(-100, abs=10)
 
 
 def test_a_price_with_an_inflow_keeps_a_floor():
     equation = call(mu=lambda t, x: 0.05 * x + 25.0 * (t[:, None] > 0.5))
-    assert "1 coordinate(s) with a floor" in simulator_of(equation).process.description
+    assert "1 coordinate(s) with a floor" in sampler_of(equation).process.description
 
 
 @pytest.mark.parametrize(
@@ -51,13 +51,13 @@ def test_a_price_with_an_inflow_keeps_a_floor():
     ],
 )
 def test_g_is_smooth_only_if_its_derivatives_show_all_its_curvature(g, kind):
-    simulator = simulator_of(call(x0=[100.0, 100.0], g=g))
-    assert PilotSummary.measure(simulator, 0, with_survey=False)[0].payoff == kind
+    sampler = sampler_of(call(x0=[100.0, 100.0], g=g))
+    assert PilotSummary.measure(sampler, 0, with_survey=False)[0].payoff == kind
 
 
 def test_a_prior_that_jumps_in_time_is_seen():
     def discontinuities(equation, params):
-        return Simulator(equation, latest_conventions(), **params).prior_is_discontinuous
+        return Sampler.of(equation, latest_conventions(), **params).problem.prior_is_discontinuous
 
     assert all(
         discontinuities(*misleading.CASES[f"{k}_prior"]()) for k in ("stepped", "weekly", "steep")
@@ -77,12 +77,14 @@ def test_a_prior_that_jumps_in_time_is_seen():
     ],
 )
 def test_what_is_mollified_tends_to_g(g, n_kinks):
-    simulator = simulator_of(call(x0=[100.0] * 3, g=g))
+    sampler = sampler_of(call(x0=[100.0] * 3, g=g))
     x = np.array([[130.0, 101, 99], [110, 120, 80], [80, 101, 102]])
-    payoff = Mollified(simulator, simulator.tensor(x))
+    payoff = Mollified(sampler.problem, sampler.problem.tensor(x))
     assert len(payoff.kinks) == n_kinks
     if n_kinks:
-        np.testing.assert_allclose(payoff._at_width(simulator.tensor(x), 0.1), g(x), atol=1e-4)
+        np.testing.assert_allclose(
+            payoff._at_width(sampler.problem.tensor(x), 0.1), g(x), atol=1e-4
+        )
 
 
 @pytest.mark.parametrize(
@@ -96,7 +98,7 @@ def test_what_is_mollified_tends_to_g(g, n_kinks):
     ],
 )
 def test_the_jumps_of_a_barrier_or_an_obstacle_are_dates(name, dates):
-    stopping = simulator_of(misleading.CASES[name]()[0]).stopping
+    stopping = sampler_of(misleading.CASES[name]()[0]).problem.stopping
     np.testing.assert_allclose(stopping.inner_dates, dates, atol=2e-7)
 
 
@@ -122,15 +124,15 @@ def test_an_indicator_is_no_barrier(barrier):
     ],
 )
 def test_a_calendar_that_changes_fast_keeps_its_variance(T, volatility, variance):
-    simulator = simulator_of(heat(1, T=T, sigma=lambda t, x: volatility(t)[:, None]))
-    t, x, dt, dw = map(simulator.tensor, ([0.0], [[0.0]], T, [[T**0.5]]))
-    assert float(simulator.process.step(t, x, dt, dw)[0, 0]) ** 2 == pytest.approx(variance, 1e-3)
-    assert not simulator.calendar.suits_grids
+    sampler = sampler_of(heat(1, T=T, sigma=lambda t, x: volatility(t)[:, None]))
+    t, x, dt, dw = map(sampler.problem.tensor, ([0.0], [[0.0]], T, [[T**0.5]]))
+    assert float(sampler.process.step(t, x, dt, dw)[0, 0]) ** 2 == pytest.approx(variance, 1e-3)
+    assert not sampler.problem.calendar.suits_grids
 
 
 def test_a_checks_grid_follows_the_seasons():
     monthly = heat(1, f=lambda t, x, u, du: np.cos(2 * np.pi * 12 * t))
-    assert simulator_of(monthly).least_check_steps > 40
+    assert sampler_of(monthly).least_check_steps > 40
 
 
 @pytest.mark.parametrize("name", ["F", "driver", "nonlinear_part"])

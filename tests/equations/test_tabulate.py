@@ -4,7 +4,7 @@ import pickle
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import heat, simulator_of
+from helpers import heat, sampler_of
 from scipy import interpolate
 
 from sk_bsde import tabulate
@@ -28,7 +28,7 @@ def test_it_agrees_with_the_function_on_arrays_and_tensors(function):
 def test_its_jumps_become_the_equations_dates():
     rate = tabulate(stepping, 2.0)
     equation = heat(1, T=2.0, f=lambda t, x, u, du: -np.sqrt(rate(t)) * u)
-    np.testing.assert_allclose(simulator_of(equation).calendar.dates, [0.7, 1.1], atol=2e-7)
+    np.testing.assert_allclose(sampler_of(equation).problem.calendar.dates, [0.7, 1.1], atol=2e-7)
 
 
 def test_a_breakpoint_reveals_a_short_window():

@@ -5,7 +5,7 @@ import types
 
 import numpy as np
 import pytest
-from helpers import heat, simulator_of
+from helpers import heat, sampler_of
 
 from sk_bsde.evaluation._verdict import check_fit
 from sk_bsde.evaluation.bounds._monte_carlo import PointEstimate
@@ -38,7 +38,7 @@ def test_it_does_if_noise_is_all_that_is_short(
 
     summary = types.SimpleNamespace(size_of=abs, start_scale=1, y_scale=1, x_std=1, survey=None)
     checker = types.SimpleNamespace(
-        simulator=simulator_of(heat(1)),
+        sampler=sampler_of(heat(1)),
         summary=summary,
         estimate=estimate,
         sharpen=sharpen,

@@ -3,7 +3,7 @@ import functools
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import settings_of, simulator_of
+from helpers import sampler_of, settings_of
 
 from sk_bsde import DeepBSDERegressor, FixedPointSolver
 from sk_bsde.diagnosis._summary import PilotSummary
@@ -15,8 +15,8 @@ from sk_bsde.solution._conventions import latest_conventions
 
 @functools.cache
 def setting(d):
-    simulator = simulator_of(HJB(d=d))
-    return simulator, PilotSummary.measure(simulator, 0)[0]
+    sampler = sampler_of(HJB(d=d))
+    return sampler, PilotSummary.measure(sampler, 0)[0]
 
 
 @pytest.mark.parametrize(

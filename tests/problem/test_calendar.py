@@ -4,7 +4,7 @@ import everyday
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import heat, simulator_of
+from helpers import heat, sampler_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -18,7 +18,7 @@ def paying(flow, **changes):
 
 
 def dates_of(equation, dtype="float32"):
-    return simulator_of(equation, dtype).calendar.dates
+    return sampler_of(equation, dtype).problem.calendar.dates
 
 
 @settings(max_examples=4, deadline=None, derandomize=True)
@@ -43,20 +43,20 @@ def test_other_spellings_of_a_jump(flow, dates):
 
 def test_smooth_coefficients_leave_the_grid_uniform():
     for equation in (OscillatingSquare(d=2), everyday.hull_white(), heat()):
-        assert not simulator_of(equation).calendar.varies_sharply
+        assert not sampler_of(equation).problem.calendar.varies_sharply
 
 
 def test_a_grid_owns_the_dates_and_crowds_around_a_bump():
-    grid = simulator_of(everyday.news_day()).grid(20)
+    grid = sampler_of(everyday.news_day()).grid(20)
     assert grid.n_steps == 20 and np.all(grid.steps > 0)
     assert all(np.abs(grid.times - date).min() < 1e-7 for date in (0.19, 0.19 + 1 / 252))
-    bump = simulator_of(paying(lambda t: tf.exp(-(((t - 0.6) / 0.002) ** 2)))).grid(20)
+    bump = sampler_of(paying(lambda t: tf.exp(-(((t - 0.6) / 0.002) ** 2)))).grid(20)
     assert np.sum(np.abs(bump.times - 0.6) < 0.005) >= 4
 
 
 def test_the_events_to_come_are_the_integrals_of_the_flow():
     curves = remaining_variation(
-        simulator_of(paying(lambda t: everyday.during(t, 0.5, 0.1))).calendar
+        sampler_of(paying(lambda t: everyday.during(t, 0.5, 0.1))).problem.calendar
     )
     values, slopes = (part.numpy() for part in curves(tf.constant([0.0, 0.55, 0.8], tf.float64)))
     unit = values[0, 0] / 0.1

@@ -3,21 +3,21 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import KEY, heat, loss_of, quiet_fit, simulator_of
+from helpers import KEY, heat, loss_of, quiet_fit, sampler_of
 from hypothesis import given
 from hypothesis import strategies as st
 
 from sk_bsde import FixedPointSolver, check_equation
 from sk_bsde.diagnosis._pilot import run_pilot
 from sk_bsde.persistence._fingerprint import Fingerprint
-from sk_bsde.utils._random import Stream
+from sk_bsde.utils._random import Key, Stream
 
 
 def round_trip(sigma, du, dtype="float32", per_row=False):
     matrix = (lambda t, x: (1 + 0 * x)[:, :, None] * sigma) if per_row else sigma
-    simulator = simulator_of(heat(len(sigma), sigma=matrix), dtype)
-    t, x = simulator.tensor([0.0]), simulator.tensor(np.ones((1, len(sigma))))
-    return simulator.unproject(t, x, simulator.tensor(du @ sigma)[None]).numpy()[0]
+    sampler = sampler_of(heat(len(sigma), sigma=matrix), dtype)
+    t, x = sampler.problem.tensor([0.0]), sampler.problem.tensor(np.ones((1, len(sigma))))
+    return sampler.problem.unproject(t, x, sampler.problem.tensor(du @ sigma)[None]).numpy()[0]
 
 
 @given(d=st.sampled_from([2, 5, 100]), seed=st.integers(0, 99), per_row=st.booleans())
@@ -104,9 +104,7 @@ def test_a_right_process_passes_where_its_drift_cancels():
 )
 def test_a_fingerprint_sees_the_small_coordinate(name, value):
     members = {"x0": [5000, 5000, 0.03], "mu": [250, 250, 0.001], "sigma": [1000, 1000, 0.01]}
-    simulator = simulator_of(heat(**members))
-    fingerprint = Fingerprint.take(
-        simulator, run_pilot(simulator, simulator.key(0, Stream.PILOT)), 1
-    )
-    assert fingerprint.differences(simulator) == []
-    assert fingerprint.differences(simulator_of(heat(**members | {name: value}))) == [name]
+    sampler = sampler_of(heat(**members))
+    fingerprint = Fingerprint.take(sampler.problem, run_pilot(sampler, Key.of(0, Stream.PILOT)), 1)
+    assert fingerprint.differences(sampler.problem) == []
+    assert fingerprint.differences(sampler_of(heat(**members | {name: value})).problem) == [name]

@@ -2,7 +2,7 @@ import everyday
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import ROOT, call, heat, simulate, simulator_of
+from helpers import ROOT, call, heat, sampler_of, simulate
 from scipy import stats
 
 from sk_bsde import check_equation
@@ -27,14 +27,14 @@ def ends(equation, n_steps, n=100_000):
     ],
 )
 def test_the_process_is_recognised(equation, kind):
-    assert type(simulator_of(equation).process).__name__ == kind
+    assert type(sampler_of(equation).process).__name__ == kind
 
 
 def test_one_step_has_the_law_of_a_process_that_changes_with_time():
-    simulator = simulator_of(everyday.news_day(), "float64")
-    t, x, dw = map(simulator.tensor, ([0.1], [[100.0]], [[0.3**0.5]]))
+    sampler = sampler_of(everyday.news_day(), "float64")
+    t, x, dw = map(sampler.problem.tensor, ([0.1], [[100.0]], [[0.3**0.5]]))
     variance = 0.0625 * 0.3 + 3.9375 / 252
-    moved = simulator.process.step(t, x, simulator.tensor(0.3), dw)
+    moved = sampler.process.step(t, x, sampler.problem.tensor(0.3), dw)
     assert float(moved[0, 0]) == pytest.approx(100 * np.exp(variance**0.5 - variance / 2))
     x = ends(everyday.hull_white(), 1)[:, 0]
     law = stats.norm(0.05 + 0.5 * np.expm1(-1.5) ** 2, np.sqrt(-0.05 * np.expm1(-3)))

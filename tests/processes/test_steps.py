@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import ROOT, call, heat, simulate, simulator_of
+from helpers import ROOT, call, heat, sampler_of, simulate
 from scipy import stats
 
 from sk_bsde.diagnosis._summary import PilotSummary
@@ -82,6 +82,4 @@ def test_bad_regions(region, message):
     ],
 )
 def test_the_pilot_tells_how_smooth_g_is(equation, kind):
-    assert {PilotSummary.measure(simulator_of(equation), seed)[0].payoff for seed in (0, 1)} == {
-        kind
-    }
+    assert {PilotSummary.measure(sampler_of(equation), seed)[0].payoff for seed in (0, 1)} == {kind}

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import call, heat, quiet_fit, simulator_of
+from helpers import call, heat, quiet_fit, sampler_of
 
 from sk_bsde import FixedPointSolver
 from sk_bsde.diagnosis._summary import PilotSummary
@@ -57,4 +57,4 @@ def test_a_hessian_that_lacks_a_kink_says_so(solver):
     ],
 )
 def test_the_sign_follows_from_g_and_the_source(changes, sign):
-    assert PilotSummary.measure(simulator_of(heat(1, **changes)), 0)[0].sign == sign
+    assert PilotSummary.measure(sampler_of(heat(1, **changes)), 0)[0].sign == sign

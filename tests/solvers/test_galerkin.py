@@ -43,7 +43,7 @@ class TestCall:
 
     def test_it_knows_its_error_on_paths(self, solver):
         # At its own points, since two or three in a tail decide so small an error.
-        t, x = _fresh_points(solver._graphs.simulator, 4000)
+        t, x = _fresh_points(solver._graphs.sampler, 4000)
         truth = call().reference(t, x)
         error = np.linalg.norm(solver._graphs.solution.value(t, x) - truth) / np.linalg.norm(truth)
         assert 1 / 3 < solver.solution_error_ / error < 3

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import tensorflow as tf
-from helpers import call, heat, simulator_of
+from helpers import call, heat, sampler_of
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import interpolate, special, stats
@@ -63,9 +63,11 @@ SPELLINGS = [
 
 @pytest.mark.parametrize(("why", "g"), SPELLINGS)
 def test_it_gives_numpys_values_and_slopes(why, g):
-    simulator = simulator_of(call(x0=[100.0, 100.0], g=g))
-    assert why in simulator.functions["g"].why_called_back
-    value, slope = Graph(lambda x: value_and_gradient(simulator.g, x))(simulator.tensor(X))
+    sampler = sampler_of(call(x0=[100.0, 100.0], g=g))
+    assert why in sampler.problem.functions["g"].why_called_back
+    value, slope = Graph(lambda x: value_and_gradient(sampler.problem.g, x))(
+        sampler.problem.tensor(X)
+    )
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(value, g(X.copy()), rtol=1e-6)
         slopes = [np.subtract(g(X + h), g(X - h)) / 2e-3 for h in 1e-3 * np.eye(2)]
@@ -77,7 +79,7 @@ def test_a_right_trace_is_kept_in_float64_where_float32_is_the_cause():
     equation = call(g=lambda x: np.polyval(factors, x[:, 0]), reference=None)
     with pytest.warns(UserWarning, match="float32 loses its digits; dtype='float64'"):
         check_equation(equation)
-    assert simulator_of(equation, "float64").functions["g"].why_called_back is None
+    assert sampler_of(equation, "float64").problem.functions["g"].why_called_back is None
 
 
 @pytest.mark.parametrize("name", ["mu", "sigma", "f", "obstacle", "barrier"])
@@ -85,7 +87,7 @@ def test_every_function_is_held_against_numpy(name):
     def misread(t, x, *_):
         return (halved_in_place(x) / 9)[:, None]
 
-    functions = simulator_of(call(**{name: misread})).functions
+    functions = sampler_of(call(**{name: misread})).problem.functions
     assert {k for k, one in functions.items() if one.why_called_back == MISREAD} == {name}
 
 
@@ -119,15 +121,15 @@ def test_a_functions_own_float64_arithmetic_is_kept():
         wide = tf.cast(x[:, 0], tf.float64)
         return np.exp(0 * x[:, 0]) * tf.cast((wide + 1e9) - 1e9, x.dtype)
 
-    simulator = simulator_of(heat(1, g=g))
-    assert simulator.functions["g"].why_called_back is None
-    assert float(simulator.g(tf.constant([[0.25]]))[0]) == 0.25
+    sampler = sampler_of(heat(1, g=g))
+    assert sampler.problem.functions["g"].why_called_back is None
+    assert float(sampler.problem.g(tf.constant([[0.25]]))[0]) == 0.25
 
 
 def test_keras_layers_built_or_not():
     layers = tf.keras.layers
     model = tf.keras.Sequential([layers.Dense(4), layers.LayerNormalization(), layers.Dense(1)])
     for g in (lambda x: model(x)[:, 0], lambda x: np.exp(model(x)[:, 0])):
-        simulator = simulator_of(heat(2, g=g))
-        assert simulator.functions["g"].why_called_back is None
-        np.testing.assert_allclose(simulator.g(simulator.tensor(X)), g(X), rtol=1e-4)
+        sampler = sampler_of(heat(2, g=g))
+        assert sampler.problem.functions["g"].why_called_back is None
+        np.testing.assert_allclose(sampler.problem.g(sampler.problem.tensor(X)), g(X), rtol=1e-4)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import tensorflow as tf
-from helpers import heat, simulator_of
+from helpers import heat, sampler_of
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import special
@@ -105,7 +105,7 @@ def test_numpy_and_tensorflow_mix_and_tensorflow_is_left_as_it_was():
     def g(x):
         return np.maximum(tf.reduce_sum(np.exp(x), axis=1), tf.norm(x * pd.Series([1, 2]), axis=1))
 
-    assert float(simulator_of(heat(2, g=g)).g(tf.constant([[0.0, -4.0]]))[0]) == 8
+    assert float(sampler_of(heat(2, g=g)).problem.g(tf.constant([[0.0, -4.0]]))[0]) == 8
     with pytest.raises(NotImplementedError, match="symbolic"):
         tf.function(lambda x: np.exp(x))(tf.ones(2))
 
@@ -118,8 +118,8 @@ def test_numpy_and_tensorflow_mix_and_tensorflow_is_left_as_it_was():
     ],
 )
 def test_the_operations_are_as_plain_as_tensorflows(g, regularity):
-    simulator = simulator_of(heat(2, g=g, mu=lambda t, x: -np.ones_like(x) * x))
-    assert simulator.payoff_regularity is regularity and simulator.process.exact
+    sampler = sampler_of(heat(2, g=g, mu=lambda t, x: -np.ones_like(x) * x))
+    assert sampler.problem.payoff_regularity is regularity and sampler.process.exact
 
 
 def test_a_call_as_a_numpy_user_writes_it():

@@ -13,7 +13,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import stats
 
-from ...sampling._simulator import Simulator
+from ...sampling._sampler import Sampler
 from ...sampling._sobol import sobol_increments
 from ...tracing._program import Program
 from ...utils._random import Key
@@ -55,53 +55,53 @@ class _Found(NamedTuple):
 
 
 class LinearCheck:
-    def __init__(self, simulator: Simulator) -> None:
-        self.simulator, self._advance = simulator, Graph(self._step)
+    def __init__(self, sampler: Sampler) -> None:
+        self.sampler, self.problem, self._advance = sampler, sampler.problem, Graph(self._step)
 
     @functools.cached_property
     def applies(self) -> bool:
         """By the code of f, since its values show no remote kink."""
-        simulator, dtype = self.simulator, self.simulator.dtype
+        problem, dtype = self.problem, self.problem.dtype
         return Program(
-            lambda t, x, both: simulator.f(t, x, both[:, 0], both[:, 1:]),
+            lambda t, x, both: problem.f(t, x, both[:, 0], both[:, 1:]),
             tf.TensorSpec([None], dtype),
-            simulator.rows_of_x,
-            tf.TensorSpec([None, 1 + simulator.d], dtype),
+            problem.rows_of_x,
+            tf.TensorSpec([None, 1 + problem.d], dtype),
         ).is_affine
 
     def _terms(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-        source, rate, drift = self.simulator.linearise(t, x, 0 * t, tf.zeros_like(x))
+        source, rate, drift = self.problem.linearise(t, x, 0 * t, tf.zeros_like(x))
         return source, 0 * t if rate is None else rate, drift
 
     def _step(self, paths: _Paths, start: Tensor, end: Tensor, dw: Tensor) -> _Paths:
-        simulator, dt = self.simulator, end - start
-        t = simulator.times(start, paths.x)
+        problem, dt = self.problem, end - start
+        t = problem.times(start, paths.x)
         source, rate, drift = self._terms(t, paths.x)
-        x = simulator.process.step(t, paths.x, simulator.times(dt, t)[:, None], dw, drift)
-        just_before = simulator.times(simulator.calendar.just_before(end), x)
+        x = self.sampler.process.step(t, paths.x, problem.times(dt, t)[:, None], dw, drift)
+        just_before = problem.times(problem.calendar.just_before(end), x)
         later_source, later_rate, _ = self._terms(just_before, x)
         discount = paths.discount * tf.exp(dt / 2 * (rate + later_rate))
         paid = dt / 2 * (paths.discount * source + discount * later_source)
         return _Paths(x, discount, paths.paid + paid)
 
     def _values(self, nodes: Array, dw: Array) -> Array:
-        tensor, n = self.simulator.tensor, dw.shape[1]
-        paths = _Paths(*map(tensor, (np.tile(self.simulator.x0, (n, 1)), np.ones(n), np.zeros(n))))
+        tensor, n = self.problem.tensor, dw.shape[1]
+        paths = _Paths(*map(tensor, (np.tile(self.problem.x0, (n, 1)), np.ones(n), np.zeros(n))))
         for step in zip(nodes, nodes[1:], dw, strict=False):
             paths = self._advance(paths, *map(tensor, step))
-        return np.asarray(paths.paid + paths.discount * self.simulator.g(paths.x), np.float64)
+        return np.asarray(paths.paid + paths.discount * self.problem.g(paths.x), np.float64)
 
     def _nodes(self, n_steps: int) -> Array:
         """Every other node makes a grid too, which has all the dates."""
-        calendar = self.simulator.calendar
+        calendar = self.problem.calendar
         coarse = calendar.nodes(n_steps // 2 + len(calendar.dates))
         return np.interp(np.arange(2 * len(coarse) - 1) / 2, np.arange(len(coarse)), coarse)
 
     def _summarise(self, samples: Array) -> _Found:
         """From (fine and coarse, scramblings, points)."""
         fine, coarse = samples.mean(axis=2)
-        has_drift = self._terms(*self.simulator.origin())[2] is not None
-        order = 2 if self.simulator.process.exact and not has_drift else 1
+        has_drift = self._terms(*self.problem.origin())[2] is not None
+        order = 2 if self.sampler.process.exact and not has_drift else 1
         values = fine + (fine - coarse) / (2**order - 1)
         noise = _INFLATION * values.std(ddof=1) / _SCRAMBLINGS**0.5
         noise += _MISCOUNTED / 2 * samples[0].std() / samples[0].size
@@ -110,15 +110,15 @@ class LinearCheck:
 
     @np.errstate(all="ignore")
     def _find(self, to_beat: float, key: Key, numbers: float, deadline: float) -> _Found | None:
-        simulator, rng = self.simulator, key.numpy_rng()
-        n_steps = max(_FEWEST_STEPS, 2 * simulator.least_check_steps)
+        problem, rng = self.problem, key.numpy_rng()
+        n_steps = max(_FEWEST_STEPS, 2 * self.sampler.least_check_steps)
         while True:
             nodes = self._nodes(n_steps)
-            n = numbers / (_BLOCKS * _SCRAMBLINGS * len(nodes) * max(simulator.d, simulator.m, 4))
+            n = numbers / (_BLOCKS * _SCRAMBLINGS * len(nodes) * max(problem.d, problem.m, 4))
             if n < _FEWEST_POINTS or time.perf_counter() > deadline:
                 return None
             n = 2 ** round(math.log2(n))
-            sequences = [sobol_increments(nodes, simulator.m, n, rng) for _ in range(_SCRAMBLINGS)]
+            sequences = [sobol_increments(nodes, problem.m, n, rng) for _ in range(_SCRAMBLINGS)]
             blocks = (
                 self._block(nodes, np.concatenate(parts, axis=1))
                 for parts in zip(*sequences, strict=True)

@@ -16,7 +16,7 @@ import tensorflow as tf
 
 from ...diagnosis._summary import PilotSummary
 from ...sampling._importance import LogLikelihood
-from ...sampling._simulator import Simulator
+from ...sampling._sampler import Sampler
 from ...utils._random import Key
 from ...utils._tensors import Graph, dot, finite_or_zero, loop
 from ...utils._typing import Array, Field, Tensor
@@ -77,9 +77,10 @@ class Samples(NamedTuple):
 
 
 class LinearisedPaths:
-    def __init__(self, simulator: Simulator, summary: PilotSummary, field: Field) -> None:
-        self.simulator, self.summary, self.field = simulator, summary, field
-        self.importance = summary.importance(simulator)
+    def __init__(self, sampler: Sampler, summary: PilotSummary, field: Field) -> None:
+        self.sampler, self.problem = sampler, sampler.problem
+        self.summary, self.field = summary, field
+        self.importance = summary.importance(sampler)
         # Where g is not smooth, u varies fastest near T, and the steps crowd there.
         self.grading = 1.0 if summary.payoff == "smooth" else _GRADING
         # Called several times in one graph, and traced once.
@@ -87,20 +88,20 @@ class LinearisedPaths:
 
     def _evaluate(self, t: Tensor, x: Tensor) -> _Node:
         u, du = self.field(t, x)
-        f, rate, drift = self.simulator.linearise(t, x, u, du)
-        z, rate = self.simulator.project(t, x, du), tf.zeros_like(u) if rate is None else rate
+        f, rate, drift = self.problem.linearise(t, x, u, du)
+        z, rate = self.problem.project(t, x, du), tf.zeros_like(u) if rate is None else rate
         node = _Node(t=t, x=x, u=u, du=du, z=z, f=f, rate=rate)
         if drift is not None:
             node["drift"] = drift
         return node
 
     def _step(self, path: _Path, t: Tensor, dw: Tensor) -> _Path:
-        process, last = self.simulator.process, path.node
+        process, last = self.sampler.process, path.node
         dt, drift = tf.nn.relu(t - last["t"]), last.get("drift")
         node = self._node(t, process.step(last["t"], last["x"], dt[:, None], dw, drift))
-        f, calendar = node["f"], self.simulator.calendar
+        f, calendar = node["f"], self.problem.calendar
         if calendar.dates.size:
-            f = self.simulator.f(calendar.just_before(t), node["x"], node["u"], node["du"])
+            f = self.problem.f(calendar.just_before(t), node["x"], node["u"], node["du"])
         before, after = last["f"] - last["rate"] * last["u"], f - last["rate"] * node["u"]
         if drift is not None:
             before -= dot(drift, last["du"])
@@ -115,7 +116,7 @@ class LinearisedPaths:
             midway[:, None] * shapes(path.secants, seen, z, path.w, dw, dt),
             last["t"],
             level=(last["u"] - self.summary.y_mean) / scale,
-            steepness=tf.norm(z, axis=1) * (self.simulator.T**0.5 / scale),
+            steepness=tf.norm(z, axis=1) * (self.problem.T**0.5 / scale),
         )
         return _Path(
             node,
@@ -128,7 +129,7 @@ class LinearisedPaths:
 
     def nodes(self, start: float, n_steps: int) -> Array:
         """For an even `n_steps`. Every other node makes a grid too, which has all the dates."""
-        calendar = self.simulator.calendar
+        calendar = self.problem.calendar
         coarse = calendar.nodes(
             n_steps // 2 + int(np.sum(calendar.dates > start)), start, self.grading
         )
@@ -140,16 +141,16 @@ class LinearisedPaths:
         With no events to keep to, each row has that many steps from its own start. Rows beyond
         the first `n_drawn` mirror their noise.
         """
-        simulator, n, n_steps = self.simulator, tf.shape(x)[0], tf.size(nodes) - 1
+        problem, n, n_steps = self.problem, tf.shape(x)[0], tf.size(nodes) - 1
 
         def time(i: Tensor) -> Tensor:
-            if simulator.calendar.varies_sharply:
+            if problem.calendar.varies_sharply:
                 return tf.maximum(t, nodes[i])
             left = 1 - tf.cast(i, x.dtype) / tf.cast(n_steps, x.dtype)
-            return simulator.T - (simulator.T - t) * left**self.grading
+            return problem.T - (problem.T - t) * left**self.grading
 
         def normals(i: Tensor) -> Tensor:
-            drawn = simulator.normal(key.fold(i), n_drawn)
+            drawn = self.sampler.normal(key.fold(i), n_drawn)
             return tf.concat([drawn, -drawn[: n - n_drawn]], axis=0)
 
         def increments(
@@ -167,8 +168,8 @@ class LinearisedPaths:
         # A step thrown away gives the first one an estimate of curvature.
         start, dt = self._node(t, x), time(1) - t
         trial_dw = tf.sqrt(tf.nn.relu(dt[:, None])) * normals(0)
-        trial_x = simulator.process.step(t, x, dt[:, None], trial_dw)
-        trial_z = simulator.project(t, trial_x, self.field(t + dt, trial_x)[1])
+        trial_x = self.sampler.process.step(t, x, dt[:, None], trial_dw)
+        trial_z = problem.project(t, trial_x, self.field(t + dt, trial_x)[1])
         secants = Secants.of_step(start["z"], trial_z - start["z"], trial_dw)
         controls = tf.zeros([n, N_CONTROLS], x.dtype)
         first = _Path(
@@ -195,7 +196,7 @@ class LinearisedPaths:
         )
 
         def with_controls(path: _Path) -> Tensor:
-            sample = path.discount * simulator.g(path.node["x"]) - start["u"] + path.total
+            sample = path.discount * problem.g(path.node["x"]) - start["u"] + path.total
             columns = tf.concat([sample[:, None], path.controls], axis=1)
             return self.importance.ratio(likelihood)[:, None] * columns
 
@@ -222,21 +223,21 @@ class LinearisedPaths:
         The direction of the error in Du is unknown: the worst of a few is taken. `quiet_error`
         is a further one, over a spread of x, in the coordinates that noise hardly moves.
         """
-        simulator, (t, x, discount) = self.simulator, visit
+        problem, (t, x, discount) = self.problem, visit
         u, du = fitted
-        centre, misses = simulator.f(t, x, u, du), []
+        centre, misses = problem.f(t, x, u, du), []
         unit = self.summary.x_std
         random = tf.random.stateless_normal(tf.shape(x), [0, 0], dtype=x.dtype)
-        noise = simulator.noise_of_each(simulator.sigma(t, x), x) * simulator.T**0.5
+        noise = problem.noise_of_each(problem.sigma(t, x), x) * problem.T**0.5
         quietness = tf.nn.relu(1 - noise / unit)
         for scaled in (du * unit, -du * unit, random):
             direction = tf.math.l2_normalize(scaled, axis=1, epsilon=1e-30) / unit
             # Over all rows: in a single one the direction may hardly touch the noise.
-            z = finite_or_zero(simulator.project(t, x, direction))
+            z = finite_or_zero(problem.project(t, x, direction))
             shift = z_error * tf.math.divide_no_nan(direction, tf.sqrt(tf.reduce_mean(dot(z, z))))
             shift += quiet_error * quietness * direction
-            above = simulator.f(t, x, u + u_error, du + shift)
-            below = simulator.f(t, x, u - u_error, du - shift)
+            above = problem.f(t, x, u + u_error, du + shift)
+            below = problem.f(t, x, u - u_error, du - shift)
             miss = finite_or_zero(tf.abs(0.5 * (above + below) - centre))
             misses.append(tf.reduce_mean(discount * miss))
         return tf.reduce_max(misses)

@@ -9,7 +9,7 @@ from sklearn.utils import gen_batches
 
 from ...diagnosis._summary import PilotSummary
 from ...sampling._importance import ImportanceDrifts, TailWidening
-from ...sampling._simulator import Simulator
+from ...sampling._sampler import Sampler
 from ...utils._random import Key
 from ...utils._tensors import Graph
 from ...utils._typing import Array, Field
@@ -50,9 +50,10 @@ class MonteCarlo:
     chunk: int
     rough_path_cost: float
 
-    def __init__(self, simulator: Simulator, summary: PilotSummary, field: Field) -> None:
-        self.simulator, self.summary, self.field = simulator, summary, field
-        self._paths = LinearisedPaths(simulator, summary, field)
+    def __init__(self, sampler: Sampler, summary: PilotSummary, field: Field) -> None:
+        self.sampler, self.problem = sampler, sampler.problem
+        self.summary, self.field = summary, field
+        self._paths = LinearisedPaths(sampler, summary, field)
         self._curvature = Graph(self._paths.curvature)
 
     def _importance_for_tails(self) -> ImportanceDrifts:
@@ -63,13 +64,13 @@ class MonteCarlo:
         """
         survey, importance = self.summary.survey, self._paths.importance
         is_stiff = survey and (survey.is_controlled or survey.spans_decades)
-        if importance or is_stiff or self.simulator.stopping.exercise:
+        if importance or is_stiff or self.problem.stopping.exercise:
             return importance
-        return TailWidening(self.simulator)
+        return TailWidening(self.problem)
 
     def prepare(self) -> None:
         """See `Graph.prepare`."""
-        (t, x), size = self.simulator.origin(), self.simulator.tensor(0.0)
+        (t, x), size = self.problem.origin(), self.problem.tensor(0.0)
         self._curvature.prepare(Visit(t, x, t), (t, x), size, size, size)
 
     def estimate(
@@ -129,18 +130,18 @@ class MonteCarlo:
     def _rounding(self, size: float, x: Array, du: Array) -> float:
         """That of a result of this size, and half an eps of each coordinate."""
         own = size + float(np.abs(x * du).sum()) / 16
-        return self.simulator.rounding * (own + self._sensitivity_to_dates() / 8)
+        return self.problem.rounding * (own + self._sensitivity_to_dates() / 8)
 
     def _sensitivity_to_dates(self) -> float:
         """Dates are rounded too, and that changes the length of a short event."""
-        simulator, dates = self.simulator, self.simulator.calendar.dates
+        problem, dates = self.problem, self.problem.calendar.dates
         if len(dates) < 2:
             return 0.0
         centres = self.summary.envelope.centre
-        x = simulator.tensor(
-            centres[np.round(dates[1:] / simulator.T * (len(centres) - 1)).astype(int)]
+        x = problem.tensor(
+            centres[np.round(dates[1:] / problem.T * (len(centres) - 1)).astype(int)]
         )
-        before, after = (self.field(simulator.tensor(t), x)[0] for t in (dates[:-1], dates[1:]))
+        before, after = (self.field(problem.tensor(t), x)[0] for t in (dates[:-1], dates[1:]))
         return float(np.linalg.norm(np.nan_to_num(after - before) / np.diff(dates) * dates[1:]))
 
     def _remainder(
@@ -150,14 +151,14 @@ class MonteCarlo:
 
         `absolute` is their mean if nothing cancelled along a path.
         """
-        left = self.simulator.T - t
+        left = self.problem.T - t
         # The samples carry the errors times the discount.
         variance /= float(np.mean(np.square(visit.discount, dtype=np.float64))) or 1.0
         u_error = math.sqrt(mean**2 / 2 + variance / 2)
         # A control carries paths across x with little noise, and so with little variance.
         is_controlled = bool(self.summary.survey and self.summary.survey.is_controlled)
         quiet_error = is_controlled * max(absolute, abs(mean))
-        errors = map(self.simulator.tensor, (u_error, math.sqrt(variance / left), quiet_error))
+        errors = map(self.problem.tensor, (u_error, math.sqrt(variance / left), quiet_error))
         remainder = left * float(self._curvature(visit, self.field(visit.t, visit.x), *errors))
         # The variance shows the distance to the Newton step, not to the solution. The two part
         # ways once the remainder is no longer small beside the errors that cause it.
@@ -168,9 +169,9 @@ class MonteCarlo:
         self, t: float, x: Array, du: Array, z: Array, std_error: Array | float, bias: Array
     ) -> dict[str, Any]:
         """An estimate's three entries for Du, from a correction `z` and its two errors."""
-        correction, noise = from_z(self.simulator, t, x, z, std_error)
-        slack = from_z(self.simulator, t, x, z, bias)[1] + GRADIENT_SLACK * np.abs(correction)
-        rounding = self.simulator.rounding * (
+        correction, noise = from_z(self.sampler, t, x, z, std_error)
+        slack = from_z(self.sampler, t, x, z, bias)[1] + GRADIENT_SLACK * np.abs(correction)
+        rounding = self.problem.rounding * (
             np.abs(du) + self.summary.start_scale / self.summary.x_std
         )
         return {
@@ -191,11 +192,10 @@ def paths_to_reach(aim: float, variance: float, fewest: int = FEWEST_PATHS) -> f
 
 
 def from_z(
-    simulator: Simulator, t: float, x: Array, z: Array, std_error: Array | float
+    sampler: Sampler, t: float, x: Array, z: Array, std_error: Array | float
 ) -> tuple[Array, Array]:
     """Convert z at one point, and the standard errors of its entries, to the shortest Du."""
-    point = simulator.tensor([t]), simulator.tensor(x[None])
-    inverse = np.asarray(
-        simulator.unproject(*point, simulator.tensor(np.eye(simulator.m))), np.float64
-    )
+    problem = sampler.problem
+    point = problem.tensor([t]), problem.tensor(x[None])
+    inverse = np.asarray(problem.unproject(*point, problem.tensor(np.eye(problem.m))), np.float64)
     return z @ inverse, np.sqrt(np.broadcast_to(std_error, z.shape) ** 2 @ inverse**2)

@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from ...diagnosis._summary import PilotSummary
-from ...sampling._simulator import Simulator
+from ...sampling._sampler import Sampler
 from ...utils._random import Key, Stream
 from ...utils._tensors import Graph
 from ...utils._typing import Array, Field
@@ -38,18 +38,19 @@ class NewtonEstimator(MonteCarlo):
     rough_path_cost = 1.5 * _ROUGH_STEPS + 2
 
     def __init__(
-        self, simulator: Simulator, summary: PilotSummary, field: Field, may_pair: bool = True
+        self, sampler: Sampler, summary: PilotSummary, field: Field, may_pair: bool = True
     ) -> None:
-        super().__init__(simulator, summary, field)
+        problem = sampler.problem
+        super().__init__(sampler, summary, field)
         self._may_pair = may_pair and not self._paths.importance
         self.simulate = Graph(self._paths.simulate)
-        self.order = 2 if simulator.process.exact else 1
-        row_cost = simulator.d * (simulator.m if simulator.full else 1) ** 0.5
+        self.order = 2 if sampler.process.exact else 1
+        row_cost = problem.d * (problem.m if problem.full else 1) ** 0.5
         self.chunk = int(np.clip(_CHUNK_NUMBERS // row_cost, *_CHUNK_LIMITS))
 
     def prepare(self) -> None:
-        t, x = self.simulator.origin()
-        self.simulate.prepare(t, x, t, self.simulator.key(0, Stream.CHECK), tf.constant(1))
+        t, x = self.problem.origin()
+        self.simulate.prepare(t, x, t, Key.of(0, Stream.CHECK), tf.constant(1))
         super().prepare()
 
     def extrapolation(self) -> tuple[float, float]:
@@ -63,21 +64,21 @@ class NewtonEstimator(MonteCarlo):
 
     def _no_samples(self, n_steps: int, n_paths: int) -> Moments:
         paired = self._may_pair and n_paths >= FEWEST_PATHS
-        return Moments(self.simulator.m, n_steps, bool(self._paths.importance), paired)
+        return Moments(self.problem.m, n_steps, bool(self._paths.importance), paired)
 
     def _at_least(self, n_steps: int) -> int:
         """The coarse grid too must be fine enough for a stiff drift, and for seasons."""
-        return max(n_steps, 2 * self.simulator.least_check_steps)
+        return max(n_steps, 2 * self.sampler.least_check_steps)
 
     def _sample(
         self, moments: Moments, t: float, x: Array, n_paths: int, key: Key, deadline: float
     ) -> Moments:
-        simulator, steps = self.simulator, moments.n_steps
-        nodes = simulator.tensor(self._paths.nodes(t, steps))
+        problem, steps = self.problem, moments.n_steps
+        nodes = problem.tensor(self._paths.nodes(t, steps))
         while moments.n < n_paths and moments.finite:
             n = min(self.chunk, n_paths - moments.n)
             n += moments.paired * (n % 2)
-            rows = simulator.tensor(np.full(n, t)), simulator.tensor(np.tile(x, (n, 1)))
+            rows = problem.tensor(np.full(n, t)), problem.tensor(np.tile(x, (n, 1)))
             n_drawn = tf.constant(n // 2 if moments.paired else n)
             moments.add(self.simulate(*rows, nodes, key.fold(steps).fold(moments.n), n_drawn))
             if time.perf_counter() > deadline:
@@ -107,15 +108,15 @@ class NewtonEstimator(MonteCarlo):
         deadline: float = math.inf,
         aim: float = 0.0,
     ) -> PointEstimate:
-        simulator = self.simulator
-        point = simulator.tensor([t]), simulator.tensor(x[None])
+        problem = self.problem
+        point = problem.tensor([t]), problem.tensor(x[None])
         u, du = (np.asarray(v[0], np.float64) for v in self.field(*point))
 
         enough = math.inf
 
         def paths_for(n_steps: int) -> int:
             # A path is evaluated on both grids, at its start, and on one trial step.
-            n_steps += 2 * len(simulator.calendar.dates)
+            n_steps += 2 * len(problem.calendar.dates)
             return int(min(n_paths or max(FEWEST_PATHS, effort / (1.5 * n_steps + 2)), enough))
 
         affordable = int(np.clip(effort / _AFFORDABLE_PATHS, _ROUGH_STEPS, _MOST_STEPS))
@@ -155,7 +156,7 @@ class NewtonEstimator(MonteCarlo):
         rounding = self._rounding(abs(float(u)), x, du)
 
         z, z_std_error, z_gap = moments.z_correction()
-        z_bias = np.abs(z_gap) / 2 + network_error / math.sqrt(simulator.T - t)
+        z_bias = np.abs(z_gap) / 2 + network_error / math.sqrt(problem.T - t)
         return PointEstimate(
             value=float(u) + correction,
             std_error=std_error,
@@ -169,6 +170,6 @@ class NewtonEstimator(MonteCarlo):
 
     def _rough_chunk(self, t: Array, x: Array, key: Key) -> tuple[Array, Array]:
         nodes = self._paths.nodes(float(t.min()), self._at_least(_ROUGH_STEPS))
-        run = self.simulate(*map(self.simulator.tensor, (t, x, nodes)), key, tf.constant(len(t)))
+        run = self.simulate(*map(self.problem.tensor, (t, x, nodes)), key, tf.constant(len(t)))
         levels = np.column_stack([run.fine[:, 0], run.coarse[:, 0]]).astype(np.float64)
         return run.u.numpy(), levels @ self.extrapolation()

@@ -6,7 +6,7 @@ import math
 import numpy as np
 from scipy import linalg
 
-from ...sampling._simulator import Simulator
+from ...sampling._sampler import Sampler
 from ...utils._random import Key
 from ...utils._typing import Array
 from .._results import Estimate
@@ -18,34 +18,33 @@ _STEP = 0.02
 _PATH_LIMITS = (64, 1024)
 
 
-def _quiet_directions(simulator: Simulator, t: float, x: Array) -> Array:
+def _quiet_directions(sampler: Sampler, t: float, x: Array) -> Array:
     """An orthonormal basis, in rows, of the vectors v with sigma^T v = 0."""
-    sigma = np.asarray(
-        simulator.sigma(simulator.tensor([t]), simulator.tensor(x[None])), np.float64
-    )
-    if not simulator.full:
-        (quiet,) = np.nonzero(np.broadcast_to(sigma, (1, simulator.d))[0] == 0)
-        return (quiet[:, None] == np.arange(simulator.d)).astype(np.float64)
-    sigma = sigma.reshape(simulator.d, simulator.m)
+    problem = sampler.problem
+    sigma = np.asarray(problem.sigma(problem.tensor([t]), problem.tensor(x[None])), np.float64)
+    if not problem.full:
+        (quiet,) = np.nonzero(np.broadcast_to(sigma, (1, problem.d))[0] == 0)
+        return (quiet[:, None] == np.arange(problem.d)).astype(np.float64)
+    sigma = sigma.reshape(problem.d, problem.m)
     # On rows of unit length, so that the rank does not depend on the units of x.
     lengths = np.linalg.norm(sigma, axis=1, keepdims=True)
     lengths[lengths == 0] = 1
-    return np.linalg.qr(linalg.null_space((sigma / lengths).T, simulator.rounding) / lengths)[0].T
+    return np.linalg.qr(linalg.null_space((sigma / lengths).T, problem.rounding) / lengths)[0].T
 
 
 def with_quiet_directions(
     estimate: Estimate, estimator: MonteCarlo, t: float, x: Array, n_paths: int, key: Key
 ) -> Estimate:
     """Correct Du along them by differences of the correction of u."""
-    simulator = estimator.simulator
-    directions = _quiet_directions(simulator, t, x)
+    sampler = estimator.sampler
+    directions = _quiet_directions(sampler, t, x)
     if not (len(directions) and math.isfinite(estimate.error)):
         return estimate
     n = int(np.clip(n_paths // (2 * len(directions)), *_PATH_LIMITS))
     width, slopes = estimator.summary.envelope.width[-1], []
     for direction in directions:
         step = direction * _STEP / np.max(np.abs(direction) / width)
-        ends = np.clip([x + step, x - step], *simulator.equation.domain)
+        ends = np.clip([x + step, x - step], *sampler.problem.equation.domain)
         up, down = (estimator.rough_samples(np.array([t]), end[None], n, key)[1][0] for end in ends)
         slopes.append((up - down) / ((ends[0] - ends[1]) @ direction))
     correction = np.mean(slopes, axis=1) @ directions

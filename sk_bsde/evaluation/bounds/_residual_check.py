@@ -16,6 +16,7 @@ import tensorflow as tf
 from sklearn.utils import gen_batches
 
 from ...sampling._linearised import DriftedPaths, Nodes
+from ...sampling._sampler import Sampler
 from ...solution._fitted import Network
 from ...utils._random import Key, Stream
 from ...utils._tensors import Graph
@@ -72,42 +73,41 @@ class _Sums:
 
 
 class ResidualEstimator(MonteCarlo):
-    def __init__(self, network: Network, field: Field) -> None:
-        simulator = network.simulator
-        super().__init__(simulator, network.summary, field)
+    def __init__(self, sampler: Sampler, network: Network, field: Field) -> None:
+        super().__init__(sampler, network.summary, field)
         self._network, self.rough_path_cost = network, _FEWEST_NODES * network.residual_cost
         self._residual, self._gap = Graph(self._evaluate), Graph(self._terminal_gap)
-        self._simulate = Graph(DriftedPaths(simulator, field, self._importance_for_tails()))
-        row_size = simulator.d + simulator.sigma_numbers / 16
+        self._simulate = Graph(DriftedPaths(sampler, field, self._importance_for_tails()))
+        row_size = sampler.problem.d + sampler.problem.sigma_numbers / 16
         self.chunk = int(np.clip(_CHUNK_NUMBERS // row_size, *_CHUNK_LIMITS))
 
     def can_differentiate(self) -> bool:
         """TensorFlow lacks the second derivative of a few operations."""
         try:
-            self._residual.prepare(*self.simulator.origin())
+            self._residual.prepare(*self.problem.origin())
         except LookupError:
             return False
         return True
 
     def prepare(self) -> None:
-        count, key = tf.constant(1), self.simulator.key(0, Stream.CHECK)
-        self._simulate.prepare(*self.simulator.origin(), count, count, key)
+        count, key = tf.constant(1), Key.of(0, Stream.CHECK)
+        self._simulate.prepare(*self.problem.origin(), count, count, key)
         super().prepare()
 
     def _evaluate(self, t: Tensor, x: Tensor) -> Tensor:
         u, du, operator = self._network.with_parabolic_operator(t, x)
-        return operator + self.simulator.f(t, x, u, du)
+        return operator + self.problem.f(t, x, u, du)
 
     def _terminal_gap(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.simulator.g(x) - self.field(t, x)[0]
+        return self.problem.g(x) - self.field(t, x)[0]
 
     def _run(self, t: Array, x: Array, n_nodes: int, n_steps: int, key: Key) -> _Samples:
-        tensor, n = self.simulator.tensor, len(t)
+        tensor, n = self.problem.tensor, len(t)
         paths = self._simulate(
             tensor(t), tensor(x), tf.constant(n_nodes), tf.constant(n_steps), key
         )
         nodes = Nodes(*(part.numpy() for part in paths))
-        times, points = nodes.t[:-1].ravel(), nodes.x[:-1].reshape(-1, self.simulator.d)
+        times, points = nodes.t[:-1].ravel(), nodes.x[:-1].reshape(-1, self.problem.d)
         residuals = [
             self._residual(tensor(times[rows]), tensor(points[rows]))
             for rows in gen_batches(len(times), self.chunk)
@@ -118,7 +118,7 @@ class ResidualEstimator(MonteCarlo):
             if not self._network.ends_at_payoff:
                 parts[-1] += nodes.discount[-1] * self._gap(paths.t[-1], paths.x[-1]).numpy()
             parts[is_remote(nodes.discount[-1]) & ~np.isfinite(parts)] = 0
-            elapsed = np.maximum(nodes.t[:2] - t, 1e-6 * self.simulator.T)
+            elapsed = np.maximum(nodes.t[:2] - t, 1e-6 * self.problem.T)
             weights = nodes.w[:2] / elapsed[..., None]
             # Nodes at equal steps of time, and not of the root of the time left.
             at = (n_nodes * (1 - np.sqrt(1 - np.arange(n) / n))).astype(int), np.arange(n)
@@ -128,7 +128,7 @@ class ResidualEstimator(MonteCarlo):
             )
 
     def _rough_chunk(self, t: Array, x: Array, key: Key) -> tuple[Array, Array]:
-        u = self.field(*map(self.simulator.tensor, (t, x)))[0]
+        u = self.field(*map(self.problem.tensor, (t, x)))[0]
         return u.numpy(), self._run(t, x, _FEWEST_NODES, 2, key).total
 
     @np.errstate(invalid="ignore", over="ignore")
@@ -143,8 +143,8 @@ class ResidualEstimator(MonteCarlo):
         deadline: float = math.inf,
         aim: float = 0.0,
     ) -> PointEstimate:
-        simulator, summary = self.simulator, self.summary
-        point = simulator.tensor([t]), simulator.tensor(x[None])
+        problem, summary = self.problem, self.summary
+        point = problem.tensor([t]), problem.tensor(x[None])
         u, du = (np.asarray(v[0], np.float64) for v in self.field(*point))
         terms = abs(float(u)), abs(summary.y_mean), summary.start_scale
         rounding = self._rounding(max(terms), x, du)
@@ -159,7 +159,7 @@ class ResidualEstimator(MonteCarlo):
             n = n_paths or max(FEWEST_PATHS, int(effort / cost))
             n_trial = min(n, max(FEWEST_PATHS, min(n // _TRIAL_ONE_IN, self.chunk)))
             n_trial = min(n, _FEWEST_PATHS_TO_AIM) if aim else n_trial
-            sums, trial = _Sums(simulator.m, bool(self._paths.importance)), run(n_trial, 2)
+            sums, trial = _Sums(problem.m, bool(self._paths.importance)), run(n_trial, 2)
             sums.add(trial)
             n = int(min(n, paths_to_reach(aim, sums.variances[0], n_trial)))
             gaps = trial.total - run(n_trial, 1).total
@@ -177,7 +177,7 @@ class ResidualEstimator(MonteCarlo):
         correction, variance = float(sums.means[0]), float(sums.variances[0])
         std_errors = np.sqrt(sums.variances / sums.n)
         network_error = self._remainder(sums.visit, correction, variance, t, trial.absolute)
-        z_bias = np.full(simulator.m, (network_error + step_error) / math.sqrt(simulator.T - t))
+        z_bias = np.full(problem.m, (network_error + step_error) / math.sqrt(problem.T - t))
         return PointEstimate(
             value=float(u) + correction,
             std_error=float(std_errors[0]),

@@ -20,6 +20,7 @@ from sklearn.utils import gen_batches
 
 from ...problem._calendar import MOMENT, merged
 from ...sampling._linearised import DriftedPaths, Nodes, cells_before
+from ...sampling._sampler import Sampler
 from ...solution._residual_network import ResidualNetwork
 from ...solution._stopped import is_best_to_stop, just_after
 from ...utils._random import Key, Stream
@@ -75,40 +76,40 @@ def _time_of_hit(first: Array, last: Array, key: Key) -> Array:
 
 
 class StoppingEstimator(MonteCarlo):
-    def __init__(self, network: ResidualNetwork, field: Field) -> None:
-        simulator = network.simulator
-        super().__init__(simulator, network.summary, field)
-        self._network, self._stopping = network, simulator.stopping
+    def __init__(self, sampler: Sampler, network: ResidualNetwork, field: Field) -> None:
+        super().__init__(sampler, network.summary, field)
+        self._network, self._stopping = network, sampler.problem.stopping
         self._seams = np.union1d(network.seams, self._stopping.inner_dates)
         self._is_american = self._stopping.exercise.always
         n_nodes = 2 * len(self._edges(0.0, rough=False))
         self._path_cost = n_nodes / 2 * network.residual_cost
         self.rough_path_cost = len(self._edges(0.0, rough=True)) * network.residual_cost
-        self.chunk = int(np.clip(_PATH_NUMBERS // (n_nodes * simulator.d), *_CHUNK_LIMITS))
+        self.chunk = int(np.clip(_PATH_NUMBERS // (n_nodes * sampler.problem.d), *_CHUNK_LIMITS))
         self._call = int(
-            np.clip(_CALL_NUMBERS // (simulator.d + simulator.sigma_numbers / 16), *_CHUNK_LIMITS)
+            np.clip(
+                _CALL_NUMBERS // (sampler.problem.d + sampler.problem.sigma_numbers / 16),
+                *_CHUNK_LIMITS,
+            )
         )
         n_walls = self._stopping.n_walls
         self._call = max(
-            32, min(self._call, _WALL_NUMBERS // (1 + n_walls * (n_walls + simulator.d)))
+            32, min(self._call, _WALL_NUMBERS // (1 + n_walls * (n_walls + sampler.problem.d)))
         )
         self.chunk = min(self.chunk, max(_CHUNK_LIMITS[0], self._call))
-        self._simulate = Graph(
-            DriftedPaths(simulator, field, self._importance_for_tails()).in_cells
-        )
+        self._simulate = Graph(DriftedPaths(sampler, field, self._importance_for_tails()).in_cells)
         self._value, self._residual = Graph(network.value), Graph(self._evaluate)
         self._conditions = Graph(self._read_conditions)
         self._distances, self._gap = Graph(self._read_distances), Graph(self._read_gap)
 
     def prepare(self) -> None:
-        t, x = self.simulator.origin()
-        self._simulate.prepare(t, x, t, self.simulator.key(0, Stream.CHECK))
+        t, x = self.problem.origin()
+        self._simulate.prepare(t, x, t, Key.of(0, Stream.CHECK))
         for graph in (self._residual, self._value, self._conditions):
             graph.prepare(t, x)
         super().prepare()
 
     def _edges(self, start: float, rough: bool) -> Array:
-        maturity, calendar = self.simulator.T, self.simulator.calendar
+        maturity, calendar = self.problem.T, self.problem.calendar
         n_cells = _CELLS
         if self._is_american:
             n_cells = _ROUGH_AMERICAN_CELLS if rough else _AMERICAN_CELLS
@@ -121,7 +122,7 @@ class StoppingEstimator(MonteCarlo):
 
     def _evaluate(self, t: Tensor, x: Tensor) -> Tensor:
         u, du, operator = self._network.with_parabolic_operator(t, x)
-        return operator + self.simulator.f(t, x, u, du)
+        return operator + self.problem.f(t, x, u, du)
 
     def _read_conditions(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return (
@@ -143,7 +144,7 @@ class StoppingEstimator(MonteCarlo):
 
     def _at(self, function: Callable[..., Any], t: Array, x: Array) -> Any:
         """For times (k, n) and points (k, n, d)."""
-        tensor, times, points = self.simulator.tensor, t.ravel(), x.reshape(t.size, -1)
+        tensor, times, points = self.problem.tensor, t.ravel(), x.reshape(t.size, -1)
         size = max(1, self._call // t.shape[1]) * t.shape[1]
         runs = [
             function(tensor(times[rows]), tensor(points[rows]))
@@ -163,7 +164,7 @@ class StoppingEstimator(MonteCarlo):
         distances, root = self._at(self._distances, t, x), np.sqrt(lengths + 1e-300)[..., None]
         first, last = distances[:-1] / root, distances[1:] / root
         if (switches := np.isin(t[:-1], self._stopping.switches.dates).any(axis=1)).any():
-            later = just_after(t[:-1][switches], self.simulator.T)
+            later = just_after(t[:-1][switches], self.problem.T)
             first[switches] = self._at(self._distances, later, x[:-1][switches]) / root[switches]
         passes = np.nan_to_num(-np.expm1(-2 * np.maximum(first, 0) * np.maximum(last, 0)))
         near = np.nonzero(passes.min(axis=2) < 1 - _NO_CHANCE)
@@ -190,9 +191,9 @@ class StoppingEstimator(MonteCarlo):
 
     @np.errstate(all="ignore")
     def _run(self, t: Array, x: Array, key: Key, rough: bool = False) -> _Samples:
-        simulator, tensor, n = self.simulator, self.simulator.tensor, len(t)
+        problem, tensor, n = self.problem, self.problem.tensor, len(t)
         edges = tensor(self._edges(float(t.min()), rough)).numpy()
-        start = Nodes(tensor(t), tensor(x), np.ones(n), np.zeros(n), np.zeros((n, simulator.m)))
+        start = Nodes(tensor(t), tensor(x), np.ones(n), np.zeros(n), np.zeros((n, problem.m)))
         paths = self._simulate(start.t, start.x, tensor(edges), key)
         nodes = Nodes(*(np.concatenate([[a], b]) for a, b in zip(start, paths, strict=True)))
         ends, middles = (nodes.t[::2], nodes.x[::2]), (nodes.t[1::2], nodes.x[1::2])
@@ -205,10 +206,10 @@ class StoppingEstimator(MonteCarlo):
         if discontinuities.any():
             after[discontinuities] = self._at(
                 self._value,
-                just_after(ends[0][discontinuities], simulator.T),
+                just_after(ends[0][discontinuities], problem.T),
                 ends[1][discontinuities],
             )
-        after[-1] = simulator.g(tensor(nodes.x[-1]))
+        after[-1] = problem.g(tensor(nodes.x[-1]))
         exercise_value, is_out, rebate = self._at(self._conditions, *ends)
         exercise_value[-1] = -np.inf
 
@@ -246,15 +247,15 @@ class StoppingEstimator(MonteCarlo):
             first = rows[stops[rows].argmax(axis=0)]
             bounds.append([stopped[first, np.arange(n)], stopped[rows].max(axis=0)])
         early = min(
-            np.searchsorted(nodes.t[:, 0], t[0] + (simulator.T - t[0]) / 12), len(nodes.t) - 1
+            np.searchsorted(nodes.t[:, 0], t[0] + (problem.T - t[0]) / 12), len(nodes.t) - 1
         )
-        weight = nodes.w[early] / np.maximum(nodes.t[early] - t, MOMENT * simulator.T)[:, None]
+        weight = nodes.w[early] / np.maximum(nodes.t[early] - t, MOMENT * problem.T)[:, None]
         at = 1 + 2 * (np.arange(n) % (len(edges) - 1)), np.arange(n)
         visit = Visit(*(tensor(part[at]) for part in (nodes.t, nodes.x, nodes.discount * kept)))
         return _Samples(np.array(bounds), weight, visit)
 
     def _rough_chunk(self, t: Array, x: Array, key: Key) -> tuple[Array, Array]:
-        u = self._value(*map(self.simulator.tensor, (t, x)))
+        u = self._value(*map(self.problem.tensor, (t, x)))
         return u.numpy(), _between_nodes(self._run(t, x, key, rough=True).bounds)[1]
 
     @np.errstate(invalid="ignore", over="ignore")
@@ -269,10 +270,10 @@ class StoppingEstimator(MonteCarlo):
         deadline: float = math.inf,
         aim: float = 0.0,
     ) -> PointEstimate:
-        simulator, summary = self.simulator, self.summary
+        problem, summary = self.problem, self.summary
         u, du = (
             np.asarray(v[0], np.float64)
-            for v in self.field(simulator.tensor([t]), simulator.tensor([x]))
+            for v in self.field(problem.tensor([t]), problem.tensor([x]))
         )
         n = n_paths or max(_FEWEST_PATHS, int(effort / self._path_cost))
         runs, chunk = [], self.chunk
@@ -291,7 +292,7 @@ class StoppingEstimator(MonteCarlo):
 
         means, noises = samples.mean(axis=1), samples.std(axis=1, ddof=1) / len(low) ** 0.5
         network_error = self._remainder(runs[0].visit, means[0], low.var(), t)
-        is_exact = simulator.process.exact and not self._stopping.watch.always
+        is_exact = self.sampler.process.exact and not self._stopping.watch.always
         step_error = 0.0 if is_exact else _STEP_FRACTION * abs(means[0])
         terms = abs(float(u)), abs(summary.y_mean), summary.start_scale
         slack = network_error + step_error + self._rounding(max(terms), x, du)
@@ -303,7 +304,7 @@ class StoppingEstimator(MonteCarlo):
         )
         centred = low - means[0] * (not self._paths.importance)
         z = centred[:, None] * np.vstack([run.weight for run in runs])
-        z_bias = np.full(simulator.m, (bounds[1] - bounds[0]) / math.sqrt(simulator.T - t))
+        z_bias = np.full(problem.m, (bounds[1] - bounds[0]) / math.sqrt(problem.T - t))
         return PointEstimate(
             value=value,
             std_error=float(noises[1]),

@@ -10,7 +10,7 @@ from ...diagnosis._summary import PilotSummary
 from ...networks._stack import Architecture, Stack
 from ...networks._weights import Weights
 from ...sampling._region import Point
-from ...sampling._simulator import Simulator
+from ...sampling._sampler import Sampler
 from ...solution._ansatz import Inputs, PlainAnsatz
 from ...solution._network import SolutionNetwork
 from ...utils._random import Key, Stream
@@ -45,7 +45,7 @@ class DeepBSDELoss(Loss):
 
     def __init__(
         self,
-        simulator: Simulator,
+        sampler: Sampler,
         summary: PilotSummary,
         seed: int,
         *,
@@ -57,7 +57,7 @@ class DeepBSDELoss(Loss):
         feed_y: bool,
         milstein: bool,
     ) -> None:
-        super().__init__(simulator, summary, seed, n_steps)
+        super().__init__(sampler, summary, seed, n_steps)
         self.architecture = architecture
         self.n_steps = n_steps = self.grid.n_steps
         self.feed_y = feed_y and architecture.takes_y
@@ -67,9 +67,9 @@ class DeepBSDELoss(Loss):
             payoff=architecture.takes_g,
             time_span=max(n_steps - 1, 1) / n_steps,
             # As in the original code; at Xavier's size a quadratic driver overflows at once.
-            gradient_unit=1 / simulator.d,
+            gradient_unit=1 / sampler.problem.d,
         )
-        self.ansatz = head = ansatz(simulator, summary, self.weights, "scheme", inputs)
+        self.ansatz = head = ansatz(sampler.problem, summary, self.weights, "scheme", inputs)
 
         # From a single point Y0 is a number, and so is Z0 where each step has its own network.
         self.one_start = isinstance(self.start, Point)
@@ -80,9 +80,11 @@ class DeepBSDELoss(Loss):
                 "y0", (self._initial_y0() - summary.y_mean) / self.y0_unit
             )
         else:
-            self.start_network = SolutionNetwork(simulator, summary, self.weights, hidden, ansatz)
+            self.start_network = SolutionNetwork(
+                sampler.problem, summary, self.weights, hidden, ansatz
+            )
         self.milstein = (
-            MilsteinTerms(simulator, summary, self.weights, self.grid) if milstein else None
+            MilsteinTerms(sampler.problem, summary, self.weights, self.grid) if milstein else None
         )
         self.corrects_bias = bool(self.milstein and self.milstein.corrects_bias)
         n_outputs = head.n_gradient_outputs + MilsteinTerms.n_outputs * milstein
@@ -95,9 +97,9 @@ class DeepBSDELoss(Loss):
             self.weights, "z", architecture, sizes, copies, head.output_gain, head.input_spread
         )
 
-        network_weights = Weights(simulator.dtype, self.key(Stream.REGRESSION).numpy_rng())
+        network_weights = Weights(sampler.problem.dtype, self.key(Stream.REGRESSION).numpy_rng())
         self.network = SolutionNetwork(
-            simulator, summary, network_weights, _NETWORK_LAYERS, solution_ansatz
+            sampler.problem, summary, network_weights, _NETWORK_LAYERS, solution_ansatz
         )
         self._n_fresh_paths = max(_FEWEST_REGRESSION_PATHS, _REGRESSION_POINTS // n_steps)
         # The test loss and the regression share it, and it is traced once.
@@ -109,13 +111,13 @@ class DeepBSDELoss(Loss):
 
     def _initial_y0(self) -> float:
         if self.summary.trust_prior:
-            return float(self.simulator.prior(*self.simulator.origin())[0])
+            return float(self.problem.prior(*self.problem.origin())[0])
         return self.summary.y0_guess if self.ansatz.starts_at_guess else self.summary.y_mean
 
     def _start_value(self, x: Tensor) -> Tensor:
         if self.one_start:
-            return self.simulator.times(self.summary.y_mean + self.y0_unit * self.y0_offset, x)
-        return self.start_network.value(self.simulator.times(0.0, x), x)
+            return self.problem.times(self.summary.y_mean + self.y0_unit * self.y0_offset, x)
+        return self.start_network.value(self.problem.times(0.0, x), x)
 
     def _by_step(self, rows: Tensor, n: Any) -> Tensor:
         return tf.reshape(rows, [self.n_steps, n, *rows.shape[1:]])
@@ -140,15 +142,15 @@ class DeepBSDELoss(Loss):
 
     def _steps(self, x: Tensor, dw: Tensor, training: bool) -> Step:
         """One row for each of the N steps of each path."""
-        simulator, n, dt = self.simulator, x.shape[1], for_each_path(self.grid.steps, x)
+        problem, n, dt = self.problem, x.shape[1], for_each_path(self.grid.steps, x)
         t, states = flatten_paths(self.grid.nodes[:-1], x[:-1])
-        dw = tf.reshape(dw, [-1, simulator.m])
+        dw = tf.reshape(dw, [-1, problem.m])
         rows: Step = {
             **self.ansatz.encode(t, states),
             "t": t,
             "x": states,
             "dt": dt,
-            "noise": simulator.diffuse(simulator.sigma(t, states), dw),
+            "noise": problem.diffuse(problem.sigma(t, states), dw),
             "excess": tf.square(dw) - dt[:, None],
             "revision": for_each_path(np.append(0, self.grid.steps[:-1] / 2), x),
         }
@@ -160,11 +162,11 @@ class DeepBSDELoss(Loss):
 
     def _driver(self, now: Step, y: Tensor, hedge: Hedge) -> tuple[Tensor, Tensor]:
         """f for the step that begins, and for the one that ends."""
-        simulator, calendar = self.simulator, self.simulator.calendar
-        f = ending = simulator.f(now["t"], now["x"], y, hedge["du"])
+        problem, calendar = self.problem, self.problem.calendar
+        f = ending = problem.f(now["t"], now["x"], y, hedge["du"])
         if self.milstein and calendar.dates.size:
             before = tf.nn.relu(calendar.just_before(now["t"]))
-            ending = simulator.f(before, now["x"], y, hedge["du"])
+            ending = problem.f(before, now["x"], y, hedge["du"])
         if not self.corrects_bias:
             return f, ending
         bias = tf.stop_gradient(hedge["bias"])
@@ -199,7 +201,7 @@ class DeepBSDELoss(Loss):
 
     def rollout(self, x: Tensor, dw: Tensor, training: bool = False) -> Rollout:
         """In training, Y and Du may be left out before T."""
-        simulator, n = self.simulator, x.shape[1]
+        problem, n = self.problem, x.shape[1]
         rows = self._steps(x, dw, training)
         steps = tf.nest.map_structure(lambda values: self._by_step(values, n), rows)
 
@@ -212,7 +214,7 @@ class DeepBSDELoss(Loss):
             if self.corrects_bias:
                 first["bias"] = zero
         wanted = ("y", "du", "bias") if self.corrects_bias or not training else ()
-        if self.recurrent or simulator.driver_reads_u:
+        if self.recurrent or problem.driver_reads_u:
             last, kept = scan(self._advance, steps, first, [k for k in wanted if k in first])
         else:
             last, kept = self._all_at_once(rows, y0)
@@ -220,8 +222,8 @@ class DeepBSDELoss(Loss):
         final = last["next_y"]
         if self.milstein:
             last_du = last["du"] if self.recurrent else steps["du"][-1]
-            end = simulator.calendar.just_before(simulator.times(simulator.T, x[-1]))
-            f = simulator.f(end, x[-1], final, last_du)
+            end = problem.calendar.just_before(problem.times(problem.T, x[-1]))
+            f = problem.f(end, x[-1], final, last_du)
             if self.corrects_bias:
                 # At T the last hedge is half a step behind.
                 f += tf.stop_gradient(hedges["bias"][-1])
@@ -230,11 +232,11 @@ class DeepBSDELoss(Loss):
         return Rollout(y, hedges.get("du"), hedges.get("bias"))
 
     def draw(self, key: Key, pool: Any, n: int) -> tuple[Tensor, Tensor]:
-        return self.simulator.paths(key, n, self.grid, self.start)
+        return self.sampler.paths(key, n, self.grid, self.start)
 
     def value(self, batch: tuple[Tensor, Tensor], training: bool) -> Tensor:
         rollout, paths = self.rollout(*batch, training), batch[0]
-        loss = tf.reduce_mean(tf.square(rollout.y[-1] - self.simulator.g(paths[-1])))
+        loss = tf.reduce_mean(tf.square(rollout.y[-1] - self.problem.g(paths[-1])))
         if training and self.milstein and self.corrects_bias:
             loss += self.milstein.bias_loss(paths, *rollout)
         return loss
@@ -243,7 +245,7 @@ class DeepBSDELoss(Loss):
         """X, Y and Du along paths, and what Y misses g by at their ends."""
         x, dw = self.draw(key, (), self._n_fresh_paths)
         y, du, _ = self.rollout(x, dw)
-        return x, y, du, self.simulator.g(x[-1]) - y[-1]
+        return x, y, du, self.problem.g(x[-1]) - y[-1]
 
     def test_value(self, pool: Any, n: int, batch_size: int) -> Tensor:
         key, size = self.key(Stream.VALIDATION), self._n_fresh_paths
@@ -252,22 +254,22 @@ class DeepBSDELoss(Loss):
             misses = self._fresh_paths(key.fold(i))[-1][: n - i * size]
             return total + dot(misses, misses)
 
-        return loop(-(-n // size), add, self.simulator.tensor(0.0)) / n
+        return loop(-(-n // size), add, self.problem.tensor(0.0)) / n
 
     def y0(self) -> Tensor:
-        return self._start_value(self.simulator.origin()[1])[0]
+        return self._start_value(self.problem.origin()[1])[0]
 
     def own_start(self) -> tuple[Tensor, Tensor]:
-        start = Point(self.simulator.tensor(self.simulator.x0))
+        start = Point(self.problem.tensor(self.problem.x0))
         # Nothing at t = 0 depends on the noise, so any key serves.
-        rollout = self.rollout(*self.simulator.paths(self.key(Stream.PATHS), 1, self.grid, start))
+        rollout = self.rollout(*self.sampler.paths(self.key(Stream.PATHS), 1, self.grid, start))
         return rollout.y[0, 0], rollout.du[0, 0]
 
     def trajectories(self, key: Key, n: int) -> tuple[Tensor, Tensor, Tensor]:
-        x, dw = self.simulator.paths(key, n, self.grid)
+        x, dw = self.sampler.paths(key, n, self.grid)
         y, du, _ = self.rollout(x, dw)
         # The scheme has no Z at T; the solution's network supplies it.
-        last = self.network(self.simulator.times(self.simulator.T, x[-1]), x[-1])[1]
+        last = self.network(self.problem.times(self.problem.T, x[-1]), x[-1])[1]
         return x, y, tf.concat([du, last[None]], axis=0)
 
     def _regression_data(self, key: Key) -> Targets:
@@ -276,7 +278,7 @@ class DeepBSDELoss(Loss):
         Y plus what its path finally misses g by has the right conditional mean even where Y
         itself has drifted. Nothing is known of z at T.
         """
-        simulator, n = self.simulator, self._n_fresh_paths
+        problem, n = self.problem, self._n_fresh_paths
         x, y, du, misses = self._fresh_paths(key)
         t, states = flatten_paths(self.grid.nodes, x)
         du = tf.reshape(tf.concat([du, du[-1:]], axis=0), tf.shape(states))
@@ -284,13 +286,13 @@ class DeepBSDELoss(Loss):
             t,
             states,
             u=tf.reshape(y + misses, [-1]),
-            z=simulator.project(t, states, du),
-            z_known=tf.cast(tf.range(tf.size(t)) < self.n_steps * n, simulator.dtype),
+            z=problem.project(t, states, du),
+            z_known=tf.cast(tf.range(tf.size(t)) < self.n_steps * n, problem.dtype),
         )
         # The start is asked for most, and lies on the edge of the data. Copies give it a twentieth
         # more of the rows, or a fifth if it is a whole region.
-        extra = self.n_steps // (5 if simulator.has_region else 20)
+        extra = self.n_steps // (5 if problem.has_region else 20)
         return Targets(*(tf.concat([rows] + extra * [rows[:n]], 0) for rows in table))
 
     def regression(self) -> RegressionLoss:
-        return RegressionLoss(self.network, self._regression_data, self.seed)
+        return RegressionLoss(self.sampler, self.network, self._regression_data, self.seed)

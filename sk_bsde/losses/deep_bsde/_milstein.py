@@ -5,7 +5,7 @@ import tensorflow as tf
 
 from ...diagnosis._summary import PilotSummary
 from ...networks._weights import Weights
-from ...sampling._simulator import Simulator
+from ...problem._problem import Problem
 from ...sampling._time_grid import TimeGrid
 from ...utils._tensors import dot
 from ...utils._typing import Tensor
@@ -33,52 +33,52 @@ class MilsteinTerms:
     n_outputs = _N_CONTROLS + _N_BIAS_TERMS
 
     def __init__(
-        self, simulator: Simulator, summary: PilotSummary, weights: Weights, grid: TimeGrid
+        self, problem: Problem, summary: PilotSummary, weights: Weights, grid: TimeGrid
     ) -> None:
-        self.simulator, self.scale, self.grid = simulator, summary.y_scale, grid
+        self.problem, self.scale, self.grid = problem, summary.y_scale, grid
         # 2 dt / T, in an order that rounds to exactly 2 / n_steps on a uniform grid.
-        self.bias_units = 2 / grid.n_steps * (grid.steps / (simulator.T / grid.n_steps))
+        self.bias_units = 2 / grid.n_steps * (grid.steps / (problem.T / grid.n_steps))
         # The learnt shapes start small and unlike each other.
-        shapes = 0.3 * weights.rng.standard_normal((simulator.m, _N_SHAPES))
+        shapes = 0.3 * weights.rng.standard_normal((problem.m, _N_SHAPES))
         shapes[:, 0] = 1
         # Flat, so that the optimiser does not take it for a layer.
         self._shapes = weights.add("curvature_shapes", shapes.ravel() / _SHAPE_UNIT)
-        zero, x0 = simulator.tensor([0.0]), simulator.tensor(simulator.x0[None])
+        zero, x0 = problem.tensor([0.0]), problem.tensor(problem.x0[None])
         self.corrects_bias = (
-            grid.n_steps > 1 and simulator.linearise(zero, x0, zero, x0)[2] is not None
+            grid.n_steps > 1 and problem.linearise(zero, x0, zero, x0)[2] is not None
         )
 
     def __call__(self, outputs: Tensor, du: Tensor, gain: Tensor, rows: Step) -> Hedge:
         """Adds the controls to the gain, and the bias of f if f uses Du."""
         factors, biases = tf.split(outputs, [_N_CONTROLS, _N_BIAS_TERMS], axis=1)
-        z = self.simulator.project(rows["t"], rows["x"], tf.stop_gradient(du))
+        z = self.problem.project(rows["t"], rows["x"], tf.stop_gradient(du))
         controls = self._controls(z, tf.stop_gradient(gain), rows["excess"], rows["dt"])
         hedge = Hedge(du=du, gain=gain + dot(factors, controls))
         if self.corrects_bias:
             bias = (
-                biases[:, 0] * self.scale / self.simulator.T + biases[:, 1] * dot(z, z) / self.scale
+                biases[:, 0] * self.scale / self.problem.T + biases[:, 1] * dot(z, z) / self.scale
             )
             hedge["bias"] = rows["bias_unit"] * bias
         return hedge
 
     def _controls(self, z: Tensor, gain: Tensor, excess: Tensor, dt: Tensor) -> Tensor:
         """For a curvature that is one of a few learnt diagonals, like z, or along z."""
-        simulator, scale, energy = self.simulator, self.scale, dot(z, z)
-        shapes = tf.reshape(self._shapes, [-1, _N_SHAPES]) * (_SHAPE_UNIT / np.sqrt(simulator.m))
-        like = dot(z, excess) * np.sqrt(simulator.T)
+        problem, scale, energy = self.problem, self.scale, dot(z, z)
+        shapes = tf.reshape(self._shapes, [-1, _N_SHAPES]) * (_SHAPE_UNIT / np.sqrt(problem.m))
+        like = dot(z, excess) * np.sqrt(problem.T)
         # z has no direction once it is below a tenth of its usual size.
         along = tf.math.divide_no_nan(
-            tf.square(gain) - dt * energy, energy + 1e-2 * scale**2 / simulator.T
+            tf.square(gain) - dt * energy, energy + 1e-2 * scale**2 / problem.T
         )
         controls = [excess @ (scale * shapes), like[:, None], scale * along[:, None]]
-        return tf.concat(controls, axis=1) * (0.5 / simulator.T)
+        return tf.concat(controls, axis=1) * (0.5 / problem.T)
 
     def bias_loss(self, paths: Tensor, y: Tensor, du: Tensor, bias: Tensor) -> Tensor:
         """The regression's squared error, from a rollout along `paths`."""
-        simulator, n = self.simulator, paths.shape[1]
+        problem, n = self.problem, paths.shape[1]
         t, x = flatten_paths(self.grid.nodes[:-1], paths[:-1])
         du = tf.reshape(du, x.shape)
-        drift = simulator.linearise(t[:-n], x[:-n], tf.reshape(y[:-2], [-1]), du[:-n])[2]
+        drift = problem.linearise(t[:-n], x[:-n], tf.reshape(y[:-2], [-1]), du[:-n])[2]
         change = self._sigma_growth(t, x, n) * du[n:] - du[:-n]
         # z changes from the middle of one step to that of the next; f is half the first ahead.
         steps = self.grid.steps
@@ -92,10 +92,10 @@ class MilsteinTerms:
 
         This spares a pseudo-inverse for each point, and is exact while correlations are constant.
         """
-        sigma = self.simulator.sigma(t, x)
-        if sigma.shape.rank < 2 + self.simulator.full:
+        sigma = self.problem.sigma(t, x)
+        if sigma.shape.rank < 2 + self.problem.full:
             return 1.0
-        if not self.simulator.full:
+        if not self.problem.full:
             sigma = tf.broadcast_to(sigma, x.shape)[..., None]
         now, later = sigma[:-n], sigma[n:]
         growth = tf.math.divide_no_nan(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
+from ...sampling._sampler import Sampler
 from ...solution._network import SolutionNetwork
 from ...utils._random import Key
 from ...utils._tensors import dot, draw_rows
@@ -27,9 +28,11 @@ class Targets(NamedTuple):
 class RegressionLoss(Loss):
     """`data(key)` gives fresh rows."""
 
-    def __init__(self, network: SolutionNetwork, data: Callable[[Key], Targets], seed: int) -> None:
+    def __init__(
+        self, sampler: Sampler, network: SolutionNetwork, data: Callable[[Key], Targets], seed: int
+    ) -> None:
         # Another seed, so that these paths are not those the scheme was trained on.
-        super().__init__(network.simulator, network.summary, seed + 1)
+        super().__init__(sampler, network.summary, seed + 1)
         self.network, self.weights, self._data = network, network.weights, data
 
     def draw_pool(self, key: Key) -> Targets:
@@ -40,6 +43,6 @@ class RegressionLoss(Loss):
 
     def value(self, batch: Targets, training: bool) -> Tensor:
         u, du = self.network(batch.t, batch.x)
-        z_gap = self.simulator.project(batch.t, batch.x, du) - batch.z
-        gradient_term = _GRADIENT_WEIGHT * self.simulator.T * batch.z_known * dot(z_gap, z_gap)
+        z_gap = self.problem.project(batch.t, batch.x, du) - batch.z
+        gradient_term = _GRADIENT_WEIGHT * self.problem.T * batch.z_known * dot(z_gap, z_gap)
         return tf.reduce_mean(tf.square(u - batch.u) + gradient_term)

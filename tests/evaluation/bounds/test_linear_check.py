@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import KEY, black_scholes, call, heat, simulator_of
+from helpers import KEY, black_scholes, call, heat, sampler_of
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
@@ -45,7 +45,7 @@ def sharpened(equation, value, error, key=KEY, effort=1e5):
         spread=1,
         source=None,
     )
-    return LinearCheck(simulator_of(equation)).sharpen(check, key, effort, np.inf)
+    return LinearCheck(sampler_of(equation)).sharpen(check, key, effort, np.inf)
 
 
 @given(st.lists(st.floats(1e-3, 1), min_size=1, max_size=20))
@@ -78,4 +78,4 @@ def test_a_check_that_is_sharper_or_disagrees_stands():
     ],
 )
 def test_it_applies_to_affine_drivers_alone(f, applies):
-    assert LinearCheck(simulator_of(heat(f=f))).applies == applies
+    assert LinearCheck(sampler_of(heat(f=f))).applies == applies

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import KEY, PROCESSES, simulator_of, wave
+from helpers import KEY, PROCESSES, sampler_of, wave
 
 from sk_bsde.diagnosis._summary import PilotSummary
 from sk_bsde.evaluation.bounds import _newton
@@ -9,8 +9,8 @@ from sk_bsde.evaluation.bounds._newton import NewtonEstimator
 
 
 def newton_around(process, field):
-    simulator = simulator_of(PROCESSES[process], "float64")
-    return NewtonEstimator(simulator, PilotSummary.measure(simulator, 0)[0], field)
+    sampler = sampler_of(PROCESSES[process], "float64")
+    return NewtonEstimator(sampler, PilotSummary.measure(sampler, 0)[0], field)
 
 
 def off_by(fraction):
@@ -42,10 +42,13 @@ def test_the_error_is_quadratic_in_the_networks_and_within_its_bound():
 
 
 def test_the_time_step_error_is_second_order_for_an_exact_process():
-    simulator = simulator_of(PROCESSES["ornstein-uhlenbeck"], "float64")
+    sampler = sampler_of(PROCESSES["ornstein-uhlenbeck"], "float64")
     newton, n = newton_around("ornstein-uhlenbeck", wave), 40_000
-    start = simulator.tensor(np.zeros(n)), simulator.tensor(np.tile(simulator.x0, (n, 1)))
-    moments, nodes = newton._no_samples(4, n), simulator.tensor(np.linspace(0, 1, 5))
+    start = (
+        sampler.problem.tensor(np.zeros(n)),
+        sampler.problem.tensor(np.tile(sampler.problem.x0, (n, 1))),
+    )
+    moments, nodes = newton._no_samples(4, n), sampler.problem.tensor(np.linspace(0, 1, 5))
     moments.add(newton.simulate(*start, nodes, KEY, tf.constant(n // 2)))
     fine, coarse = moments.combine(1, 0)[0], moments.combine(0, 1)[0]
     assert np.log2(coarse / fine) == pytest.approx(2, abs=0.4)
@@ -65,9 +68,12 @@ def test_standard_errors_of_mirrored_paths_match_their_scatter(monkeypatch):
 
 def test_every_control_has_mean_zero():
     newton, n = newton_around("euler full", wave), 40_000
-    simulator = newton.simulator
-    start = simulator.tensor(np.zeros(n)), simulator.tensor(np.tile(simulator.x0, (n, 1)))
-    run = newton.simulate(*start, simulator.tensor(np.linspace(0, 1, 5)), KEY, tf.constant(n))
+    sampler = newton.sampler
+    start = (
+        sampler.problem.tensor(np.zeros(n)),
+        sampler.problem.tensor(np.tile(sampler.problem.x0, (n, 1))),
+    )
+    run = newton.simulate(*start, sampler.problem.tensor(np.linspace(0, 1, 5)), KEY, tf.constant(n))
     controls = np.hstack([run.fine[:, 1:], run.coarse[:, 1:]])
     assert np.all(np.abs(controls.mean(axis=0)) < 4 * controls.std(axis=0) / n**0.5)
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import KEY, PROCESSES, black_scholes, call, simulator_of, wave
+from helpers import KEY, PROCESSES, black_scholes, call, sampler_of, wave
 
 from sk_bsde.diagnosis._summary import PilotSummary
 from sk_bsde.evaluation._checker import Checker
@@ -17,19 +17,19 @@ class Formula:
     has_own_gradient, ends_at_payoff, residual_cost = True, False, 1
 
     def __init__(self, equation, value, regularity=Regularity.SMOOTH):
-        self.simulator, self.value, self.regularity = (
-            simulator_of(equation, "float64"),
+        self.sampler, self.value, self.regularity = (
+            sampler_of(equation, "float64"),
             value,
             regularity,
         )
-        self.summary = PilotSummary.measure(self.simulator, 0)[0]
+        self.summary = PilotSummary.measure(self.sampler, 0)[0]
 
     def with_parabolic_operator(self, t, x):
-        return with_parabolic_operator(self.simulator, self.value, t, x)
+        return with_parabolic_operator(self.sampler.problem, self.value, t, x)
 
     def checker(self):
         field = Graph(lambda t, x: value_and_gradient(lambda x: self.value(t, x), x))
-        return Checker(self, field, with_residual=True)
+        return Checker(self.sampler, self, field, with_residual=True)
 
 
 def around_the_wave(process, fraction):

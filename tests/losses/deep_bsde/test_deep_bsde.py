@@ -2,7 +2,7 @@ import later_version
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import KEY, heat, loss_of, simulator_of, trained
+from helpers import KEY, heat, loss_of, sampler_of, trained
 
 from sk_bsde import DeepBSDERegressor
 from sk_bsde.equations import HJB
@@ -41,11 +41,11 @@ def test_all_steps_at_once_agree_with_one_after_another(time_scheme):
     equation = heat(f=lambda t, x, u, du: tf.where(t < 0.3, 2 * t, t) * tf.reduce_sum(du**2, 1))
     loss = loss_of(DeepBSDERegressor(time_scheme=time_scheme, dtype="float64"), equation)
     paths = loss.draw(KEY, (), 8)
-    assert not loss.simulator.driver_reads_u
+    assert not loss.sampler.problem.driver_reads_u
     at_once = loss.rollout(*paths).y
-    loss.simulator.driver_reads_u = True
+    loss.sampler.problem.driver_reads_u = True
     np.testing.assert_allclose(at_once, loss.rollout(*paths).y, rtol=1e-12)
 
 
 def test_a_driver_reads_u_even_if_that_leaves_no_gradient():
-    assert simulator_of(heat(f=lambda t, x, u, du: tf.where(u > 1e6, t, 0))).driver_reads_u
+    assert sampler_of(heat(f=lambda t, x, u, du: tf.where(u > 1e6, t, 0))).problem.driver_reads_u
