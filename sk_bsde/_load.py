@@ -16,25 +16,11 @@ from .persistence._state import FitState
 from .persistence._values import EXTERNAL
 from .solution._features import RewrittenPayoff
 from .solvers._base import BaseSolver
-from .solvers._deep_backward import DeepBackwardSolver
-from .solvers._deep_bsde import DeepBSDERegressor
-from .solvers._deep_galerkin import DeepGalerkinSolver
-from .solvers._fixed_point import FixedPointSolver
-from .solvers._forward_backward import ForwardBackwardRegressor
+from .solvers._registry import SOLVERS
 from .utils._devices import runs_tensorflow
 from .utils._typing import Params
 from .utils._warnings import warn
 
-_SOLVERS: dict[str, type[BaseSolver]] = {
-    solver.__name__: solver
-    for solver in (
-        DeepBackwardSolver,
-        DeepBSDERegressor,
-        DeepGalerkinSolver,
-        FixedPointSolver,
-        ForwardBackwardRegressor,
-    )
-}
 # Ten thousand times the paper's.
 _MOST_TIME_STEPS = 1_000_000
 
@@ -74,14 +60,14 @@ def load(
         missing or does not match.
     """
     stored = SolverFile.read(path)
-    if stored.solver not in _SOLVERS:
+    if stored.solver not in SOLVERS:
         raise damaged(path, f"it names the unknown solver {stored.solver!r}")
     state = stored.state
     needs_prior, needs_region = (state.params.get(name) is EXTERNAL for name in ("prior", "region"))
     _put_back("prior", prior, stored)
     _put_back("region", region, stored)
     with blaming(path):
-        solver = _SOLVERS[stored.solver](**stored.params | _own_checkpoint(stored.params, path))
+        solver = SOLVERS[stored.solver](**stored.params | _own_checkpoint(stored.params, path))
         settings = solver._settings_type.read(state.params | {"checkpoint": None})
         # A wrong prior of the user's is no fault of the file.
         dataclasses.replace(settings, prior=None if needs_prior else settings.prior).check()

@@ -1,9 +1,11 @@
 """One call from an equation to a fitted solver."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from .diagnosis._summary import PilotSummary
 from .equations._base import as_equation
+from .equations._features import features_of
 from .fitting._memory import fits_in_memory
 from .fitting._stages import MOST_RESIDUAL_DIMENSIONS
 from .solution._conventions import latest_conventions
@@ -13,6 +15,7 @@ from .solvers._deep_backward import DeepBackwardSolver
 from .solvers._deep_bsde import DeepBSDERegressor
 from .solvers._deep_galerkin import DeepGalerkinSolver
 from .solvers._fixed_point import FixedPointSolver
+from .solvers._registry import SOLVERS, refusal, solvers_for
 from .utils._devices import runs_tensorflow
 
 # With more dates, one network for all of them is cheaper than one for each.
@@ -57,20 +60,32 @@ def solve(equation: Any, **params: Any) -> BaseSolver:
 
 
 def _choose(equation: Any, params: dict[str, Any]) -> type[BaseSolver]:
+    """The most suitable of the solvers that support the equation's features."""
+    features = features_of(equation)
+    if not (able := solvers_for(features)):
+        raise refusal(
+            "solve()",
+            frozenset.intersection(*(s._supported_features for s in SOLVERS.values())),
+            features,
+        )
+    return next((solver for solver in _preferences(equation, params) if solver in able), able[0])
+
+
+def _preferences(equation: Any, params: dict[str, Any]) -> Iterator[type[BaseSolver]]:
     """With a seed of its own, so that a resumed fit makes the same choice."""
     solver, conventions = DeepGalerkinSolver(**params), latest_conventions()
     settings = solver._settings_type.read(solver.get_params(deep=False))
     settings.check()
     sampler = settings.make_sampler(equation, 0, conventions)
-    if 0 < len(sampler.problem.stopping.inner_dates) <= _MOST_INTERVALS:
-        return DeepBackwardSolver
-    if sampler.problem.stopping or params.get("optimizer") == "gauss_newton":
-        return DeepGalerkinSolver
-    if sampler.problem.d > MOST_RESIDUAL_DIMENSIONS or not fits_in_memory(
-        settings, sampler.problem
-    ):
-        return DeepBSDERegressor
-    if sampler.problem.payoff_regularity.is_smooth:
-        return DeepGalerkinSolver
-    summary = PilotSummary.measure(sampler, 0, with_survey=False)[0]
-    return DeepGalerkinSolver if can_follow_payoff(sampler.problem, summary) else FixedPointSolver
+    problem = sampler.problem
+    if 0 < len(problem.stopping.inner_dates) <= _MOST_INTERVALS:
+        yield DeepBackwardSolver
+    if params.get("optimizer") == "gauss_newton":
+        yield DeepGalerkinSolver
+    if problem.d > MOST_RESIDUAL_DIMENSIONS or not fits_in_memory(settings, problem):
+        yield DeepBSDERegressor
+    if not problem.payoff_regularity.is_smooth:
+        summary = PilotSummary.measure(sampler, 0, with_survey=False)[0]
+        if not can_follow_payoff(problem, summary):
+            yield FixedPointSolver
+    yield DeepGalerkinSolver

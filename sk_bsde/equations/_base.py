@@ -13,7 +13,7 @@ from ..utils._typing import Array, Tensor
 from ..utils._validation import as_finite_array, as_points, check_integer, check_real
 from ..utils._warnings import warn
 from . import _parameters
-from ._features import STOPPING, Argument, as_times, check_stopping
+from ._features import Argument, as_times, check_members
 
 _GEOMETRY = ("d", "T", "x0")
 _DRIVER_NAMES = ("f", "driver", "generator", "hamiltonian", "nonlinearity", "source")
@@ -347,12 +347,9 @@ class FunctionEquation(PicklesCode, Equation):
         super().__init__(None, T, x0)
         as_times("breakpoints", breakpoints, T)
         self._obstacle, self._exercise_times = obstacle, exercise_times
-        self._barrier, self._barrier_value, self._barrier_times = (
-            barrier,
-            barrier_value,
-            barrier_times,
-        )
-        check_stopping({name: vars(self)[f"_{name}"] for name in STOPPING}, T)
+        self._barrier, self._barrier_value = barrier, barrier_value
+        self._barrier_times = barrier_times
+        check_members({name[1:]: value for name, value in vars(self).items()}, T)
 
     def mu(self, t: Tensor, x: Tensor) -> Tensor:
         return self._mu(t, x) if callable(self._mu) else self._mu

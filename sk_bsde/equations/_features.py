@@ -1,14 +1,40 @@
-"""The optional members of an equation, whose names an older subclass may use for its own ends."""
+"""The features that an equation may have beyond mu, sigma, f and g.
 
+`FEATURES` is the one list of them. Which solvers refuse an equation, which one `solve` takes, what
+a file's fingerprint holds and the manual's table all follow from it.
+"""
+
+import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from ..utils._typing import Array
 from ..utils._validation import as_finite_array, check_real
-from ..utils._warnings import warn
+from ..utils._warnings import collecting, warn
 
-STOPPING = ("obstacle", "exercise_times", "barrier", "barrier_value", "barrier_times")
+
+@dataclasses.dataclass(frozen=True)
+class Feature:
+    """An equation has the feature if it states the member `name`, a function of (t, x)."""
+
+    name: str
+    # As an error message names it.
+    noun: str
+    # The members that may come with it: numbers or functions of (t, x); and lists of times.
+    values: tuple[str, ...] = ()
+    times: tuple[str, ...] = ()
+
+    @property
+    def members(self) -> tuple[str, ...]:
+        return self.name, *self.values, *self.times
+
+
+FEATURES = [
+    Feature("obstacle", "an obstacle", times=("exercise_times",)),
+    Feature("barrier", "a barrier", values=("barrier_value",), times=("barrier_times",)),
+]
 
 
 class Argument:
@@ -22,7 +48,10 @@ class Argument:
 
 
 def stated(equation: Any, name: str) -> Any:
-    """The feature `name` of an equation, or None."""
+    """The optional member `name` of an equation, or None.
+
+    A subclass must list it in `features`, since an older one may use the name for its own ends.
+    """
     chosen = getattr(equation, "features", ())
     if isinstance(chosen, tuple | list | set | str) and name in chosen:
         return getattr(equation, name, None)
@@ -48,17 +77,30 @@ def as_times(name: str, values: Any, maturity: float) -> Array:
     return np.minimum(times, maturity)
 
 
-def check_stopping(given: dict[str, Any], maturity: float) -> None:
-    """What can be said of the members in `STOPPING` without calling them."""
-    for name in ("obstacle", "barrier"):
-        if given[name] is not None and not callable(given[name]):
-            raise TypeError(f"{name} must be a callable (t, x) or None; got {given[name]!r}.")
-    needs = {"exercise_times": "obstacle", "barrier_times": "barrier", "barrier_value": "barrier"}
-    for name, needed in needs.items():
-        if given[name] is not None and given[needed] is None:
-            raise ValueError(f"{name} is given without {needed}(t, x), and would have no effect.")
-    if not callable(given["barrier_value"]):
-        check_real("barrier_value", given["barrier_value"], optional=True)
-    for name in ("exercise_times", "barrier_times"):
-        if given[name] is not None and not as_times(name, given[name], maturity).size:
-            raise ValueError(f"{name} is empty. None means all times.")
+def stated_members(equation: Any) -> dict[str, Any]:
+    """The members of all features by name, with None for those that the equation lacks."""
+    return {name: stated(equation, name) for feature in FEATURES for name in feature.members}
+
+
+def features_of(equation: Any) -> frozenset[str]:
+    with collecting():  # `Problem` warns of the members that are ignored
+        return frozenset(f.name for f in FEATURES if stated(equation, f.name) is not None)
+
+
+def check_members(given: Mapping[str, Any], maturity: float) -> None:
+    """Check what can be checked of the features' members without calling them."""
+    for feature in FEATURES:
+        function = given.get(feature.name)
+        if function is not None and not callable(function):
+            raise TypeError(f"{feature.name} must be a callable (t, x) or None; got {function!r}.")
+        for name in feature.values + feature.times:
+            if (member := given.get(name)) is None:
+                continue
+            if function is None:
+                raise ValueError(
+                    f"{name} is given without {feature.name}(t, x), and would have no effect."
+                )
+            if name in feature.times and not as_times(name, member, maturity).size:
+                raise ValueError(f"{name} is empty. None means all times.")
+            if name in feature.values and not callable(member):
+                check_real(name, member, optional=True)

@@ -101,12 +101,6 @@ class _Attempt:
         without_guesses = earlier.without_guesses if earlier else without_guesses
         conventions = conventions_of(version, without_guesses)
         sampler = settings.make_sampler(self.equation, seed, conventions)
-        if sampler.problem.stopping and not settings.handles_stopping:
-            feature = "an obstacle" if sampler.problem.stopping.exercise else "a barrier"
-            raise ValueError(
-                f"{self.solver_name} cannot solve an equation with {feature}. Use solve(), "
-                "DeepGalerkinSolver or DeepBackwardSolver."
-            )
         require_time(settings.max_time, sampler.problem)
         warn_of_callbacks(sampler.problem)
 

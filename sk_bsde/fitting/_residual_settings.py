@@ -38,7 +38,7 @@ class ResidualSettings(Settings):
     first_round = 40
     advice = "larger hidden_layer_sizes or batch_size, dtype='float64', or FixedPointSolver"
     optimizers = OPTIMIZERS
-    sizes_its_batch = handles_stopping = True
+    sizes_its_batch = True
 
     @classmethod
     def polishing(cls, own: Settings) -> Self:

@@ -71,7 +71,6 @@ class Settings:
     first_round: ClassVar[int]
     advice: ClassVar[str]
     sizes_its_batch: ClassVar[bool] = False
-    handles_stopping: ClassVar[bool] = False
     optimizers: ClassVar[Collection[str]] = FIRST_ORDER
 
     hidden_layer_sizes: Sequence[int | str]

@@ -77,12 +77,14 @@ class Fingerprint:
             "f": problem.f(t, x, u, du),
             "g": problem.g(x),
             "prior": problem.prior(t, x) if problem.has_prior else np.zeros(0),
-        } | stopping.values(t, x)
+        } | problem.feature_values(t, x)
         if stopping.switches:
             # A window may be too short for the times above.
             after = stopping.past_switch(problem.tensor(np.resize(stopping.switches.dates, len(x))))
             values["the time of a jump"] = stopping.switches.dates
-            values |= {f"{k} after its jump": v for k, v in stopping.values(after, x).items()}
+            values |= {
+                f"{k} after its jump": v for k, v in problem.feature_values(after, x).items()
+            }
         return {name: np.asarray(value) for name, value in values.items()}
 
     def differences(self, problem: Problem) -> list[str]:
@@ -108,8 +110,8 @@ def _typical(values: Array) -> Array:
 
 
 def _close(found: Array, known: Array, size: Array | None) -> bool:
+    if found.size != known.size:
+        return False
     # Leaves room for another machine's rounding.
     slack = 2e-5 * (_typical(known) if size is None else np.nan_to_num(size))
-    return found.shape == known.shape and np.allclose(
-        found, known, rtol=2e-5, atol=slack, equal_nan=True
-    )
+    return np.allclose(found.reshape(known.shape), known, rtol=2e-5, atol=slack, equal_nan=True)

@@ -1,7 +1,7 @@
 """When things happen in an equation: its dates, and a clock that runs faster around them."""
 
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import tensorflow as tf
@@ -203,3 +203,10 @@ def _dates(found: Array, given: Array, maturity: float) -> Array:
     dates = dates[np.diff(dates, append=np.inf) > MOMENT * maturity]
     dates[dates > maturity * (1 - MOMENT)] = maturity
     return dates[dates > MOMENT * maturity]
+
+
+def as_dates(c: Coefficients, name: str, times: Any) -> Array:
+    """The user's times as the paths meet them: in their dtype, and exact at 0 and at T."""
+    dates = as_times(name, times, c.T)
+    dates = np.where(dates < MOMENT * c.T, 0, np.where(dates > (1 - MOMENT) * c.T, c.T, dates))
+    return np.unique(dates.astype(c.dtype.name)).astype(np.float64)

@@ -8,13 +8,14 @@ import numpy as np
 import tensorflow as tf
 
 from ..equations._base import Equation
+from ..equations._features import FEATURES, check_members, features_of, stated_members
 from ..tracing._program import Program, Regularity
 from ..utils._typing import Array, Tensor
-from ._calendar import Calendar
+from ._calendar import Calendar, as_dates
 from ._coefficients import Coefficients
 from ._probe import probe_points, probe_scalar_function
 from ._smoothness import FEW_DIFFERENCES, is_continuous_in_t, is_smooth_in_x
-from ._stopping import Stopping
+from ._stopping import FARTHEST, Stopping
 
 
 class Problem(Coefficients):
@@ -36,14 +37,35 @@ class Problem(Coefficients):
         super().__init__(equation, dtype, vets, without_guesses)
         self._prior = None if prior is None else self.user_function("prior", prior)
         self.has_prior = prior is not None
+        self.features, members = features_of(equation), stated_members(equation)
+        check_members(members, self.T)
+        self._members = {
+            name: self.user_function(name, member) if callable(member) else member
+            for name, member in members.items()
+        }
 
     def probe_again(self) -> None:
         if any(function.why_called_back for function in self.functions.values()):
             self._probe()
-        self.stopping = Stopping(self)
+        self.stopping = Stopping(self, self._members)
         if self._prior is not None:
             points = list(probe_points(self.equation, self.dtype))
             probe_scalar_function("prior", self._prior, points)
+
+    def feature_values(self, t: Tensor, x: Tensor) -> dict[str, Array]:
+        """Each member of the problem's features: its values (n, k) at the points, or its dates."""
+        values = {}
+        for feature in (feature for feature in FEATURES if feature.name in self.features):
+            for name in (feature.name, *feature.values):
+                member = self._members[name]
+                found = np.minimum(
+                    self.tensor(member(t, x) if callable(member) else member or 0), FARTHEST
+                )
+                values[name] = np.zeros((len(t), 1), found.dtype) + found.reshape(
+                    -1, *found.shape[1:] or [1]
+                )
+            values |= {name: as_dates(self, name, self._members[name]) for name in feature.times}
+        return values
 
     def random_times(self, n: int) -> Array:
         """Always the same. They are even on the calendar's clock."""

@@ -1,15 +1,15 @@
 """An equation's obstacle and barrier, ready to evaluate."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from ..equations._features import STOPPING, as_times, check_stopping, stated
 from ..utils._tensors import dot, finite_or_zero, value_and_gradient
 from ..utils._typing import Array, Tensor
-from ._calendar import MOMENT
+from ._calendar import MOMENT, as_dates
 from ._coefficients import Coefficients
 from ._conditions import find_switches, require_distance
 from ._probe import probe_points, probe_scalar_function, probe_walls
@@ -19,7 +19,7 @@ _PROJECTIONS = 3
 # An obstacle that is this many times the size of u below it bars exercise, as minus infinity does.
 BARRED = 1e3
 # It stands for a wall at infinity, and its square is finite.
-_FARTHEST = 1e15
+FARTHEST = 1e15
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,11 +61,9 @@ class Walls(NamedTuple):
 class Stopping:
     """It is false for an equation that has neither."""
 
-    def __init__(self, coefficients: Coefficients) -> None:
+    def __init__(self, coefficients: Coefficients, members: Mapping[str, Any]) -> None:
         self._coefficients = c = coefficients
-        self._given = given = {name: stated(c.equation, name) for name in STOPPING}
-        check_stopping(given, c.T)
-        given |= {name: c.user_function(name, one) for name, one in given.items() if callable(one)}
+        self._given = given = members
         self.exercise = self._schedule("obstacle", "exercise_times")
         self.watch = self._schedule("barrier", "barrier_times")
         # The last times before a barrier or an obstacle that always holds jumps. `vet` sets them.
@@ -83,9 +81,7 @@ class Stopping:
 
     def _schedule(self, name: str, times: str) -> Schedule:
         c, given = self._coefficients, self._given
-        dates = as_times(times, given[times], c.T)
-        dates = np.where(dates < MOMENT * c.T, 0, np.where(dates > (1 - MOMENT) * c.T, c.T, dates))
-        dates = np.unique(dates.astype(c.dtype.name)).astype(np.float64)
+        dates = as_dates(c, times, given[times])
         return Schedule(given[name] is not None and given[times] is None, dates, c.T)
 
     def vet(self, x: Array) -> None:
@@ -95,7 +91,7 @@ class Stopping:
             require_distance(c, self.heights, x)
             conditions["barrier"] = self.heights
         if self.exercise.always:
-            conditions["obstacle"] = lambda t, x: tf.maximum(self.obstacle(t, x), -_FARTHEST)
+            conditions["obstacle"] = lambda t, x: tf.maximum(self.obstacle(t, x), -FARTHEST)
         if conditions:
             self.switches = Schedule(False, find_switches(c, conditions, x), c.T)
 
@@ -120,7 +116,7 @@ class Stopping:
     def heights(self, t: Tensor, x: Tensor) -> Tensor:
         """The same, but finite where a wall is at infinity."""
         heights = self.raw_heights(t, x)
-        return tf.where(heights > _FARTHEST, tf.cast(_FARTHEST, x.dtype), heights)
+        return tf.where(heights > FARTHEST, tf.cast(FARTHEST, x.dtype), heights)
 
     def rebate(self, t: Tensor, x: Tensor) -> Tensor:
         value = self._given["barrier_value"]
@@ -175,11 +171,7 @@ class Stopping:
         return self._coefficients.into_domain(x)
 
     def values(self, t: Tensor, x: Tensor) -> dict[str, Any]:
-        """What tells these conditions from others."""
-        values: dict[str, Any] = {}
-        if self.exercise:
-            values |= {"obstacle": self.obstacle(t, x), "exercise_times": self.exercise.dates}
+        values = {"obstacle": self.obstacle(t, x)} if self.exercise else {}
         if self.watch:
-            values |= {"barrier": self.heights(t, x), "barrier_times": self.watch.dates}
-            values["barrier_value"] = self.rebate(t, x)
+            values |= {"barrier": self.heights(t, x), "barrier_value": self.rebate(t, x)}
         return values

@@ -9,6 +9,7 @@ from typing import Any, Generic, Self, TypeVar, cast
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from ..equations._base import Equation, as_equation
+from ..equations._features import features_of
 from ..evaluation._results import Estimate, Paths
 from ..evaluation._score import score
 from ..evaluation.bounds._newton import NewtonEstimator
@@ -28,6 +29,7 @@ from ..utils._random import resolve_seed
 from ..utils._typing import Array, Params
 from ..utils._validation import Points, as_points, check_choice, check_integer
 from ..utils._warnings import warn
+from ._registry import refusal
 
 _Value = TypeVar("_Value")
 # One for all solvers, which must stay free to be copied and pickled. A prior may call another.
@@ -59,6 +61,7 @@ class BaseSolver(EquationEstimator):
     """A method supplies its constructor, and the `Settings` that say what follows from it."""
 
     _settings_type: type[Settings]
+    _supported_features: frozenset[str]
     # What graphs are built from, if `equation_` or a parameter has a class whose globals are live.
     _as_pickled: tuple[Equation, Params] | None = None
 
@@ -89,6 +92,8 @@ class BaseSolver(EquationEstimator):
         settings.check()
         defaults = settings.read(type(self)().get_params())
         equation = copy.deepcopy(as_equation(equation))
+        if not (features := features_of(equation)) <= self._supported_features:
+            raise refusal(name, self._supported_features, features)
         last = LastFit(self._fit_state, self.equation_) if self.__sklearn_is_fitted__() else None
         state, graphs, failure, _ = run_fit(name, params, settings, defaults, equation, last)
         self._adopt(equation, state, graphs)

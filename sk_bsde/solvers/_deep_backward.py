@@ -18,6 +18,7 @@ from ..solution._piecewise import PiecewiseNetwork
 from ..utils._validation import check_integer
 from ._base import BaseSolver
 from ._doc import with_shared_doc
+from ._registry import solver_supporting
 
 # Gauss-Newton steps for each interval in the first sweep. It starts from its neighbour's weights.
 _STEPS_PER_INTERVAL, _FIRST_ORDER_FACTOR = 15, 40
@@ -63,6 +64,7 @@ class BackwardSettings(ResidualSettings):
         return super().numbers_held(problem) + 100.0 * self.n_steps * sum(self.widths(problem.d))
 
 
+@solver_supporting("obstacle", "barrier")
 @with_shared_doc
 class DeepBackwardSolver(BaseSolver):
     """Goes back from T, one interval at a time (Hure, Pham and Warin, 2020).

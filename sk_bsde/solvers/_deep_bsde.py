@@ -15,6 +15,7 @@ from ..solution._conventions import Conventions
 from ..utils._validation import check_choice, check_flag, check_integer
 from ._base import PolishableSolver
 from ._doc import with_shared_doc
+from ._registry import solver_supporting
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +70,7 @@ class DeepBSDESettings(PolishableSettings):
         )
 
 
+@solver_supporting()
 @with_shared_doc
 class DeepBSDERegressor(PolishableSolver):
     """The Deep BSDE method, with the ten networks of Chan-Wai-Nam, Mikael and Warin.

@@ -6,8 +6,10 @@ from typing import Any
 from ..fitting._residual_settings import HIDDEN, LEARNING_RATE, VALIDATION_SIZE, ResidualSettings
 from ._base import BaseSolver
 from ._doc import with_shared_doc
+from ._registry import solver_supporting
 
 
+@solver_supporting("obstacle", "barrier")
 @with_shared_doc
 class DeepGalerkinSolver(BaseSolver):
     """Trains on the residual of the PDE (Sirignano and Spiliopoulos, 2018).

@@ -17,6 +17,7 @@ from ..solution._conventions import Conventions
 from ..utils._validation import check_choice, check_integer, check_real
 from ._base import PolishableSolver
 from ._doc import with_shared_doc
+from ._registry import solver_supporting
 
 _LOSSES: dict[str, type[FixedPointLoss]] = {"fresh": FreshSampleLoss, "fixed": FixedSampleLoss}
 
@@ -80,6 +81,7 @@ class FixedPointSettings(PolishableSettings):
         )
 
 
+@solver_supporting()
 @with_shared_doc
 class FixedPointSolver(PolishableSolver):
     """The fixed-point method of Chan-Wai-Nam, Mikael and Warin.

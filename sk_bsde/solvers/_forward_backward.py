@@ -14,6 +14,7 @@ from ..solution._conventions import Conventions
 from ..utils._validation import check_choice, check_integer
 from ._base import PolishableSolver
 from ._doc import with_shared_doc
+from ._registry import solver_supporting
 
 _LOSSES = {"unbiased": UnbiasedStepLoss, "one_step": OneStepLoss}
 
@@ -52,6 +53,7 @@ class ForwardBackwardSettings(PolishableSettings):
         )
 
 
+@solver_supporting()
 @with_shared_doc
 class ForwardBackwardRegressor(PolishableSolver):
     """Raissi's formulation: one network for u, with the BSDE's steps as soft constraints.

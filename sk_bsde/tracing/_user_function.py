@@ -106,7 +106,7 @@ class UserFunction:
     @property
     def _may_change(self) -> bool:
         """A graph holds numbers as constants, but reads a `tf.Variable` at each call."""
-        return bool(self._callback or self.probed.variables)
+        return bool(self._callback or (self.probed and self.probed.variables))
 
     def has_changed(self) -> bool:
         """Since `freeze`."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...equations._base import Equation
-from ...equations._features import STOPPING, as_times, stated
+from ...equations._features import as_times, stated_members
 from ...utils._typing import Array
 from ...utils._untraced import Untraced
 from ...utils._warnings import collecting
@@ -38,7 +38,7 @@ class PlainEquation:
         t, x = self.T * np.array([0.37, 0.81]), np.tile(self.x0, (2, 1))
         # The fit has already warned of members that it ignores.
         with collecting():
-            given = {name: stated(equation, name) for name in STOPPING}
+            given = stated_members(equation)
 
         def scalar(function: Any, *sample: Array) -> Callable[..., Array]:
             if not callable(function):

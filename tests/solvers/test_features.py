@@ -1,0 +1,53 @@
+"""A feature is declared once, and the refusal, `solve` and the fingerprint follow."""
+
+import pytest
+from helpers import KEY, SOLVERS, sampler_of
+
+from sk_bsde import DeepGalerkinSolver, ForwardBackwardRegressor, solve
+from sk_bsde.diagnosis._pilot import run_pilot
+from sk_bsde.equations import HJB, _features
+from sk_bsde.equations._features import Feature
+from sk_bsde.persistence._fingerprint import Fingerprint
+
+
+class Tolled(HJB):
+    features = ("toll", "toll_times")
+
+    def __init__(self, price=1.0, toll_times=(0.5,)):
+        self.price, self.toll_times = price, toll_times
+        super().__init__(d=2)
+
+    def toll(self, t, x):
+        return self.price * x[:, 0]
+
+
+@pytest.fixture(autouse=True)
+def an_invented_feature():
+    _features.FEATURES.append(Feature("toll", "a toll", times=("toll_times",)))
+    yield
+    _features.FEATURES.pop()
+
+
+@pytest.mark.parametrize("fit", [solve, *(kind().fit for kind in SOLVERS)])
+def test_every_solver_refuses_it(fit):
+    with pytest.raises(ValueError, match="cannot solve an equation with a toll. No solver"):
+        fit(Tolled())
+
+
+def test_a_solver_that_lists_it_is_named_and_chosen(monkeypatch):
+    monkeypatch.setattr(ForwardBackwardRegressor, "_supported_features", frozenset(["toll"]))
+    with pytest.raises(ValueError, match=r"Use solve\(\), ForwardBackwardRegressor\.$"):
+        DeepGalerkinSolver().fit(Tolled())
+    assert type(solve(Tolled(), max_iter=1, tol=99)) is ForwardBackwardRegressor
+
+
+def test_the_fingerprint_changes_with_each_of_its_members():
+    sampler = sampler_of(Tolled())
+    fingerprint = Fingerprint.take(sampler.problem, run_pilot(sampler, KEY), 1.0)
+    for equation, changed in [
+        (Tolled(), []),
+        (Tolled(price=1.1), ["toll"]),
+        (Tolled(toll_times=[0.6]), ["toll_times"]),
+        (HJB(d=2), ["toll", "toll_times"]),
+    ]:
+        assert fingerprint.differences(sampler_of(equation).problem) == changed
