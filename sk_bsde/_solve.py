@@ -78,7 +78,7 @@ def _preferences(equation: Any, params: dict[str, Any]) -> Iterator[type[BaseSol
     settings.check()
     sampler = settings.make_sampler(equation, 0, conventions)
     problem = sampler.problem
-    if 0 < len(problem.stopping.inner_dates) <= _MOST_INTERVALS:
+    if 0 < len(problem.conditions.dates) <= _MOST_INTERVALS:
         yield DeepBackwardSolver
     if params.get("optimizer") == "gauss_newton":
         yield DeepGalerkinSolver

@@ -27,7 +27,7 @@ def fraction_clipped(sampler: Sampler, seed: int) -> float:
         t, edges = problem.times(now, x), np.array(np.broadcast_arrays(low, high), states.dtype)
         noise = problem.noise_of_each(problem.sigma(t, x), x).numpy()
         largest = np.maximum(largest, noise.max(axis=0))
-        is_out |= problem.stopping.is_out(t, x).numpy()
+        is_out |= problem.conditions.is_out(t, x).numpy()
         on_edge = (states <= edges[0]) | (states >= edges[1])
         is_clipped |= np.any(on_edge & (noise > _NO_NOISE * largest), axis=1) & ~is_out
     return float(is_clipped.mean())

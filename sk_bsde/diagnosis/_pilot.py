@@ -103,9 +103,9 @@ def _checked_paths(sampler: Sampler, key: Key, n_steps: int, start: Start | None
             check_process(sampler.process, t[:_PROCESS_CHECK_PATHS], x[:_PROCESS_CHECK_PATHS])
         if problem.has_prior:
             require_finite("prior", problem.prior(t, x), t, x)
-        for name, values in problem.stopping.values(t, x).items():
-            is_barred = (name == "obstacle") & np.isneginf(values)
-            require_finite(name, np.where(is_barred, 0, values), t, x)
+        for condition in problem.conditions:
+            for name, values in condition.on_paths(t, x).items():
+                require_finite(name, values, t, x)
 
     def move(i: int, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
         check(t, x)
@@ -124,21 +124,11 @@ def _checked_paths(sampler: Sampler, key: Key, n_steps: int, start: Start | None
     check(t, x)
     require_finite("g", pilot.g[-1], t, x)
     _check_driver(sampler, pilot)
-    _check_last_exercise(sampler, t, x, pilot.g[-1])
+    problem.conditions.check_terminal(t, x, pilot.g[-1])
     # The extremes of g reveal mixed rows that points near x0 hide, as out of the money.
     rows = np.argsort(pilot.g[-1])[np.linspace(0, n - 1, n_probe_rows(problem.d)).astype(int)]
     probe_payoff_and_driver(problem.functions, t.numpy()[rows] / 2, pilot.x[-1, rows])
     return pilot
-
-
-def _check_last_exercise(sampler: Sampler, t: Tensor, x: Tensor, payoffs: Array) -> None:
-    stopping = sampler.problem.stopping
-    excess = np.where(stopping.is_out(t, x), 0, stopping.exercise_value(t, x) - payoffs)
-    if excess.max() > 100 * sampler.problem.rounding * np.abs(payoffs).max():
-        raise ValueError(
-            f"obstacle exceeds g at T by up to {excess.max():.3g}, although T is an exercise time. "
-            "Make g the larger of the two, or leave T out of exercise_times."
-        )
 
 
 def _check_driver(sampler: Sampler, pilot: PilotPaths) -> None:

@@ -94,7 +94,7 @@ def find_steering(sampler: Sampler, pilot: PilotPaths, key: Key) -> Steering | N
     drift, other = (problem.linearise(t, x, ones[:, 0], k * ones)[2] for k in (1.0, -3.0))
     if drift is None or other is None:
         return None
-    is_control = not np.allclose(drift, other, rtol=1e-4, atol=0) and not problem.stopping
+    is_control = not np.allclose(drift, other, rtol=1e-4, atol=0) and not problem.features
     if (
         is_control
         and is_nearly_quadratic(sampler.problem, pilot)

@@ -10,7 +10,7 @@ from numpy.polynomial.polynomial import polyfit
 from sklearn.utils import gen_batches
 
 from ..problem._problem import Problem
-from ..problem._stopping import BARRED
+from ..problem.conditions._obstacle import BARRED
 from ..sampling._importance import ImportanceDrifts
 from ..sampling._region import Box, Start
 from ..sampling._sampler import Sampler
@@ -257,14 +257,12 @@ def _solution_scale(sampler: Sampler, pilot: PilotPaths) -> float:
 
 
 def _paid_on_stopping(sampler: Sampler, pilot: PilotPaths) -> list[Array]:
-    """Values of the barrier's rebate and of the obstacle, where there are any."""
+    """For each of the problem's conditions, its payments along the pilot's paths."""
     problem = sampler.problem
     x = problem.tensor(pilot.x[1:, :256].reshape(-1, problem.d))
-    if not problem.stopping:
-        return []
-    values = problem.stopping.values(problem.tensor(np.linspace(0, problem.T, len(x))), x)
-    paid = [values[name].numpy() for name in ("barrier_value", "obstacle") if name in values]
-    # An obstacle far below all else bars exercise, and is never paid.
+    t = problem.tensor(np.linspace(0, problem.T, len(x)))
+    paid = [condition.payment(t, x).numpy() for condition in problem.conditions]
+    # A payment that is far below all else is never taken.
     lowest = -BARRED * max(np.abs(pilot.g[-1]).max(), *(one.max(initial=0) for one in paid), 1e-3)
     return [kept for one in paid if len(kept := one[one > lowest])]
 

@@ -64,7 +64,7 @@ class Survey:
         if not steering:
             importance, is_blind, is_scattered = find_rare_paths(sampler, few, discounted)
             # A rebate or an obstacle may carry a value that g has no part in.
-            is_blind &= not (problem.stopping and _pays_on_stopping(sampler, few))
+            is_blind &= not _pays_on_stopping(sampler, few)
             blind_spot = "flat" if is_blind else "scattered" if is_scattered else ""
         growth = np.abs(np.log(discounted.discount.mean() + 1e-300))
         spans_decades = bool(len(importance) or (growth > np.log(_DECADES) and not steering))
@@ -88,7 +88,7 @@ class Survey:
         survey.absolute_payoff = (
             absolute if survey.spans_decades and is_about_linear(sampler, paths) else 0.0
         )
-        if survey.absolute_payoff and problem.stopping and _pays_on_stopping(sampler, few):
+        if survey.absolute_payoff and _pays_on_stopping(sampler, few):
             survey.absolute_payoff = np.inf
         if survey.needs_continuation:
             survey.layer = _terminal_layer(sampler, paths)
@@ -115,14 +115,11 @@ class Survey:
 
 
 def _pays_on_stopping(sampler: Sampler, pilot: PilotPaths) -> bool:
-    """Whether on many plain paths a rebate or the obstacle differs from g."""
+    """Whether a condition's payment differs from g, and from zero, on many plain paths."""
     problem = sampler.problem
     x = problem.tensor(pilot.x[-1])
-    values = problem.stopping.values(problem.times(problem.T / 2, x), x)
-    paid = [values[name] for name in ("barrier_value", "obstacle") if name in values]
-    return any(
-        np.mean((value != pilot.g[-1]) & (value != 0)) > 0.1 for value in map(np.array, paid)
-    )
+    paid = (c.payment(problem.times(problem.T / 2, x), x).numpy() for c in problem.conditions)
+    return any(np.mean((value != pilot.g[-1]) & (value != 0)) > 0.1 for value in paid)
 
 
 def _terminal_layer(sampler: Sampler, paths: PilotPaths) -> float:

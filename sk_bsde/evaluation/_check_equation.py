@@ -1,11 +1,13 @@
 """check_equation: the checks that fit runs, and a test of the reference against the PDE."""
 
+import functools
 from typing import Any
 
 import numpy as np
 
 from ..diagnosis._pilot import run_pilot
 from ..equations._base import Equation, as_equation, on_points
+from ..problem._problem import Problem
 from ..sampling._sampler import Sampler
 from ..sampling._vetting import warn_of_callbacks
 from ..solution._conventions import latest_conventions
@@ -53,23 +55,18 @@ def check_equation(equation: Equation, dtype: str = "float32") -> None:
     warn_of_callbacks(sampler.problem)
     if equation.reference is None:
         return
-    ends = sampler.problem.tensor(pilot.x[-1, :64])
-    inside = _is_free(sampler, np.full(len(ends), sampler.problem.T), ends.numpy(), np.inf)
+    problem = sampler.problem
+    ends = problem.tensor(pilot.x[-1, :64])
+    inside = problem.conditions.is_free(problem.times(problem.T, ends), ends, np.inf)
     if inside.any():
         _check_terminal(equation, ends.numpy()[inside].astype(np.float64), pilot.g[-1, :64][inside])
     nodes = np.resize(np.arange(1, len(pilot.t) - 2), _N_POINTS)
     t = pilot.t[nodes].astype(np.float64)
     x = pilot.x[nodes, np.arange(_N_POINTS)].astype(np.float64)
-    if sampler.problem.stopping:
-        _check_stopping(sampler, t, x)
-        free = _is_free(sampler, t, x, _u(equation, t, x) - _LOOSE_TOLERANCE * pilot.g[-1].std())
-        free &= (
-            np.abs(t[:, None] - sampler.problem.stopping.inner_dates).min(axis=1, initial=np.inf)
-            > _BEND_STEP * sampler.problem.T
-        )
-        t, x = t[free], x[free]
-        if not len(t):
-            return
+    is_free = _check_conditions(problem, t, x, pilot.g[-1].std())
+    t, x = t[is_free], x[is_free]
+    if not len(t):
+        return
     spread = pilot.x[-1].std(axis=0, dtype=np.float64)
     du = difference_gradient(equation, t, x, np.where(spread > 0, spread, 1.0))
     if equation.reference_gradient is not None:
@@ -82,33 +79,19 @@ def check_equation(equation: Equation, dtype: str = "float32") -> None:
     _check_residual(sampler, t, x, du)
 
 
-def _is_free(sampler: Sampler, t: Array, x: Array, u: Array | float) -> Array:
-    """Whether the PDE holds there: inside the walls, and above the obstacle."""
-    problem = sampler.problem
-    points = problem.tensor(t), problem.tensor(x)
-    return ~problem.stopping.is_out(*points).numpy() & (
-        problem.stopping.exercise_value(*points).numpy() < u
+def _check_conditions(problem: Problem, t: Array, x: Array, spread: float) -> Array:
+    """Hold the reference to the conditions, and return where the PDE holds in their place."""
+    conditions, u = problem.conditions, _u(problem.equation, t, x)
+    is_in = ~conditions.is_out(problem.tensor(t), problem.tensor(x)).numpy()
+    for condition in conditions if is_in.any() else ():
+        reference = functools.partial(_u, problem.equation, t[is_in])
+        points = problem.tensor(t[is_in]), problem.tensor(x[is_in])
+        condition.check_reference(reference, *points, _LOOSE_TOLERANCE * np.abs(u).max())
+    to_date = np.abs(t[:, None] - conditions.dates).min(axis=1, initial=np.inf)
+    is_free = conditions.is_free(
+        problem.tensor(t), problem.tensor(x), u - _LOOSE_TOLERANCE * spread
     )
-
-
-def _check_stopping(sampler: Sampler, t: Array, x: Array) -> None:
-    problem = sampler.problem
-    stopping, points = problem.stopping, (problem.tensor(t), problem.tensor(x))
-    u = _u(problem.equation, t, x)
-    allowed = _LOOSE_TOLERANCE * np.abs(u).max()
-    shortfall = np.where(stopping.is_out(*points), 0, stopping.exercise_value(*points) - u).max()
-    if shortfall > allowed:
-        raise ValueError(f"The reference lies below the obstacle, by up to {shortfall:.3g}.")
-    if stopping.watch.always:
-        nearest = np.argmin(np.abs(stopping.heights(*points)), axis=1)
-        hit = stopping.onto_wall(*points, nearest, x.std(axis=0))
-        gap = np.median(
-            np.abs(_u(problem.equation, t, hit.numpy()) - stopping.rebate(points[0], hit).numpy())
-        )
-        if gap > allowed:
-            raise ValueError(
-                f"The reference misses barrier_value on the barrier, by about {gap:.3g}."
-            )
+    return is_free & (to_date > _BEND_STEP * problem.T)
 
 
 def _u(equation: Equation, t: Array, x: Array) -> Array:

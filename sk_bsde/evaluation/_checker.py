@@ -41,9 +41,7 @@ class Checker:
         self._residual = ResidualEstimator(sampler, network, field) if with_residual else None
         self._linear = LinearCheck(self.sampler) if with_residual else None
         # The only one that is right, where there is one.
-        self._stopping = None
-        if isinstance(network, ResidualNetwork) and (self.problem.stopping or network.seams.size):
-            self._stopping = StoppingEstimator(sampler, network, field)
+        self._stopping = StoppingEstimator.if_needed(sampler, network, field)
 
     @functools.cached_property
     def residual(self) -> ResidualEstimator | None:

@@ -30,15 +30,15 @@ _MOST_ERROR_EFFORT = 5_000_000
 def fresh_paths(sampler: Sampler, n: int, n_steps: int) -> Array:
     """Paths of shape (n_steps + 1, n, d) that no solver trains on, the same for all solvers.
 
-    One that meets a wall stays where it last was inside.
+    One that is absorbed stays where it last was inside.
     """
     problem = sampler.problem
     grid = uniform_grid(sampler.problem, n_steps)
     x = sampler.paths(Key.of(0, Stream.SCORE), n, grid)[0].numpy()
     is_out = np.zeros(n, bool)
-    for i in range(1, n_steps + 1) if problem.stopping.watch.always else ():
+    for i in range(1, n_steps + 1):
         now = problem.tensor(x[i])
-        is_out |= problem.stopping.is_out(problem.times(grid.nodes[i], now), now).numpy()
+        is_out |= problem.conditions.is_always_out(problem.times(grid.nodes[i], now), now).numpy()
         x[i, is_out] = x[i - 1, is_out]
     return x
 

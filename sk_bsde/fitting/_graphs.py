@@ -18,9 +18,9 @@ from ..persistence._state import FitState
 from ..sampling._sampler import Sampler
 from ..solution._conventions import Conventions
 from ..solution._fitted import FittedSolution
-from ..solution._stopped import StoppedSolution
+from ..solution._stopped import solution_of
 from ..utils._random import Key, Stream
-from ..utils._tensors import Graph, finite_or_zero, value_and_gradient
+from ..utils._tensors import Graph
 from ..utils._typing import Array
 from ..utils._validation import Points
 from ._residual_settings import ResidualSettings
@@ -52,9 +52,7 @@ class FitGraphs:
         self.loss = loss = settings.make_loss(sampler, summary, seed, conventions)
         self._conventions = conventions
         make_solution = FittedSolution if settings.is_the_papers else conventions.make_solution
-        self.solution = (StoppedSolution if sampler.problem.stopping else make_solution)(
-            loss.network
-        )
+        self.solution = solution_of(loss.network, make_solution)
         with_residual = conventions.residual_network is not None
         self.checker = Checker(sampler, loss.network, self.solution.field, with_residual)
         chunk = _PATH_CHUNK_NUMBERS // (loss.grid.n_steps * sampler.problem.d)
@@ -93,14 +91,8 @@ class FitGraphs:
         aim = y0_error if has_aim and math.isfinite(y0_error) else 0.0
 
         def at(t: float, x: Array) -> Estimate:
-            if isinstance(self.solution, StoppedSolution):
-                point = np.array([t]), x[None]
-                if t >= self.problem.T * (1 - _AT_MATURITY) or self.solution.is_out(*point)[0]:
-                    return self._exact(
-                        *(self.solution.evaluate(*point, order)[0] for order in (0, 1))
-                    )
-            if t >= self.problem.T * (1 - _AT_MATURITY):
-                return self._estimate_at_maturity(x)
+            if known := self.solution.prescribed(t, x, t >= self.problem.T * (1 - _AT_MATURITY)):
+                return self._exact(*known)
             if method == "fixed_point":
                 return self._postprocessing.estimate(t, x, key, n_paths=n_paths)
             found = self.checker.estimate(t, x, key, n_paths=n_paths, effort=effort, aim=aim)
@@ -119,10 +111,6 @@ class FitGraphs:
     def solution_error(self) -> float:
         return solution_error(self.solution.value, self.checker.sharper)
 
-    def _estimate_at_maturity(self, x: Array) -> Estimate:
-        u, du = value_and_gradient(self.problem.g, self.problem.tensor(x[None]))
-        return self._exact(float(u[0]), finite_or_zero(du[0]).numpy())
-
     def _exact(self, value: float, gradient: Array) -> Estimate:
         errors = (self.problem.rounding * np.abs(part) for part in (value, gradient))
         return Estimate(value, gradient, 0.0, next(errors), np.zeros(len(gradient)), next(errors))
@@ -136,24 +124,5 @@ class FitGraphs:
                 (x, y, z), self._trajectories(key.fold(rows.start)), strict=True
             ):
                 result[rows] = np.swapaxes(chunk, 0, 1)[: rows.stop - rows.start]
-        paths = Paths(self.loss.grid.times.copy(), x, y, z)
-        return (
-            _stopped(paths, self.solution) if isinstance(self.solution, StoppedSolution) else paths
-        )
-
-
-def _stopped(paths: Paths, solution: StoppedSolution) -> Paths:
-    n_paths, n_nodes, d = paths.x.shape
-    t, x = np.tile(paths.t, n_paths), paths.x.reshape(-1, d)
-    stops = solution.is_out(t, x)
-    if solution.problem.stopping.exercise:
-        stops |= solution.exercises(t, x)
-    stops = stops.reshape(n_paths, n_nodes)
-    first = np.where(stops.any(axis=1), stops.argmax(axis=1), n_nodes)
-    held = np.arange(n_paths)[:, None], np.minimum(np.arange(n_nodes), first[:, None])
-    y, z = (
-        solution.value(t, x).reshape(stops.shape),
-        solution.evaluate(t, x, 1).reshape(paths.x.shape),
-    )
-    z[np.arange(n_nodes) >= first[:, None]] = 0
-    return Paths(paths.t, paths.x[held], y[held], z, np.r_[paths.t, np.inf][first])
+        t = self.loss.grid.times.copy()
+        return Paths(t, *self.solution.stop(t, x, y, z))

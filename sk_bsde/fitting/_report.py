@@ -60,7 +60,7 @@ def _dates(dates: list[float]) -> str:
 
 def _measured(sampler: Sampler, state: FitState) -> Iterator[str]:
     problem = sampler.problem
-    calendar, stopping, summary = problem.calendar, problem.stopping, state.summary
+    calendar, conditions, summary = problem.calendar, problem.conditions, state.summary
     yield f"X: {sampler.process.description}"
     if sampler.process.least_steps > 1:
         yield f"the drift needs {sampler.process.least_steps} steps or more"
@@ -70,8 +70,8 @@ def _measured(sampler: Sampler, state: FitState) -> Iterator[str]:
         yield f"the coefficients oscillate in time, and {calendar.least_steps} steps follow them"
     if not calendar.varies_sharply:
         yield "the coefficients change slowly with time, or not at all"
-    if stopping.switches:
-        yield f"the barrier or the obstacle jumps at {_dates(list(stopping.switches.dates))}"
+    if conditions.breakpoints:
+        yield f"the barrier or the obstacle jumps at {_dates(list(conditions.breakpoints.dates))}"
     yield (
         "g is constant"
         if problem.payoff_program.is_constant

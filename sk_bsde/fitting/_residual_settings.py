@@ -9,7 +9,7 @@ from ..diagnosis._summary import PilotSummary
 from ..evaluation._verdict import Verdict
 from ..losses._base import Loss
 from ..losses._residual import ResidualLoss
-from ..losses._stopping import StoppingLoss
+from ..losses._stopping import residual_loss_for
 from ..problem._problem import Problem
 from ..sampling._sampler import Sampler
 from ..solution._conventions import Conventions
@@ -70,7 +70,7 @@ class ResidualSettings(Settings):
         by_default = self.first_round if self.optimizer == "gauss_newton" else _FIRST_ORDER_STEPS
         if survey := loss.summary.survey:
             # A growing horizon or a free boundary takes longer, and a guide leaves little to learn.
-            by_default *= 2 if survey.needs_continuation or loss.problem.stopping else 1
+            by_default *= 2 if loss.is_slow else 1
             by_default //= 4 if survey.linear_quadratic and self.ansatz == "guided" else 1
         return self.max_iter or by_default
 
@@ -92,7 +92,7 @@ class ResidualSettings(Settings):
     ) -> ResidualLoss:
         if conventions.residual_network is None:
             raise ValueError("its format version has no residual loss")
-        return (StoppingLoss if sampler.problem.stopping else ResidualLoss)(
+        return residual_loss_for(sampler.problem)(
             sampler,
             summary.widest,
             seed,
@@ -105,7 +105,9 @@ class ResidualSettings(Settings):
         d, widths, n = problem.d, self.widths(problem.d), float(self.batch(problem))
         row = 20 * (max(d, problem.m) + 2) * (sum(widths) + 20) + 4 * problem.sigma_numbers
         # Each wall is differentiated on a copy of the row, with all the walls.
-        row += 10 * problem.stopping.n_walls * (problem.stopping.n_walls + 2 * d)
+        row += (
+            10 * problem.conditions.barrier.n_walls * (problem.conditions.barrier.n_walls + 2 * d)
+        )
         n_weights = sum(a * b for a, b in zip([d + 10, *widths], [*widths, 10], strict=True))
         if self.optimizer != "gauss_newton":
             return n * row + 10.0 * n_weights

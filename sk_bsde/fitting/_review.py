@@ -8,7 +8,6 @@ import numpy as np
 from ..diagnosis._clipping import fraction_clipped
 from ..evaluation.audit._audit import DISAGREES, Audit, audit
 from ..persistence._state import FitResult
-from ..problem._conditions import find_steep_move
 from ..sampling._sampler import Sampler
 from ..solution._fitted import FittedSolution
 from ..utils._random import Key, Stream
@@ -28,6 +27,7 @@ def review(
     deadline: float,
 ) -> tuple[FitResult, Audit, str | None]:
     """The result with a bound that covers what is found; and why it fails, if it now does."""
+    problem = sampler.problem
     y0, failure = result.y0, None
     size = solution.summary.size_of(y0)
     if clipped := fraction_clipped(sampler, seed):
@@ -43,25 +43,16 @@ def review(
         else:
             warn(f"y0_error_ is widened, as {notice}.")
 
-    calendar, stopping = sampler.problem.calendar, sampler.problem.stopping
-    switches = stopping.switches.dates
-    if stopping.watch.always and (
-        when := find_steep_move(
-            sampler.problem, stopping.heights, sampler.problem.explored.x, switches
-        )
-    ):
-        result = dataclasses.replace(result, y0_error=math.inf, bounds=None)
-        failure = (
-            f"the barrier moves too fast near t = {when:.4g} for training or the check to follow. "
-            "Let it jump there, as in np.where(t > date, new, old)."
-        )
+    calendar, switches = problem.calendar, problem.conditions.breakpoints.dates
+    if objection := problem.conditions.objection(problem.explored.x):
+        result, failure = dataclasses.replace(result, y0_error=math.inf, bounds=None), objection
 
     variation = (
         calendar.nodes(_AUDIT_STEPS + len(calendar.dates)) if calendar.varies_sharply else ()
     )
     rng = Key.of(seed, Stream.AUDIT).numpy_rng()
     found = audit(
-        sampler.problem.equation,
+        problem.equation,
         solution.network_values,
         result.interval,
         size,

@@ -24,7 +24,7 @@ class Stopwatch:
 
 
 def require_time(max_time: float | None, problem: Problem) -> None:
-    n_dates, n_walls = len(problem.stopping.inner_dates), problem.stopping.n_walls
+    n_dates, n_walls = len(problem.conditions.dates), problem.conditions.barrier.n_walls
     numbers = n_walls * problem.m * (n_walls + problem.d)
     costs = {
         f"{n_dates:,} dates": _SECONDS_PER_DATE * n_dates,

@@ -58,6 +58,11 @@ class Loss:
         """Network evaluations for one sample of a batch; sizes the work spent after training."""
         return 1
 
+    @property
+    def is_slow(self) -> bool:
+        """Whether a free boundary, or continuation in time, calls for a longer first round."""
+        return bool(self.summary.survey and self.summary.survey.needs_continuation)
+
     def draw_pool(self, key: Key) -> Any:
         """The points from which the batches of one period of training are drawn, if any."""
         return ()

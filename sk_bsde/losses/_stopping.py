@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..problem._calendar import MOMENT, merged
-from ..problem._stopping import BARRED
+from ..problem._calendar import MOMENT, just_after, merged
+from ..problem._problem import Problem
+from ..problem.conditions._obstacle import BARRED
 from ..sampling._linearised import cells_before
 from ..solution._residual_network import Parameters
-from ..solution._stopped import GAP_RATE, just_after
 from ..utils._random import Key
 from ..utils._tensors import Graph, dot
 from ..utils._typing import Array, Tensor
@@ -18,8 +18,6 @@ from ._residual import Batch, ResidualLoss, Rows
 
 # Cells of the whole horizon; each interval between dates has as many, and at least one.
 _N_CELLS, _GRADING = 32, 2.0
-# Of the points: those that are moved onto a wall, and near one.
-_ON_WALL, _NEAR_WALL = 0.1, 0.2
 # Beside the residual over the horizon. Errors on dates add up, so theirs grows with their number.
 _EDGE_WEIGHT = 2.0
 _MOST_POOL_ROWS = 65_536
@@ -44,9 +42,13 @@ class StoppingLoss(ResidualLoss):
     # Whether the weights that are trained also give u just after a date.
     _spans_dates = True
 
+    @property
+    def is_slow(self) -> bool:
+        return bool(self.problem.conditions) or super().is_slow
+
     @functools.cached_property
     def _seams(self) -> Array:
-        return np.union1d(self.network.seams, self.problem.stopping.inner_dates)
+        return np.union1d(self.network.seams, self.problem.conditions.dates)
 
     @functools.cached_property
     def _conditions(self) -> Graph[_Conditions]:
@@ -54,7 +56,7 @@ class StoppingLoss(ResidualLoss):
 
     def draw_pool(self, key: Key) -> Rows:
         """In the order of time."""
-        problem, stopping, seams = self.problem, self.problem.stopping, self._seams
+        problem, conditions, seams = self.problem, self.problem.conditions, self._seams
         edges = cells_before(seams, 0.0, problem.T, max(_N_CELLS, self.n_stages * 4), _GRADING)
         if problem.calendar.varies_sharply:
             edges = merged(edges, problem.calendar.nodes(_N_CELLS), problem.T)
@@ -62,7 +64,9 @@ class StoppingLoss(ResidualLoss):
         paths, start = self._paths(key, n)
         nodes = paths.in_cells(problem.times(0.0, start), start, problem.tensor(edges), key.fold(3))
         is_seam = np.isin(edges[1:], seams)
-        is_seam[-1] = not self.network.ends_at_payoff or bool(stopping.watch.dates.size)
+        is_seam[-1] = not self.network.ends_at_payoff or bool(
+            conditions.barrier.schedule.dates.size
+        )
         # The few dates of an interval get a fraction of its rows that does not depend on its cells.
         copies = max(1, round((len(edges) - 1) / (len(seams) + 1) / 4))
         counts = np.column_stack([np.ones(len(is_seam), int), copies * is_seam]).ravel()
@@ -75,60 +79,36 @@ class StoppingLoss(ResidualLoss):
         if self._is_controlled:
             x = self._in_tube(t, x, key.fold(4))
         weight = self._weights_at(t, x, discount, tf.where(on_edge, problem.T, span))
-        if stopping.watch.always:
-            x, on_wall, is_inside = self._at_walls(t, x, on_edge, key.fold(5))
-            on_edge, weight = on_edge | on_wall, tf.where(is_inside, weight, 0)
+        for condition in conditions:
+            if placed := condition.place(t, x, on_edge, key.fold(5), self.summary.x_std):
+                is_finite = tf.math.is_finite(dot(self.network.features(t, placed.x), 1.0))
+                is_usable = placed.is_usable & is_finite
+                x = tf.where(is_usable[:, None], placed.x, problem.x0)
+                on_edge, weight = on_edge | placed.on_boundary, tf.where(is_usable, weight, 0)
         size = tf.minimum(self.summary.start_scale / discount, self.summary.y_scale)
         edge_weight = max(_EDGE_WEIGHT, len(seams) / 2) / size
         weight = tf.where(on_edge & (weight > 0), edge_weight, weight)
         return Rows(t, x, weight, tf.cast(on_edge, x.dtype))
 
-    def _at_walls(
-        self, t: Tensor, x: Tensor, on_date: Tensor, key: Key
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Mirrors the points beyond a wall, and moves some onto it or near it.
-
-        With whether each is on the wall, and whether it is of use.
-        """
-        problem, stopping = self.problem, self.problem.stopping
-        walls, (lot, fraction) = (
-            stopping.walls(t, x),
-            tf.unstack(self.sampler.uniform(key, 2, tf.size(t))),
-        )
-        distances = walls.height / tf.maximum(walls.noise, 1e-15)
-        hit = stopping.onto_wall(t, x, tf.argmin(distances, axis=1), self.summary.x_std)
-        # Paths far from every wall would land where none gets to.
-        is_near = (tf.reduce_min(distances, axis=1) < 2.5 * tf.sqrt(t + problem.T / 8)) & ~on_date
-        on_wall = is_near & (lot < _ON_WALL)
-        fraction = tf.where(
-            on_wall, 0 * fraction, tf.where(is_near & (lot < _ON_WALL + _NEAR_WALL), fraction**2, 1)
-        )
-        moved = hit + (fraction * tf.sign(tf.reduce_min(distances, axis=1)))[:, None] * (x - hit)
-        moved = problem.into_domain(moved)
-        clearance = tf.reduce_min(
-            stopping.heights(t, moved) / tf.maximum(walls.noise, 1e-15), axis=1
-        )
-        is_placed = tf.where(on_wall, tf.abs(clearance) < 1e-3 * problem.T**0.5, clearance > 0)
-        is_placed &= tf.math.is_finite(dot(self.network.features(t, moved), 1.0))
-        return tf.where(is_placed[:, None], moved, problem.x0), on_wall, is_placed
-
     def _read_conditions(self, t: Tensor, x: Tensor, on_edge: Tensor) -> _Conditions:
-        problem, stopping, network = self.problem, self.problem.stopping, self.network
+        problem, conditions, network = self.problem, self.problem.conditions, self.network
         later, is_last = just_after(t, problem.T), t > problem.T * (1 - MOMENT / 2)
         on_date = is_last | tf.reduce_any(tf.equal(t[:, None], problem.tensor(self._seams)), axis=1)
-        is_out = (on_edge > 0) & (stopping.is_out(t, x) | ~on_date)
+        is_out = (on_edge > 0) & (conditions.is_out(t, x) | ~on_date)
         features, known = x[:, :0], problem.g(x)
         if self._seams.size and self._spans_dates:
             features = network.features(later, x)
         elif self._seams.size:
             known = tf.where(is_last, known, network.value(later, x))
-        exercise_value = tf.where(is_out, problem.tensor(-np.inf), stopping.exercise_value(t, x))
+        exercise_value = tf.where(
+            is_out, problem.tensor(-np.inf), conditions.obstacle.exercise_value(t, x)
+        )
         is_known = tf.cast(is_out | is_last, x.dtype)
         return _Conditions(
             on_edge,
             exercise_value,
             is_known,
-            tf.where(is_out, stopping.rebate(t, x), known),
+            tf.where(is_out, conditions.barrier.payment(t, x), known),
             features,
         )
 
@@ -143,16 +123,18 @@ class StoppingLoss(ResidualLoss):
         problem, (t, x, _), given = self.problem, batch.points, batch.conditions
         u, du, operator = self.network.at_points(batch.points, own)
         inner = operator + problem.f(t, x, u, du)
-        if problem.stopping.exercise.always:
-            # Fischer and Burmeister's function: zero if one of the two is, and the other is below.
-            gap = GAP_RATE / problem.T * (tf.where(given.on_edge > 0, u, given.exercise_value) - u)
-            is_open = given.exercise_value > self.summary.y_mean - BARRED * self.summary.y_scale
-            gap = tf.where(is_open, gap, 0)
-            both = gap + tf.sqrt(inner**2 + gap**2 + (1e-9 * self.summary.y_scale) ** 2)
-            inner += tf.where(is_open, both, 0)
+        gap = tf.where(given.on_edge > 0, u, given.exercise_value) - u
+        is_open = given.exercise_value > self.summary.y_mean - BARRED * self.summary.y_scale
+        inner = problem.conditions.obstacle.complementarity(
+            inner, gap, is_open, self.summary.y_scale
+        )
         follows = given.known
         if self._seams.size and self._spans_dates:
             later = self.network.value_with(just_after(t, problem.T), x, given.later, own)
             follows = tf.where(given.is_known > 0, follows, later)
         edge = u - tf.maximum(follows, given.exercise_value)
         return self._weighted(tf.where(given.on_edge > 0, edge, inner), batch.weight)
+
+
+def residual_loss_for(problem: Problem) -> type[ResidualLoss]:
+    return StoppingLoss if problem.conditions else ResidualLoss

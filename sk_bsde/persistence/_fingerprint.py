@@ -66,7 +66,7 @@ class Fingerprint:
 
     def _evaluate(self, problem: Problem) -> dict[str, Array]:
         t, x, u, du = map(problem.tensor, (self.t, self.x, self.u, self.du))
-        stopping = problem.stopping
+        conditions = problem.conditions
         # A fixed vector stands for all of sigma, which may be large.
         dw = tf.tile(tf.cos(problem.tensor(np.arange(problem.m)))[None], [len(self.t), 1])
         values = {
@@ -78,10 +78,12 @@ class Fingerprint:
             "g": problem.g(x),
             "prior": problem.prior(t, x) if problem.has_prior else np.zeros(0),
         } | problem.feature_values(t, x)
-        if stopping.switches:
+        if conditions.breakpoints:
             # A window may be too short for the times above.
-            after = stopping.past_switch(problem.tensor(np.resize(stopping.switches.dates, len(x))))
-            values["the time of a jump"] = stopping.switches.dates
+            after = conditions.past_breakpoint(
+                problem.tensor(np.resize(conditions.breakpoints.dates, len(x)))
+            )
+            values["the time of a jump"] = conditions.breakpoints.dates
             values |= {
                 f"{k} after its jump": v for k, v in problem.feature_values(after, x).items()
             }

@@ -210,3 +210,8 @@ def as_dates(c: Coefficients, name: str, times: Any) -> Array:
     dates = as_times(name, times, c.T)
     dates = np.where(dates < MOMENT * c.T, 0, np.where(dates > (1 - MOMENT) * c.T, c.T, dates))
     return np.unique(dates.astype(c.dtype.name)).astype(np.float64)
+
+
+def just_after(t: Any, maturity: float) -> Any:
+    """A time at which what happens on the date t has happened."""
+    return t + MOMENT * maturity / 2

@@ -15,7 +15,8 @@ from ._calendar import Calendar, as_dates
 from ._coefficients import Coefficients
 from ._probe import probe_points, probe_scalar_function
 from ._smoothness import FEW_DIFFERENCES, is_continuous_in_t, is_smooth_in_x
-from ._stopping import FARTHEST, Stopping
+from .conditions._base import FARTHEST
+from .conditions._conditions import Conditions
 
 
 class Problem(Coefficients):
@@ -47,7 +48,7 @@ class Problem(Coefficients):
     def probe_again(self) -> None:
         if any(function.why_called_back for function in self.functions.values()):
             self._probe()
-        self.stopping = Stopping(self, self._members)
+        self.conditions = Conditions(self, self._members)
         if self._prior is not None:
             points = list(probe_points(self.equation, self.dtype))
             probe_scalar_function("prior", self._prior, points)
@@ -118,7 +119,7 @@ class Problem(Coefficients):
 
         def summed(t: Tensor, x: Tensor) -> Tensor:
             if name == "barrier":
-                return tf.reduce_sum(self.stopping.heights(t, x), axis=1)
+                return tf.reduce_sum(self.conditions.barrier.level(t, x), axis=1)
             return self.g(x) if name == "g" else self.per_row(function(t, x), x)
 
         # Just before T, a prior may come as near to g's kinks as it likes.

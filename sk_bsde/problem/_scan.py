@@ -33,7 +33,7 @@ class Scan:
     def __init__(
         self,
         coefficients: Coefficients,
-        functions: Mapping[str, Callable[[Tensor, Tensor], Tensor]] | None = None,
+        functions: Mapping[str, Callable[..., Tensor]] | None = None,
         states: Array | None = None,
     ) -> None:
         self._coefficients = c = coefficients

@@ -11,6 +11,7 @@ from ..equations._base import Equation
 from ..problem._calendar import Calendar, merged
 from ..problem._coefficients import Coefficients
 from ..problem._problem import Problem
+from ..problem.conditions._base import Schedule
 from ..processes._base import Euler
 from ..processes._exploration import explore
 from ..tracing._comparison import OUT_OF_RANGE
@@ -62,7 +63,8 @@ class Sampler:
             problem, problem.random_times(len(problem.explored.x)), problem.explored
         ):
             self._recognise()
-        problem.stopping.vet(problem.explored.x)
+        dates = problem.conditions.find_breakpoints(problem.explored.x)
+        problem.conditions.breakpoints = Schedule(False, dates, problem.T)
 
     @classmethod
     def of(
@@ -103,7 +105,7 @@ class Sampler:
         """The grid of a scheme that asks for `n_steps` steps."""
         grid, dates = (
             self._conventions.make_grid(self.problem, self.problem.calendar, n_steps),
-            self.problem.stopping.inner_dates,
+            self.problem.conditions.dates,
         )
         if not dates.size:
             return grid

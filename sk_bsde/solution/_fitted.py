@@ -113,6 +113,22 @@ class FittedSolution:
         start = np.zeros(1), self.problem.x0[None]
         return float(self._of_network(*start, 0)[0]), self._of_network(*start, 1)[0]
 
+    def prescribed(self, t: float, x: Array, is_at_maturity: bool) -> tuple[float, Array] | None:
+        """u and Du at one point, if the equation itself gives them there."""
+        if not is_at_maturity:
+            return None
+        u, du = value_and_gradient(self.problem.g, self.problem.tensor(x[None]))
+        return float(u[0]), finite_or_zero(du[0]).numpy()
+
+    def exercises(self, t: Array, x: Array) -> Array:
+        raise ValueError("The fitted equation has no obstacle, so there is nothing to exercise.")
+
+    def stop(
+        self, t: Array, x: Array, y: Array, z: Array
+    ) -> tuple[Array, Array, Array, Array | None]:
+        """Hold each path (n, k, ...) from the node at which it stops, and add that node's time."""
+        return x, y, z, None
+
     def warn_if_far(self, t: Array, x: Array) -> None:
         summary, fixed, n_far = self.summary, self.summary.fixed_coordinates, 0
         for _, times, points in self._chunks(t, x):

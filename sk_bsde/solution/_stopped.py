@@ -5,13 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..problem._calendar import MOMENT
+from ..problem._calendar import MOMENT, just_after
+from ..problem.conditions._obstacle import GAP_RATE
 from ..utils._tensors import Graph, finite_or_zero, value_and_gradient
 from ..utils._typing import Array, Tensor
-from ._fitted import ConstrainedSolution, Network, symmetric_jacobian
-
-# Over the horizon. It turns the gap to the obstacle into a rate that the residual compares with.
-GAP_RATE = 30.0
+from ._fitted import ConstrainedSolution, FittedSolution, Network, symmetric_jacobian
 
 
 def is_best_to_stop(
@@ -24,10 +22,6 @@ def is_best_to_stop(
     """
     is_better = GAP_RATE * (exercise_value - waiting) / network.problem.T >= np.minimum(residual, 0)
     return is_better & (exercise_value > 0) if network.summary.sign > 0 else is_better
-
-
-def just_after(t: Array, maturity: float) -> Array:
-    return t + MOMENT * maturity / 2
 
 
 def _orders(function: Callable[[Tensor, Tensor], Tensor]) -> list[Graph[Tensor]]:
@@ -45,9 +39,14 @@ class StoppedSolution(ConstrainedSolution):
 
     def __init__(self, network: Network) -> None:
         super().__init__(network)
-        stopping = self.problem.stopping
-        self._obstacle, self._rebate = _orders(stopping.obstacle), _orders(stopping.rebate)
-        self._state = Graph(lambda t, x: (stopping.exercise_value(t, x), stopping.is_out(t, x)))
+        conditions = self.problem.conditions
+        self._obstacle, self._rebate = (
+            _orders(conditions.obstacle.payment),
+            _orders(conditions.barrier.payment),
+        )
+        self._state = Graph(
+            lambda t, x: (conditions.obstacle.exercise_value(t, x), conditions.is_out(t, x))
+        )
         self._residual = Graph(self._evaluate_residual)
 
     def _evaluate_residual(self, t: Tensor, x: Tensor) -> Tensor:
@@ -66,13 +65,33 @@ class StoppedSolution(ConstrainedSolution):
     def is_out(self, t: Array, x: Array) -> Array:
         return self._state(*map(self.problem.tensor, (t, x)))[1].numpy()
 
+    def prescribed(self, t: float, x: Array, is_at_maturity: bool) -> tuple[float, Array] | None:
+        point = np.array([t]), x[None]
+        if not (is_at_maturity or self.is_out(*point)[0]):
+            return None
+        return self.evaluate(*point, 0)[0], self.evaluate(*point, 1)[0]
+
+    def stop(self, t: Array, x: Array, y: Array, z: Array) -> tuple[Array, Array, Array, Array]:
+        points, nodes = (np.tile(t, len(x)), x.reshape(-1, self.problem.d)), np.arange(len(t))
+        stops = self.is_out(*points)
+        if self.problem.conditions.obstacle:
+            stops |= self.exercises(*points)
+        stops = stops.reshape(y.shape)
+        first = np.where(stops.any(axis=1), stops.argmax(axis=1), len(t))
+        held = np.arange(len(x))[:, None], np.minimum(nodes, first[:, None])
+        y, z = self.value(*points).reshape(y.shape), self.evaluate(*points, 1).reshape(z.shape)
+        z[nodes >= first[:, None]] = 0
+        return x[held], y[held], z, np.r_[t, np.inf][first]
+
     def exercises(self, t: Array, x: Array) -> Array:
         problem, result = self.problem, np.zeros(len(t), bool)
+        if not problem.conditions.obstacle:
+            return super().exercises(t, x)
         for rows, times, points in self._chunks(t, x, 2):
             arguments = problem.tensor(times), problem.tensor(points)
             exercise_value, is_out = map(np.array, self._state(*arguments))
             is_last, residual = times >= problem.T * (1 - MOMENT), np.zeros(len(times))
-            if problem.stopping.exercise.always:
+            if problem.conditions.obstacle.schedule.always:
                 residual = np.where(is_last, 0, self._residual(*arguments))
             else:
                 times = np.minimum(just_after(times, problem.T), problem.T)
@@ -83,3 +102,7 @@ class StoppedSolution(ConstrainedSolution):
                 is_best_to_stop(self.network, exercise_value, waiting, residual) & ~is_out
             )
         return result
+
+
+def solution_of(network: Network, plain: Callable[[Network], FittedSolution]) -> FittedSolution:
+    return (StoppedSolution if network.problem.conditions else plain)(network)

@@ -11,7 +11,8 @@ from ..diagnosis._summary import PilotSummary
 from ..networks._jets import Jet, concat
 from ..networks._weights import Weights
 from ..problem._problem import Problem
-from ..problem._stopping import BARRED, Schedule
+from ..problem.conditions._base import Schedule
+from ..problem.conditions._obstacle import BARRED
 from ..tracing._program import HELD, Program, Regularity
 from ..utils._tensors import Graph
 from ..utils._typing import Tensor
@@ -95,19 +96,25 @@ class StoppingShapes:
     def __init__(
         self, problem: Problem, summary: PilotSummary, weights: Weights, sample: Tensor
     ) -> None:
-        self._problem, self._summary, self._stopping = problem, summary, problem.stopping
-        stopping = problem.stopping
+        self._problem, self._summary, self._conditions = problem, summary, problem.conditions
+        conditions = problem.conditions
         # Nothing lies before a date at 0, so nothing would train its shape.
-        self._exercise, self._watch = stopping.exercise.after_start, stopping.watch.after_start
-        self._n_walls = stopping.n_walls if self._watch else 0
+        self._exercise, self._watch = (
+            conditions.obstacle.schedule.after_start,
+            conditions.barrier.schedule.after_start,
+        )
+        self._n_walls = conditions.barrier.n_walls if self._watch else 0
         self._obstacle = self._walls = None
-        if np.intersect1d(stopping.exercise.dates, stopping.inner_dates).size:
+        if np.intersect1d(conditions.obstacle.schedule.dates, conditions.dates).size:
             self._obstacle = (
-                _MollifiedCondition(problem, stopping.obstacle, sample, weights, "obstacle") or None
+                _MollifiedCondition(
+                    problem, conditions.obstacle.payment, sample, weights, "obstacle"
+                )
+                or None
             )
         if self._watch:
             self._walls = _MollifiedCondition(
-                problem, stopping.raw_heights, sample, weights, "walls"
+                problem, conditions.barrier.heights, sample, weights, "walls"
             )
             if not self._walls:
                 raise ValueError(
@@ -118,7 +125,7 @@ class StoppingShapes:
                 "features.wall_units", np.ones(self._n_walls), trainable=False
             )
             self._level = weights.add("features.wall_level", 0.0, trainable=False)
-        self._switches = stopping.switches
+        self._switches = conditions.breakpoints
         # Each wall then has a second column: where it will stand after the next switch.
         self._n_coming = self._n_walls if self._switches and self._watch.always else 0
         if self._n_coming:
@@ -141,7 +148,7 @@ class StoppingShapes:
         return Jet(self._until(schedule, t)[:, None], left.operator)
 
     def _after_next_switch(self, t: Tensor) -> Tensor:
-        return tf.minimum(self._stopping.past_switch(self._switches.next(t)), self._problem.T)
+        return tf.minimum(self._conditions.past_breakpoint(self._switches.next(t)), self._problem.T)
 
     def columns(self, t: Tensor, x: Tensor) -> list[Tensor]:
         """The walls, in units of their noise; the coming walls; and the next obstacle."""
@@ -177,7 +184,7 @@ class StoppingShapes:
             until = self._until_jet(exercise, t, left)
             width = until.power(0.5) * outputs[:1].exp() * _FRONT_WIDTH
             gap = columns[self.n_columns - 1 : self.n_columns] - u + until * outputs[1:2]
-            is_ahead = exercise.next(t) <= self._stopping.inner_dates[-1]
+            is_ahead = exercise.next(t) <= self._conditions.dates[-1]
             ramp = (gap * width.power(-1.0)).normal_shapes()[2]
             u, outputs = u + ramp * width * tf.cast(is_ahead, t.dtype)[:, None, None], outputs[2:]
         if not self._walls:
@@ -233,13 +240,14 @@ class StoppingShapes:
         problem, summary = self._problem, self._summary
         x = problem.tensor(pilot.x[1:, :256].reshape(-1, problem.d))
         t = problem.tensor(np.linspace(0, problem.T, len(x)))
-        walls = Graph(self._stopping.walls)
+        walls = Graph(self._conditions.barrier.heights_and_noises)
         heights, noises = map(np.array, walls(t, x))
         if self._n_coming:
             for i, date in enumerate(self._switches.dates):
                 now = problem.times(date, x)
                 old, new = (
-                    self._stopping.heights(s, x) for s in (now, self._after_next_switch(now))
+                    self._conditions.barrier.level(s, x)
+                    for s in (now, self._after_next_switch(now))
                 )
                 moves_in = np.mean(old - new, axis=0) > 0.01 * np.std(new, axis=0)
                 self._closing[i].assign(problem.tensor(moves_in))
@@ -250,7 +258,7 @@ class StoppingShapes:
         nearest = np.argsort(np.abs(heights), axis=0)[: len(x) // 20]
         units = np.take_along_axis(noises, nearest, 0).mean(axis=0) * problem.T**0.5
         self._units.assign(problem.tensor(np.maximum(units, 0.1 * heights.std(axis=0)) + 1e-30))
-        rebate = np.mean(self._stopping.rebate(t, x).numpy()[nearest])
+        rebate = np.mean(self._conditions.barrier.payment(t, x).numpy()[nearest])
         self._level.assign(problem.tensor((rebate - summary.y_mean) / summary.y_scale))
 
 

@@ -21,7 +21,6 @@ from ..fitting._settings import Settings
 from ..persistence._layout import pop_from_pickle, to_pickle
 from ..persistence._solver_file import SolverFile
 from ..persistence._state import FitResult, FitState
-from ..solution._stopped import StoppedSolution
 from ..tracing._program import Regularity
 from ..utils._devices import runs_tensorflow
 from ..utils._estimator import EquationEstimator
@@ -228,12 +227,8 @@ class BaseSolver(EquationEstimator):
         It is False at other times than the `exercise_times`, and beyond a barrier.
         """
         points, solution = self._points(t, x), self._live().solution
-        if not (isinstance(solution, StoppedSolution) and solution.problem.stopping.exercise):
-            raise ValueError(
-                "The fitted equation has no obstacle, so there is nothing to exercise."
-            )
-        solution.warn_if_far(points.t, points.x)
         exercises = solution.exercises(points.t, points.x)
+        solution.warn_if_far(points.t, points.x)
         return bool(exercises[0]) if points.single else exercises
 
     def _evaluate(self, t: Any, x: Any, order: int) -> Any:
@@ -274,10 +269,9 @@ class BaseSolver(EquationEstimator):
         """
         points = self._points(t, x)
         check_choice("method", method, DEFAULT_N_EVAL)
-        if method == "fixed_point" and self._live().problem.stopping:
-            raise ValueError(
-                "method='fixed_point' knows no obstacle or barrier; use 'second_order'."
-            )
+        if method == "fixed_point" and self._live().problem.features:
+            features = " or ".join(sorted(self._live().problem.features))
+            raise ValueError(f"method='fixed_point' knows no {features}; use 'second_order'.")
         if isinstance(n_eval, float) and n_eval.is_integer():
             n_eval = int(n_eval)
         check_integer("n_eval", n_eval, 2, optional=True)
@@ -312,11 +306,11 @@ class BaseSolver(EquationEstimator):
             )
         state = self._fit_state
         sampler = graphs.settings.make_sampler(equation, state.seed, state.conventions)
-        if sampler.problem.stopping and equation.reference is None:
+        if sampler.problem.features and equation.reference is None:
             if state.fingerprint.differences(sampler.problem):
                 raise ValueError(
-                    "An equation with an obstacle or a barrier needs a reference to score on, "
-                    "unless it is the one that was fitted."
+                    f"An equation with {' and '.join(sorted(sampler.problem.features))} needs a "
+                    "reference to score on, unless it is the one that was fitted."
                 )
             return score(predict, equation, graphs.sampler, lambda: graphs.checker.sharper)
         newton = NewtonEstimator(sampler, state.summary, graphs.solution.field)

@@ -47,7 +47,7 @@ class BackwardSettings(ResidualSettings):
     ) -> BackwardLoss:
         if conventions.residual_network is None:
             raise ValueError("its format version has no residual loss")
-        seams = sampler.problem.stopping.inner_dates
+        seams = sampler.problem.conditions.dates
         if not seams.size:
             seams = sampler.grid(int(self.n_steps)).nodes[1:-1].astype(np.float64)
         return BackwardLoss(

@@ -98,8 +98,8 @@ def test_what_is_mollified_tends_to_g(g, n_kinks):
     ],
 )
 def test_the_jumps_of_a_barrier_or_an_obstacle_are_dates(name, dates):
-    stopping = sampler_of(misleading.CASES[name]()[0]).problem.stopping
-    np.testing.assert_allclose(stopping.inner_dates, dates, atol=2e-7)
+    conditions = sampler_of(misleading.CASES[name]()[0]).problem.conditions
+    np.testing.assert_allclose(conditions.dates, dates, atol=2e-7)
 
 
 @pytest.mark.parametrize(

@@ -115,7 +115,7 @@ def test_bad_input_is_named(changes, message):
 
 def test_good_input_is_taken_as_it_comes():
     equation = call(barrier=lambda t, x: x[:, 0] - 101, barrier_times=np.array([1, 0.5, 0.25, 0.5]))
-    assert list(sampler_of(equation).problem.stopping.watch.dates) == [0.25, 0.5, 1]
+    assert list(sampler_of(equation).problem.conditions.barrier.schedule.dates) == [0.25, 0.5, 1]
 
     def reference(t, x):
         return stopping.down_and_out_call(x[:, 0], 100, 90, 0.05, 0, 0.2, 1 - t)

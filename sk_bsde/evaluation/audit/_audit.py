@@ -8,6 +8,7 @@ import numpy as np
 
 from ...equations._base import Equation
 from ...utils._typing import Array
+from ._conditions import PlainConditions
 from ._plain import MOMENT, PlainEquation, Walk
 from ._samples import Fit, sample
 
@@ -57,13 +58,14 @@ def audit(
     """
     try:
         plain = PlainEquation(equation)
+        conditions = PlainConditions(equation, plain)
     except Exception as error:  # a user's code fails in any way
         return Audit(UNDECIDED, f"a function works only when traced ({type(error).__name__})")
     for n_cells in _CELLS:
-        edges = _edges(plain, n_cells, times)
+        edges = _edges(plain, conditions.dates, n_cells, times)
         if len(edges) > _MOST_CELLS:
             return Audit(UNDECIDED, f"there are more than {_MOST_CELLS} dates")
-        fine, coarse = _walks(plain, edges, rng)
+        fine, coarse = _walks(plain, conditions.n_walls, edges, rng)
         if _stiffness(plain, coarse) <= _MOST_STIFFNESS:
             break
     else:
@@ -74,7 +76,9 @@ def audit(
     claim = min(claim[0], own), max(claim[1], own)
     batches, is_weighted = [], True
     while True:
-        (on_fine, weighted), (on_coarse, _) = (sample(plain, w, fit, size) for w in (fine, coarse))
+        (on_fine, weighted), (on_coarse, _) = (
+            sample(plain, conditions, w, fit, size) for w in (fine, coarse)
+        )
         batches.append([*on_fine, on_fine.low - on_coarse.low])
         is_weighted &= weighted
         lows, highs, gaps = np.concatenate(batches, axis=1)
@@ -86,7 +90,7 @@ def audit(
         is_open = is_weighted and _SUSPECT < distance < _CERTAIN and len(batches) < _MOST_BATCHES
         if not is_open or time.perf_counter() > deadline:
             break
-        fine, coarse = _walks(plain, edges, rng)
+        fine, coarse = _walks(plain, conditions.n_walls, edges, rng)
 
     found = float(lows.mean() - below), float(highs.mean() + above), len(lows)
     if distance > 1 and not is_weighted:
@@ -107,8 +111,9 @@ def _chance(samples: Array) -> float:
     return float(_STANDARD_ERRORS * samples.std() / math.sqrt(n - 1) + _OUTLIERS * largest / n)
 
 
-def _edges(plain: PlainEquation, n_cells: int, times: Array | tuple[()]) -> Array:
-    dates = [dates for dates in (plain.exercise, plain.watch) if dates is not None]
+def _edges(
+    plain: PlainEquation, dates: list[Array], n_cells: int, times: Array | tuple[()]
+) -> Array:
     edges = np.unique(np.concatenate([[0, plain.T], *dates]))
     for others in (np.asarray(times, float), np.linspace(0, plain.T, n_cells + 1)):
         after = np.clip(np.searchsorted(edges, others), 1, len(edges) - 1)
@@ -117,11 +122,13 @@ def _edges(plain: PlainEquation, n_cells: int, times: Array | tuple[()]) -> Arra
     return edges
 
 
-def _walks(plain: PlainEquation, edges: Array, rng: np.random.Generator) -> tuple[Walk, Walk]:
+def _walks(
+    plain: PlainEquation, n_walls: int, edges: Array, rng: np.random.Generator
+) -> tuple[Walk, Walk]:
     """On the same noise. Each step reads the coefficients at a random time within it, so that an
     event of any length counts in the mean."""
     k = len(edges) - 1
-    cost = _POINT_NUMBERS + plain.d + plain.sigma_numbers // 8 + plain.n_walls * (1 + plain.m // 4)
+    cost = _POINT_NUMBERS + plain.d + plain.sigma_numbers // 8 + n_walls * (1 + plain.m // 4)
     n = int(np.clip(_BATCH_NUMBERS // ((_PARTS + 1) * k * cost), *_PATH_LIMITS))
     nodes = np.interp(np.arange(_PARTS * k + 1) / _PARTS, np.arange(k + 1), edges)
     dt = np.diff(nodes)[:, None]

@@ -6,10 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...equations._base import Equation
-from ...equations._features import as_times, stated_members
 from ...utils._typing import Array
 from ...utils._untraced import Untraced
-from ...utils._warnings import collecting
 
 # Of T. Dates that are nearer are one.
 MOMENT = 1e-6
@@ -28,6 +26,20 @@ class Walk(NamedTuple):
     dw: Array
     noise: Array
 
+    def at(self, function: Callable[[Array, Array], Array], nodes: Array) -> Array:
+        """A function of (t, x) at these nodes of every path."""
+        _, n, d = self.x.shape
+        values = function(np.repeat(self.t[nodes], n), self.x[nodes].reshape(-1, d))
+        return values.reshape(len(nodes), n, *values.shape[1:])
+
+
+def row_wise(function: Any, *sample: Array) -> Callable[..., Array]:
+    """A user's function, or a number in its place, as one that gives shape (n,)."""
+    if not callable(function):
+        return lambda t, x: np.full(len(t), float(function or 0.0))
+    untraced = Untraced(function, sample)
+    return lambda *arguments: untraced(*arguments).reshape(-1)
+
 
 class PlainEquation:
     """Its functions take and give one row for each point."""
@@ -35,39 +47,13 @@ class PlainEquation:
     def __init__(self, equation: Equation) -> None:
         self.x0, self.T, self.d = np.asarray(equation.x0, float), float(equation.T), int(equation.d)
         self._domain = equation.domain
-        t, x = self.T * np.array([0.37, 0.81]), np.tile(self.x0, (2, 1))
-        # The fit has already warned of members that it ignores.
-        with collecting():
-            given = stated_members(equation)
-
-        def scalar(function: Any, *sample: Array) -> Callable[..., Array]:
-            if not callable(function):
-                return lambda t, x: np.full(len(t), float(function or 0.0))
-            untraced = Untraced(function, sample)
-            return lambda *arguments: untraced(*arguments).reshape(-1)
-
+        self.sample = t, x = self.T * np.array([0.37, 0.81]), np.tile(self.x0, (2, 1))
         self._mu, self._sigma = Untraced(equation.mu, (t, x)), Untraced(equation.sigma, (t, x))
-        self.f, self.g = scalar(equation.f, t, x, t, 1 + 0 * x), scalar(equation.g, x)
+        self.f, self.g = row_wise(equation.f, t, x, t, 1 + 0 * x), row_wise(equation.g, x)
         self.is_full = len(self._sigma.shape) == 2
         self.m = self._sigma.shape[1] if self.is_full else self.d
         # What a call of sigma holds for each point.
         self.sigma_numbers = self.d * self.m if self.is_full and self._sigma.is_per_row else self.d
-        self.obstacle, self.rebate = (scalar(given[k], t, x) for k in ("obstacle", "barrier_value"))
-        self._barrier = given["barrier"] and Untraced(given["barrier"], (t, x))
-        self.n_walls = int(np.prod(self._barrier.shape)) if self._barrier else 0
-        # The dates on which each condition holds; None if it always does.
-        self.exercise, self.watch = (
-            None if given[name] and given[times] is None else as_times(times, given[times], self.T)
-            for name, times in (("obstacle", "exercise_times"), ("barrier", "barrier_times"))
-        )
-
-    def holds(self, dates: Array | None, times: Array) -> Array:
-        if dates is None:
-            return np.ones(len(times), bool)
-        return np.abs(times[:, None] - dates).min(axis=1, initial=np.inf) <= MOMENT * self.T
-
-    def heights(self, t: Array, x: Array) -> Array:
-        return self._barrier(t, x).reshape(len(t), self.n_walls)
 
     def mu(self, t: Array, x: Array) -> Array:
         return self._mu(t, x).reshape(len(t), -1)

@@ -15,8 +15,8 @@ import numpy as np
 from scipy import special
 
 from ...utils._typing import Array
+from ._conditions import PlainConditions
 from ._plain import MOMENT, PlainEquation, Walk
-from ._walls import crossings
 
 # (t, x) -> (u, Du) on arrays.
 Fit = Callable[[Array, Array], tuple[Array, Array]]
@@ -86,7 +86,9 @@ class _Driver:
         return skews if np.mean(np.sum(skews**2, axis=0)) <= _MOST_SKEW else None
 
 
-def sample(equation: PlainEquation, walk: Walk, fit: Fit, size: float) -> tuple[Samples, bool]:
+def sample(
+    equation: PlainEquation, conditions: PlainConditions, walk: Walk, fit: Fit, size: float
+) -> tuple[Samples, bool]:
     """And whether they are weighted. If not, they carry the fit's error in Du to first order."""
     driver, n = _Driver(equation, walk, fit, size), walk.x.shape[1]
     found = driver.skews()
@@ -96,16 +98,7 @@ def sample(equation: PlainEquation, walk: Walk, fit: Fit, size: float) -> tuple[
     gains = (1 + skews) * (source - growth * driver.hedge) - growth * skews * driver.u
     factors = growth * (1 + skews)
 
-    def at_nodes(function: Callable[[Array, Array], Array], nodes: Array) -> Array:
-        values = function(np.repeat(walk.t[nodes], n), walk.x[nodes].reshape(-1, equation.d))
-        return values.reshape(len(nodes), n, *values.shape[1:])
-
-    passes, rebates = np.ones(gains.shape), np.zeros(gains.shape)
-    if equation.watch is None:
-        passes, rebates = crossings(equation, walk)
-    elif len(steps := np.flatnonzero(equation.holds(equation.watch, walk.t[1:]))):
-        passes[steps] = at_nodes(equation.heights, steps + 1).min(axis=2) > 0
-        rebates[steps] = np.where(passes[steps], 0, at_nodes(equation.rebate, steps + 1))
+    passes, rebates = conditions.survival(walk)
     weights = np.cumprod(np.vstack([np.ones(n), factors * passes]), axis=0)
     # What happens to a path after a wall has stopped it, finite or not, counts for nothing.
     weights[1:][np.cumprod(passes, axis=0) == 0] = 0
@@ -116,10 +109,8 @@ def sample(equation: PlainEquation, walk: Walk, fit: Fit, size: float) -> tuple[
     paid = np.zeros(weights.shape)
     paid[1:] = np.cumsum(weighted(gains + factors * (1 - passes) * rebates, slice(-1)), axis=0)
     held = paid[-1] + weighted(equation.g(walk.x[-1]), -1)
-    if not len(nodes := np.flatnonzero(equation.holds(equation.exercise, walk.t[:-1]))):
-        return Samples(held, held), found is not None
     # Any rule for stopping gives a lower bound, and the best time in hindsight an upper one.
-    exercise_values = at_nodes(equation.obstacle, nodes)
+    nodes, exercise_values = conditions.exercise_values(walk)
     stopped = np.vstack([paid[nodes] + weighted(exercise_values, nodes), held])
     stops = (exercise_values >= driver.u[nodes] - _NUDGE * np.abs(exercise_values)) & np.isfinite(
         exercise_values

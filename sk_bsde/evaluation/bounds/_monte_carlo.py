@@ -59,12 +59,11 @@ class MonteCarlo:
     def _importance_for_tails(self) -> ImportanceDrifts:
         """Training sees little of the tails, so a few far paths may carry the whole residual.
 
-        Under a stiff driver the linearisation fails out there, and a changing weight would loosen
-        the dual bound of an obstacle.
+        Under a stiff driver the linearisation fails out there.
         """
         survey, importance = self.summary.survey, self._paths.importance
         is_stiff = survey and (survey.is_controlled or survey.spans_decades)
-        if importance or is_stiff or self.problem.stopping.exercise:
+        if importance or is_stiff:
             return importance
         return TailWidening(self.problem)
 

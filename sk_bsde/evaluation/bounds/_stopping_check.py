@@ -12,17 +12,18 @@ Haugh and Kogan, 2004). Between nodes, paths survive a wall as a Brownian bridge
 import math
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import tensorflow as tf
 from sklearn.utils import gen_batches
 
-from ...problem._calendar import MOMENT, merged
+from ...problem._calendar import MOMENT, just_after, merged
 from ...sampling._linearised import DriftedPaths, Nodes, cells_before
 from ...sampling._sampler import Sampler
+from ...solution._fitted import Network
 from ...solution._residual_network import ResidualNetwork
-from ...solution._stopped import is_best_to_stop, just_after
+from ...solution._stopped import is_best_to_stop
 from ...utils._random import Key, Stream
 from ...utils._tensors import Graph
 from ...utils._typing import Array, Field, Tensor
@@ -78,9 +79,9 @@ def _time_of_hit(first: Array, last: Array, key: Key) -> Array:
 class StoppingEstimator(MonteCarlo):
     def __init__(self, sampler: Sampler, network: ResidualNetwork, field: Field) -> None:
         super().__init__(sampler, network.summary, field)
-        self._network, self._stopping = network, sampler.problem.stopping
-        self._seams = np.union1d(network.seams, self._stopping.inner_dates)
-        self._is_american = self._stopping.exercise.always
+        self._network, self._conditions = network, sampler.problem.conditions
+        self._seams = np.union1d(network.seams, self._conditions.dates)
+        self._is_american = self._conditions.obstacle.schedule.always
         n_nodes = 2 * len(self._edges(0.0, rough=False))
         self._path_cost = n_nodes / 2 * network.residual_cost
         self.rough_path_cost = len(self._edges(0.0, rough=True)) * network.residual_cost
@@ -91,20 +92,36 @@ class StoppingEstimator(MonteCarlo):
                 *_CHUNK_LIMITS,
             )
         )
-        n_walls = self._stopping.n_walls
+        n_walls = self._conditions.barrier.n_walls
         self._call = max(
             32, min(self._call, _WALL_NUMBERS // (1 + n_walls * (n_walls + sampler.problem.d)))
         )
         self.chunk = min(self.chunk, max(_CHUNK_LIMITS[0], self._call))
-        self._simulate = Graph(DriftedPaths(sampler, field, self._importance_for_tails()).in_cells)
+        # A weight that changes along a path would loosen the dual bound.
+        importance = (
+            self._paths.importance if self._conditions.obstacle else self._importance_for_tails()
+        )
+        self._simulate = Graph(DriftedPaths(sampler, field, importance).in_cells)
         self._value, self._residual = Graph(network.value), Graph(self._evaluate)
-        self._conditions = Graph(self._read_conditions)
-        self._distances, self._gap = Graph(self._read_distances), Graph(self._read_gap)
+        self._read = Graph(self._read_conditions)
+        self._distances, self._gap = (
+            Graph(self._conditions.barrier.distances),
+            Graph(self._read_gap),
+        )
+
+    @classmethod
+    def if_needed(cls, sampler: Sampler, network: Network, field: Field) -> Self | None:
+        """The other estimators know no condition, and no discontinuity of u in time."""
+        if isinstance(network, ResidualNetwork) and (
+            sampler.problem.conditions or network.seams.size
+        ):
+            return cls(sampler, network, field)
+        return None
 
     def prepare(self) -> None:
         t, x = self.problem.origin()
         self._simulate.prepare(t, x, t, Key.of(0, Stream.CHECK))
-        for graph in (self._residual, self._value, self._conditions):
+        for graph in (self._residual, self._value, self._read):
             graph.prepare(t, x)
         super().prepare()
 
@@ -126,21 +143,16 @@ class StoppingEstimator(MonteCarlo):
 
     def _read_conditions(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return (
-            self._stopping.exercise_value(t, x),
-            self._stopping.is_out(t, x),
-            self._stopping.rebate(t, x),
+            self._conditions.obstacle.exercise_value(t, x),
+            self._conditions.is_out(t, x),
+            self._conditions.barrier.payment(t, x),
         )
-
-    def _read_distances(self, t: Tensor, x: Tensor) -> Tensor:
-        """From each wall, in units of noise."""
-        walls = self._stopping.walls(t, x)
-        return walls.height / tf.maximum(walls.noise, 1e-15)
 
     def _read_gap(self, t: Tensor, x: Tensor) -> Tensor:
         """What the fitted u misses on the nearest wall."""
-        nearest = tf.argmin(self._read_distances(t, x), axis=1)
-        hit = self._stopping.onto_wall(t, x, nearest, self.summary.x_std)
-        return self._stopping.rebate(t, hit) - self._value(t, hit)
+        nearest = tf.argmin(self._distances(t, x), axis=1)
+        hit = self._conditions.barrier.onto_wall(t, x, nearest, self.summary.x_std)
+        return self._conditions.barrier.payment(t, hit) - self._value(t, hit)
 
     def _at(self, function: Callable[..., Any], t: Array, x: Array) -> Any:
         """For times (k, n) and points (k, n, d)."""
@@ -159,11 +171,11 @@ class StoppingEstimator(MonteCarlo):
     def _hits(self, t: Array, x: Array, key: Key) -> tuple[Array, Array]:
         """For each step: the chance of passing all walls, and the gap on a wall if it does not."""
         lengths, gaps = np.diff(t, axis=0), np.zeros(t[1:].shape)
-        if not self._stopping.watch.always:
+        if not self._conditions.barrier.schedule.always:
             return np.ones(gaps.shape), gaps
         distances, root = self._at(self._distances, t, x), np.sqrt(lengths + 1e-300)[..., None]
         first, last = distances[:-1] / root, distances[1:] / root
-        if (switches := np.isin(t[:-1], self._stopping.switches.dates).any(axis=1)).any():
+        if (switches := np.isin(t[:-1], self._conditions.breakpoints.dates).any(axis=1)).any():
             later = just_after(t[:-1][switches], self.problem.T)
             first[switches] = self._at(self._distances, later, x[:-1][switches]) / root[switches]
         passes = np.nan_to_num(-np.expm1(-2 * np.maximum(first, 0) * np.maximum(last, 0)))
@@ -210,7 +222,7 @@ class StoppingEstimator(MonteCarlo):
                 ends[1][discontinuities],
             )
         after[-1] = problem.g(tensor(nodes.x[-1]))
-        exercise_value, is_out, rebate = self._at(self._conditions, *ends)
+        exercise_value, is_out, rebate = self._at(self._read, *ends)
         exercise_value[-1] = -np.inf
 
         passes, wall_gaps = self._hits(nodes.t, nodes.x, key.fold(-3))
@@ -292,7 +304,7 @@ class StoppingEstimator(MonteCarlo):
 
         means, noises = samples.mean(axis=1), samples.std(axis=1, ddof=1) / len(low) ** 0.5
         network_error = self._remainder(runs[0].visit, means[0], low.var(), t)
-        is_exact = self.sampler.process.exact and not self._stopping.watch.always
+        is_exact = self.sampler.process.exact and not self._conditions.barrier.schedule.always
         step_error = 0.0 if is_exact else _STEP_FRACTION * abs(means[0])
         terms = abs(float(u)), abs(summary.y_mean), summary.start_scale
         slack = network_error + step_error + self._rounding(max(terms), x, du)
@@ -313,6 +325,6 @@ class StoppingEstimator(MonteCarlo):
             network_error=network_error,
             spread=float(low.std()),
             source=self,
-            bounds=bounds if self._stopping.exercise else None,
+            bounds=bounds if self._conditions.obstacle.schedule else None,
             **self._gradient(t, x, du, z.mean(axis=0), z.std(axis=0) / len(z) ** 0.5, z_bias),
         )

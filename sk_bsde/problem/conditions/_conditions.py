@@ -1,0 +1,85 @@
+"""All the conditions of a problem, behind one interface that also serves if there are none."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from ...utils._typing import Array, Tensor
+from .._breakpoints import find_discontinuities
+from .._calendar import MOMENT, just_after
+from .._coefficients import Coefficients
+from .._probe import probe_points
+from ._barrier import Barrier
+from ._base import Condition, Schedule
+from ._obstacle import Obstacle
+
+
+class Conditions:
+    """Iterating gives those that the equation states. On a date, the barrier acts first."""
+
+    def __init__(self, c: Coefficients, members: Mapping[str, Any]) -> None:
+        self._coefficients, points = c, list(probe_points(c.equation, c.dtype))
+        self.obstacle, self.barrier = Obstacle(c, members, points), Barrier(c, members, points)
+        # The last time before each discontinuity in t of a condition that always holds.
+        self.breakpoints = Schedule(False, np.zeros(0), c.T)
+
+    def __iter__(self) -> Iterator[Condition]:
+        return filter(None, (self.obstacle, self.barrier))
+
+    def __bool__(self) -> bool:
+        return any(self)
+
+    @property
+    def dates(self) -> Array:
+        """The times strictly between 0 and T at which u may be discontinuous in t."""
+        dates = np.unique(
+            np.concatenate([self.breakpoints.dates, *(c.schedule.dates for c in self)])
+        )
+        return dates[(dates > 0) & (dates < (1 - MOMENT) * self._coefficients.T)]
+
+    def is_out(self, t: Tensor, x: Tensor) -> Tensor:
+        """Whether a path that reaches (t, x) is absorbed there."""
+        is_out = self.barrier.is_beyond(t, x)
+        if self.breakpoints and self.barrier.schedule.always:
+            # A wall that leaps inwards stops the paths that it passes.
+            is_out |= self.barrier.is_beyond(self.past_breakpoint(t), x)
+        return is_out
+
+    def is_always_out(self, t: Tensor, x: Tensor) -> Tensor:
+        """The same for the walls that are always watched, beyond which u is of no interest."""
+        return self.is_out(t, x) & self.barrier.schedule.always
+
+    def past_breakpoint(self, t: Tensor) -> Tensor:
+        """t; or if it is a breakpoint, a time at which the new conditions hold."""
+        return tf.where(self.breakpoints.holds(t), just_after(t, self._coefficients.T), t)
+
+    def is_free(self, t: Tensor, x: Tensor, u: Array | float) -> Array:
+        """Whether the PDE holds at these points, if the solution there is `u`."""
+        return ~self.is_out(t, x).numpy() & (self.obstacle.exercise_value(t, x).numpy() < u)
+
+    def check_terminal(self, t: Tensor, x: Tensor, g: Array) -> None:
+        excess = np.where(self.is_out(t, x), 0, self.obstacle.exercise_value(t, x) - g).max()
+        if excess > 100 * self._coefficients.rounding * np.abs(g).max():
+            raise ValueError(
+                f"obstacle exceeds g at T by up to {excess:.3g}, although T is an exercise time. "
+                "Make g the larger of the two, or leave T out of exercise_times."
+            )
+
+    def find_breakpoints(self, x: Array) -> Array:
+        """Scan the conditions that always hold over all times, at the explored points x."""
+        if self.barrier.schedule.always:
+            self.barrier.require_distance(x)
+        levels = [condition.level for condition in self if condition.schedule.always]
+        return find_discontinuities(self._coefficients, levels, x) if levels else np.zeros(0)
+
+    def objection(self, x: Array) -> str:
+        """Why no fit can follow the conditions at the explored points x. Empty if one can."""
+        barrier = self.barrier
+        if barrier.schedule.always and (when := barrier.find_steep_move(x, self.breakpoints.dates)):
+            return (
+                f"the barrier moves too fast near t = {when:.4g} for training or the check to "
+                "follow. Let it jump there, as in np.where(t > date, new, old)."
+            )
+        return ""
