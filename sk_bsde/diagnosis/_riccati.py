@@ -51,7 +51,7 @@ class Expansion:
             rows = y @ form
             du = 2 * rows[:, :-1]
             trace = half_traces(problem, problem.sigma(t, x), x, form[None, :-1, :-1])[:, 0]
-            return dot(problem.mu(t, x), du) + trace + problem.f(t, x, dot(rows, y), du)
+            return problem.residual(t, x, dot(rows, y), du, dot(problem.mu(t, x), du) + trace)
 
         return value_and_gradient(rate, x)
 

@@ -121,12 +121,9 @@ def _guided(sampler: Sampler, pilot: PilotPaths, key: Key) -> Steering | None:
         centre = paths.x[-1].mean(axis=0, dtype=np.float64)
         t, x = np.repeat(paths.t[:-1], 8), paths.x[:-1, :8].reshape(-1, problem.d)
         t, x = problem.tensor(t), problem.tensor(x)
-        terms = np.array(
-            [
-                linear_quadratic.operator(sampler.problem, t, x),
-                problem.f(t, x, *linear_quadratic(t, x)),
-            ]
-        )
-        if not np.abs(terms.sum(axis=0)).mean() <= _MOST_UNEXPLAINED * np.abs(terms).mean():
+        operator = linear_quadratic.operator(problem, t, x)
+        residual = problem.residual(t, x, *linear_quadratic(t, x), operator)
+        terms = np.abs([operator, residual - operator])
+        if not np.abs(residual).mean() <= _MOST_UNEXPLAINED * terms.mean():
             return None
     return steering

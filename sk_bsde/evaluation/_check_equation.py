@@ -127,7 +127,6 @@ def _check_residual(sampler: Sampler, t: Array, x: Array, du: Array) -> None:
     equation, maturity = problem.equation, problem.T
     u, tensors = _u(equation, t, x), (problem.tensor(t), problem.tensor(x))
     drift = np.sum(np.asarray(problem.mu(*tensors)) * du, axis=1)
-    driver = np.asarray(problem.f(*tensors, problem.tensor(u), problem.tensor(du)))
     sigma = problem.sigma(*tensors)
     columns = np.stack(
         [problem.diffuse(sigma, problem.tensor(np.tile(e, (len(t), 1)))) for e in np.eye(problem.m)]
@@ -137,10 +136,12 @@ def _check_residual(sampler: Sampler, t: Array, x: Array, du: Array) -> None:
         dt, shifts = 0.1 * step * maturity, step * np.sqrt(maturity) * columns
         in_time = (_u(equation, t + dt, x) - _u(equation, t - dt, x)) / (2 * dt)
         bends = _shifted(equation, t, x, shifts) + _shifted(equation, t, x, -shifts) - 2 * u
-        return np.stack([in_time, drift, bends.sum(axis=0) / (2 * step**2 * maturity), driver])
+        return np.stack([in_time, drift, bends.sum(axis=0) / (2 * step**2 * maturity)])
 
     fine, coarse = terms(_BEND_STEP), terms(2 * _BEND_STEP)
-    residual, size = np.abs(fine.sum(axis=0)), np.abs(fine).sum(axis=0).mean()
+    signed = problem.residual(*tensors, *map(problem.tensor, (u, du, fine.sum(axis=0)))).numpy()
+    residual, driver = np.abs(signed), signed - fine.sum(axis=0)
+    size = np.mean(np.abs(fine).sum(axis=0) + np.abs(driver))
     # Two step sizes tell the error of the differences from that of the reference.
     allowed = _TOLERANCE * size + 2 * np.abs((fine - coarse).sum(axis=0))
     # Where all terms vanish, rounding remains.

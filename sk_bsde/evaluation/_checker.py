@@ -4,8 +4,8 @@ import functools
 import math
 
 from ..sampling._sampler import Sampler
-from ..solution._fitted import Network
 from ..solution._residual_network import ResidualNetwork
+from ..solution._trial_function import TrialFunction
 from ..tracing._program import Regularity
 from ..utils._random import Key, Stream
 from ..utils._typing import Array, Field
@@ -33,7 +33,7 @@ class Checker:
     """The residual where the fitted u allows it; stepping Y elsewhere, and as a second opinion."""
 
     def __init__(
-        self, sampler: Sampler, network: Network, field: Field, with_residual: bool
+        self, sampler: Sampler, network: TrialFunction, field: Field, with_residual: bool
     ) -> None:
         self.sampler, self.problem = sampler, sampler.problem
         self.summary, self._network = network.summary, network

@@ -7,8 +7,9 @@ from collections.abc import Iterator
 from ..evaluation.audit._audit import Audit
 from ..persistence._state import FitState
 from ..sampling._sampler import Sampler
-from ..solution._fitted import FittedSolution, Network
+from ..solution._fitted import FittedSolution
 from ..solution._residual_network import ResidualNetwork
+from ..solution._trial_function import TrialFunction
 
 _WIDTH, _INDENT, _MOST_DATES_SHOWN = 100, 14, 4
 
@@ -89,7 +90,7 @@ def _measured(sampler: Sampler, state: FitState) -> Iterator[str]:
         yield f"the coordinates {fixed.tolist()} never move, so Du is unknown along them"
 
 
-def _switched_on(network: Network, state: FitState) -> Iterator[str]:
+def _switched_on(network: TrialFunction, state: FitState) -> Iterator[str]:
     problem, survey = network.problem, state.summary.survey
     if state.without_guesses:
         yield "a second fit with no guesses, since the audit disagreed with the first"

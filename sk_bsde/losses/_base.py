@@ -10,7 +10,7 @@ from ..diagnosis._pilot import PILOT_STEPS, run_pilot
 from ..diagnosis._summary import PilotSummary
 from ..networks._weights import Weights
 from ..sampling._sampler import Sampler
-from ..solution._fitted import Network
+from ..solution._trial_function import TrialFunction
 from ..utils._random import Key, Stream
 from ..utils._tensors import loop
 from ..utils._typing import Array, Tensor
@@ -24,7 +24,7 @@ _LEAST_TEST_BATCH = 128
 class Loss:
     """A loss in the units of u^2, on batches that are drawn inside the graph."""
 
-    network: Network
+    network: TrialFunction
     n_steps = PILOT_STEPS
     # Fraction of max_time for training. The rest is about what a first round's check takes.
     training_fraction = 0.8

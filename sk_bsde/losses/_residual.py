@@ -189,7 +189,7 @@ class ResidualLoss(Loss):
         """In spreads of the solution. Their mean square is the loss."""
         problem, (t, x, _) = self.problem, batch.points
         u, du, operator = self.network.at_points(batch.points, own)
-        residuals = operator + problem.f(t, x, u, du)
+        residuals = problem.residual(t, x, u, du, operator)
         if not self.network.ends_at_payoff:
             residuals = tf.where(t < problem.T, residuals, u - problem.g(x))
         return self._weighted(residuals, batch.weight)

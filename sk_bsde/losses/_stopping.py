@@ -122,7 +122,7 @@ class StoppingLoss(ResidualLoss):
     def residuals(self, batch: Batch, own: Parameters) -> Tensor:
         problem, (t, x, _), given = self.problem, batch.points, batch.conditions
         u, du, operator = self.network.at_points(batch.points, own)
-        inner = operator + problem.f(t, x, u, du)
+        inner = problem.residual(t, x, u, du, operator)
         gap = tf.where(given.on_edge > 0, u, given.exercise_value) - u
         is_open = given.exercise_value > self.summary.y_mean - BARRED * self.summary.y_scale
         inner = problem.conditions.obstacle.complementarity(

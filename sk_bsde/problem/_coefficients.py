@@ -1,7 +1,7 @@
 """An equation's coefficients in one dtype and in canonical shapes."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -11,6 +11,18 @@ from ..tracing._user_function import UserFunction
 from ..utils._tensors import finite_or_zero
 from ..utils._typing import Array, Tensor
 from ._probe import as_tensor, probe_equation
+
+
+class Linearisation(NamedTuple):
+    """f + rate (u' - u) + drift . (Du' - Du) is the driver to first order about (u, Du).
+
+    So a correction of u is discounted by `rate`, along paths that have `drift` added to mu.
+    """
+
+    f: Tensor
+    # df/du (n,) and df/d(Du) (n, d). Each is None if f ignores that argument.
+    rate: Tensor | None
+    drift: Tensor | None
 
 
 class Coefficients:
@@ -126,10 +138,7 @@ class Coefficients:
             return tf.math.divide_no_nan(z, sigma)
         return tf.linalg.matvec(_shortest_inverse(sigma, self.rounding), z)
 
-    def linearise(
-        self, t: Tensor, x: Tensor, u: Tensor, du: Tensor
-    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
-        """f, df/du and df/d(Du); a derivative is None if f ignores that argument."""
+    def linearise(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> Linearisation:
         # Fresh tensors, so that the tape cannot see how du was computed from u.
         u, du = tf.identity(u), tf.identity(du)
         with tf.GradientTape(watch_accessed_variables=False) as tape:
@@ -139,7 +148,7 @@ class Coefficients:
             None if slope is None else finite_or_zero(tf.ensure_shape(slope, argument.shape))
             for slope, argument in zip(tape.gradient(value, [u, du]), [u, du], strict=True)
         )
-        return value, rate, drift
+        return Linearisation(value, rate, drift)
 
 
 def _shortest_inverse(sigma: Tensor, rounding: float) -> Tensor:

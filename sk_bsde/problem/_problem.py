@@ -53,6 +53,13 @@ class Problem(Coefficients):
             points = list(probe_points(self.equation, self.dtype))
             probe_scalar_function("prior", self._prior, points)
 
+    def residual(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor, operator: Tensor) -> Tensor:
+        """R = L u + f(t, x, u, Du), which is zero for the solution.
+
+        `operator` is the parabolic operator L u = du/dt + mu . Du + Tr(sigma sigma^T D^2 u) / 2.
+        """
+        return operator + self.f(t, x, u, du)
+
     def feature_values(self, t: Tensor, x: Tensor) -> dict[str, Array]:
         """Each member of the problem's features: its values (n, k) at the points, or its dates."""
         values = {}

@@ -14,15 +14,16 @@ from ..processes._recognition import recognised_process
 from ..sampling._sampler import PathConventions
 from ..sampling._time_grid import dated_grid
 from ._ansatz import GuidedAnsatz, PlainAnsatz
-from ._fitted import ConstrainedSolution, FittedSolution, Network
+from ._fitted import ConstrainedSolution, FittedSolution
 from ._residual_network import ResidualNetwork
+from ._trial_function import TrialFunction
 
 
 @dataclasses.dataclass(frozen=True)
 class Conventions(PathConventions):
     # By the solvers' `ansatz` parameter. An ansatz also scales the inputs.
     ansatzes: Mapping[str, type[PlainAnsatz]]
-    make_solution: Callable[[Network], FittedSolution]
+    make_solution: Callable[[TrialFunction], FittedSolution]
     # None if the version has neither the residual loss nor its check.
     residual_network: type[ResidualNetwork] | None
 

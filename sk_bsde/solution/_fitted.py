@@ -10,8 +10,7 @@ from sklearn.utils import gen_batches
 from ..utils._tensors import Graph, finite_or_zero, jacobian, value_and_gradient
 from ..utils._typing import Array, Tensor
 from ..utils._warnings import warn
-from ._network import SolutionNetwork
-from ._residual_network import ResidualNetwork
+from ._trial_function import TrialFunction
 
 # 4 MB for each layer in float32: enough to hide the cost of a call. Hidden layers count as this
 # wide, for low dimensions.
@@ -26,8 +25,6 @@ _CLOSING_TIME = 0.002
 # Of its size: a coordinate that never moves is where it was trained if it is this near.
 _UNMOVED = 1e-5
 FAR_FROM_PATHS = "far from the paths"
-
-Network = SolutionNetwork | ResidualNetwork
 
 
 @dataclasses.dataclass
@@ -44,7 +41,7 @@ class FittedSolution:
     An `order` is 0 for u, 1 for Du and 2 for the Hessian.
     """
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: TrialFunction) -> None:
         self.network, self.problem, self.summary = network, network.problem, network.summary
         self.correction = StartCorrection(0.0, np.zeros(self.problem.d))
         self.field, self._value = network.field, Graph(network.value)
@@ -154,7 +151,7 @@ class FittedSolution:
 class ConstrainedSolution(FittedSolution):
     """Also keeps to what is known without training: u is g at T, and may have a known sign."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: TrialFunction) -> None:
         super().__init__(network)
         g = self.problem.g
 

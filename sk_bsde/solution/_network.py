@@ -7,21 +7,18 @@ import tensorflow as tf
 from ..diagnosis._summary import PilotSummary
 from ..networks._stack import Architecture, Stack
 from ..networks._weights import Weights
-from ..problem._operator import with_parabolic_operator
 from ..problem._problem import Problem
 from ..tracing._program import Regularity
-from ..utils._tensors import Graph
-from ..utils._typing import Array, Tensor
+from ..utils._typing import Tensor
 from ._ansatz import Inputs, PlainAnsatz
+from ._trial_function import TrialFunction
 
 # SiLU: Du needs a smooth activation, and this one does not saturate.
 _SMOOTH = Architecture(activation=lambda z: z * tf.sigmoid(z))
 
 
-class SolutionNetwork:
+class SolutionNetwork(TrialFunction):
     """u from a network; Du by "autodiff", from the "shared" network, or from a "separate" one."""
-
-    ends_at_payoff = False
 
     def __init__(
         self,
@@ -32,9 +29,14 @@ class SolutionNetwork:
         ansatz: type[PlainAnsatz],
         gradient: str = "autodiff",
     ) -> None:
-        self.problem, self.summary, self.weights = problem, summary, weights
-        # For the callers that need no gradient in the weights: it is traced once for them all.
-        self.kind, self.field = gradient, Graph(self)
+        super().__init__(problem, summary, weights)
+        self.kind, self.has_own_gradient = gradient, gradient == "autodiff"
+        self.residual_cost = 3.0 + problem.m
+        # Where g is not a term of the ansatz, the network still has to follow it closely.
+        of_g = max(problem.payoff_regularity, Regularity.ROOTS)
+        if ansatz.starts_at_guess and summary.payoff != "rough":
+            of_g = Regularity.KINKS if summary.payoff == "kinked" else problem.payoff_regularity
+        self.regularity = min(of_g, problem.prior_regularity)
         inputs = Inputs(payoff=ansatz.starts_at_guess)
         # The names of the weights are part of the file format.
         self.ansatz = head = ansatz(problem, summary, weights, "surface", inputs)
@@ -47,35 +49,6 @@ class SolutionNetwork:
         self.main = stack("value", head.n_value_outputs + shared_outputs)
         if gradient == "separate":
             self.second = stack("gradient", head.n_gradient_outputs)
-
-    @property
-    def regularity(self) -> Regularity:
-        """Whether Du is continuous, as the residual check needs."""
-        problem = self.problem
-        # Where g is not a term, the network still has to follow it closely.
-        of_g = max(problem.payoff_regularity, Regularity.ROOTS)
-        if getattr(self.ansatz, "uses_g", False):
-            of_g = (
-                Regularity.KINKS if self.summary.payoff == "kinked" else problem.payoff_regularity
-            )
-        return min(of_g, problem.prior_regularity)
-
-    @property
-    def residual_cost(self) -> float:
-        """In evaluations of u and Du on a path."""
-        return 3.0 + self.problem.m
-
-    def with_parabolic_operator(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """u, its gradient and its generator."""
-        return with_parabolic_operator(self.problem, self.value, t, x)
-
-    @property
-    def has_own_gradient(self) -> bool:
-        """Whether Du is the gradient of u."""
-        return self.kind == "autodiff"
-
-    def restore(self, stored: dict[str, Array]) -> None:
-        self.weights.restore(stored)
 
     def _value_outputs(self, inputs: Tensor) -> Tensor:
         outputs = self.main(inputs)

@@ -13,10 +13,11 @@ from ..networks._weights import Weights
 from ..problem._problem import Problem
 from ..sampling._sampler import Sampler
 from ..tracing._program import Regularity
-from ..utils._tensors import Graph, value_and_gradient, with_finite_gradient
+from ..utils._tensors import Graph, with_finite_gradient
 from ..utils._typing import Array, Tensor
 from ._features import Columns, Features, RewrittenPayoff
 from ._times import Times
+from ._trial_function import TrialFunction
 
 # Learnt sums of squares of the coordinates, whose weights are functions of (t, x).
 _N_SQUARES = 4
@@ -45,16 +46,12 @@ class Points(NamedTuple):
     features: Columns
 
 
-class ResidualNetwork:
+class ResidualNetwork(TrialFunction):
     """u = G + (1 - t / T) network + fronts, where G is g rounded by the noise still to come.
 
     So u is g at T whatever the weights, and smooth before. If g is not among the features, u is
     the network alone. If u spans decades, all this is multiplied by exp((1 - t / T) gate).
     """
-
-    has_own_gradient = True
-    # The times before T at which it may jump, beside the equation's own dates.
-    seams: Array = np.zeros(0)
 
     def __init__(
         self,
@@ -64,11 +61,11 @@ class ResidualNetwork:
         hidden: Sequence[int],
         guided: bool,
     ) -> None:
-        self.problem, self.summary, self.weights = problem, summary, weights
+        super().__init__(problem, summary, weights)
         self.features = features = Features(problem, summary, weights, guided)
         self.ends_at_payoff = features.has_payoff
-        # Several graphs call these, and each is traced once.
-        self.field, self.prepare = Graph(self), Graph(self._prepare)
+        # Several graphs call it, and it is traced once.
+        self.prepare = Graph(self._prepare)
         # Rounding gives a smooth u, but a second opinion is cheap beside a front that is missed.
         self.regularity = max(
             min(problem.payoff_regularity, problem.prior_regularity), Regularity.ROOTS
@@ -162,9 +159,6 @@ class ResidualNetwork:
             Jet(features[:, None, :]),
         )
         return self.summary.y_mean + self.summary.y_scale * u.value[:, 0, 0]
-
-    def __call__(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        return value_and_gradient(lambda x: self.value(t, x), x)
 
     def _prepare(self, t: Tensor, x: Tensor) -> Points:
         return Points(t, x, self.features.with_parabolic_operator(t, x))

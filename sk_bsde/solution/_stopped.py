@@ -9,11 +9,12 @@ from ..problem._calendar import MOMENT, just_after
 from ..problem.conditions._obstacle import GAP_RATE
 from ..utils._tensors import Graph, finite_or_zero, value_and_gradient
 from ..utils._typing import Array, Tensor
-from ._fitted import ConstrainedSolution, FittedSolution, Network, symmetric_jacobian
+from ._fitted import ConstrainedSolution, FittedSolution, symmetric_jacobian
+from ._trial_function import TrialFunction
 
 
 def is_best_to_stop(
-    network: Network, exercise_value: Array, waiting: Array, residual: Array | float
+    network: TrialFunction, exercise_value: Array, waiting: Array, residual: Array | float
 ) -> Array:
     """On a date, `waiting` is u just after it and `residual` is zero.
 
@@ -37,7 +38,7 @@ def _orders(function: Callable[[Tensor, Tensor], Tensor]) -> list[Graph[Tensor]]
 class StoppedSolution(ConstrainedSolution):
     """It is at least the obstacle, and beyond a wall it is the barrier's value."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: TrialFunction) -> None:
         super().__init__(network)
         conditions = self.problem.conditions
         self._obstacle, self._rebate = (
@@ -47,11 +48,7 @@ class StoppedSolution(ConstrainedSolution):
         self._state = Graph(
             lambda t, x: (conditions.obstacle.exercise_value(t, x), conditions.is_out(t, x))
         )
-        self._residual = Graph(self._evaluate_residual)
-
-    def _evaluate_residual(self, t: Tensor, x: Tensor) -> Tensor:
-        u, du, operator = self.network.with_parabolic_operator(t, x)
-        return operator + self.problem.f(t, x, u, du)
+        self._residual = Graph(network.residual)
 
     def _of_chunk(self, t: Array, x: Array, order: int) -> Array:
         result, tensor = super()._of_chunk(t, x, order), self.problem.tensor
@@ -104,5 +101,7 @@ class StoppedSolution(ConstrainedSolution):
         return result
 
 
-def solution_of(network: Network, plain: Callable[[Network], FittedSolution]) -> FittedSolution:
+def solution_of(
+    network: TrialFunction, plain: Callable[[TrialFunction], FittedSolution]
+) -> FittedSolution:
     return (StoppedSolution if network.problem.conditions else plain)(network)

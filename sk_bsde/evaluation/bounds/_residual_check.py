@@ -17,7 +17,7 @@ from sklearn.utils import gen_batches
 
 from ...sampling._linearised import DriftedPaths, Nodes
 from ...sampling._sampler import Sampler
-from ...solution._fitted import Network
+from ...solution._trial_function import TrialFunction
 from ...utils._random import Key, Stream
 from ...utils._tensors import Graph
 from ...utils._typing import Array, Field, Tensor
@@ -73,10 +73,10 @@ class _Sums:
 
 
 class ResidualEstimator(MonteCarlo):
-    def __init__(self, sampler: Sampler, network: Network, field: Field) -> None:
+    def __init__(self, sampler: Sampler, network: TrialFunction, field: Field) -> None:
         super().__init__(sampler, network.summary, field)
         self._network, self.rough_path_cost = network, _FEWEST_NODES * network.residual_cost
-        self._residual, self._gap = Graph(self._evaluate), Graph(self._terminal_gap)
+        self._residual, self._gap = Graph(network.residual), Graph(self._terminal_gap)
         self._simulate = Graph(DriftedPaths(sampler, field, self._importance_for_tails()))
         row_size = sampler.problem.d + sampler.problem.sigma_numbers / 16
         self.chunk = int(np.clip(_CHUNK_NUMBERS // row_size, *_CHUNK_LIMITS))
@@ -93,10 +93,6 @@ class ResidualEstimator(MonteCarlo):
         count, key = tf.constant(1), Key.of(0, Stream.CHECK)
         self._simulate.prepare(*self.problem.origin(), count, count, key)
         super().prepare()
-
-    def _evaluate(self, t: Tensor, x: Tensor) -> Tensor:
-        u, du, operator = self._network.with_parabolic_operator(t, x)
-        return operator + self.problem.f(t, x, u, du)
 
     def _terminal_gap(self, t: Tensor, x: Tensor) -> Tensor:
         return self.problem.g(x) - self.field(t, x)[0]

@@ -21,9 +21,8 @@ from sklearn.utils import gen_batches
 from ...problem._calendar import MOMENT, just_after, merged
 from ...sampling._linearised import DriftedPaths, Nodes, cells_before
 from ...sampling._sampler import Sampler
-from ...solution._fitted import Network
-from ...solution._residual_network import ResidualNetwork
 from ...solution._stopped import is_best_to_stop
+from ...solution._trial_function import TrialFunction
 from ...utils._random import Key, Stream
 from ...utils._tensors import Graph
 from ...utils._typing import Array, Field, Tensor
@@ -77,7 +76,7 @@ def _time_of_hit(first: Array, last: Array, key: Key) -> Array:
 
 
 class StoppingEstimator(MonteCarlo):
-    def __init__(self, sampler: Sampler, network: ResidualNetwork, field: Field) -> None:
+    def __init__(self, sampler: Sampler, network: TrialFunction, field: Field) -> None:
         super().__init__(sampler, network.summary, field)
         self._network, self._conditions = network, sampler.problem.conditions
         self._seams = np.union1d(network.seams, self._conditions.dates)
@@ -102,7 +101,7 @@ class StoppingEstimator(MonteCarlo):
             self._paths.importance if self._conditions.obstacle else self._importance_for_tails()
         )
         self._simulate = Graph(DriftedPaths(sampler, field, importance).in_cells)
-        self._value, self._residual = Graph(network.value), Graph(self._evaluate)
+        self._value, self._residual = Graph(network.value), Graph(network.residual)
         self._read = Graph(self._read_conditions)
         self._distances, self._gap = (
             Graph(self._conditions.barrier.distances),
@@ -110,11 +109,9 @@ class StoppingEstimator(MonteCarlo):
         )
 
     @classmethod
-    def if_needed(cls, sampler: Sampler, network: Network, field: Field) -> Self | None:
+    def if_needed(cls, sampler: Sampler, network: TrialFunction, field: Field) -> Self | None:
         """The other estimators know no condition, and no discontinuity of u in time."""
-        if isinstance(network, ResidualNetwork) and (
-            sampler.problem.conditions or network.seams.size
-        ):
+        if sampler.problem.conditions or network.seams.size:
             return cls(sampler, network, field)
         return None
 
@@ -136,10 +133,6 @@ class StoppingEstimator(MonteCarlo):
             if calendar.varies_sharply
             else edges
         )
-
-    def _evaluate(self, t: Tensor, x: Tensor) -> Tensor:
-        u, du, operator = self._network.with_parabolic_operator(t, x)
-        return operator + self.problem.f(t, x, u, du)
 
     def _read_conditions(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return (

@@ -6,30 +6,22 @@ from helpers import KEY, PROCESSES, black_scholes, call, sampler_of, wave
 from sk_bsde.diagnosis._summary import PilotSummary
 from sk_bsde.evaluation._checker import Checker
 from sk_bsde.evaluation.bounds._quiet_directions import with_quiet_directions
-from sk_bsde.problem._operator import with_parabolic_operator
+from sk_bsde.solution._trial_function import TrialFunction
 from sk_bsde.tracing._program import Regularity
-from sk_bsde.utils._tensors import Graph, value_and_gradient
 
 
-class Formula:
+class Formula(TrialFunction):
     """Stands in for a network."""
 
-    has_own_gradient, ends_at_payoff, residual_cost = True, False, 1
+    residual_cost = 1
 
     def __init__(self, equation, value, regularity=Regularity.SMOOTH):
-        self.sampler, self.value, self.regularity = (
-            sampler_of(equation, "float64"),
-            value,
-            regularity,
-        )
-        self.summary = PilotSummary.measure(self.sampler, 0)[0]
-
-    def with_parabolic_operator(self, t, x):
-        return with_parabolic_operator(self.sampler.problem, self.value, t, x)
+        self.sampler = sampler_of(equation, "float64")
+        self.value, self.regularity = value, regularity
+        super().__init__(self.sampler.problem, PilotSummary.measure(self.sampler, 0)[0], None)
 
     def checker(self):
-        field = Graph(lambda t, x: value_and_gradient(lambda x: self.value(t, x), x))
-        return Checker(self.sampler, self, field, with_residual=True)
+        return Checker(self.sampler, self, self.field, with_residual=True)
 
 
 def around_the_wave(process, fraction):

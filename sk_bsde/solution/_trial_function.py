@@ -1,0 +1,46 @@
+"""What the losses, the checks and the fitted solution need of a network for u."""
+
+import numpy as np
+
+from ..diagnosis._summary import PilotSummary
+from ..networks._weights import Weights
+from ..problem._operator import with_parabolic_operator
+from ..problem._problem import Problem
+from ..tracing._program import Regularity
+from ..utils._tensors import Graph, value_and_gradient
+from ..utils._typing import Array, Tensor
+
+
+class TrialFunction:
+    """A function (t, x) -> u with trainable `weights`. Its methods take and give tensors."""
+
+    # Whether it equals g at T whatever the weights, and whether its Du is the gradient of its u.
+    ends_at_payoff, has_own_gradient = False, True
+    # That of u before T. Only a continuous Du gives a residual that holds all the curvature.
+    regularity: Regularity
+    # Of one residual, in evaluations of u and Du.
+    residual_cost: float
+    # The times before T at which its weights change, so that u may be discontinuous.
+    seams: Array = np.zeros(0)
+
+    def __init__(self, problem: Problem, summary: PilotSummary, weights: Weights) -> None:
+        self.problem, self.summary, self.weights = problem, summary, weights
+        # For the callers that need no gradient in the weights: it is traced once for them all.
+        self.field = Graph(self)
+
+    def value(self, t: Tensor, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def __call__(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """u and Du."""
+        return value_and_gradient(lambda x: self.value(t, x), x)
+
+    def with_parabolic_operator(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """u, Du and L u."""
+        return with_parabolic_operator(self.problem, self.value, t, x)
+
+    def residual(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.problem.residual(t, x, *self.with_parabolic_operator(t, x))
+
+    def restore(self, stored: dict[str, Array]) -> None:
+        self.weights.restore(stored)
