@@ -9,7 +9,7 @@ import tensorflow as tf
 from ..problem._probe import n_probe_rows, probe_payoff_and_driver
 from ..processes._base import check_process
 from ..sampling._region import Start
-from ..sampling._sampler import Sampler
+from ..sampling._sampler import Guard, Move, Plan, Sampler
 from ..sampling._time_grid import uniform_grid
 from ..utils._random import Key
 from ..utils._tensors import finite_or_zero, value_and_gradient
@@ -46,23 +46,15 @@ def n_pilot_paths(sampler: Sampler, n_steps: int = PILOT_STEPS) -> int:
     return n
 
 
-def walk(
-    sampler: Sampler,
-    x: Tensor,
-    move: Callable[[int, Tensor, Tensor, Tensor], Tensor],
-    n_steps: int = PILOT_STEPS,
+def pilot_paths(
+    sampler: Sampler, x: Tensor, plan: Plan, guard: Guard | None = None, n_steps: int = PILOT_STEPS
 ) -> PilotPaths:
-    """`move(i, t, x, dt)` takes the i-th leg, of which a step has several if it must."""
-    problem = sampler.problem
-    grid = uniform_grid(sampler.problem, n_steps)
-    legs, places = sampler.legs(grid)
-    states = [x.numpy()]
-    for i, (now, dt) in enumerate(zip(legs.nodes, legs.steps, strict=False)):
-        x = move(i, problem.times(now, x), x, problem.tensor(dt))
-        if i + 1 in places:
-            states.append(x.numpy())
-    payoffs = [problem.g(problem.tensor(state)) for state in states]
-    return PilotPaths(grid.nodes, np.stack(states), np.stack(payoffs))
+    """Paths from x on a uniform grid, with the inner steps that the coefficients need."""
+    problem, grid = sampler.problem, uniform_grid(sampler.problem, n_steps)
+    fine, places = sampler.legs(grid)
+    nodes = enumerate(sampler.trace_eagerly(x, fine, plan, guard), 1)
+    states = [x, *(state for i, state in nodes if i in places)]
+    return PilotPaths(grid.nodes, np.stack(states), np.stack(list(map(problem.g, states))))
 
 
 def over_step(
@@ -107,18 +99,22 @@ def _checked_paths(sampler: Sampler, key: Key, n_steps: int, start: Start | None
             for name, values in condition.on_paths(t, x).items():
                 require_finite(name, values, t, x)
 
-    def move(i: int, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
+    def plan(i: int, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, None]:
         check(t, x)
-        moved = sampler.process.step(t, x, dt, sampler.normal(key.fold(i + 1), n) * tf.sqrt(dt))
+        return sampler.normal(key.fold(i + 1), n) * tf.sqrt(dt), None
+
+    def guard(move: Move, x: Tensor, moved: Tensor) -> Tensor:
         if np.any(np.abs(moved) > limit):
             raise ValueError(
-                f"The paths of X explode: one passes {limit:.2g} by t = {float(t[0] + dt):.4g}. "
+                f"The paths of X explode: one passes {limit:.2g} by t = {move.t[0] + move.dt:.4g}. "
                 "Check the signs and sizes of mu and sigma, or shorten T."
             )
-        require_finite("A step of the forward process", moved, t, x)
+        require_finite("A step of the forward process", moved, move.t, x)
         return moved
 
-    pilot = walk(sampler, (start or sampler.start).draw(key.fold(0), n), move, n_steps)
+    pilot = pilot_paths(
+        sampler, (start or sampler.start).draw(key.fold(0), n), plan, guard, n_steps
+    )
     x = problem.tensor(pilot.x[-1])
     t = problem.times(pilot.t[-1], x)
     check(t, x)

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import tensorflow as tf
 from scipy import signal
 from sklearn.utils import gen_batches
 
@@ -11,7 +10,7 @@ from ..sampling._sampler import Sampler
 from ..utils._typing import Array, Tensor
 from ._discounted_payoff import DiscountedPayoff
 from ._mollified import Mollified
-from ._pilot import PILOT_STEPS, PilotPaths, n_pilot_paths, walk
+from ._pilot import PILOT_STEPS, PilotPaths, n_pilot_paths, pilot_paths
 
 # A search is made if the paths count as less than this fraction of their number, or if fewer than
 # this fraction of them lie on one side of a kink.
@@ -106,11 +105,11 @@ def skeleton_paths(sampler: Sampler, rates: Array) -> PilotPaths:
     """From x0, with the drifts `rates` (n, blocks, m) in the place of the noise."""
     problem = sampler.problem
 
-    def move(i: int, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
+    def plan(i: int, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, None]:
         block = int(float(t[0] + dt / 2) / problem.T * rates.shape[1])
-        return sampler.process.step(t, x, dt, problem.tensor(rates[:, block]) * dt)
+        return problem.tensor(rates[:, block]) * dt, None
 
-    return walk(sampler, tf.tile(problem.tensor(problem.x0[None]), [len(rates), 1]), move)
+    return pilot_paths(sampler, problem.tensor(np.tile(problem.x0, (len(rates), 1))), plan)
 
 
 def _distinct(vectors: Array, most: int, signed: bool) -> Array:

@@ -6,11 +6,11 @@ import tensorflow as tf
 from ..approximations._quadratic import Quadratic
 from ..sampling._importance import ImportanceDrifts
 from ..sampling._region import Point, Start
-from ..sampling._sampler import Sampler
+from ..sampling._sampler import Move, Sampler
 from ..utils._random import Key
 from ..utils._tensors import Graph, dot, finite_or_zero, value_and_gradient
 from ..utils._typing import Array, Tensor
-from ._pilot import PilotPaths, walk
+from ._pilot import PilotPaths, pilot_paths
 from ._riccati import Expansion, is_nearly_quadratic
 
 # Enough to tell a mean to a tenth of a spread.
@@ -58,16 +58,16 @@ class Steering:
             problem.tensor(fractions[:, None]),
         )
 
-        def move(i: int, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
+        def plan(i: int, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
             nonlocal likelihood
-            likelihood, dw = importance.push(
-                likelihood, t, dt, self._sampler.normal(key.fold(i + 1), n) * tf.sqrt(dt)
-            )
-            drift = fraction * self.stable_drift(t, x, dt) if fractions.any() else None
-            moved = self._sampler.process.step(t, x, dt, dw, drift)
+            dw = self._sampler.normal(key.fold(i + 1), n) * tf.sqrt(dt)
+            likelihood, dw = importance.push(likelihood, t, dt, dw)
+            return dw, fraction * self.stable_drift(t, x, dt) if fractions.any() else None
+
+        def guard(move: Move, x: Tensor, moved: Tensor) -> Tensor:
             return tf.where(tf.math.is_finite(moved), moved, x)
 
-        paths = walk(self._sampler, start.draw(key.fold(0), n), move)
+        paths = pilot_paths(self._sampler, start.draw(key.fold(0), n), plan, guard)
         return paths, np.asarray(importance.ratio(likelihood), np.float64)
 
     def from_x0(self, key: Key) -> PilotPaths:

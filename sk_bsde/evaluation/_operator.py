@@ -12,9 +12,9 @@ import numpy as np
 import tensorflow as tf
 from scipy import stats
 
-from ..sampling._sampler import Sampler
+from ..sampling._sampler import Move, Sampler
 from ..utils._random import Key
-from ..utils._tensors import dot, loop
+from ..utils._tensors import dot
 from ..utils._typing import Field, Tensor
 
 # A table stands for the chi law's quantiles, which TensorFlow lacks. It cuts off 3e-5 of each tail.
@@ -48,10 +48,9 @@ def _even_and_odd(values: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _first_step(sampler: Sampler, t: Tensor, x: Tensor, dt: Tensor, xi: Tensor) -> Pair:
-    dt, step = dt[:, None], sampler.process.step
-    dw = tf.sqrt(dt) * xi
-    ends = tf.concat([step(t, x, dt, dw), step(t, x, dt, -dw)], axis=0)
-    return Pair(ends, sampler.process.malliavin_weight(t, dt), tf.zeros_like(xi))
+    dw = tf.sqrt(dt[:, None]) * xi
+    ends = tf.concat([sampler.advance(x, Move(t, dt, side)) for side in (dw, -dw)], axis=0)
+    return Pair(ends, sampler.process.malliavin_weight(t, dt[:, None]), tf.zeros_like(xi))
 
 
 def _go_on(
@@ -59,14 +58,13 @@ def _go_on(
 ) -> Pair:
     """Up to n steps of size `dt` over `span`, on the same noise for both paths."""
 
-    def step(i: Tensor, state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+    def plan(i: Tensor, x: Tensor, shared_noise: Tensor) -> tuple[Move, Tensor]:
         done = tf.minimum(tf.cast(i, dt.dtype) * dt, span)
-        size = tf.minimum(span - done, dt)[:, None]
-        dw = tf.sqrt(size) * normals(i)
-        moved = sampler.process.step(_twice(t + done), state[0], _twice(size), _twice(dw))
-        return moved, state[1] + dw
+        size = tf.minimum(span - done, dt)
+        dw = tf.sqrt(size[:, None]) * normals(i)
+        return Move(*map(_twice, (t + done, size, dw))), shared_noise + dw
 
-    x, shared_noise = loop(n, step, (pair.x, pair.shared_noise))
+    x, shared_noise = sampler.walk(pair.x, n, plan, pair.shared_noise)
     return Pair(x, pair.weight, shared_noise)
 
 

@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from ..diagnosis._summary import PilotSummary
 from ..evaluation._operator import GammaOperator, StratifiedOperator
-from ..sampling._sampler import Sampler
+from ..sampling._sampler import Move, Sampler
 from ..solution._ansatz import PlainAnsatz
 from ..solution._network import SolutionNetwork
 from ..utils._random import Key, Stream
@@ -133,22 +133,20 @@ class FreshSampleLoss(FixedPointLoss):
         # A third stay plain; the others take up to twice the drift, whose size is uncertain.
         drifting = problem.tensor(np.linspace(-1, 2, n).clip(0)[:, None])
 
-        def step(state: tuple[Tensor, Tensor], now: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-            (t, x), (later, xi) = state, now
-            drift = problem.linearise(t, x, *self.network.field(t, x))[2]
+        times = tf.pad(times, [(1, 0), (0, 0)])
+        normals = self.sampler.normal(key.fold(2), _POOL_NODES, n)
+
+        def plan(i: Tensor, x: Tensor) -> Move:
+            t, dt = times[i], tf.nn.relu(times[i + 1] - times[i])
+            drift = problem.linearise(t, x, *self.network.field(t, x)).drift
             if drift is not None:
                 drift = drifting * tf.clip_by_value(drift, -limit, limit)
-            dt = tf.nn.relu(later - t)[:, None]
-            return later, self.sampler.process.step(t, x, dt, tf.sqrt(dt) * xi, drift)
+            return Move(t, dt, tf.sqrt(dt[:, None]) * normals[i], drift)
 
-        first = tf.zeros(n, problem.dtype), self.start.draw(key.fold(1), n)
-        t, x = tf.scan(step, (times, self.sampler.normal(key.fold(2), _POOL_NODES, n)), first)
+        x = self.sampler.trace(self.start.draw(key.fold(1), n), _POOL_NODES, plan)
         # One point needs fewer copies than a region needs samples.
-        n_starts = n if problem.has_region else n // 4
-        return Pool(
-            tf.concat([first[0][:n_starts], tf.reshape(t, [-1])], axis=0),
-            tf.concat([first[1][:n_starts], tf.reshape(x, [-1, problem.d])], axis=0),
-        )
+        rows = np.r_[: n if problem.has_region else n // 4, n : n * (_POOL_NODES + 1)]
+        return Pool(*(tf.gather(tf.reshape(v, [-1, *v.shape[2:]]), rows) for v in (times, x)))
 
     def draw(self, key: Key, pool: Pool, n: int) -> Batch:
         return Batch(*draw_rows(key.fold(0), pool, n), key.fold(1))
@@ -183,12 +181,13 @@ class FixedSampleLoss(FixedPointLoss):
         n_steps = 1 if self.sampler.process.exact else n_steps
         dt = t / n_steps
 
-        def step(i: Tensor, x: Tensor) -> Tensor:
+        def plan(i: Tensor, x: Tensor, nothing: tuple[()]) -> tuple[Move, tuple[()]]:
             dw = tf.sqrt(dt[:, None]) * self.sampler.normal(key.fold(2 + i), n)
-            return self.sampler.process.step(tf.cast(i, dt.dtype) * dt, x, dt[:, None], dw)
+            return Move(tf.cast(i, dt.dtype) * dt, dt, dw), ()
 
-        x = loop(n_steps, step, self.start.draw(key.fold(1), n))
-        return Batch(t, tf.ensure_shape(x, [n, problem.d]), key)
+        return Batch(
+            t, self.sampler.walk(self.start.draw(key.fold(1), n), n_steps, plan, ())[0], key
+        )
 
     def point_losses(self, t: Tensor, x: Tensor, key: Key) -> Tensor:
         u, du = self.network(t, x)

@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..diagnosis._summary import PilotSummary
-from ..sampling._sampler import Sampler
+from ..sampling._sampler import Move, Sampler
 from ..solution._ansatz import PlainAnsatz
 from ..solution._network import SolutionNetwork
 from ..utils._random import Key
@@ -81,7 +81,7 @@ class UnbiasedStepLoss(OneStepLoss):
         dt = for_each_path(self.grid.steps, paths)
         from_t, from_x, from_dt = tf.tile(t, [4]), tf.tile(x, [4, 1]), tf.tile(dt, [4])
         dw = tf.reshape(dw, [-1, problem.m])
-        to_x = self.sampler.process.step(from_t, from_x, from_dt[:, None], dw)
+        to_x = self.sampler.advance(from_x, Move(from_t, from_dt, dw))
         to_t = problem.calendar.just_before(from_t + from_dt)
         all_t, all_x = tf.concat([t, to_t], 0), tf.concat([x, to_x], 0)
         u, du = self.network(all_t, all_x)

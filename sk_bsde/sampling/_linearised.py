@@ -2,17 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from ..problem._calendar import MOMENT
 from ..utils._random import Key
-from ..utils._tensors import loop
 from ..utils._typing import Array, Field, Tensor
 from ._importance import ImportanceDrifts, LogLikelihood
-from ._sampler import Sampler
+from ._sampler import Move, Sampler
 
 
 class Nodes(NamedTuple):
@@ -56,23 +55,20 @@ class DriftedPaths:
         likelihood, dw = self.importance.push(state.likelihood, state.t, dt, plain)
         halves += (dw - plain) / 2
 
-        def step(j: Tensor, now: tuple[Tensor, Tensor, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-            (t, x, log_discount), column = now, fraction[:, None]
+        def plan(j: Tensor, x: Tensor, now: tuple[Tensor, Tensor]) -> tuple[Move, Any]:
+            t, log_discount = now
             _, rate, drift = problem.linearise(t, x, *self.field(t, x))
             if drift is not None:
                 drift *= self.steering
                 if self.reach is not None:
-                    drift /= tf.maximum(tf.abs(drift) * column / self.reach, 1)
-            moved = self.sampler.process.step(
-                t, x, column, tf.where(n_steps > 1, halves[j], dw), drift
-            )
-            return (
-                t + fraction,
-                moved,
-                log_discount if rate is None else log_discount + rate * fraction,
-            )
+                    drift /= tf.maximum(tf.abs(drift) * fraction[:, None] / self.reach, 1)
+            log_discount += 0 if rate is None else rate * fraction
+            move = Move(t, fraction, tf.where(n_steps > 1, halves[j], dw), drift)
+            return move, (t + fraction, log_discount)
 
-        _, x, log_discount = loop(n_steps, step, (state.t, state.x, state.log_discount))
+        x, (_, log_discount) = self.sampler.walk(
+            state.x, n_steps, plan, (state.t, state.log_discount)
+        )
         new = _State(tf.maximum(end, state.t), x, log_discount, state.w + dw, likelihood)
         return tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), new, state)
 

@@ -1,8 +1,8 @@
 """Paths of X."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import tensorflow as tf
@@ -16,6 +16,7 @@ from ..processes._base import Euler
 from ..processes._exploration import explore
 from ..tracing._comparison import OUT_OF_RANGE
 from ..utils._random import Key, Stream
+from ..utils._tensors import loop
 from ..utils._typing import Array, Tensor
 from ._region import Box, Point, Start, make_start
 from ._time_grid import TimeGrid
@@ -38,6 +39,22 @@ class PathConventions:
     vets: bool
     # Whether nothing that is read off their code is used at all.
     without_guesses: bool
+
+
+class Move(NamedTuple):
+    """One step: its start and length, each a scalar or (n,); dW; and a drift added to mu."""
+
+    t: Tensor
+    dt: Tensor
+    dw: Tensor
+    drift: Tensor = None
+
+
+# (number of the step, t, x, dt) -> (dW, added drift or None).
+Plan = Callable[[int, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+# (the move, x before it, x after it) -> x to go on from.
+Guard = Callable[[Move, Tensor, Tensor], Tensor]
+_Carried = TypeVar("_Carried")
 
 
 class Sampler:
@@ -126,26 +143,52 @@ class Sampler:
         times = np.interp(np.arange(places[-1] + 1), places, times)
         return TimeGrid.through(self.problem, times), np.searchsorted(times, grid.times)
 
+    def advance(self, x: Tensor, move: Move) -> Tensor:
+        """One step of X. Every path but the audit's is made of these."""
+        dt = move.dt if move.dt.shape.rank == 0 else move.dt[:, None]
+        return self.process.step(self.problem.times(move.t, x), x, dt, move.dw, move.drift)
+
+    def walk(
+        self,
+        x: Tensor,
+        n_steps: Any,
+        plan: Callable[[Tensor, Tensor, _Carried], tuple[Move, _Carried]],
+        carried: _Carried,
+    ) -> tuple[Tensor, _Carried]:
+        """Where paths from x end. `plan(i, x, carried)` gives step i, and what to carry on."""
+
+        def step(i: Tensor, state: tuple[Tensor, _Carried]) -> tuple[Tensor, _Carried]:
+            move, carried = plan(i, *state)
+            return self.advance(state[0], move), carried
+
+        end, carried = loop(n_steps, step, (x, carried))
+        return tf.ensure_shape(end, x.shape), carried
+
+    def trace(self, x: Tensor, n_steps: int, plan: Callable[[Tensor, Tensor], Move]) -> Tensor:
+        """All nodes (n_steps + 1, n, d) of paths from x. `plan(i, x)` gives step i."""
+        later = tf.scan(lambda x, i: self.advance(x, plan(i, x)), tf.range(n_steps), x)
+        return tf.concat([x[None], later], axis=0)
+
+    def trace_eagerly(
+        self, x: Tensor, grid: TimeGrid, plan: Plan, guard: Guard | None = None
+    ) -> Iterator[Tensor]:
+        """The later nodes one by one, for plans and guards that look at numbers."""
+        for i, (now, step) in enumerate(zip(grid.nodes, grid.steps, strict=False)):
+            t, dt = self.problem.times(now, x), self.problem.tensor(step)
+            move = Move(t, dt, *plan(i, t, x, dt))
+            moved = self.advance(x, move)
+            yield (x := guard(move, x, moved) if guard else moved)
+
     def paths(
         self, key: Key, n: Any, grid: TimeGrid, start: Start | None = None
     ) -> tuple[Tensor, Tensor]:
-        """X of shape (n_steps + 1, n, d), and dW of shape (n_steps, n, m)."""
-        fine, places = self.legs(grid)
-        if self.process.exact or fine is grid:
-            return self._paths(key, n, grid, start)
-        x, dw = self._paths(key, n, fine, start)
+        """Plain paths: X of shape (n_steps + 1, n, d), and dW of shape (n_steps, n, m)."""
+        fine, places = (grid, np.zeros(0)) if self.process.exact else self.legs(grid)
+        t, dt = self.problem.tensor(fine.nodes), self.problem.tensor(fine.steps)
+        first = (start or self.start).draw(key.fold(0), n)
+        dw = self.normal(key.fold(1), fine.n_steps, n) * tf.sqrt(dt)[:, None, None]
+        x = self.trace(first, fine.n_steps, lambda i, _: Move(t[i], dt[i], dw[i]))
+        if fine is grid:
+            return x, dw
         owners = np.repeat(np.arange(grid.n_steps), np.diff(places))
         return tf.gather(x, places), tf.math.unsorted_segment_sum(dw, owners, grid.n_steps)
-
-    def _paths(
-        self, key: Key, n: Any, grid: TimeGrid, start: Start | None
-    ) -> tuple[Tensor, Tensor]:
-        t, dt = self.problem.tensor(grid.nodes[:-1]), self.problem.tensor(grid.steps)
-        first = (start or self.start).draw(key.fold(0), n)
-        dw = self.normal(key.fold(1), grid.n_steps, n) * tf.sqrt(dt)[:, None, None]
-        later = tf.scan(
-            lambda x, now: self.process.step(self.problem.times(now[0], x), x, now[1], now[2]),
-            (t, dt, dw),
-            first,
-        )
-        return tf.concat([first[None], later], axis=0), dw

@@ -7,13 +7,13 @@ import dataclasses
 import functools
 import math
 import time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 from scipy import stats
 
-from ...sampling._sampler import Sampler
+from ...sampling._sampler import Move, Sampler
 from ...sampling._sobol import sobol_increments
 from ...tracing._program import Program
 from ...utils._random import Key
@@ -38,12 +38,6 @@ _MOST_GAIN = 5
 _APART = 2
 
 
-class _Paths(NamedTuple):
-    x: Tensor
-    discount: Tensor
-    paid: Tensor
-
-
 class _Found(NamedTuple):
     value: float
     std_error: float
@@ -56,7 +50,7 @@ class _Found(NamedTuple):
 
 class LinearCheck:
     def __init__(self, sampler: Sampler) -> None:
-        self.sampler, self.problem, self._advance = sampler, sampler.problem, Graph(self._step)
+        self.sampler, self.problem, self._values = sampler, sampler.problem, Graph(self._sample)
 
     @functools.cached_property
     def applies(self) -> bool:
@@ -73,23 +67,31 @@ class LinearCheck:
         source, rate, drift = self.problem.linearise(t, x, 0 * t, tf.zeros_like(x))
         return source, 0 * t if rate is None else rate, drift
 
-    def _step(self, paths: _Paths, start: Tensor, end: Tensor, dw: Tensor) -> _Paths:
-        problem, dt = self.problem, end - start
-        t = problem.times(start, paths.x)
-        source, rate, drift = self._terms(t, paths.x)
-        x = self.sampler.process.step(t, paths.x, problem.times(dt, t)[:, None], dw, drift)
-        just_before = problem.times(problem.calendar.just_before(end), x)
-        later_source, later_rate, _ = self._terms(just_before, x)
-        discount = paths.discount * tf.exp(dt / 2 * (rate + later_rate))
-        paid = dt / 2 * (paths.discount * source + discount * later_source)
-        return _Paths(x, discount, paths.paid + paid)
+    def _sample(self, nodes: Tensor, dw: Tensor) -> Tensor:
+        """D_T g(X_T) + int D f(t, X, 0, 0) dt by the trapezoid rule. `dw` is (steps * n, m)."""
+        problem, n_steps, half = self.problem, tf.size(nodes) - 1, (nodes[1:] - nodes[:-1]) / 2
+        dw = tf.reshape(dw, [n_steps, -1, problem.m])
 
-    def _values(self, nodes: Array, dw: Array) -> Array:
-        tensor, n = self.problem.tensor, dw.shape[1]
-        paths = _Paths(*map(tensor, (np.tile(self.problem.x0, (n, 1)), np.ones(n), np.zeros(n))))
-        for step in zip(nodes, nodes[1:], dw, strict=False):
-            paths = self._advance(paths, *map(tensor, step))
-        return np.asarray(paths.paid + paths.discount * self.problem.g(paths.x), np.float64)
+        def close(i: Tensor, x: Tensor, discount: Tensor, paid: Tensor) -> tuple[Tensor, Tensor]:
+            """Add the second half of the step that ends at node i."""
+            end = tf.nn.relu(problem.calendar.just_before(nodes[i]))
+            (source, rate, _), length = (
+                self._terms(problem.times(end, x), x),
+                tf.pad(half, [(1, 0)])[i],
+            )
+            discount *= tf.exp(length * rate)
+            return discount, paid + length * discount * source
+
+        def plan(i: Tensor, x: Tensor, sums: tuple[Tensor, Tensor]) -> tuple[Move, Any]:
+            (discount, paid), t = close(i, x, *sums), problem.times(nodes[i], x)
+            source, rate, drift = self._terms(t, x)
+            sums = discount * tf.exp(half[i] * rate), paid + half[i] * discount * source
+            return Move(t, 2 * half[i], dw[i], drift), sums
+
+        zero = tf.zeros_like(dw[0, :, 0])
+        x, sums = self.sampler.walk(zero[:, None] + problem.x0, n_steps, plan, (zero + 1, zero))
+        discount, paid = close(n_steps, x, *sums)
+        return paid + discount * problem.g(x)
 
     def _nodes(self, n_steps: int) -> Array:
         """Every other node makes a grid too, which has all the dates."""
@@ -137,8 +139,9 @@ class LinearCheck:
         return self._summarise(np.concatenate(samples, axis=2))
 
     def _block(self, nodes: Array, dw: Array) -> Array:
-        both = self._values(nodes, dw), self._values(nodes[::2], dw[::2] + dw[1::2])
-        return np.reshape(both, (2, _SCRAMBLINGS, -1))
+        grids, tensor = ((nodes, dw), (nodes[::2], dw[::2] + dw[1::2])), self.problem.tensor
+        both = [self._values(tensor(t), tensor(w.reshape(-1, self.problem.m))) for t, w in grids]
+        return np.array(both, np.float64).reshape(2, _SCRAMBLINGS, -1)
 
     def sharpen(
         self, check: PointEstimate, key: Key, effort: float, deadline: float

@@ -16,7 +16,7 @@ import tensorflow as tf
 
 from ...diagnosis._summary import PilotSummary
 from ...sampling._importance import LogLikelihood
-from ...sampling._sampler import Sampler
+from ...sampling._sampler import Move, Sampler
 from ...utils._random import Key
 from ...utils._tensors import Graph, dot, finite_or_zero, loop
 from ...utils._typing import Array, Field, Tensor
@@ -98,7 +98,7 @@ class LinearisedPaths:
     def _step(self, path: _Path, t: Tensor, dw: Tensor) -> _Path:
         process, last = self.sampler.process, path.node
         dt, drift = tf.nn.relu(t - last["t"]), last.get("drift")
-        node = self._node(t, process.step(last["t"], last["x"], dt[:, None], dw, drift))
+        node = self._node(t, self.sampler.advance(last["x"], Move(last["t"], dt, dw, drift)))
         f, calendar = node["f"], self.problem.calendar
         if calendar.dates.size:
             f = self.problem.f(calendar.just_before(t), node["x"], node["u"], node["du"])
@@ -168,7 +168,7 @@ class LinearisedPaths:
         # A step thrown away gives the first one an estimate of curvature.
         start, dt = self._node(t, x), time(1) - t
         trial_dw = tf.sqrt(tf.nn.relu(dt[:, None])) * normals(0)
-        trial_x = self.sampler.process.step(t, x, dt[:, None], trial_dw)
+        trial_x = self.sampler.advance(x, Move(t, dt, trial_dw))
         trial_z = problem.project(t, trial_x, self.field(t + dt, trial_x)[1])
         secants = Secants.of_step(start["z"], trial_z - start["z"], trial_dw)
         controls = tf.zeros([n, N_CONTROLS], x.dtype)
