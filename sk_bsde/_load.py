@@ -7,6 +7,7 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+from .approximations._mollified import RewrittenPayoff
 from .equations._base import Equation, as_equation
 from .fitting._graphs import FitGraphs
 from .fitting._settings import Settings
@@ -14,7 +15,6 @@ from .persistence._archive import blaming, damaged
 from .persistence._solver_file import SolverFile
 from .persistence._state import FitState
 from .persistence._values import EXTERNAL
-from .solution._features import RewrittenPayoff
 from .solvers._base import BaseSolver
 from .solvers._registry import SOLVERS
 from .utils._devices import runs_tensorflow
@@ -83,21 +83,21 @@ def load(
             "again: load(path, equation=...)."
         )
     differences = ["d"]
-    if stored.equation.d == len(state.summary.x_mean):
+    if stored.equation.d == len(state.diagnosis.x_mean):
         # What the user passed has errors of its own.
         passed = equation is not None or needs_prior or needs_region
         with contextlib.nullcontext() if passed else blaming(path):
-            sampler = settings.make_sampler(stored.equation, state.seed, state.conventions)
+            study = settings.reopen(stored.equation, state)
         with blaming(path):
-            differences = state.fingerprint.differences(sampler.problem)
+            differences = state.fingerprint.differences(study.problem)
     if differences:
         raise ValueError(
             f"The equation does not match the one that was saved: {', '.join(differences)} differs."
         )
-    if needs_region and not state.summary.describes(sampler, state.seed):
+    if needs_region and not study.has_same_starts():
         warn("region draws other starts than the one that was fitted; predict is not affected.")
     with blaming(path, unless=(RewrittenPayoff,) if equation is not None else ()):
-        graphs = FitGraphs(settings, sampler, state.summary, state.seed, state.conventions)
+        graphs = FitGraphs(settings, study, state.conventions)
         graphs.restore(state)
     solver._adopt(stored.equation, state, graphs)
     return solver
@@ -134,9 +134,9 @@ def _own_checkpoint(params: Params, path: str | os.PathLike[str]) -> Params:
 
 def _check_sizes(settings: Settings, state: FitState) -> None:
     """Before anything of those sizes is built."""
-    d, weights = len(state.summary.x_mean), state.training.best.values()
+    d, weights = len(state.diagnosis.x_mean), state.training.best.values()
     if (getattr(settings, "n_steps", None) or 0) > _MOST_TIME_STEPS:
         raise ValueError(f"its n_steps is over the limit of {_MOST_TIME_STEPS:,}")
     too_deep = len(settings.widths(d)) > len(weights)
-    if too_deep or settings.fewest_weights(state.summary) > sum(array.size for array in weights):
+    if too_deep or settings.fewest_weights(state.diagnosis) > sum(array.size for array in weights):
         raise ValueError("its hidden_layer_sizes or n_steps need more weights than it holds")

@@ -1,14 +1,19 @@
 """One call from an equation to a fitted solver."""
 
+import copy
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
-from .diagnosis._summary import PilotSummary
+from .diagnosis._study import Study
 from .equations._base import as_equation
 from .equations._features import features_of
 from .fitting._memory import fits_in_memory
+from .fitting._residual_settings import ResidualSettings
+from .fitting._settings import Settings
 from .fitting._stages import MOST_RESIDUAL_DIMENSIONS
-from .solution._conventions import latest_conventions
+from .fitting._time import Stopwatch
+from .persistence._solver_file import SolverFile
 from .solution._features import can_follow_payoff
 from .solvers._base import BaseSolver
 from .solvers._deep_backward import DeepBackwardSolver
@@ -17,6 +22,7 @@ from .solvers._deep_galerkin import DeepGalerkinSolver
 from .solvers._fixed_point import FixedPointSolver
 from .solvers._registry import SOLVERS, refusal, solvers_for
 from .utils._devices import runs_tensorflow
+from .utils._random import resolve_seed
 
 # With more dates, one network for all of them is cheaper than one for each.
 _MOST_INTERVALS = 24
@@ -55,37 +61,36 @@ def solve(equation: Any, **params: Any) -> BaseSolver:
             f"solve() takes the parameters that all solvers share ({', '.join(shared)}); got "
             f"{', '.join(unknown)}. For a solver's own parameters, fit that solver."
         )
-    equation = as_equation(equation)
-    return _choose(equation, params)(**params).fit(equation)
-
-
-def _choose(equation: Any, params: dict[str, Any]) -> type[BaseSolver]:
-    """The most suitable of the solvers that support the equation's features."""
-    features = features_of(equation)
-    if not (able := solvers_for(features)):
-        raise refusal(
-            "solve()",
-            frozenset.intersection(*(s._supported_features for s in SOLVERS.values())),
-            features,
-        )
-    return next((solver for solver in _preferences(equation, params) if solver in able), able[0])
-
-
-def _preferences(equation: Any, params: dict[str, Any]) -> Iterator[type[BaseSolver]]:
-    """With a seed of its own, so that a resumed fit makes the same choice."""
-    solver, conventions = DeepGalerkinSolver(**params), latest_conventions()
-    settings = solver._settings_type.read(solver.get_params(deep=False))
+    watch, solver = Stopwatch(), DeepGalerkinSolver(**params)
+    equation, settings = (
+        copy.deepcopy(as_equation(equation)),
+        ResidualSettings.read(solver.get_params()),
+    )
     settings.check()
-    sampler = settings.make_sampler(equation, 0, conventions)
-    problem = sampler.problem
+    if not (able := solvers_for(features := features_of(equation))):
+        by_all = frozenset.intersection(*(one._supported_features for one in SOLVERS.values()))
+        raise refusal("solve()", by_all, features)
+    if settings.checkpoint is not None and Path(settings.checkpoint).exists():
+        # The choice was made when the file was begun.
+        resumed = SOLVERS.get(SolverFile.read(settings.checkpoint).solver, DeepGalerkinSolver)
+        return resumed(**params).fit(equation)
+    study = settings.make_study(equation, resolve_seed(settings.random_state))
+    preferred = _preferences(settings, study, params.get("optimizer"))
+    chosen = next((one for one in preferred if one in able), able[0])
+    return chosen(**params)._fit(equation, watch, study)
+
+
+def _preferences(
+    settings: Settings, study: Study, optimizer: str | None
+) -> Iterator[type[BaseSolver]]:
+    """The most suitable first. The first that supports the equation's features is taken."""
+    problem = study.problem
     if 0 < len(problem.conditions.dates) <= _MOST_INTERVALS:
         yield DeepBackwardSolver
-    if params.get("optimizer") == "gauss_newton":
+    if optimizer == "gauss_newton":
         yield DeepGalerkinSolver
     if problem.d > MOST_RESIDUAL_DIMENSIONS or not fits_in_memory(settings, problem):
         yield DeepBSDERegressor
-    if not problem.payoff_regularity.is_smooth:
-        summary = PilotSummary.measure(sampler, 0, with_survey=False)[0]
-        if not can_follow_payoff(problem, summary):
-            yield FixedPointSolver
+    if not (problem.features or can_follow_payoff(study.diagnosis)):
+        yield FixedPointSolver
     yield DeepGalerkinSolver

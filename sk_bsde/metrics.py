@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from .diagnosis._study import Study
 from .equations._base import Equation, as_equation, on_points
 from .evaluation._check_equation import difference_gradient
 from .evaluation._score import fresh_paths
-from .sampling._sampler import Sampler
-from .solution._conventions import latest_conventions
-from .solution._fitted import FAR_FROM_PATHS
+from .problem._problem import Problem
+from .solution._solution import FAR_FROM_PATHS
 from .utils._devices import runs_tensorflow
 from .utils._typing import Array
 from .utils._validation import check_choice, check_integer
@@ -107,7 +107,7 @@ def _along_paths(
     check_integer("n_paths", n_paths)
     check_integer("n_steps", n_steps)
     grid, errors = np.linspace(0, equation.T, n_steps + 1), []
-    paths = fresh_paths(Sampler.of(equation, latest_conventions()), n_paths, n_steps)
+    paths = fresh_paths(Study(Problem(equation)).sampler, n_paths, n_steps)
     # The far tails of the paths belong to the measure.
     with ignoring(FAR_FROM_PATHS):
         for now, x in zip(grid, paths, strict=True):

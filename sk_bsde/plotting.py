@@ -18,7 +18,7 @@ from sklearn.utils.validation import check_is_fitted
 from .equations._base import on_points
 from .evaluation._score import fresh_paths
 from .metrics import _true_gradient, errors_over_time
-from .solution._fitted import FAR_FROM_PATHS
+from .solution._solution import FAR_FROM_PATHS
 from .utils._devices import runs_tensorflow
 from .utils._typing import Array
 from .utils._validation import as_points, check_choice, check_integer
@@ -181,7 +181,7 @@ def _visited_range(solver: Any, t: float, coordinate: int) -> tuple[Array, float
         else states.mean(axis=0)
     )
     values = states[:, coordinate] if np.ptp(states[:, coordinate]) > 0 else paths[1, :, coordinate]
-    levels = [0, 1] if sampler.problem.has_region and t == 0 else [0.01, 0.99]
+    levels = [0, 1] if inner._live().study.diagnosis.has_region and t == 0 else [0.01, 0.99]
     return typical, *np.quantile(values, levels)
 
 

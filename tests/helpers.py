@@ -18,10 +18,13 @@ from sk_bsde import (
     ForwardBackwardRegressor,
     FunctionEquation,
 )
-from sk_bsde.diagnosis._summary import PilotSummary
+from sk_bsde.diagnosis._study import Study
 from sk_bsde.equations import HJB
+from sk_bsde.fitting._graphs import FitGraphs
+from sk_bsde.persistence._versions import Conventions
+from sk_bsde.problem._problem import Problem
 from sk_bsde.sampling._sampler import Sampler
-from sk_bsde.solution._conventions import latest_conventions
+from sk_bsde.sampling._time_grid import TimeGrid
 from sk_bsde.training._trainer import Trainer
 from sk_bsde.utils._random import Key
 
@@ -48,8 +51,12 @@ def fitted(solver_class):
     return copy.copy(_fitted(solver_class))
 
 
+def study_of(equation, dtype="float32", region=None, prior=None):
+    return Study(Problem(equation, dtype, prior), region)
+
+
 def sampler_of(equation, dtype="float32", region=None):
-    return Sampler.of(equation, latest_conventions(), dtype, region)
+    return study_of(equation, dtype, region).sampler
 
 
 def simulate(equation, n, n_steps, dtype="float64", region=None):
@@ -62,10 +69,13 @@ def settings_of(solver):
     return solver._settings_type.read(solver.get_params())
 
 
+def graphs_of(solver, equation):
+    settings = settings_of(solver)
+    return FitGraphs(settings, settings.make_study(equation, 0), Conventions())
+
+
 def loss_of(solver, equation):
-    settings, conventions = settings_of(solver), latest_conventions()
-    sampler = settings.make_sampler(equation, 0, conventions)
-    return settings.make_loss(sampler, PilotSummary.measure(sampler, 0)[0], 0, conventions)
+    return graphs_of(solver, equation).loss
 
 
 def trained(solver, equation, n_steps):
@@ -168,3 +178,13 @@ PROCESSES = {
         full=True,
     ),
 }
+
+
+def use_uneven_grids(monkeypatch):
+    """Every other step is three times as long."""
+
+    def grid(sampler, n_steps):
+        times = np.append(0, np.cumsum(np.resize([1.0, 3.0], n_steps)))
+        return TimeGrid.through(sampler.problem, sampler.problem.T * (times / times[-1]))
+
+    monkeypatch.setattr(Sampler, "grid", grid)

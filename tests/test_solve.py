@@ -1,8 +1,11 @@
+import collections
+
 import pytest
 import tensorflow as tf
 from helpers import call, heat
 
 from sk_bsde import DeepBSDERegressor, DeepGalerkinSolver, FixedPointSolver, solve
+from sk_bsde.diagnosis import _study
 from sk_bsde.solvers._base import BaseSolver
 
 
@@ -18,7 +21,7 @@ from sk_bsde.solvers._base import BaseSolver
     ],
 )
 def test_the_choice_follows_from_g_and_the_dimension(equation, kind, monkeypatch):
-    monkeypatch.setattr(BaseSolver, "fit", lambda solver, equation: solver)
+    monkeypatch.setattr(BaseSolver, "_fit", lambda solver, *_: solver)
     solver = solve(equation, tol=1e-3)
     assert (type(solver), solver.tol) == (kind, 1e-3)
 
@@ -28,3 +31,20 @@ def test_bad_parameters_are_named():
         solve(heat(), n_inner=4)
     with pytest.raises(ValueError, match="tol"):
         solve(heat(), tol=-1)
+
+
+def test_the_equation_is_measured_once_and_the_report_prints_that(monkeypatch, tmp_path):
+    calls = collections.Counter()
+
+    def counted(name, function):
+        return lambda *arguments, **keywords: (
+            calls.update([name]) or function(*arguments, **keywords)
+        )
+
+    for name in ("examine", "run_pilot", "take_survey"):
+        monkeypatch.setattr(_study, name, counted(name, getattr(_study, name)))
+    options = {"max_iter": 2, "tol": 9, "random_state": 0, "checkpoint": tmp_path / "file"}
+    solver = solve(call(), **options)
+    assert solve(call(), **options).y0_ == solver.y0_
+    assert calls == {"examine": 1, "run_pilot": 1, "take_survey": 1}
+    assert all(line in solver.report() for line in str(solver._fit_state.diagnosis).splitlines())

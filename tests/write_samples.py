@@ -9,9 +9,11 @@ from helpers import SAVED_FILES, quiet_fit
 
 from sk_bsde import (
     DeepBackwardSolver,
+    DeepBSDERegressor,
     DeepGalerkinSolver,
+    FixedPointSolver,
 )
-from sk_bsde.solution._conventions import latest_version
+from sk_bsde.persistence._versions import latest_version
 
 LAST_RELEASED_VERSION = 2
 SMALL = {"hidden_layer_sizes": (8, 8), "max_iter": 20, "random_state": 0}
@@ -21,6 +23,10 @@ SAMPLES = {
     "late-window.skbsde": (DeepBackwardSolver(**SMALL), own.late_window()),
     "pension.skbsde": (DeepGalerkinSolver(**SMALL), own.pension()),
     "called-back.skbsde": (DeepGalerkinSolver(**SMALL), own.called_back()),
+    "regulator.skbsde": (DeepGalerkinSolver(**SMALL), own.regulator()),
+    "news-day.skbsde": (FixedPointSolver(**SMALL), own.news_day()),
+    "asian.skbsde": (DeepGalerkinSolver(**SMALL), own.asian_call()),
+    "euler-region.skbsde": (DeepBSDERegressor(region=(90, 110), **SMALL), own.euler_call()),
 }
 
 

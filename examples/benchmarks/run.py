@@ -53,7 +53,7 @@ def fit(part, case, seed, n_jobs):
         "polished": solver.polished_,
         "audit": record.audit.outcome,
         "audit seconds": record.seconds["audit"],
-        "made again": solver._fit_state.without_guesses,
+        "made again": solver._fit_state.diagnosis.structure.without_guesses,
         "seconds": seconds,
         "steps": solver.n_iter_,
         "GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,

@@ -1,19 +1,20 @@
 """Functions of time, as piecewise cubics that a graph can evaluate."""
 
-import dataclasses
 from typing import Self
 
 import numpy as np
 import tensorflow as tf
 
-from ..problem._calendar import Calendar, scaled_signals
+from ..problem._problem import Problem
+from ..problem._scan import Scan, scaled_signals
+from ..utils._frozen import immutable
 from ..utils._typing import Array, Tensor
 
 # The most ways in which the coefficients change with time, and the least share that one has.
 _MOST_SIGNALS, _LEAST_SIGNAL = 4, 1e-3
 
 
-@dataclasses.dataclass
+@immutable
 class Curves:
     """They are polynomials in the time to the end of each cell, so that they are exact at T."""
 
@@ -42,14 +43,14 @@ class Curves:
         return a + s * (b + s * (c + s * d)), -(b + s * (2 * c + 3 * s * d))
 
 
-def remaining_variation(calendar: Calendar) -> Curves | None:
+def remaining_variation(problem: Problem) -> Curves | None:
     """What the coefficients' changes add up to between t and T, and the integrals of that."""
-    if not calendar.varies_sharply or calendar.scan is None:
+    if not problem.calendar.varies_sharply:
         return None
-    edges = calendar.cells()
+    edges = problem.calendar.cells
     span = np.diff(edges)[:, None] / edges[-1]
     inside = edges[:-1] + np.outer([0.25, 0.75], np.diff(edges))
-    signals = scaled_signals(calendar.scan(inside.ravel())[0])
+    signals = scaled_signals(Scan(problem)(inside.ravel())[0])
     if not signals.size:
         return None
     signals -= np.median(signals, axis=0)

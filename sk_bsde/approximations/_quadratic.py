@@ -1,17 +1,16 @@
 """A function that is quadratic in x, with factors that depend on time."""
 
-import dataclasses
-
 import numpy as np
 import tensorflow as tf
 
 from ..problem._coefficients import Coefficients
+from ..utils._frozen import immutable
 from ..utils._tensors import dot
 from ..utils._typing import Array, Tensor
 from ._curves import Curves
 
 
-@dataclasses.dataclass
+@immutable
 class Quadratic:
     """The sum over k of curves[k](t) y . forms[k] y, for y = (x - centre, 1).
 

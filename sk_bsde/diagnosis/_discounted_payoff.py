@@ -7,6 +7,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import special
 
+from ..problem._problem import Problem
 from ..sampling._sampler import Sampler
 from ..utils._tensors import finite_or_zero
 from ..utils._typing import Array, Tensor
@@ -45,9 +46,8 @@ class DiscountedPayoff(NamedTuple):
         return cls(value + last, absolute + np.abs(last), np.exp(growth))
 
 
-def is_about_linear(sampler: Sampler, paths: PilotPaths) -> bool:
+def is_about_linear(problem: Problem, paths: PilotPaths) -> bool:
     """Whether the discount to T, for any u up to g, is within a factor e of that at zero."""
-    problem = sampler.problem
     x, rates = problem.tensor(paths.x[-1]), []
     t = problem.times(problem.T / 2, x)
     for fraction in (0.0, 0.5, 1.0):

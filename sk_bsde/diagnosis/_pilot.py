@@ -7,7 +7,8 @@ import numpy as np
 import tensorflow as tf
 
 from ..problem._probe import n_probe_rows, probe_payoff_and_driver
-from ..processes._base import check_process
+from ..problem._problem import Problem
+from ..processes._recognition import check_process
 from ..sampling._region import Start
 from ..sampling._sampler import Guard, Move, Plan, Sampler
 from ..sampling._time_grid import uniform_grid
@@ -36,6 +37,11 @@ class PilotPaths(NamedTuple):
     t: Array
     x: Array
     g: Array
+
+    @property
+    def late(self) -> Array:
+        """The points (n, d) of the second half of the horizon, which lie where g is met."""
+        return self.x[len(self.t) // 2 :].reshape(-1, self.x.shape[2])
 
 
 def n_pilot_paths(sampler: Sampler, n_steps: int = PILOT_STEPS) -> int:
@@ -73,31 +79,18 @@ def run_pilot(
     sampler: Sampler, key: Key, n_steps: int = PILOT_STEPS, start: Start | None = None
 ) -> PilotPaths:
     """Simulate eagerly; raise a ValueError that names any non-finite coefficient and its point."""
-    try:
-        return _checked_paths(sampler, key, n_steps, start)
-    except ValueError as error:
-        for name, function in sampler.problem.functions.items():
-            raised = function.why_called_back and function.untraced and function.untraced.error
-            if raised and str(error).startswith(f"{name} returned a non-finite"):
-                place = str(error).partition(") at ")[2].partition(" (smallest")[0]
-                raise ValueError(f"{name} fails at {place}: {raised!r:.200}") from None
-        raise
-
-
-def _checked_paths(sampler: Sampler, key: Key, n_steps: int, start: Start | None) -> PilotPaths:
     problem = sampler.problem
     n, limit = n_pilot_paths(sampler, n_steps), np.finfo(problem.dtype.name).max ** 0.5
 
     def check(t: Tensor, x: Tensor) -> None:
-        require_finite("mu", problem.mu(t, x), t, x)
-        require_finite("sigma", problem.sigma(t, x), t, x)
-        if sampler.process.exact:
-            check_process(sampler.process, t[:_PROCESS_CHECK_PATHS], x[:_PROCESS_CHECK_PATHS])
+        _require_finite(problem, "mu", problem.mu(t, x), t, x)
+        _require_finite(problem, "sigma", problem.sigma(t, x), t, x)
+        check_process(sampler.process, t[:_PROCESS_CHECK_PATHS], x[:_PROCESS_CHECK_PATHS])
         if problem.has_prior:
-            require_finite("prior", problem.prior(t, x), t, x)
+            _require_finite(problem, "prior", problem.prior(t, x), t, x)
         for condition in problem.conditions:
             for name, values in condition.on_paths(t, x).items():
-                require_finite(name, values, t, x)
+                _require_finite(problem, name, values, t, x)
 
     def plan(i: int, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, None]:
         check(t, x)
@@ -109,7 +102,7 @@ def _checked_paths(sampler: Sampler, key: Key, n_steps: int, start: Start | None
                 f"The paths of X explode: one passes {limit:.2g} by t = {move.t[0] + move.dt:.4g}. "
                 "Check the signs and sizes of mu and sigma, or shorten T."
             )
-        require_finite("A step of the forward process", moved, move.t, x)
+        _require_finite(problem, "A step of the forward process", moved, move.t, x)
         return moved
 
     pilot = pilot_paths(
@@ -118,7 +111,7 @@ def _checked_paths(sampler: Sampler, key: Key, n_steps: int, start: Start | None
     x = problem.tensor(pilot.x[-1])
     t = problem.times(pilot.t[-1], x)
     check(t, x)
-    require_finite("g", pilot.g[-1], t, x)
+    _require_finite(problem, "g", pilot.g[-1], t, x)
     _check_driver(sampler, pilot)
     problem.conditions.check_terminal(t, x, pilot.g[-1])
     # The extremes of g reveal mixed rows that points near x0 hide, as out of the money.
@@ -138,19 +131,45 @@ def _check_driver(sampler: Sampler, pilot: PilotPaths) -> None:
         if not np.isfinite(value).all():
             u, du = map(finite_or_zero, value_and_gradient(problem.g, x))
             value = tf.where(tf.math.is_finite(value), value, problem.f(t, x, u, du))
-            require_finite("f", value, t, x)
+            _require_finite(problem, "f", value, t, x)
 
 
-def require_finite(name: str, values: Tensor, t: Tensor, x: Tensor) -> None:
+def _require_finite(problem: Problem, name: str, values: Tensor, t: Tensor, x: Tensor) -> None:
     values, x = np.asarray(values), np.asarray(x)
     if np.isfinite(values).all():
         return
     index = tuple(np.argwhere(~np.isfinite(np.atleast_1d(values)))[0])
     row = index[0] if values.shape[:1] == x.shape[:1] else 0
     point = np.array2string(x[row], precision=4, threshold=6, edgeitems=2, separator=", ")
-    value = np.atleast_1d(values)[index]
+    value, function = np.atleast_1d(values)[index], problem.functions.get(name)
+    if function and function.why_called_back and function.untraced and function.untraced.error:
+        place = f"t = {float(t[row]):.4g}, x = {point}"
+        raise ValueError(f"{name} fails at {place}: {function.untraced.error!r:.200}")
     advice = _OVERFLOW_ADVICE if np.isinf(value) and x[row].all() else _STATE_ADVICE
     raise ValueError(
         f"{name} returned a non-finite value ({value}) at "
         f"t = {float(t[row]):.4g}, x = {point} (smallest coordinate {x[row].min():.4g}). {advice}"
     )
+
+
+def fraction_clipped(sampler: Sampler, pilot: PilotPaths) -> float:
+    """The fraction of paths that reach an edge of the `domain` with noise across it.
+
+    A domain is for a state that keeps to it by itself. Clipping the noise solves another equation.
+    """
+    problem = sampler.problem
+    low, high = problem.equation.domain
+    if np.all(np.isinf(high) & (np.isinf(low) | (sampler.process.bounded_below & (low == 0)))):
+        return 0.0
+    is_clipped, is_out = np.zeros((2, pilot.x.shape[1]), bool)
+    largest = np.zeros(problem.d)
+    for now, states in zip(pilot.t[1:], pilot.x[1:], strict=True):
+        x = problem.into_domain(problem.tensor(states))
+        t, edges = problem.times(now, x), np.array(np.broadcast_arrays(low, high), states.dtype)
+        noise = problem.noise_of_each(problem.sigma(t, x), x).numpy()
+        largest = np.maximum(largest, noise.max(axis=0))
+        is_out |= problem.conditions.is_out(t, x).numpy()
+        on_edge = (states <= edges[0]) | (states >= edges[1])
+        # A guarded root leaves less than a hundredth of its noise on its floor.
+        is_clipped |= np.any(on_edge & (noise > 0.01 * largest), axis=1) & ~is_out
+    return float(is_clipped.mean())

@@ -1,15 +1,16 @@
 """The search for rare paths that carry much of u(0, x0)."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import signal
 from sklearn.utils import gen_batches
 
+from ..approximations._mollified import Kink, Mollified
+from ..sampling._importance import NO_DRIFTS
 from ..sampling._sampler import Sampler
 from ..utils._typing import Array, Tensor
 from ._discounted_payoff import DiscountedPayoff
-from ._mollified import Mollified
 from ._pilot import PILOT_STEPS, PilotPaths, n_pilot_paths, pilot_paths
 
 # A search is made if the paths count as less than this fraction of their number, or if fewer than
@@ -27,38 +28,30 @@ _ALIKE = 0.9
 _MOST_BUMPS = 2048
 
 
-class Findings(NamedTuple):
-    # As `ImportanceDrifts` takes them.
-    rates: Array
-    # g was the same on every path, although it is written as if it varied.
-    is_blind: bool = False
-    # More places count than can be sampled.
-    is_scattered: bool = False
+def find_rare_paths(
+    sampler: Sampler, pilot: PilotPaths, discounted: DiscountedPayoff, kinks: Sequence[Kink]
+) -> tuple[Array, str]:
+    """Importance drifts towards the maxima of |discounted payoff| times likelihood; a blind spot.
 
-
-def find_rare_paths(sampler: Sampler, pilot: PilotPaths, discounted: DiscountedPayoff) -> Findings:
-    """Along lines of noise-free paths, find the maxima of worth times likelihood.
-
-    The lines are those on which the worth, a kink's inner quantity or a coordinate grows fastest.
+    It searches noiseless paths whose Brownian drift lies on a line. The lines are those along which
+    the discounted payoff, a kink's inner quantity or a coordinate grows fastest.
     """
     problem = sampler.problem
     ends, absolute = problem.tensor(pilot.x[-1]), discounted.absolute
-    payoff = None if problem.payoff_regularity.is_smooth else Mollified(sampler.problem, ends[:3])
+    payoff = Mollified(problem.program("g"), kinks)
 
     def inner(x: Tensor) -> Array:
-        parts = payoff.inner(x) if payoff and payoff.kinks else []
-        return np.hstack([np.zeros((len(x), 0)), *parts])
+        return np.hstack([np.zeros((len(x), 0)), *payoff.inner(x)])
 
-    kinks = payoff.kinks if payoff else []
     breaks = np.repeat([not kink.is_extreme for kink in kinks], [kink.size for kink in kinks])
     beyond = np.mean(inner(ends) > 0, axis=0)
     unreached = breaks.astype(bool) & (np.abs(beyond - 0.5) > 0.5 - _FEW_BEYOND)
-    is_flat = not np.ptp(pilot.g[-1]) and not problem.payoff_program.is_constant
-    is_flat = is_flat and (not problem.payoff_regularity.is_smooth or not absolute.any())
+    is_flat = not np.ptp(pilot.g[-1]) and not problem.program("g").is_constant
+    is_flat = is_flat and (not problem.regularity("g").is_smooth or not absolute.any())
     is_even = absolute.mean() ** 2 > _FEW_EFFECTIVE * np.mean(absolute**2)
     n_blocks = 2 ** int(np.log2(np.clip(_MOST_BUMPS // problem.m, 1, PILOT_STEPS)))
     if is_even and not is_flat and not unreached.any():
-        return Findings(np.zeros((0, n_blocks, problem.m)))
+        return NO_DRIFTS, ""
 
     def skeletons(shifts: Array) -> tuple[Array, ...]:
         """For shifts in standard deviations: the worth, what may lead to it, and g."""
@@ -83,7 +76,7 @@ def find_rare_paths(sampler: Sampler, pilot: PilotPaths, discounted: DiscountedP
     order = np.r_[0, 1, 2 + np.argsort(distances[: len(beyond)]), 2 + len(beyond) : len(lines)]
     lines = _distinct(lines[order][lines[order].any(axis=1)], _MOST_LINES, signed=False)
     if not len(lines):
-        return Findings(np.zeros((0, n_blocks, problem.m)), is_flat)
+        return NO_DRIFTS, "flat" if is_flat else ""
 
     shifts = (lines[:, None] * _RADII[:, None]).reshape(-1, size)
     found, _, payoffs = skeletons(shifts)
@@ -98,7 +91,7 @@ def find_rare_paths(sampler: Sampler, pilot: PilotPaths, discounted: DiscountedP
     best = _distinct(shifts[peaks[np.argsort(-scores[peaks])]], _MOST_DRIFTS + 1, signed=True)
     rates = best[:_MOST_DRIFTS].reshape(-1, n_blocks, problem.m) * (n_blocks / problem.T) ** 0.5
     is_blind = is_flat and not len(best) and (not absolute.any() or not np.ptp(payoffs))
-    return Findings(rates, bool(is_blind), len(best) > _MOST_DRIFTS)
+    return rates, "flat" if is_blind else "scattered" if len(best) > _MOST_DRIFTS else ""
 
 
 def skeleton_paths(sampler: Sampler, rates: Array) -> PilotPaths:

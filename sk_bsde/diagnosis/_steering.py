@@ -4,14 +4,14 @@ import numpy as np
 import tensorflow as tf
 
 from ..approximations._quadratic import Quadratic
-from ..sampling._importance import ImportanceDrifts
+from ..approximations._riccati import Expansion, is_nearly_quadratic
+from ..sampling._importance import NO_DRIFTS, ImportanceDrifts
 from ..sampling._region import Point, Start
 from ..sampling._sampler import Move, Sampler
 from ..utils._random import Key
 from ..utils._tensors import Graph, dot, finite_or_zero, value_and_gradient
 from ..utils._typing import Array, Tensor
 from ._pilot import PilotPaths, pilot_paths
-from ._riccati import Expansion, is_nearly_quadratic
 
 # Enough to tell a mean to a tenth of a spread.
 _N_PATHS = 128
@@ -48,11 +48,11 @@ class Steering:
         return drift / tf.maximum(overshoot, 1)[:, None]
 
     def paths(
-        self, key: Key, start: Start, fractions: Array, importance: ImportanceDrifts | None = None
+        self, key: Key, start: Start, fractions: Array, drifts: Array = NO_DRIFTS
     ) -> tuple[PilotPaths, Array]:
         """Each takes its fraction of the drift. With their likelihood ratios."""
         problem, n = self._problem, len(fractions)
-        importance = importance or ImportanceDrifts(self._problem, np.zeros((0, 1, problem.m)))
+        importance = ImportanceDrifts(problem, drifts)
         likelihood, fraction = (
             importance.draw(key.fold(-1), n),
             problem.tensor(fractions[:, None]),
@@ -97,7 +97,7 @@ def find_steering(sampler: Sampler, pilot: PilotPaths, key: Key) -> Steering | N
     is_control = not np.allclose(drift, other, rtol=1e-4, atol=0) and not problem.features
     if (
         is_control
-        and is_nearly_quadratic(sampler.problem, pilot)
+        and is_nearly_quadratic(problem, pilot.x[-1])
         and (found := _guided(sampler, pilot, key))
     ):
         return found

@@ -1,15 +1,19 @@
-"""What plain paths at equal steps do not show of an equation."""
+"""What plain paths do not show of an equation: rare payoffs, controls, and stiff drivers."""
 
 import dataclasses
-from typing import Self
+import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..approximations._curves import Curves, remaining_variation
+from ..approximations._mollified import Kink
 from ..approximations._quadratic import Quadratic
-from ..sampling._importance import ImportanceDrifts
+from ..problem._problem import Problem
+from ..sampling._importance import NO_DRIFTS
 from ..sampling._region import Point, Start
 from ..sampling._sampler import Sampler
+from ..utils._frozen import immutable
 from ..utils._random import Key
 from ..utils._tensors import finite_or_zero, value_and_gradient
 from ..utils._typing import Array
@@ -17,115 +21,122 @@ from ._discounted_payoff import DiscountedPayoff, is_about_linear
 from ._pilot import PilotPaths, n_pilot_paths
 from ._rare import find_rare_paths
 from ._steering import Steering, find_steering
-from ._tails import long_tails
 
 # Beyond this factor of discounting or of growth, one scale no longer serves all times.
 _DECADES = 30.0
 _MOST_PATHS = 2048
-# Of T. The nodes of training hardly get nearer to it.
+# The least width of the terminal layer, as a fraction of T. Collocation points hardly get nearer.
 _THINNEST_LAYER = 1e-4
+# A tail is long if one point in a thousand lies this many interquartile ranges out. A normal law
+# has 2.3, and a stock with a volatility of 40 % about 5 after a year. The second limit holds where
+# u spans decades: the network then takes an exponential, which a shorter tail overflows.
+_LONG_TAIL, _LONG_TAIL_IN_EXPONENT = 7, 4
 BLIND_SPOTS = {
     "flat": "the result rests on no path that saw g vary, and a search found none that does",
     "scattered": "g pays in more separate, rarely reached places than can be sampled",
 }
 
 
-@dataclasses.dataclass
+@immutable
 class Survey:
-    # The `rates` of the tilts towards rare paths that carry much of the value.
+    # The `rates` of the importance drifts towards rare paths that carry much of the value.
     drifts: Array
-    # Why such paths may be missing, or "".
+    # A key of `BLIND_SPOTS` if such paths may be missing, or "".
     blind_spot: str
-    # Whether the control takes paths elsewhere; and a quadratic that about solves the equation.
+    # Whether the drift df/d(Du) of a control takes paths where plain ones do not go.
     is_controlled: bool
     linear_quadratic: Quadratic | None
+    # Integrals of the coefficients from t to T, if those vary sharply in time.
     variation: Curves | None
+    # See `_long_tails`.
     tails: Array
     # Whether u changes by orders of magnitude along the paths that matter.
     spans_decades: bool
-    # If so, and if f is about linear: the size of u(0, x0) where no parts cancel. Else zero.
-    absolute_payoff: float
-    # How much of the parts of u(0, x0) cancels.
-    cancelled: float
+    # If so, and if f is about linear: the mean absolute discounted payoff. Else zero.
+    absolute_payoff: float = 0.0
+    # The mean absolute discounted payoff less the absolute mean: how much cancels in u(0, x0).
+    cancelled: float = 0.0
     # The fraction of T in which f changes u by its own size, going back from T; at most 1.
-    layer: float = 1.0
-
-    @classmethod
-    def take(cls, sampler: Sampler, pilot: PilotPaths, key: Key) -> Self:
-        problem = sampler.problem
-        few = PilotPaths(pilot.t, pilot.x[:, :_MOST_PATHS], pilot.g[:, :_MOST_PATHS])
-        steering = find_steering(sampler, few, key.fold(0))
-        if not steering and np.ptp(few.x[0], axis=0).any():
-            # u(0, x0) rests on the paths from x0, however wide a region is.
-            start, fractions = Point(problem.tensor(problem.x0)), np.zeros(few.g.shape[1])
-            few = Steering(sampler).paths(key.fold(1), start, fractions)[0]
-        discounted, ratios = DiscountedPayoff.along(sampler, few), np.ones(1)
-        importance, blind_spot = np.zeros((0, 1, problem.m)), ""
-        if not steering:
-            importance, is_blind, is_scattered = find_rare_paths(sampler, few, discounted)
-            # A rebate or an obstacle may carry a value that g has no part in.
-            is_blind &= not _pays_on_stopping(sampler, few)
-            blind_spot = "flat" if is_blind else "scattered" if is_scattered else ""
-        growth = np.abs(np.log(discounted.discount.mean() + 1e-300))
-        spans_decades = bool(len(importance) or (growth > np.log(_DECADES) and not steering))
-        survey = cls(
-            importance,
-            blind_spot,
-            is_controlled=steering is not None,
-            linear_quadratic=steering.linear_quadratic if steering else None,
-            variation=remaining_variation(problem.calendar),
-            tails=long_tails(pilot, spans_decades) * (steering is None),
-            spans_decades=spans_decades,
-            absolute_payoff=0.0,
-            cancelled=0.0,
-        )
-        paths = few
-        if survey.leaves_plain_paths:
-            paths, ratios = survey.paths(sampler, key.fold(2), Point(problem.tensor(problem.x0)))
-            discounted = DiscountedPayoff.along(sampler, paths)
-        absolute = float(np.mean(ratios * discounted.absolute))
-        survey.cancelled = max(absolute - abs(float(np.mean(ratios * discounted.value))), 0.0)
-        survey.absolute_payoff = (
-            absolute if survey.spans_decades and is_about_linear(sampler, paths) else 0.0
-        )
-        if survey.absolute_payoff and _pays_on_stopping(sampler, few):
-            survey.absolute_payoff = np.inf
-        if survey.needs_continuation:
-            survey.layer = _terminal_layer(sampler, paths)
-        return survey
+    terminal_layer: float = 1.0
 
     @property
     def needs_continuation(self) -> bool:
-        """Whether f is far from linear, with no guide that accounts for it."""
-        return (self.is_controlled and not self.linear_quadratic) or (
-            self.spans_decades and not self.absolute_payoff
-        )
+        """Whether f is so far from linear that training must grow the horizon back from T."""
+        unexplained = self.is_controlled and not self.linear_quadratic
+        return unexplained or (self.spans_decades and not self.absolute_payoff)
 
     @property
     def leaves_plain_paths(self) -> bool:
         return self.is_controlled or len(self.drifts) > 0
 
     def paths(self, sampler: Sampler, key: Key, start: Start) -> tuple[PilotPaths, Array]:
-        """Plain, steered and tilted ones, mixed as in training; and their likelihood ratios."""
+        """Plain, controlled and drifted ones, mixed as in training; and their likelihood ratios."""
         n = min(n_pilot_paths(sampler), _MOST_PATHS)
         fractions = self.is_controlled * np.clip(3 * key.numpy_rng().uniform(size=n) - 1, 0, 1)
-        return Steering(sampler, self.linear_quadratic).paths(
-            key, start, fractions, ImportanceDrifts(sampler.problem, self.drifts)
-        )
+        return Steering(sampler, self.linear_quadratic).paths(key, start, fractions, self.drifts)
 
 
-def _pays_on_stopping(sampler: Sampler, pilot: PilotPaths) -> bool:
+def take_survey(sampler: Sampler, pilot: PilotPaths, kinks: Sequence[Kink], key: Key) -> Survey:
+    """`kinks` are those of g."""
+    problem, x0 = sampler.problem, Point(sampler.problem.tensor(sampler.problem.x0))
+    paths = PilotPaths(pilot.t, pilot.x[:, :_MOST_PATHS], pilot.g[:, :_MOST_PATHS])
+    steering = find_steering(sampler, paths, key.fold(0))
+    if not steering and np.ptp(paths.x[0], axis=0).any():
+        # u(0, x0) rests on the paths from x0, however wide a region is.
+        paths = Steering(sampler).paths(key.fold(1), x0, np.zeros(paths.g.shape[1]))[0]
+    discounted, ratios = DiscountedPayoff.along(sampler, paths), np.ones(1)
+    drifts, blind_spot = NO_DRIFTS, ""
+    if not steering:
+        drifts, blind_spot = find_rare_paths(sampler, paths, discounted, kinks)
+    # A condition may carry a value that g has no part in.
+    pays_on_stopping = _pays_on_stopping(problem, paths)
+    growth = np.abs(np.log(discounted.discount.mean() + 1e-300))
+    spans_decades = bool(len(drifts) or (growth > np.log(_DECADES) and not steering))
+    survey = Survey(
+        drifts,
+        "" if pays_on_stopping and blind_spot == "flat" else blind_spot,
+        is_controlled=steering is not None,
+        linear_quadratic=steering.linear_quadratic if steering else None,
+        variation=remaining_variation(problem),
+        tails=_long_tails(pilot, spans_decades) * (steering is None),
+        spans_decades=spans_decades,
+    )
+    if survey.leaves_plain_paths:
+        paths, ratios = survey.paths(sampler, key.fold(2), x0)
+        discounted = DiscountedPayoff.along(sampler, paths)
+    absolute = float(np.mean(ratios * discounted.absolute))
+    cancelled = max(absolute - abs(float(np.mean(ratios * discounted.value))), 0.0)
+    absolute = absolute if spans_decades and is_about_linear(problem, paths) else 0.0
+    absolute = math.inf if absolute and pays_on_stopping else absolute
+    survey = dataclasses.replace(survey, absolute_payoff=absolute, cancelled=cancelled)
+    layer = _terminal_layer(problem, paths) if survey.needs_continuation else 1.0
+    return dataclasses.replace(survey, terminal_layer=layer)
+
+
+def _pays_on_stopping(problem: Problem, pilot: PilotPaths) -> bool:
     """Whether a condition's payment differs from g, and from zero, on many plain paths."""
-    problem = sampler.problem
     x = problem.tensor(pilot.x[-1])
     paid = (c.payment(problem.times(problem.T / 2, x), x).numpy() for c in problem.conditions)
     return any(np.mean((value != pilot.g[-1]) & (value != 0)) > 0.1 for value in paid)
 
 
-def _terminal_layer(sampler: Sampler, paths: PilotPaths) -> float:
-    problem = sampler.problem
+def _terminal_layer(problem: Problem, paths: PilotPaths) -> float:
     x = problem.tensor(paths.x[::2, :256].reshape(-1, problem.d))
     u, du = map(finite_or_zero, value_and_gradient(problem.g, x))
     pace = finite_or_zero(problem.f(problem.times(problem.T, x), x, u, du))
     fraction = np.mean(np.abs(u)) / (problem.T * np.mean(np.abs(pace)) + 1e-30)
     return float(np.clip(fraction, _THINNEST_LAYER, 1))
+
+
+def _long_tails(pilot: PilotPaths, spans_decades: bool) -> Array:
+    """Rows a, b, c, e that make (asinh((x - a) / b) - c) / e standard; zero for other columns."""
+    x = pilot.x[len(pilot.t) // 2 :: 2].reshape(-1, pilot.x.shape[2])
+    low, first, median, third, high = np.quantile(x, [0.001, 0.25, 0.5, 0.75, 0.999], axis=0)
+    limit = (_LONG_TAIL_IN_EXPONENT if spans_decades else _LONG_TAIL) * (third - first)
+    is_long = np.maximum(high - median, median - low) > limit + 1e-5 * np.abs(median)
+    rows, x = np.zeros((4, len(median))), x[:, is_long]
+    # The map stays linear within a quarter of a standard deviation of the median.
+    width = 0.25 * x.std(axis=0)
+    warped = np.arcsinh((x - median[is_long]) / width)
+    rows[:, is_long] = median[is_long], width, warped.mean(axis=0), warped.std(axis=0)
+    return rows

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from ..diagnosis._pilot import run_pilot
+from ..diagnosis._structure import warn_of_callbacks
+from ..diagnosis._study import Study
 from ..equations._base import Equation, as_equation, on_points
 from ..problem._problem import Problem
 from ..sampling._sampler import Sampler
-from ..sampling._vetting import warn_of_callbacks
-from ..solution._conventions import latest_conventions
 from ..utils._devices import runs_tensorflow
 from ..utils._random import Key, Stream
 from ..utils._typing import Array
@@ -50,7 +50,7 @@ def check_equation(equation: Equation, dtype: str = "float32") -> None:
     """
     check_choice("dtype", dtype, ["float32", "float64"])
     equation = as_equation(equation)
-    sampler = Sampler.of(equation, latest_conventions(), dtype)
+    sampler = Study(Problem(equation, dtype)).sampler
     pilot = run_pilot(sampler, Key.of(0, Stream.PILOT))
     warn_of_callbacks(sampler.problem)
     if equation.reference is None:

@@ -8,7 +8,7 @@ from ..solution._residual_network import ResidualNetwork
 from ..solution._trial_function import TrialFunction
 from ..tracing._program import Regularity
 from ..utils._random import Key, Stream
-from ..utils._typing import Array, Field
+from ..utils._typing import Array
 from .bounds._linear_check import LinearCheck
 from .bounds._monte_carlo import FEWEST_PATHS, MonteCarlo, PointEstimate
 from .bounds._newton import NewtonEstimator
@@ -32,26 +32,19 @@ _SHARP = 5e-5
 class Checker:
     """The residual where the fitted u allows it; stepping Y elsewhere, and as a second opinion."""
 
-    def __init__(
-        self, sampler: Sampler, network: TrialFunction, field: Field, with_residual: bool
-    ) -> None:
+    def __init__(self, sampler: Sampler, network: TrialFunction) -> None:
         self.sampler, self.problem = sampler, sampler.problem
-        self.summary, self._network = network.summary, network
-        self.newton = NewtonEstimator(self.sampler, self.summary, field, with_residual)
-        self._residual = ResidualEstimator(sampler, network, field) if with_residual else None
-        self._linear = LinearCheck(self.sampler) if with_residual else None
+        self.diagnosis, self._network = network.diagnosis, network
+        self.newton = NewtonEstimator(sampler, self.diagnosis, network.field)
+        self._linear: LinearCheck | None = LinearCheck(sampler)
         # The only one that is right, where there is one.
-        self._stopping = StoppingEstimator.if_needed(sampler, network, field)
+        self._stopping = StoppingEstimator.if_needed(sampler, network)
 
     @functools.cached_property
     def residual(self) -> ResidualEstimator | None:
-        network, residual = self._network, self._residual
-        if (
-            residual is None
-            or network.regularity is Regularity.KINKS
-            or not network.has_own_gradient
-        ):
+        if self._network.regularity is Regularity.KINKS or not self._network.has_own_gradient:
             return None
+        residual = ResidualEstimator(self.sampler, self._network)
         return residual if residual.can_differentiate() else None
 
     @property
@@ -61,7 +54,7 @@ class Checker:
 
     @property
     def is_linear(self) -> bool:
-        return bool(self._linear and self._linear.applies)
+        return self._linear is not None and self.problem.is_linear
 
     def follows_calendar(self, check: PointEstimate) -> bool:
         """The residual is taken at random times, and so follows any; stepping has a grid."""
@@ -80,8 +73,8 @@ class Checker:
     @functools.cached_property
     def sharper(self) -> MonteCarlo:
         """The one to take for many points at once."""
-        if self._stopping or self._residual is None:
-            return self._stopping or self.newton
+        if self._stopping:
+            return self._stopping
         key = Key.of(0, Stream.SCORE).fold(3)
         return self.estimate(0.0, self.problem.x0, key, effort=_CHOOSING_EFFORT).source
 
@@ -89,10 +82,10 @@ class Checker:
         self, check: PointEstimate, key: Key, effort: float, deadline: float
     ) -> PointEstimate:
         """An estimate at (0, x0), by Sobol paths if they serve."""
-        is_plain = not (self._stopping or self.summary.importance(self.sampler))
+        is_plain = not (self._stopping or len(self.diagnosis.survey.drifts))
         is_plain &= self.problem.calendar.suits_grids
-        is_wide = _SHARP * self.summary.size_of(check.value) < check.error
-        if is_plain and is_wide and self._linear and self._linear.applies:
+        is_wide = _SHARP * self.diagnosis.size_of(check.value) < check.error
+        if is_plain and is_wide and self._linear and self.is_linear:
             return self._linear.sharpen(check, key.fold(-3), effort, deadline)
         return check
 
@@ -125,7 +118,7 @@ class Checker:
             return run(self.residual)
         if not self._residual_leads:
             stepped = run(self.newton)
-            worth_cutting = max(stepped.error, _SHARP * self.summary.size_of(stepped.value))
+            worth_cutting = max(stepped.error, _SHARP * self.diagnosis.size_of(stepped.value))
             if (
                 stepped.step_error <= max(_STEP_FRACTION * worth_cutting, aim)
                 or self.residual is None

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from ..diagnosis._summary import PilotSummary
+from ..diagnosis._diagnosis import Diagnosis
 from ..diagnosis._survey import BLIND_SPOTS
 from ..utils._random import Key, Stream
 from ..utils._typing import Array
@@ -82,13 +82,13 @@ def check_fit(
 
     A larger check, within `most_effort`, follows if that spares a round of training.
     """
-    sampler, summary, (y0, z0) = checker.sampler, checker.summary, claim
+    sampler, diagnosis, (y0, z0) = checker.sampler, checker.diagnosis, claim
     key, start = Key.of(seed, Stream.CHECK), (0.0, sampler.problem.x0)
-    effort_at_x0 = effort / 2 if sampler.problem.has_region else effort
+    effort_at_x0 = effort / 2 if diagnosis.has_region else effort
     check = checker.estimate(*start, key, effort=effort_at_x0, deadline=deadline)
     if not (math.isfinite(check.error) and math.isfinite(y0)):
         return Verdict(y0, z0, math.inf, "its Monte Carlo check met non-finite values", math.inf)
-    factor = _factor_needed(check, y0, tol * summary.size_of(check.value))
+    factor = _factor_needed(check, y0, tol * diagnosis.size_of(check.value))
     # The residual's noise falls faster with training than with paths.
     repeats = check.source is checker.newton and 0 < factor * effort <= most_effort
     if repeats:
@@ -97,25 +97,25 @@ def check_fit(
         )
         check = min(check, larger, key=lambda one: one.error)
 
-    verdict = _judge(check, claim, summary, refine, tol, repeats)
-    if summary.survey and summary.survey.blind_spot:
-        failure = BLIND_SPOTS[summary.survey.blind_spot]
+    verdict = _judge(check, claim, diagnosis, refine, tol, repeats)
+    if diagnosis.survey.blind_spot:
+        failure = BLIND_SPOTS[diagnosis.survey.blind_spot]
         return Verdict(verdict.y0, verdict.z0, math.inf, failure, shortfall=0.0, spread=0.0)
     if not checker.follows_calendar(check):
         return Verdict(verdict.y0, verdict.z0, math.inf, _TOO_FAST, shortfall=math.inf)
     # One Newton step solves a linear equation from anywhere, and any other only from nearby.
-    is_far = abs(check.value - y0) > max(summary.y_scale, min(abs(y0), abs(check.value)))
+    is_far = abs(check.value - y0) > max(diagnosis.y_scale, min(abs(y0), abs(check.value)))
     if verdict.failure and is_far and not checker.is_linear:
         failure = f"{verdict.failure}. From so far off, the check gives no bound"
         return Verdict(y0, z0, math.inf, failure, verdict.shortfall)
     if not verdict.failure:
         # This owes nothing to the network, so it is no reason to stop training.
         check, shortfall = checker.sharpen(check, key, effort_at_x0, deadline), verdict.shortfall
-        verdict = _judge(check, claim, summary, refine, tol, repeats)
+        verdict = _judge(check, claim, diagnosis, refine, tol, repeats)
         verdict.shortfall = max(shortfall, verdict.shortfall)
-    if sampler.problem.has_region:
+    if diagnosis.has_region:
         miss, typical = _region_miss(check.source, key.fold(1), effort / 2)
-        allowed = tol * max(typical, summary.y_scale)
+        allowed = tol * max(typical, diagnosis.y_scale)
         verdict.shortfall = max(verdict.shortfall, _REGION_AIM * miss / allowed)
         if not miss <= allowed and verdict.failure is None:
             verdict.failure = (
@@ -128,17 +128,17 @@ def check_fit(
 def _judge(
     check: PointEstimate,
     claim: tuple[float, Array],
-    summary: PilotSummary,
+    diagnosis: Diagnosis,
     refine: bool,
     tol: float,
     is_enlarged: bool,
 ) -> Verdict:
-    (y0, z0), size = claim, summary.size_of(check.value)
+    (y0, z0), size = claim, diagnosis.size_of(check.value)
     gap, allowed = check.value - y0, tol * size
     if refine:
         y0 += gap * _trust(gap**2, check.std_error**2 + check.step_error**2)
         z_gap, z_noise = (
-            (v * summary.x_std) for v in (check.gradient - z0, check.gradient_std_error)
+            (v * diagnosis.x_std) for v in (check.gradient - z0, check.gradient_std_error)
         )
         # The noise counts twice, for the time step's error in Du.
         z0 = z0 + (check.gradient - z0) * _trust(z_gap @ z_gap, 2 * z_noise @ z_noise)
@@ -176,7 +176,7 @@ def _judge(
         float(y0_error),
         failure,
         shortfall=max(disagreement, _BOUND_AIM * judged, _NETWORK_AIM * excess) / allowed,
-        spread=check.spread / max(size, summary.start_scale),
+        spread=check.spread / max(size, diagnosis.start_scale),
         is_rounding=check.rounding > allowed / 2 and not check.bounds,
         bounds=bounds,
         parts={name: float(part) for name, part in parts.items()},

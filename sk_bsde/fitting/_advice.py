@@ -2,23 +2,21 @@
 
 import numpy as np
 
-from ..diagnosis._summary import PilotSummary
+from ..diagnosis._diagnosis import Diagnosis
+from ..diagnosis._study import Study
 from ..evaluation._verdict import Verdict
-from ..sampling._sampler import Sampler
 from ._settings import PolishableSettings, Settings
 
 # A default scheme has about this many steps.
 _STIFF_STEPS = 20
 
 
-def hard_traits(sampler: Sampler, summary: PilotSummary) -> list[str]:
+def hard_traits(diagnosis: Diagnosis) -> list[str]:
     """What the equation has that the paper's methods, on plain paths, do not follow."""
-    survey = summary.survey
-    if survey is None:
-        return []
+    survey, structure = diagnosis.survey, diagnosis.structure
     traits = {
-        "short events in time": len(sampler.problem.calendar.dates),
-        "a stiff drift": sampler.process.least_steps > _STIFF_STEPS,
+        "short events in time": len(structure.calendar.dates),
+        "a stiff drift": structure.process.least_steps > _STIFF_STEPS,
         "a value that rests on rare paths": len(survey.drifts),
         "a u that spans orders of magnitude": survey.spans_decades and not len(survey.drifts),
         "a control that steers away from plain paths": survey.is_controlled,
@@ -26,9 +24,9 @@ def hard_traits(sampler: Sampler, summary: PilotSummary) -> list[str]:
     return [trait for trait, holds in traits.items() if holds]
 
 
-def way_out(settings: Settings, sampler: Sampler, summary: PilotSummary) -> str | None:
+def way_out(settings: Settings, diagnosis: Diagnosis) -> str | None:
     """For a method of the paper, on an equation that is beyond it."""
-    traits = hard_traits(sampler, summary)
+    traits = hard_traits(diagnosis)
     if not (traits and isinstance(settings, PolishableSettings)):
         return None
     return (
@@ -37,22 +35,17 @@ def way_out(settings: Settings, sampler: Sampler, summary: PilotSummary) -> str 
     )
 
 
-def explain(
-    verdict: Verdict,
-    settings: Settings,
-    sampler: Sampler,
-    summary: PilotSummary,
-    polished: bool,
-) -> str | None:
+def explain(verdict: Verdict, settings: Settings, study: Study, polished: bool) -> str | None:
+    diagnosis = study.diagnosis
     if verdict.failure is None:
         return None
-    if summary.survey and summary.survey.blind_spot == "flat":
+    if diagnosis.survey.blind_spot == "flat":
         remedy = "Check x0 and the units of g; if they are right, u(0, x0) is g's constant alone"
-    elif summary.survey and summary.survey.blind_spot:
+    elif diagnosis.survey.blind_spot:
         remedy = "If f is linear, solve for a few of those places at a time, and add up"
-    elif verdict.is_rounding and sampler.problem.rounding > np.finfo(np.float32).eps:
+    elif verdict.is_rounding and study.problem.rounding > np.finfo(np.float32).eps:
         remedy = "Most of that is rounding: set dtype='float64'"
-    elif not polished and (other_method := way_out(settings, sampler, summary)):
+    elif not polished and (other_method := way_out(settings, diagnosis)):
         remedy = other_method
     else:
         remedy = f"Try a larger max_iter or max_time, {settings.advice}"

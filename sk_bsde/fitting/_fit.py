@@ -5,17 +5,17 @@ import dataclasses
 import functools
 import math
 import time
-from collections.abc import Callable
 from typing import NamedTuple
 
-from ..diagnosis._summary import PilotSummary
+from ..diagnosis._structure import warn_of_callbacks
+from ..diagnosis._study import Study
 from ..equations._base import Equation
 from ..evaluation.audit._audit import DISAGREES
+from ..legacy._keys import OLD_VERSIONS
 from ..persistence._fingerprint import Fingerprint
 from ..persistence._solver_file import SolverFile
 from ..persistence._state import FitRecord, FitState
-from ..sampling._vetting import warn_of_callbacks
-from ..solution._conventions import conventions_of, latest_version
+from ..persistence._versions import CONVENTIONS, latest_version
 from ..training._trainer import Diverged
 from ..utils._random import resolve_seed
 from ..utils._typing import Params
@@ -42,97 +42,68 @@ class FinishedFit(NamedTuple):
     was_misled: bool
 
 
-def run_fit(
-    solver_name: str,
-    params: Params,
-    settings: Settings,
-    defaults: Settings,
-    equation: Equation,
-    last: LastFit | None,
-) -> FinishedFit:
-    """Changes nothing that it is given, so that a fit that fails leaves the last one whole."""
-    began, watch = time.perf_counter(), Stopwatch()
-    deadline = began + (settings.max_time or math.inf)
-    seed, earlier = resolve_seed(settings.random_state), earlier_work(solver_name, settings, last)
-
-    def save(state: FitState) -> None:
-        if settings.checkpoint is None:
-            return
-        try:
-            SolverFile(solver_name, params, equation, state).write(settings.checkpoint)
-        except PermissionError as error:
-            warn(f"A checkpoint was skipped, and training goes on. {error}")
-
-    attempt = _Attempt(solver_name, params, settings, defaults, equation, deadline, watch, save)
-    fit = attempt.run(earlier.seed if earlier else seed, earlier)
-    has_time = deadline - time.perf_counter() > time.perf_counter() - began
-    may_retry = (
-        settings.max_iter is None and fit.state.conventions.vets and not fit.state.without_guesses
-    )
-    if not (fit.was_misled and may_retry and has_time):
-        return fit
-    # Its warnings would repeat the first fit's. Plain steps may fail where special ones did not.
-    with collecting(), contextlib.suppress(Diverged, LookupError, ValueError):
-        second = attempt.run(fit.state.seed, None, without_guesses=True)
-        return min(fit, second, key=lambda one: (bool(one.failure), _bound(one)))
-    return fit
-
-
-def _bound(fit: FinishedFit) -> float:
-    return fit.state.result.y0_error if fit.state.result else math.inf
-
-
 @dataclasses.dataclass
-class _Attempt:
+class Fit:
+    """It changes nothing that it is given, so that a fit that fails leaves the last one whole."""
+
     solver_name: str
     params: Params
     settings: Settings
     defaults: Settings
     equation: Equation
-    deadline: float
     watch: Stopwatch
-    save: Callable[[FitState], None]
 
-    def run(
-        self, seed: int, earlier: FitState | None, without_guesses: bool = False
-    ) -> FinishedFit:
-        settings, watch = self.settings, self.watch
+    @property
+    def _deadline(self) -> float:
+        return self.watch.began + (self.settings.max_time or math.inf)
+
+    def run(self, last: LastFit | None, study: Study | None) -> FinishedFit:
+        """`study` is given if the caller has already made it, for these settings."""
+        settings = self.settings
+        seed = study.seed if study else resolve_seed(settings.random_state)
+        if earlier := earlier_work(self.solver_name, settings, last):
+            study = settings.reopen(self.equation, earlier)
+        fit = self._attempt(study or settings.make_study(self.equation, seed), earlier)
+        has_time = self._deadline - time.perf_counter() > time.perf_counter() - self.watch.began
+        is_final = fit.state.version in OLD_VERSIONS or fit.graphs.study.structure.without_guesses
+        if not (fit.was_misled and has_time) or settings.max_iter is not None or is_final:
+            return fit
+        # Its warnings would repeat the first fit's. Plain steps may fail where others did not.
+        with collecting(), contextlib.suppress(Diverged, LookupError, ValueError):
+            second = self._attempt(settings.make_study(self.equation, fit.state.seed, True), None)
+            return min(fit, second, key=lambda one: (bool(one.failure), _bound(one)))
+        return fit
+
+    def _save(self, state: FitState) -> None:
+        try:
+            if (path := self.settings.checkpoint) is not None:
+                SolverFile(self.solver_name, self.params, self.equation, state).write(path)
+        except PermissionError as error:
+            warn(f"A checkpoint was skipped, and training goes on. {error}")
+
+    def _attempt(self, study: Study, earlier: FitState | None) -> FinishedFit:
+        settings, watch, problem = self.settings, self.watch, study.problem
         version = earlier.version if earlier else latest_version()
-        without_guesses = earlier.without_guesses if earlier else without_guesses
-        conventions = conventions_of(version, without_guesses)
-        sampler = settings.make_sampler(self.equation, seed, conventions)
-        require_time(settings.max_time, sampler.problem)
-        warn_of_callbacks(sampler.problem)
-
-        with within_memory(settings, self.defaults, sampler.problem):
+        require_time(settings.max_time, problem)
+        warn_of_callbacks(problem)
+        with within_memory(settings, self.defaults, problem):
             if earlier:
-                check_continuation(earlier, self.params, sampler)
-                fingerprint, summary = earlier.fingerprint, earlier.summary
-            else:
-                summary, pilot = PilotSummary.measure(sampler, seed)
-                fingerprint = Fingerprint.take(sampler.problem, pilot, summary.y_scale)
-                del pilot
-            graphs = FitGraphs(settings, sampler, summary, seed, conventions)
+                check_continuation(earlier, self.params, study)
+            fingerprint = earlier.fingerprint if earlier else Fingerprint.take(study)
+            graphs = FitGraphs(settings, study, CONVENTIONS[version])
             start = functools.partial(
-                FitState,
-                version,
-                self.params,
-                seed,
-                fingerprint,
-                summary,
-                without_guesses=without_guesses,
+                FitState, version, self.params, study.seed, fingerprint, study.diagnosis
             )
-            spared = min(_AUDIT_FRACTION * (settings.max_time or 0), _AUDIT_SECONDS)
-            state, verdict = Stages(
-                graphs, start, earlier, self.deadline - spared, self.save, watch
-            ).run()
+            deadline = self._deadline - min(
+                _AUDIT_FRACTION * (settings.max_time or 0), _AUDIT_SECONDS
+            )
+            state, verdict = Stages(graphs, start, earlier, deadline, self._save, watch).run()
+        study.forget_paths()
         checked, solution = state.result, graphs.solution
         assert checked is not None
-        result, audit, objection = review(
-            sampler, checked, solution, settings.tol, seed, self.deadline
-        )
+        result, audit, objection = review(study, checked, solution, settings.tol, self._deadline)
         watch.charge("audit")
-        own = explain(verdict, settings, sampler, summary, checked.polished)
+        own = explain(verdict, settings, study, checked.polished)
         failure = f"{objection} Besides, {own}" if objection and own else objection or own
         parts = verdict.parts
         if result.y0_error > checked.y0_error:
@@ -141,3 +112,7 @@ class _Attempt:
         result.record = FitRecord(parts, network_y0, audit, failure or "", dict(watch.seconds))
         was_misled = audit.outcome == DISAGREES and checked.converged and not checked.interrupted
         return FinishedFit(dataclasses.replace(state, result=result), graphs, failure, was_misled)
+
+
+def _bound(fit: FinishedFit) -> float:
+    return fit.state.result.y0_error if fit.state.result else math.inf

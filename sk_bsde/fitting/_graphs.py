@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 from sklearn.utils import gen_batches
 
-from ..diagnosis._summary import PilotSummary
+from ..diagnosis._study import Study
 from ..evaluation._checker import Checker
 from ..evaluation._postprocessing import PostProcessing
 from ..evaluation._results import Estimate, Paths
 from ..evaluation._score import solution_error
 from ..evaluation.bounds._quiet_directions import with_quiet_directions
+from ..losses._base import Loss
 from ..persistence._state import FitState
-from ..sampling._sampler import Sampler
-from ..solution._conventions import Conventions
-from ..solution._fitted import FittedSolution
+from ..persistence._versions import Conventions
+from ..solution._solution import Solution
 from ..solution._stopped import solution_of
+from ..solution._trial_function import TrialFunction
 from ..utils._random import Key, Stream
 from ..utils._tensors import Graph
 from ..utils._typing import Array
@@ -40,24 +41,39 @@ _FEW_POINTS = 10
 
 
 class FitGraphs:
-    def __init__(
-        self,
-        settings: Settings,
-        sampler: Sampler,
-        summary: PilotSummary,
-        seed: int,
-        conventions: Conventions,
-    ) -> None:
-        self.settings, self.sampler, self.problem = settings, sampler, sampler.problem
-        self.loss = loss = settings.make_loss(sampler, summary, seed, conventions)
-        self._conventions = conventions
-        make_solution = FittedSolution if settings.is_the_papers else conventions.make_solution
-        self.solution = solution_of(loss.network, make_solution)
-        with_residual = conventions.residual_network is not None
-        self.checker = Checker(sampler, loss.network, self.solution.field, with_residual)
-        chunk = _PATH_CHUNK_NUMBERS // (loss.grid.n_steps * sampler.problem.d)
-        self._path_chunk = int(np.clip(chunk, 1, _LARGEST_PATH_CHUNK))
-        self._trajectories = Graph(lambda key: loss.trajectories(key, self._path_chunk))
+    """Each part is built when first needed, so that `predict` builds neither a loss nor a check."""
+
+    def __init__(self, settings: Settings, study: Study, conventions: Conventions) -> None:
+        self.settings, self.study, self._conventions = settings, study, conventions
+        self.sampler, self.problem = study.sampler, study.problem
+        self._stored_weights: dict[str, Array] | None = None
+
+    @functools.cached_property
+    def _network(self) -> TrialFunction:
+        return self.settings.make_network(self.study, self._conventions)
+
+    @functools.cached_property
+    def solution(self) -> Solution:
+        plain = Solution if self.settings.is_the_papers else self._conventions.solution
+        return solution_of(self._network, plain)
+
+    @functools.cached_property
+    def checker(self) -> Checker:
+        return self._conventions.checker(self.sampler, self.solution.network)
+
+    @functools.cached_property
+    def loss(self) -> Loss:
+        loss = self.settings.make_loss(self.study, self._network)
+        if self._stored_weights and loss.weights is not self.solution.network.weights:
+            loss.weights.restore(self._stored_weights)
+        return loss
+
+    @functools.cached_property
+    def _trajectories(self) -> tuple[Graph[Any], int]:
+        """The graph of a chunk of paths, and their number."""
+        chunk = _PATH_CHUNK_NUMBERS // (self.loss.grid.n_steps * self.problem.d)
+        n = int(np.clip(chunk, 1, _LARGEST_PATH_CHUNK))
+        return Graph(lambda key: self.loss.trajectories(key, n)), n
 
     def adopt_solution(self, other: "FitGraphs") -> None:
         """Predict and estimate as `other` does. `sample_paths` stays the method's own."""
@@ -69,17 +85,15 @@ class FitGraphs:
         return PostProcessing(operator, self.solution.field, self.checker.newton)
 
     def for_polish(self) -> "FitGraphs":
-        settings, loss = ResidualSettings.polishing(self.settings), self.loss
-        return FitGraphs(settings, self.sampler, loss.summary, loss.seed, self._conventions)
+        return FitGraphs(ResidualSettings.polishing(self.settings), self.study, self._conventions)
 
     def restore(self, state: FitState) -> None:
         assert state.result is not None
         if state.result.polished:
-            self.adopt_solution(self.for_polish())
+            self.solution = self.for_polish().solution
         self.solution.network.restore(state.result.weights)
         self.solution.correction = state.result.correction
-        if state.result.polished or self.loss.weights is not self.loss.network.weights:
-            self.loss.weights.restore(state.training.best)
+        self._stored_weights = state.training.best
 
     def estimate(
         self, points: Points, n_eval: int | None, method: str, seed: int, y0_error: float
@@ -87,7 +101,7 @@ class FitGraphs:
         # One key for all points, so that a point's estimate does not depend on the others.
         key = Key.of(seed, Stream.CHECK).fold(2)
         n_paths, effort = n_eval or DEFAULT_N_EVAL[method], 0.0 if n_eval else _DEFAULT_EFFORT
-        has_aim = self._conventions.residual_network and not n_eval and len(points.t) > _FEW_POINTS
+        has_aim = not n_eval and len(points.t) > _FEW_POINTS
         aim = y0_error if has_aim and math.isfinite(y0_error) else 0.0
 
         def at(t: float, x: Array) -> Estimate:
@@ -119,10 +133,9 @@ class FitGraphs:
         key, n_nodes = Key.of(seed, Stream.PATHS), self.loss.grid.n_steps + 1
         x, z = (np.empty((n_paths, n_nodes, self.problem.d)) for _ in range(2))
         y = np.empty((n_paths, n_nodes))
-        for rows in gen_batches(n_paths, self._path_chunk):
-            for result, chunk in zip(
-                (x, y, z), self._trajectories(key.fold(rows.start)), strict=True
-            ):
+        simulate, size = self._trajectories
+        for rows in gen_batches(n_paths, size):
+            for result, chunk in zip((x, y, z), simulate(key.fold(rows.start)), strict=True):
                 result[rows] = np.swapaxes(chunk, 0, 1)[: rows.stop - rows.start]
         t = self.loss.grid.times.copy()
         return Paths(t, *self.solution.stop(t, x, y, z))

@@ -4,17 +4,17 @@ import math
 import textwrap
 from collections.abc import Iterator
 
+from ..diagnosis._diagnosis import Diagnosis
 from ..evaluation.audit._audit import Audit
 from ..persistence._state import FitState
-from ..sampling._sampler import Sampler
-from ..solution._fitted import FittedSolution
 from ..solution._residual_network import ResidualNetwork
+from ..solution._solution import Solution
 from ..solution._trial_function import TrialFunction
 
-_WIDTH, _INDENT, _MOST_DATES_SHOWN = 100, 14, 4
+_WIDTH, _INDENT = 100, 14
 
 
-def report(name: str, sampler: Sampler, state: FitState, solution: FittedSolution) -> str:
+def report(name: str, diagnosis: Diagnosis, state: FitState, solution: Solution) -> str:
     result = state.result
     assert result is not None
     record, verdict = result.record, "converged" if result.converged else "NOT converged"
@@ -30,7 +30,7 @@ def report(name: str, sampler: Sampler, state: FitState, solution: FittedSolutio
             ("audit", _audit(record.audit)),
         ]
     for label, lines in (
-        ("measured", _measured(sampler, state)),
+        ("measured", str(diagnosis).splitlines()),
         ("switched on", _switched_on(solution.network, state)),
     ):
         rows += [("" if i else label, line) for i, line in enumerate(lines)]
@@ -54,45 +54,9 @@ def _audit(audit: Audit) -> str:
     return f"{text}: {audit.n_paths:,} plain paths give {audit.low:.5g} to {audit.high:.5g}"
 
 
-def _dates(dates: list[float]) -> str:
-    shown = ", ".join(f"{date:.4g}" for date in dates[:_MOST_DATES_SHOWN])
-    return f"t = {shown}" + (f", ... ({len(dates)} dates)" * (len(dates) > _MOST_DATES_SHOWN))
-
-
-def _measured(sampler: Sampler, state: FitState) -> Iterator[str]:
-    problem = sampler.problem
-    calendar, conditions, summary = problem.calendar, problem.conditions, state.summary
-    yield f"X: {sampler.process.description}"
-    if sampler.process.least_steps > 1:
-        yield f"the drift needs {sampler.process.least_steps} steps or more"
-    if len(calendar.dates):
-        yield f"the coefficients jump at {_dates(list(calendar.dates))}"
-    if calendar.least_steps > 1:
-        yield f"the coefficients oscillate in time, and {calendar.least_steps} steps follow them"
-    if not calendar.varies_sharply:
-        yield "the coefficients change slowly with time, or not at all"
-    if conditions.breakpoints:
-        yield f"the barrier or the obstacle jumps at {_dates(list(conditions.breakpoints.dates))}"
-    yield (
-        "g is constant"
-        if problem.payoff_program.is_constant
-        else {
-            "smooth": "g is smooth where paths go",
-            "kinked": "g has kinks, or curvature that its derivatives do not show",
-            "rough": "g jumps, is flat, or has an unbounded slope",
-        }[summary.payoff]
-    )
-    if summary.sign:
-        yield f"u is never {'negative' if summary.sign > 0 else 'positive'}"
-    if summary.degenerate:
-        yield "the noise does not reach every direction"
-    if len(fixed := summary.widest.fixed_coordinates):
-        yield f"the coordinates {fixed.tolist()} never move, so Du is unknown along them"
-
-
 def _switched_on(network: TrialFunction, state: FitState) -> Iterator[str]:
-    problem, survey = network.problem, state.summary.survey
-    if state.without_guesses:
+    problem, survey = network.problem, network.diagnosis.survey
+    if network.diagnosis.structure.without_guesses:
         yield "a second fit with no guesses, since the audit disagreed with the first"
     if state.result and state.result.polished:
         yield "polish: the solution is that of the residual loss"
@@ -102,7 +66,7 @@ def _switched_on(network: TrialFunction, state: FitState) -> Iterator[str]:
                 f"{name} is called on NumPy arrays, at {2 * problem.d + 1} calls for a gradient, "
                 f"as {function.why_called_back}"
             )
-    if survey and len(survey.drifts):
+    if len(survey.drifts):
         yield f"importance sampling, towards {len(survey.drifts)} rare place(s) where g pays"
     if not isinstance(network, ResidualNetwork):
         return
@@ -113,12 +77,11 @@ def _switched_on(network: TrialFunction, state: FitState) -> Iterator[str]:
         yield "u is built on g" if features.has_payoff else "the network learns g"
     if problem.has_prior:
         yield "the prior is used" if features.uses_prior else "the prior is left out"
-    if survey:
-        found = {
-            "training along controlled paths": survey.is_controlled,
-            "a linear-quadratic approximation of u": survey.linear_quadratic,
-            "an exponential factor, since u spans decades": survey.spans_decades,
-            "a horizon that grows back from T, for a stiff driver": survey.needs_continuation,
-            "inverse hyperbolic sines of long-tailed coordinates": survey.tails.any(),
-        }
-        yield from (text for text, holds in found.items() if holds)
+    found = {
+        "training along controlled paths": survey.is_controlled,
+        "a linear-quadratic approximation of u": survey.linear_quadratic,
+        "an exponential factor, since u spans decades": survey.spans_decades,
+        "a horizon that grows back from T, for a stiff driver": survey.needs_continuation,
+        "inverse hyperbolic sines of long-tailed coordinates": survey.tails.any(),
+    }
+    yield from (text for text, holds in found.items() if holds)

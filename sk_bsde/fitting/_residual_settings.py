@@ -1,18 +1,20 @@
 """The settings of the residual loss, as a method of its own and as the others' polish."""
 
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from ..diagnosis._summary import PilotSummary
+from ..diagnosis._study import Study
 from ..evaluation._verdict import Verdict
 from ..losses._base import Loss
 from ..losses._residual import ResidualLoss
-from ..losses._stopping import residual_loss_for
+from ..losses._stopping import StoppingLoss
+from ..networks._weights import Weights
+from ..persistence._versions import Conventions
 from ..problem._problem import Problem
-from ..sampling._sampler import Sampler
-from ..solution._conventions import Conventions
+from ..solution._residual_network import ResidualNetwork
+from ..solution._trial_function import TrialFunction
 from ..training._optimizers import OPTIMIZERS
 from ..training._schedules import Progress
 from ._settings import Settings
@@ -68,10 +70,11 @@ class ResidualSettings(Settings):
 
     def first_round_steps(self, loss: Loss) -> int:
         by_default = self.first_round if self.optimizer == "gauss_newton" else _FIRST_ORDER_STEPS
-        if survey := loss.summary.survey:
-            # A growing horizon or a free boundary takes longer, and a guide leaves little to learn.
-            by_default *= 2 if loss.is_slow else 1
-            by_default //= 4 if survey.linear_quadratic and self.ansatz == "guided" else 1
+        # Continuation or a free boundary takes longer, and Riccati's solution leaves little.
+        by_default *= 2 if loss.is_slow else 1
+        by_default //= (
+            4 if loss.diagnosis.survey.linear_quadratic and self.ansatz == "guided" else 1
+        )
         return self.max_iter or by_default
 
     def wants_another_round(self, loss: Loss, progress: Progress, verdict: Verdict) -> bool:
@@ -87,27 +90,23 @@ class ResidualSettings(Settings):
             return effort <= _AIM_EFFORT
         return not earlier and verdict.spread > _GOOD_SPREAD and effort <= _CHEAP_EFFORT
 
-    def make_loss(
-        self, sampler: Sampler, summary: PilotSummary, seed: int, conventions: Conventions
-    ) -> ResidualLoss:
-        if conventions.residual_network is None:
+    def _network_arguments(self, study: Study, conventions: Conventions) -> tuple[Any, ...]:
+        if conventions.features is None:
             raise ValueError("its format version has no residual loss")
-        return residual_loss_for(sampler.problem)(
-            sampler,
-            summary.widest,
-            seed,
-            network=conventions.residual_network,
-            hidden=self.widths(sampler.problem.d),
-            guided=self.ansatz == "guided",
-        )
+        problem, guided = study.problem, self.ansatz == "guided"
+        weights, hidden = Weights.seeded(problem.dtype, study.seed), self.widths(problem.d)
+        return problem, study.diagnosis.widest, weights, hidden, guided, conventions.features
+
+    def make_network(self, study: Study, conventions: Conventions) -> TrialFunction:
+        return ResidualNetwork(*self._network_arguments(study, conventions))
+
+    def make_loss(self, study: Study, network: TrialFunction) -> Loss:
+        return (StoppingLoss if study.problem.conditions else ResidualLoss)(study, network)
 
     def numbers_held(self, problem: Problem) -> float:
         d, widths, n = problem.d, self.widths(problem.d), float(self.batch(problem))
         row = 20 * (max(d, problem.m) + 2) * (sum(widths) + 20) + 4 * problem.sigma_numbers
-        # Each wall is differentiated on a copy of the row, with all the walls.
-        row += (
-            10 * problem.conditions.barrier.n_walls * (problem.conditions.barrier.n_walls + 2 * d)
-        )
+        row += problem.conditions.numbers_per_point
         n_weights = sum(a * b for a, b in zip([d + 10, *widths], [*widths, 10], strict=True))
         if self.optimizer != "gauss_newton":
             return n * row + 10.0 * n_weights

@@ -3,12 +3,12 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ..diagnosis._study import Study
 from ..equations._base import Equation
 from ..persistence._content import same_value
 from ..persistence._solver_file import SolverFile
 from ..persistence._state import FitState
 from ..persistence._values import can_save, decode, encode
-from ..sampling._sampler import Sampler
 from ..utils._typing import Params
 from ._settings import Settings
 
@@ -58,36 +58,36 @@ def earlier_work(solver_name: str, settings: Settings, last: LastFit | None) -> 
     if last is None:
         return stored
     held = last.state
-    sampler = settings.read(held.params).make_sampler(last.equation, held.seed, held.conventions)
-    _refuse_changes(stored, held.params, sampler, FREE_ON_WARM_START, path)
+    study = settings.read(held.params).reopen(last.equation, stored)
+    _refuse_changes(stored, held.params, study, FREE_ON_WARM_START, path)
     return stored if stored.n_steps > held.n_steps else held
 
 
-def check_continuation(earlier: FitState, params: Params, sampler: Sampler) -> None:
+def check_continuation(earlier: FitState, params: Params, study: Study) -> None:
     """Refuse to go on if the equation changed, or a parameter that the earlier work rests on."""
     free = FREE_ON_RESUME if earlier.result is None else FREE_ON_WARM_START
-    _refuse_changes(earlier, params, sampler, free, params["checkpoint"])
+    _refuse_changes(earlier, params, study, free, params["checkpoint"])
 
 
-def _has_changed(name: str, value: Any, earlier: FitState, sampler: Sampler) -> bool:
+def _has_changed(name: str, value: Any, earlier: FitState, study: Study) -> bool:
     known = earlier.params.get(name, value)
     # As a file would give them back, since one of them may come from a file.
     alike = same_value(decode(encode(value)), decode(encode(known)))
     # Files of the first release do not say which kind of Covariance a normal law had.
     if name == "region" and (not can_save(value) or (not alike and hasattr(value, "cov_object"))):
-        return not earlier.summary.describes(sampler, earlier.seed)
+        return not study.has_same_starts()
     # What else holds code is a parameter of a user's subclass, which training does not read.
     return not alike
 
 
 def _refuse_changes(
-    earlier: FitState, params: Params, sampler: Sampler, free: set[str], checkpoint: object
+    earlier: FitState, params: Params, study: Study, free: set[str], checkpoint: object
 ) -> None:
-    changed = earlier.fingerprint.differences(sampler.problem)
+    changed = earlier.fingerprint.differences(study.problem)
     changed += [
         name
         for name, value in params.items()
-        if name not in free and _has_changed(name, value, earlier, sampler)
+        if name not in free and _has_changed(name, value, earlier, study)
     ]
     if not changed:
         return

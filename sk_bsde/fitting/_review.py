@@ -5,11 +5,10 @@ import math
 
 import numpy as np
 
-from ..diagnosis._clipping import fraction_clipped
+from ..diagnosis._study import Study
 from ..evaluation.audit._audit import DISAGREES, Audit, audit
 from ..persistence._state import FitResult
-from ..sampling._sampler import Sampler
-from ..solution._fitted import FittedSolution
+from ..solution._solution import Solution
 from ..utils._random import Key, Stream
 from ..utils._warnings import warn
 
@@ -19,20 +18,19 @@ _AUDIT_STEPS = 32
 
 
 def review(
-    sampler: Sampler,
+    study: Study,
     result: FitResult,
-    solution: FittedSolution,
+    solution: Solution,
     tol: float,
-    seed: int,
     deadline: float,
 ) -> tuple[FitResult, Audit, str | None]:
     """The result with a bound that covers what is found; and why it fails, if it now does."""
-    problem = sampler.problem
+    problem, diagnosis = study.problem, study.diagnosis
     y0, failure = result.y0, None
-    size = solution.summary.size_of(y0)
-    if clipped := fraction_clipped(sampler, seed):
+    size = solution.diagnosis.size_of(y0)
+    if clipped := diagnosis.clipped_fraction:
         low, high = result.interval
-        margin = _CLIPPING_EFFECT * clipped * solution.summary.y_scale
+        margin = _CLIPPING_EFFECT * clipped * solution.diagnosis.y_scale
         result = _covering(result, low - margin, high + margin)
         notice = (
             f"the noise carries {clipped:.1%} of the paths to the edge of the equation's domain, "
@@ -44,13 +42,13 @@ def review(
             warn(f"y0_error_ is widened, as {notice}.")
 
     calendar, switches = problem.calendar, problem.conditions.breakpoints.dates
-    if objection := problem.conditions.objection(problem.explored.x):
+    if objection := diagnosis.objection:
         result, failure = dataclasses.replace(result, y0_error=math.inf, bounds=None), objection
 
     variation = (
         calendar.nodes(_AUDIT_STEPS + len(calendar.dates)) if calendar.varies_sharply else ()
     )
-    rng = Key.of(seed, Stream.AUDIT).numpy_rng()
+    rng = Key.of(study.seed, Stream.AUDIT).numpy_rng()
     found = audit(
         problem.equation,
         solution.network_values,

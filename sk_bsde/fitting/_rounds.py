@@ -10,7 +10,7 @@ from tqdm.auto import tqdm
 
 from ..evaluation._verdict import Verdict, check_fit
 from ..persistence._state import FitResult
-from ..solution._fitted import StartCorrection
+from ..solution._solution import StartCorrection
 from ..training._regression import RegressionTrainer
 from ..training._trainer import Trainer, TrainingState
 from ._graphs import FitGraphs

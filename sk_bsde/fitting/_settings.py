@@ -10,14 +10,22 @@ from typing import Any, ClassVar, Self, TypedDict
 import numpy as np
 import tensorflow as tf
 
-from ..diagnosis._summary import PilotSummary
+from ..diagnosis._diagnosis import Diagnosis
+from ..diagnosis._study import Study
 from ..equations._base import Equation
 from ..evaluation._operator import GammaOperator
 from ..evaluation._verdict import Verdict
+from ..legacy._keys import OLD_VERSIONS
+from ..legacy._study import OldStudy
 from ..losses._base import Loss
+from ..networks._weights import Weights
+from ..persistence._state import FitState
+from ..persistence._versions import Conventions
 from ..problem._problem import Problem
 from ..sampling._sampler import Sampler
-from ..solution._conventions import Conventions, latest_conventions
+from ..solution._ansatz import ANSATZES
+from ..solution._network import SolutionNetwork
+from ..solution._trial_function import TrialFunction
 from ..training._optimizers import FIRST_ORDER
 from ..training._schedules import SCHEDULES, Progress
 from ..utils._typing import Params
@@ -106,7 +114,7 @@ class Settings:
         check_real("max_time", self.max_time, positive=True, optional=True)
         check_real("learning_rate", self.learning_rate, positive=True)
         check_real("tol", self.tol, positive=True)
-        check_choice("ansatz", self.ansatz, latest_conventions().ansatzes)
+        check_choice("ansatz", self.ansatz, ANSATZES)
         check_choice("optimizer", self.optimizer, self.optimizers)
         check_choice("learning_rate_schedule", self.learning_rate_schedule, SCHEDULES)
         check_choice("dtype", _dtype_name(self.dtype), ["float32", "float64"])
@@ -129,7 +137,7 @@ class Settings:
 
     def first_round_steps(self, loss: Loss) -> int:
         # A region asks for u(0, .) as a function, where x0 asks for one number.
-        return self.max_iter or self.first_round * (2 if loss.problem.has_region else 1)
+        return self.max_iter or self.first_round * (2 if loss.diagnosis.has_region else 1)
 
     def wants_another_round(self, loss: Loss, progress: Progress, verdict: Verdict) -> bool:
         """Train again while the check falls short of its aim, and the last round helped."""
@@ -141,22 +149,37 @@ class Settings:
     def widths(self, d: int) -> list[int]:
         return _layer_widths(self.hidden_layer_sizes, d)
 
-    def make_sampler(self, equation: Equation, seed: int, conventions: Conventions) -> Sampler:
-        dtype = _dtype_name(self.dtype)
-        return Sampler.of(equation, conventions, dtype, self.region, self.prior, seed)
+    def make_problem(self, equation: Equation, keeps_float64: bool = True) -> Problem:
+        return Problem(equation, _dtype_name(self.dtype), self.prior, keeps_float64)
 
-    def make_loss(
-        self, sampler: Sampler, summary: PilotSummary, seed: int, conventions: Conventions
-    ) -> Loss:
+    def make_study(self, equation: Equation, seed: int, without_guesses: bool = False) -> Study:
+        return Study(self.make_problem(equation), self.region, seed, None, without_guesses)
+
+    def reopen(self, equation: Equation, state: FitState, is_same: bool = True) -> Study:
+        """The study of a stored fit. If the equation `is_same`, nothing is measured again."""
+        problem = self.make_problem(equation, state.conventions.keeps_float64)
+        # The fingerprint reports another dimension, for which no stored decision makes sense.
+        fits = problem.d == len(state.diagnosis.x_mean)
+        if fits and state.version in OLD_VERSIONS:
+            return OldStudy(state.version, problem, self.region, state.seed, state.diagnosis)
+        return Study(
+            problem, self.region, state.seed, state.diagnosis if fits and is_same else None
+        )
+
+    def make_network(self, study: Study, conventions: Conventions) -> TrialFunction:
+        """The network that gives u. With the diagnosis, it is all that `predict` needs."""
+        raise NotImplementedError
+
+    def make_loss(self, study: Study, network: TrialFunction) -> Loss:
         raise NotImplementedError
 
     def make_operator(self, sampler: Sampler) -> GammaOperator:
         """The operator of ``estimate(method="fixed_point")``."""
         return GammaOperator(sampler, n_steps=max(100, sampler.process.least_steps))
 
-    def fewest_weights(self, summary: PilotSummary) -> int:
+    def fewest_weights(self, diagnosis: Diagnosis) -> int:
         """A floor for the size of the networks, found without building them."""
-        d = len(summary.x_mean)
+        d = len(diagnosis.x_mean)
         widths = self.widths(d)
         return sum(a * b for a, b in zip([d, *widths], widths, strict=False))
 
@@ -174,6 +197,11 @@ class PolishableSettings(Settings):
     """Those of a method that the residual loss may follow."""
 
     polish: bool | str
+
+    def _solution_network(self, study: Study, gradient: str = "autodiff") -> SolutionNetwork:
+        problem, ansatz = study.problem, ANSATZES[self.ansatz]
+        weights, hidden = Weights.seeded(problem.dtype, study.seed), self.widths(problem.d)
+        return SolutionNetwork(problem, study.diagnosis, weights, hidden, ansatz, gradient)
 
     def check(self) -> None:
         super().check()

@@ -64,7 +64,7 @@ class Stages:
                 )
             except Diverged as error:
                 if not allowed:
-                    remedy = way_out(settings, self.graphs.sampler, self._state.summary)
+                    remedy = way_out(settings, self.graphs.study.diagnosis)
                     raise (Diverged(f"{error} {remedy}.") if remedy else error) from None
                 divergence = error
             self._state.training = trainer.state
@@ -86,7 +86,7 @@ class Stages:
         if not (isinstance(settings, PolishableSettings) and settings.may_polish):
             return False, False
         obstacle = None
-        if self._state.conventions.residual_network is None:
+        if self._state.conventions.features is None:
             obstacle = "a fit of format version 1 cannot take it up. Fit afresh"
         elif not fits_in_memory(ResidualSettings.polishing(settings), sampler.problem):
             obstacle = "the residual loss needs more memory than is available"
@@ -98,10 +98,10 @@ class Stages:
 
     def _is_out_of_reach(self, verdict: Verdict) -> bool:
         """Whether the residual loss would get to the aim sooner than further rounds."""
-        sampler, summary = self.graphs.sampler, self._state.summary
-        is_far = verdict.shortfall > _OUT_OF_REACH or bool(hard_traits(sampler, summary))
+        diagnosis = self.graphs.study.diagnosis
+        is_far = verdict.shortfall > _OUT_OF_REACH or bool(hard_traits(diagnosis))
         has_time = self._deadline - time.perf_counter() > _LEAST_POLISH_SECONDS
-        return is_far and has_time and can_follow_payoff(sampler.problem, summary)
+        return is_far and has_time and can_follow_payoff(diagnosis)
 
     def _is_worth_polishing(self, own: Outcome, forced: bool) -> bool:
         has_time = self._deadline - time.perf_counter() > _LEAST_POLISH_SECONDS

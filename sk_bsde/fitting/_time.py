@@ -5,9 +5,6 @@ import time
 
 from ..problem._problem import Problem
 
-# What one training step and the smallest check take, on two cores: for each date, at which all
-# paths stop; and for each number in the second derivatives of the walls at one point.
-_SECONDS_PER_DATE, _SECONDS_PER_WALL_NUMBER = 3e-3, 4e-4
 # Tracing takes about this long whatever the limit, so a shorter overrun is no reason to refuse.
 _GRACE_SECONDS = 3.0
 
@@ -15,7 +12,7 @@ _GRACE_SECONDS = 3.0
 class Stopwatch:
     def __init__(self) -> None:
         self.seconds: dict[str, float] = collections.defaultdict(float)
-        self._last = time.perf_counter()
+        self.began = self._last = time.perf_counter()
 
     def charge(self, part: str) -> None:
         """With the time since the last call."""
@@ -24,12 +21,7 @@ class Stopwatch:
 
 
 def require_time(max_time: float | None, problem: Problem) -> None:
-    n_dates, n_walls = len(problem.conditions.dates), problem.conditions.barrier.n_walls
-    numbers = n_walls * problem.m * (n_walls + problem.d)
-    costs = {
-        f"{n_dates:,} dates": _SECONDS_PER_DATE * n_dates,
-        f"{n_walls:,} walls in {problem.d} dimensions": _SECONDS_PER_WALL_NUMBER * numbers,
-    }
+    costs = problem.conditions.least_seconds()
     least = sum(costs.values())
     if max_time is not None and least > max(max_time, _GRACE_SECONDS):
         raise ValueError(

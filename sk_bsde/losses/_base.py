@@ -7,9 +7,7 @@ from typing import Any
 import tensorflow as tf
 
 from ..diagnosis._pilot import PILOT_STEPS, run_pilot
-from ..diagnosis._summary import PilotSummary
-from ..networks._weights import Weights
-from ..sampling._sampler import Sampler
+from ..diagnosis._study import Study
 from ..solution._trial_function import TrialFunction
 from ..utils._random import Key, Stream
 from ..utils._tensors import loop
@@ -24,7 +22,6 @@ _LEAST_TEST_BATCH = 128
 class Loss:
     """A loss in the units of u^2, on batches that are drawn inside the graph."""
 
-    network: TrialFunction
     n_steps = PILOT_STEPS
     # Fraction of max_time for training. The rest is about what a first round's check takes.
     training_fraction = 0.8
@@ -33,19 +30,18 @@ class Loss:
     # The parts of a round, in each of which the learning rate falls.
     n_stages = 1
 
-    def __init__(
-        self, sampler: Sampler, summary: PilotSummary, seed: int, path_steps: int = 100
-    ) -> None:
-        self.sampler, self.problem, self.summary, self.seed = (
-            sampler,
-            sampler.problem,
-            summary,
-            seed,
+    def __init__(self, study: Study, network: TrialFunction, path_steps: int = 100) -> None:
+        self.study, self.sampler, self.problem, self.seed = (
+            study,
+            study.sampler,
+            study.problem,
+            study.seed,
         )
-        self.weights = Weights(sampler.problem.dtype, self.key(Stream.WEIGHTS).numpy_rng())
-        self.start = summary.training_start(sampler)
+        self.network, self.diagnosis, self.start = network, network.diagnosis, study.training_start
+        # Those that the optimiser moves. A scheme with a network of its own replaces them.
+        self.weights = network.weights
         # That of `trajectories`, and of training if the method has one. By default the paper's.
-        self.grid = sampler.grid(path_steps)
+        self.grid = self.sampler.grid(path_steps)
 
     def key(self, use: Stream) -> Key:
         return Key.of(self.seed, use)
@@ -61,7 +57,7 @@ class Loss:
     @property
     def is_slow(self) -> bool:
         """Whether a free boundary, or continuation in time, calls for a longer first round."""
-        return bool(self.summary.survey and self.summary.survey.needs_continuation)
+        return self.diagnosis.survey.needs_continuation
 
     def draw_pool(self, key: Key) -> Any:
         """The points from which the batches of one period of training are drawn, if any."""
@@ -102,7 +98,7 @@ class Loss:
         """Gradients are those of the loss in scaled units, whatever the size of u."""
         with tf.GradientTape() as tape:
             value = loss()
-            scaled = value / self.summary.y_scale**2
+            scaled = value / self.diagnosis.y_scale**2
         return value, tape.gradient(scaled, self.weights.trainable, unconnected_gradients="zero")
 
     def check_coefficients(self) -> None:

@@ -1,16 +1,16 @@
 """The fixed-point loss: the distance between the network and its image under the operator."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from ..diagnosis._summary import PilotSummary
+from ..diagnosis._study import Study
 from ..evaluation._operator import GammaOperator, StratifiedOperator
-from ..sampling._sampler import Move, Sampler
-from ..solution._ansatz import PlainAnsatz
+from ..sampling._sampler import Move
 from ..solution._network import SolutionNetwork
+from ..solution._trial_function import TrialFunction
 from ..utils._random import Key, Stream
 from ..utils._tensors import dot, draw_rows, loop
 from ..utils._typing import Tensor
@@ -52,25 +52,17 @@ class FixedPointLoss(Loss):
 
     def __init__(
         self,
-        sampler: Sampler,
-        summary: PilotSummary,
-        seed: int,
-        *,
+        study: Study,
+        network: TrialFunction,
         scheme: str,
-        hidden: Sequence[int],
-        ansatz: type[PlainAnsatz],
         n_inner: int,
         n_steps: int,
         chunk_size: int,
         gamma: tuple[float, float],
     ) -> None:
-        super().__init__(sampler, summary, seed)
-        self.scheme, self.n_inner, self.n_steps = scheme, n_inner, n_steps
-        self.network = SolutionNetwork(
-            sampler.problem, summary, self.weights, hidden, ansatz, SCHEMES[scheme]
-        )
-        # The rate and shape of the fixed samples' times.
-        self.gamma = gamma
+        """`gamma` has the rate and the shape of the fixed samples' times."""
+        super().__init__(study, network)
+        self.scheme, self.n_inner, self.n_steps, self.gamma = scheme, n_inner, n_steps, gamma
         self.points_per_chunk = max(1, chunk_size // self.rows_per_sample)
 
     @property
@@ -129,7 +121,7 @@ class FreshSampleLoss(FixedPointLoss):
                 problem.tensor([0.0]), 1 - tf.reshape(fractions, [-1])
             )[0]
             times = problem.T - tf.reshape(left, fractions.shape)
-        limit = problem.tensor(_DRIFT_LIMIT * self.summary.x_std / problem.T)
+        limit = problem.tensor(_DRIFT_LIMIT * self.diagnosis.x_std / problem.T)
         # A third stay plain; the others take up to twice the drift, whose size is uncertain.
         drifting = problem.tensor(np.linspace(-1, 2, n).clip(0)[:, None])
 
@@ -145,7 +137,7 @@ class FreshSampleLoss(FixedPointLoss):
 
         x = self.sampler.trace(self.start.draw(key.fold(1), n), _POOL_NODES, plan)
         # One point needs fewer copies than a region needs samples.
-        rows = np.r_[: n if problem.has_region else n // 4, n : n * (_POOL_NODES + 1)]
+        rows = np.r_[: n if self.diagnosis.has_region else n // 4, n : n * (_POOL_NODES + 1)]
         return Pool(*(tf.gather(tf.reshape(v, [-1, *v.shape[2:]]), rows) for v in (times, x)))
 
     def draw(self, key: Key, pool: Pool, n: int) -> Batch:
@@ -164,10 +156,12 @@ class FreshSampleLoss(FixedPointLoss):
             residuals = tf.concat([residuals, weight * (tf.reduce_mean(z_bar, axis=1) - both_z)], 1)
         first, second = tf.split(residuals, 2)
         noise = dot(first - second, first - second) / 4
-        losses = dot(first, second) + tf.nn.relu(noise - _NOISE_CAP * self.summary.y_scale**2)
-        if self.summary.degenerate and self.network.kind != "autodiff":
+        losses = dot(first, second) + tf.nn.relu(noise - _NOISE_CAP * self.diagnosis.y_scale**2)
+        if self.diagnosis.degenerate and self.network.kind != "autodiff":
             # z leaves some directions of Du free; there the slope of u decides.
-            gap = (du - tf.stop_gradient(self.network.differentiate(t, x)[1])) * self.summary.x_std
+            gap = (
+                du - tf.stop_gradient(self.network.differentiate(t, x)[1])
+            ) * self.diagnosis.x_std
             losses += _GRADIENT_WEIGHT * dot(gap, gap)
         return losses
 

@@ -1,15 +1,13 @@
 """Raissi's formulation: the steps of the BSDE as soft constraints on one network for u."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from ..diagnosis._summary import PilotSummary
-from ..sampling._sampler import Move, Sampler
-from ..solution._ansatz import PlainAnsatz
-from ..solution._network import SolutionNetwork
+from ..diagnosis._study import Study
+from ..sampling._sampler import Move
+from ..solution._trial_function import TrialFunction
 from ..utils._random import Key
 from ..utils._tensors import dot
 from ..utils._typing import Tensor
@@ -22,19 +20,9 @@ _STEP_WEIGHT = 0.3
 class OneStepLoss(Loss):
     """The paper's equation (6): squared Euler residuals along paths, and the terminal gap."""
 
-    def __init__(
-        self,
-        sampler: Sampler,
-        summary: PilotSummary,
-        seed: int,
-        *,
-        hidden: Sequence[int],
-        ansatz: type[PlainAnsatz],
-        n_steps: int,
-    ) -> None:
-        super().__init__(sampler, summary, seed, n_steps)
+    def __init__(self, study: Study, network: TrialFunction, n_steps: int) -> None:
+        super().__init__(study, network, n_steps)
         self.n_steps = self.grid.n_steps
-        self.network = SolutionNetwork(sampler.problem, summary, self.weights, hidden, ansatz)
 
     @property
     def rows_per_sample(self) -> int:

@@ -1,17 +1,17 @@
 """The residual of the PDE, at points along paths."""
 
-from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from ..diagnosis._pilot import PILOT_STEPS, run_pilot
-from ..diagnosis._summary import PilotSummary
+from ..diagnosis._pilot import PILOT_STEPS
+from ..diagnosis._study import Study
+from ..sampling._importance import ImportanceDrifts
 from ..sampling._linearised import DriftedPaths, Nodes
-from ..sampling._sampler import Sampler
 from ..solution._residual_network import Parameters, Points, ResidualNetwork
-from ..utils._random import Key, Stream
+from ..solution._trial_function import TrialFunction
+from ..utils._random import Key
 from ..utils._tensors import Graph, draw_rows, finite_or_zero
 from ..utils._typing import Array, Tensor
 from ._base import Loss
@@ -63,30 +63,16 @@ class ResidualLoss(Loss):
     # A pool costs as much as several steps, and a step cannot fit its batch alone.
     has_test_pool = False
 
-    def __init__(
-        self,
-        sampler: Sampler,
-        summary: PilotSummary,
-        seed: int,
-        *,
-        network: Callable[..., ResidualNetwork],
-        hidden: Sequence[int],
-        guided: bool,
-    ) -> None:
-        super().__init__(sampler, summary, seed)
-        self.network = network(self.problem, summary, self.weights, hidden, guided)
-        self._pilot_grid = sampler.grid(PILOT_STEPS)
+    def __init__(self, study: Study, network: TrialFunction) -> None:
+        super().__init__(study, network)
+        self._pilot_grid = self.sampler.grid(PILOT_STEPS)
         # Several graphs call it, and it is traced once.
         self.evaluate = Graph(self._evaluate)
 
     def begin(self, stored: dict[str, Array] | None) -> None:
-        if stored is not None:
-            return self.network.restore(stored)
-        key, survey = self.key(Stream.PILOT), self.summary.survey
-        wider = pilot = run_pilot(self.sampler, key, start=self.start)
-        if survey and survey.leaves_plain_paths:
-            wider = survey.paths(self.sampler, key.fold(-2), self.start)[0]
-        self.network.start_from(self.sampler, pilot, wider)
+        return (
+            self.network.start_from(self.study) if stored is None else self.network.restore(stored)
+        )
 
     def prepare(self, rows: Rows) -> Batch:
         return Batch(self.network.prepare(rows.t, rows.x), rows.weight)
@@ -102,16 +88,18 @@ class ResidualLoss(Loss):
         problem = self.problem
         jitter, steering, widening = tf.unstack(self.sampler.uniform(key.fold(0), 3, n, 1))
         x = self.start.draw(key.fold(1), n)
-        if not self.summary.jitter.size:
+        if not self.diagnosis.jitter.size:
             ends = self.sampler.paths(key.fold(2), n, self._pilot_grid)[0][-1]
             x += _START_JITTER * jitter * (ends - x)
         paths = DriftedPaths(
             self.sampler,
             self.network.field,
-            self.summary.importance(self.sampler),
+            ImportanceDrifts(problem, self.diagnosis.survey.drifts),
             steering=tf.clip_by_value(3 * steering - 1, 0, 1),
             noise=1 + _MORE_NOISE / problem.m**0.5 * widening,
-            reach=problem.tensor(_MOST_MOVE * self.summary.x_std) if self._is_controlled else None,
+            reach=problem.tensor(_MOST_MOVE * self.diagnosis.x_std)
+            if self._is_controlled
+            else None,
         )
         return paths, x
 
@@ -137,34 +125,34 @@ class ResidualLoss(Loss):
 
     @property
     def _is_controlled(self) -> bool:
-        return bool(self.summary.survey and self.summary.survey.is_controlled)
+        return self.diagnosis.survey.is_controlled
 
     def _in_tube(self, t: Tensor, x: Tensor, key: Key) -> Tensor:
         """The control needs Du across its paths, where they have too little noise to show it."""
         problem = self.problem
         own = problem.noise_of_each(problem.sigma(t, x), x) * problem.T**0.5
-        width = tf.nn.relu(_TUBE * self.summary.x_std - own / 4)
+        width = tf.nn.relu(_TUBE * self.diagnosis.x_std - own / 4)
         moved = problem.into_domain(x + width * key.normal(tf.shape(x), x.dtype))
         has_floor = self.sampler.process.bounded_below
         return tf.where(has_floor, tf.maximum(moved, tf.reduce_min(x, axis=0)), moved)
 
     def _weights_at(self, t: Tensor, x: Tensor, discount: Tensor, span: Tensor) -> Tensor:
         """One over the error of u that is as bad there as a spread of the solution is elsewhere."""
-        problem, summary, survey = self.problem, self.summary, self.summary.survey
+        problem, diagnosis, survey = self.problem, self.diagnosis, self.diagnosis.survey
         left = self.network.features.time_left(t)[:, 0]
-        weight, size = problem.T * left**_TIME_WEIGHT_POWER, summary.y_scale
+        weight, size = problem.T * left**_TIME_WEIGHT_POWER, diagnosis.y_scale
         if problem.calendar.varies_sharply:
             # An event has many points, and each of them stands for little time.
             weight *= tf.minimum(span * _N_NODES / (problem.T * tf.sqrt(left)), 1)
         if not self.network.ends_at_payoff:
             weight = tf.where(t < problem.T, weight, _TERMINAL_WEIGHT)
-        if not survey or not (survey.spans_decades or survey.is_controlled):
+        if not (survey.spans_decades or survey.is_controlled):
             return weight / size
         u, du = self.network.field(t, x)
         sizes = [u / _LARGE_VALUE, weight * problem.f(t, x, u, du) / _LARGE_DRIVER]
         if survey.spans_decades:
             # An error counts in u(0, x0) times the discount and the likelihood ratio.
-            size = tf.minimum(summary.start_scale / discount, size)
+            size = tf.minimum(diagnosis.start_scale / discount, size)
         elif not survey.linear_quadratic:
             # Plain paths set the scale, and the control may make u far smaller.
             size = tf.clip_by_value(
@@ -175,7 +163,7 @@ class ResidualLoss(Loss):
     def narrow(self, pool: Rows, done: Tensor) -> Rows:
         """Under a stiff driver the horizon grows back from T. Else a front may settle for the
         solution zero, and a control for the wrong side of a barrier."""
-        if not (self.summary.survey and self.summary.survey.needs_continuation):
+        if not self.diagnosis.survey.needs_continuation:
             return pool
         # The rows are in the order of their nodes.
         late = tf.minimum(_FIRST_HORIZON + (1 - _FIRST_HORIZON) * done / _GROWING, 1)
@@ -214,4 +202,4 @@ class ResidualLoss(Loss):
             # One point far in a tail must not decide which weights are kept.
             squares = tf.square(self._test_residuals(points))
             squares = tf.minimum(squares, tf.sort(squares)[-1 - tf.size(squares) // _TEST_OUTLIERS])
-        return self.summary.y_scale**2 * tf.reduce_mean(squares)
+        return self.diagnosis.y_scale**2 * tf.reduce_mean(squares)

@@ -7,7 +7,6 @@ import numpy as np
 import tensorflow as tf
 
 from ..problem._calendar import MOMENT, just_after, merged
-from ..problem._problem import Problem
 from ..problem.conditions._obstacle import BARRED
 from ..sampling._linearised import cells_before
 from ..solution._residual_network import Parameters
@@ -80,12 +79,12 @@ class StoppingLoss(ResidualLoss):
             x = self._in_tube(t, x, key.fold(4))
         weight = self._weights_at(t, x, discount, tf.where(on_edge, problem.T, span))
         for condition in conditions:
-            if placed := condition.place(t, x, on_edge, key.fold(5), self.summary.x_std):
+            if placed := condition.place(t, x, on_edge, key.fold(5), self.diagnosis.x_std):
                 is_finite = tf.math.is_finite(dot(self.network.features(t, placed.x), 1.0))
                 is_usable = placed.is_usable & is_finite
                 x = tf.where(is_usable[:, None], placed.x, problem.x0)
                 on_edge, weight = on_edge | placed.on_boundary, tf.where(is_usable, weight, 0)
-        size = tf.minimum(self.summary.start_scale / discount, self.summary.y_scale)
+        size = tf.minimum(self.diagnosis.start_scale / discount, self.diagnosis.y_scale)
         edge_weight = max(_EDGE_WEIGHT, len(seams) / 2) / size
         weight = tf.where(on_edge & (weight > 0), edge_weight, weight)
         return Rows(t, x, weight, tf.cast(on_edge, x.dtype))
@@ -124,9 +123,9 @@ class StoppingLoss(ResidualLoss):
         u, du, operator = self.network.at_points(batch.points, own)
         inner = problem.residual(t, x, u, du, operator)
         gap = tf.where(given.on_edge > 0, u, given.exercise_value) - u
-        is_open = given.exercise_value > self.summary.y_mean - BARRED * self.summary.y_scale
+        is_open = given.exercise_value > self.diagnosis.y_mean - BARRED * self.diagnosis.y_scale
         inner = problem.conditions.obstacle.complementarity(
-            inner, gap, is_open, self.summary.y_scale
+            inner, gap, is_open, self.diagnosis.y_scale
         )
         follows = given.known
         if self._seams.size and self._spans_dates:
@@ -134,7 +133,3 @@ class StoppingLoss(ResidualLoss):
             follows = tf.where(given.is_known > 0, follows, later)
         edge = u - tf.maximum(follows, given.exercise_value)
         return self._weighted(tf.where(given.on_edge > 0, edge, inner), batch.weight)
-
-
-def residual_loss_for(problem: Problem) -> type[ResidualLoss]:
-    return StoppingLoss if problem.conditions else ResidualLoss

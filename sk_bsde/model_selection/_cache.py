@@ -10,7 +10,6 @@ from ..equations._base import Equation
 from ..persistence._content import digest
 from ..persistence._fingerprint import Fingerprint
 from ..sampling._sampler import Sampler
-from ..solution._conventions import latest_conventions
 from ..solvers._base import BaseSolver
 from ..utils._devices import runs_tensorflow
 from ..utils._random import Key, Stream, resolve_seed
@@ -46,7 +45,7 @@ def fit_cached(memory: joblib.Memory, solver: BaseSolver, equation: Equation) ->
     params = solver.get_params()
     settings = solver._settings_type.read(params)
     settings.check()
-    values = _values_of(settings.make_sampler(equation, 0, latest_conventions()))
+    values = _values_of(settings.make_study(equation, 0).sampler)
     chosen = {name: value for name, value in params.items() if name not in _NOT_IN_KEY}
     constants = digest(
         [chosen, equation.get_params()], lambda code: getattr(code, "__name__", None)

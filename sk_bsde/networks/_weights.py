@@ -1,8 +1,11 @@
 """A named set of variables that converts to and from plain arrays."""
 
+from typing import Self
+
 import numpy as np
 import tensorflow as tf
 
+from ..utils._random import Key, Stream
 from ..utils._typing import Array, Tensor
 
 
@@ -10,6 +13,10 @@ class Weights:
     def __init__(self, dtype: tf.DType, rng: np.random.Generator | None = None) -> None:
         self.dtype, self.rng = dtype, rng or np.random.default_rng(0)
         self.variables: dict[str, Tensor] = {}
+
+    @classmethod
+    def seeded(cls, dtype: tf.DType, seed: int, use: Stream = Stream.WEIGHTS) -> Self:
+        return cls(dtype, Key.of(seed, use).numpy_rng())
 
     def add(self, name: str, initial: Array | float, trainable: bool = True) -> Tensor:
         assert name not in self.variables, name

@@ -12,9 +12,9 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from .._version import __version__
-from ..solution._conventions import CONVENTIONS, latest_version
 from ..utils._typing import Array
 from ._atomic import replacing
+from ._versions import CONVENTIONS, latest_version
 
 FORMAT = "sk_bsde"
 _HEADER = "header.json"

@@ -1,26 +1,26 @@
-"""Whether a state that was read from a file has the types and shapes of one that a fit leaves."""
+"""Whether a state that was read from a file has the shapes and sizes of one that a fit leaves."""
 
-import dataclasses
-import types
-import typing
 from typing import Any
 
 import numpy as np
 
-from ..diagnosis._summary import PilotSummary
+from ..diagnosis._diagnosis import Diagnosis
+from ..diagnosis._scales import Scales
 from ..diagnosis._survey import BLIND_SPOTS, Survey
 from ..training._schedules import Progress
 from ..utils._typing import Array
+from ._fingerprint import N_PASSES
 from ._state import FitState
 
 # Steps are counted in int32 inside the graph.
 _MOST_STEPS = 2**31 - 1
+# Far beyond any equation that can be trained on, and they bound what loading allocates.
+_MOST_GRID_STEPS, _MOST_NUMBERS = 100_000, 20_000_000
 _Shapes = list[tuple[list[Array], tuple[int, ...]]]
 
 
 def check_state(state: FitState) -> int:
     """Return the dimension, which the size of the file then bounds."""
-    _check_type("snapshot", state, FitState)
     fingerprint, polish = state.fingerprint, state.polish
     n, d = fingerprint.x.shape
     shapes: _Shapes = [
@@ -35,10 +35,11 @@ def check_state(state: FitState) -> int:
     _check_shapes(shapes)
     _require(min(n, d) > 0, "its pilot paths are empty")
     _require(0 <= state.seed < 2**63, "its seed is out of range")
-    _check_summary(state.summary, d)
+    _require(0 <= fingerprint.n_passes <= N_PASSES, "its fingerprint is too large")
+    _check_diagnosis(state.diagnosis, d)
     _check_progress(state.training.progress)
     if polish:
-        _require(state.conventions.residual_network, "its version has no polish")
+        _require(state.conventions.features, "its version has no polish")
         _check_progress(polish.training.progress)
         n_rows, own_steps = (
             len(polish.training.progress.history["loss"]),
@@ -50,33 +51,64 @@ def check_state(state: FitState) -> int:
     return d
 
 
-def _check_summary(summary: PilotSummary, d: int) -> None:
-    envelope, nodes = summary.envelope, len(summary.envelope.centre)
+def _check_diagnosis(diagnosis: Diagnosis, d: int) -> None:
+    for scales in filter(None, (diagnosis, diagnosis.wider)):
+        _check_scales(scales, d)
+    _check_survey(diagnosis.survey, d)
+    calendar, process = diagnosis.structure.calendar, diagnosis.structure.process
+    times = (
+        calendar.dates,
+        calendar.knots,
+        calendar.cells,
+        diagnosis.structure.condition_breakpoints,
+    )
+    _require(all(t.ndim == 1 and np.all(np.diff(t) > 0) for t in times), "its times are not sorted")
     _check_shapes(
         [
-            ([summary.x_mean, summary.x_std], (d,)),
-            ([summary.level, summary.slope], (4,)),
-            ([summary.square_trend], (3,)),
-            ([summary.jitter], (2, d) if summary.jitter.size else (0,)),
+            ([calendar.readings], calendar.knots.shape),
+            ([diagnosis.starts], (len(diagnosis.starts), d)),
+        ]
+    )
+    if process.coordinates:
+        _check_shapes([(list(vars(process.coordinates).values()), (d,))])
+    steps, sizes = (
+        (calendar.least_steps, process.least_steps),
+        [abs(kink.size) for kink in diagnosis.kinks],
+    )
+    _require(0 < min(steps) <= max(steps) <= _MOST_GRID_STEPS, "its count of steps is out of range")
+    sizes.append(len(calendar.cells) * d * (process.kind == "tabulated"))
+    _require(
+        max(sum(sizes[:-1]), sizes[-1]) <= _MOST_NUMBERS, "its kinks or its table are too large"
+    )
+
+
+def _check_scales(scales: Scales, d: int) -> None:
+    envelope, nodes = scales.envelope, len(scales.envelope.centre)
+    _check_shapes(
+        [
+            ([scales.x_mean, scales.x_std], (d,)),
+            ([scales.level, scales.slope], (4,)),
+            ([scales.square_trend], (3,)),
+            ([scales.jitter], (2, d) if scales.jitter.size else (0,)),
             ([envelope.centre, envelope.width, envelope.low, envelope.high], (nodes, d)),
             ([envelope.shell], (nodes, 2)),
         ]
     )
     _require(nodes > 1, "its pilot paths are empty")
-    _require(summary.payoff in ("smooth", "kinked", "rough"), "its kind of payoff is unknown")
-    scales = np.r_[summary.y_scale, summary.path_scale, summary.prior_scale, summary.x_std]
-    _require(np.all(scales > 0), "a scale is not positive")
-    _require(summary.sign in (-1, 0, 1), "the sign of its solution is unknown")
-    if summary.survey:
-        _check_survey(summary.survey, d)
-    if summary.wider:
-        _check_summary(summary.wider, d)
+    _require(scales.payoff in ("smooth", "kinked", "rough"), "its kind of payoff is unknown")
+    units = np.r_[scales.y_scale, scales.path_scale, scales.prior_scale, scales.x_std]
+    _require(np.all(units > 0), "a scale is not positive")
+    _require(scales.sign in (-1, 0, 1), "the sign of its solution is unknown")
 
 
 def _check_survey(survey: Survey, d: int) -> None:
-    _require(survey.drifts.ndim == 3 and survey.drifts.shape[1], "its tilts have no blocks")
+    _require(
+        survey.drifts.ndim == 3 and survey.drifts.shape[1], "its importance drifts have no blocks"
+    )
     _check_shapes([([survey.tails], (4, d))])
-    _require(0 < survey.layer <= 1 and survey.absolute_payoff >= 0, "a scale is not positive")
+    _require(
+        0 < survey.terminal_layer <= 1 and survey.absolute_payoff >= 0, "a scale is not positive"
+    )
     _require(survey.blind_spot in ("", *BLIND_SPOTS), "its blind spot is unknown")
     for curves in filter(
         None,
@@ -111,25 +143,3 @@ def _check_progress(progress: Progress) -> None:
 def _require(condition: Any, cause: str) -> None:
     if not condition:
         raise ValueError(cause)
-
-
-def _check_type(name: str, value: Any, kind: Any) -> None:
-    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
-    if kind is object or (origin is types.UnionType and value is None):
-        return
-    if origin is types.UnionType:
-        return _check_type(name, value, arguments[0])
-    if dataclasses.is_dataclass(kind) or typing.is_typeddict(kind):
-        fields = value if isinstance(value, dict) else vars(value)
-        for field, field_kind in typing.get_type_hints(kind).items():
-            _check_type(field, fields[field], field_kind)
-        return
-    if kind == Array:
-        valid = isinstance(value, np.ndarray) and value.dtype.kind == "f"
-    else:
-        is_whole_float = kind is float and type(value) is int and abs(value) < 2**53
-        valid = is_whole_float or type(value) is (origin or kind)
-    _require(valid, f"{name} is of the wrong type, {type(value).__name__}")
-    if origin in (list, dict):
-        for item in value.values() if origin is dict else value:
-            _check_type(name, item, arguments[-1])

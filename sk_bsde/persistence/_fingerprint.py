@@ -7,11 +7,17 @@ import numpy as np
 import tensorflow as tf
 
 from ..diagnosis._pilot import PilotPaths
+from ..diagnosis._study import Study
+from ..problem._calendar import just_after
 from ..problem._problem import Problem
+from ..problem.conditions._base import FARTHEST
 from ..utils._typing import Array
 
 # Enough to meet a change in a few per cent of the paths' range, at little cost to a file's size.
 _N_POINTS = 48
+# The features are also averaged over this many times at each point, to meet a short window.
+N_PASSES = 256
+_POINTS_PER_SIDE = 7
 # Over the horizon, as a fraction of x: a drift that is smaller may be all cancellation.
 _LEAST_DRIFT = 0.01
 # A wall or an obstacle that is this far away stands for none, and sets no tolerance.
@@ -25,10 +31,11 @@ class Fingerprint:
     u: Array
     du: Array
     values: dict[str, Array]
+    n_passes: int = N_PASSES
 
     @classmethod
-    def take(cls, problem: Problem, pilot: PilotPaths, y_scale: float) -> Self:
-        return cls._at(problem, pilot, y_scale, _N_POINTS)
+    def take(cls, study: Study) -> Self:
+        return cls._at(study.problem, study.pilot, study.diagnosis.y_scale, _N_POINTS)
 
     @classmethod
     def take_densely(cls, problem: Problem, pilot: PilotPaths) -> Self:
@@ -60,13 +67,12 @@ class Fingerprint:
             t = problem.calendar.time_at(rng.uniform(0, 1, n))
         else:
             t = rng.permutation(times)
-        fingerprint = cls(t, x, u, du, {})
+        fingerprint = cls(t, x, u, du, {}, N_PASSES * _N_POINTS // n)
         fingerprint.values = fingerprint._evaluate(problem)
         return fingerprint
 
     def _evaluate(self, problem: Problem) -> dict[str, Array]:
         t, x, u, du = map(problem.tensor, (self.t, self.x, self.u, self.du))
-        conditions = problem.conditions
         # A fixed vector stands for all of sigma, which may be large.
         dw = tf.tile(tf.cos(problem.tensor(np.arange(problem.m)))[None], [len(self.t), 1])
         values = {
@@ -78,19 +84,33 @@ class Fingerprint:
             "g": problem.g(x),
             "prior": problem.prior(t, x) if problem.has_prior else np.zeros(0),
         } | problem.feature_values(t, x)
-        if conditions.breakpoints:
-            # A window may be too short for the times above.
-            after = conditions.past_breakpoint(
-                problem.tensor(np.resize(conditions.breakpoints.dates, len(x)))
-            )
-            values["the time of a jump"] = conditions.breakpoints.dates
-            values |= {
-                f"{k} after its jump": v for k, v in problem.feature_values(after, x).items()
-            }
+        if problem.features and self.n_passes:
+            values |= self._over_time(problem)
         return {name: np.asarray(value) for name, value in values.items()}
 
+    def _over_time(self, problem: Problem) -> dict[str, Array]:
+        """The features' means over many times, and their values on each side of a breakpoint."""
+        dates, n = problem.conditions.breakpoints.dates, len(self.x) * self.n_passes
+        sides = np.tile(np.r_[dates, just_after(dates, problem.T)], _POINTS_PER_SIDE)
+
+        def at(t: Array) -> dict[str, Array]:
+            x = np.resize(self.x, (len(t), problem.d))
+            found = problem.feature_values(problem.tensor(t), problem.tensor(x))
+            return {
+                k: np.maximum(v, -FARTHEST, dtype=float) for k, v in found.items() if v.ndim == 2
+            }
+
+        dense = at((np.arange(n) + 0.5) * problem.T / n)
+        values = {
+            f"{k} over time": v.reshape(self.n_passes, -1, v.shape[1]).mean(axis=0)
+            for k, v in dense.items()
+        }
+        return values | {
+            f"{k} at its breakpoints": v for k, v in (at(sides) if len(sides) else {}).items()
+        }
+
     def differences(self, problem: Problem) -> list[str]:
-        """The names of the members in which the simulator's equation differs."""
+        """The names of the members in which the problem's equation differs."""
         if problem.d != self.x.shape[1]:
             return ["d"]
         found = self._evaluate(problem)
@@ -98,12 +118,13 @@ class Fingerprint:
         noise = problem.noise_sizes(problem.sigma(*map(problem.tensor, (self.t, self.x))))
         drift = _typical(found["mu"]) + _LEAST_DRIFT * _typical(self.x) / problem.T
         sizes = {"x0": _typical(self.x), "mu": drift, "sigma": noise}
-        return [
-            name
+        changed = (
+            name.partition(" ")[0]
             for name in self.values | found
             if name not in found.keys() & self.values.keys()
             or not _close(found[name], self.values[name], sizes.get(name))
-        ]
+        )
+        return list(dict.fromkeys(changed))
 
 
 def _typical(values: Array) -> Array:

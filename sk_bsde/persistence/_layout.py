@@ -1,130 +1,71 @@
-"""The keys under which files and pickles hold a fit. They never follow a rename in the code."""
+"""A fit's state as a tree of plain data, which files and pickles hold.
 
-from typing import Any
+The keys are the names of the dataclasses' fields. To rename or add a field of a released version
+is therefore a new version, with a migration like those in `legacy/_keys.py`.
+"""
 
-from ..approximations._curves import Curves
-from ..approximations._quadratic import Quadratic
-from ..diagnosis._envelope import Envelope
-from ..diagnosis._summary import PilotSummary
-from ..diagnosis._survey import Survey
-from ..evaluation.audit._audit import Audit
-from ..solution._conventions import CONVENTIONS
-from ..solution._fitted import StartCorrection
-from ..training._schedules import Progress
-from ..training._trainer import TrainingState
-from ..utils._typing import Params
+import dataclasses
+import enum
+import types
+import typing
+from typing import Any, cast
+
+import numpy as np
+
+from ..legacy._keys import OLD_VERSIONS, downgrade_tree, upgrade_pickle, upgrade_tree
+from ..utils._typing import Array, Mask, Params
 from ._archive import too_new
-from ._fingerprint import Fingerprint
-from ._state import FitRecord, FitResult, FitState, Polish
+from ._state import FitState
+from ._versions import CONVENTIONS
 
 
-def _keys(unchanged: str, **stored_as: str) -> dict[str, str]:
-    """Field name -> stored key."""
-    return {name: name for name in unchanged.split()} | stored_as
+def _write(part: Any) -> Any:
+    if dataclasses.is_dataclass(part):
+        return {field.name: _write(getattr(part, field.name)) for field in dataclasses.fields(part)}
+    if isinstance(part, tuple):
+        return list(map(_write, part))
+    return part.value if isinstance(part, enum.Enum) else part
 
 
-_KEYS: dict[type, dict[str, str]] = {
-    FitState: _keys(
-        "seed fingerprint training polish",
-        without_guesses="is_wary",
-        summary="profile",
-        result="outcome",
-    ),
-    Fingerprint: _keys("t x u du values"),
-    PilotSummary: _keys(
-        "x_mean x_std y_mean y_scale path_mean path_scale payoff level slope y0_guess "
-        "square_trend prior_mean prior_scale trust_prior degenerate jitter envelope sign "
-        "survey wider"
-    ),
-    Survey: _keys(
-        "blind_spot tails spans_decades cancelled layer",
-        drifts="tilts",
-        is_controlled="is_steered",
-        linear_quadratic="guide",
-        variation="events",
-        absolute_payoff="gross",
-    ),
-    Quadratic: _keys("centre forms curves"),
-    Curves: _keys("edges factors"),
-    Envelope: _keys("centre width low high shell"),
-    TrainingState: _keys("progress latest best optimizer"),
-    Progress: _keys(
-        "step round_start round_end damping best_loss noise_offset history", shortfalls="rooms"
-    ),
-    FitResult: _keys(
-        "y0 z0 y0_error converged n_parameters interrupted polished bounds record",
-        weights="surface",
-        correction="anchor",
-    ),
-    FitRecord: _keys("bound_parts network_y0 audit failure seconds"),
-    Audit: _keys("reason low high n_paths", outcome="finding"),
-    StartCorrection: _keys("value gradient"),
-    Polish: _keys("training follows"),
-}
-# The keys that each version added, with what they stand for in earlier ones.
-_ADDED: dict[int, dict[str, Any]] = {
-    2: {
-        "polish": None,
-        "polished": False,
-        "sign": 0,
-        "survey": None,
-        "wider": None,
-        "bounds": None,
-    },
-    3: {"is_wary": False, "record": None},
-}
-_OPTIONAL = {"outcome", "polish", "survey", "wider", "guide", "events", "record"}
-# The stored keys that hold one of those classes.
-_PARTS: dict[str, type] = {
-    "fingerprint": Fingerprint,
-    "profile": PilotSummary,
-    "wider": PilotSummary,
-    "envelope": Envelope,
-    "survey": Survey,
-    "guide": Quadratic,
-    "events": Curves,
-    "curves": Curves,
-    "training": TrainingState,
-    "progress": Progress,
-    "outcome": FitResult,
-    "anchor": StartCorrection,
-    "polish": Polish,
-    "record": FitRecord,
-    "audit": Audit,
-}
-
-
-def _absent_from(version: int) -> dict[str, Any]:
-    return {key: value for v, keys in _ADDED.items() if v > version for key, value in keys.items()}
+def _read(name: str, value: Any, kind: Any) -> Any:
+    """Build a value of the annotated type `kind`, or raise a ValueError that names the field."""
+    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    if kind is object or (origin is types.UnionType and value is None):
+        return value
+    if origin is types.UnionType:
+        return _read(name, value, arguments[0])
+    if dataclasses.is_dataclass(kind) or typing.is_typeddict(kind):
+        hints = typing.get_type_hints(kind).items()
+        return cast(Any, kind)(**{field: _read(field, value[field], hint) for field, hint in hints})
+    if isinstance(kind, enum.EnumType):
+        return kind(value)
+    value = value.item() if isinstance(value, np.generic) else value
+    if kind in (Array, Mask):
+        valid = isinstance(value, np.ndarray) and value.dtype.kind == "fb"[kind == Mask]
+    else:
+        is_whole_float = kind is float and type(value) is int and abs(value) < 2**53
+        valid = is_whole_float or type(value) is (list if origin is tuple else origin or kind)
+    if not valid:
+        raise ValueError(f"{name} is of the wrong type, {type(value).__name__}")
+    if origin is dict:
+        return {key: _read(name, item, arguments[1]) for key, item in value.items()}
+    return (
+        origin(_read(name, item, arguments[0]) for item in value)
+        if origin in (list, tuple)
+        else value
+    )
 
 
 def to_tree(state: FitState) -> Any:
-    """A fit's state as nested dicts, lists, numbers and arrays, with the keys of its version."""
-    absent = _absent_from(state.version)
-
-    def write(part: Any) -> Any:
-        if type(part) not in _KEYS:
-            return part
-        keys = _KEYS[type(part)].items()
-        return {key: write(getattr(part, name)) for name, key in keys if key not in absent}
-
-    return write(state)
-
-
-def _fields(kind: type, tree: Any, defaults: dict[str, Any]) -> dict[str, Any]:
-    def read(key: str) -> Any:
-        value = defaults[key] if key in defaults and key not in tree else tree[key]
-        if key not in _PARTS or (key in _OPTIONAL and value is None):
-            return value
-        return _PARTS[key](**_fields(_PARTS[key], value, defaults))
-
-    return {name: read(key) for name, key in _KEYS[kind].items()}
+    """Nested dicts, lists, numbers and arrays, with the keys of the state's own version."""
+    tree = {key: part for key, part in _write(state).items() if key not in ("version", "params")}
+    return downgrade_tree(tree, state.version) if state.version in OLD_VERSIONS else tree
 
 
 def from_tree(tree: Any, version: int, params: Params) -> FitState:
     """Files and pickles store the version and the parameters beside the tree, each in its way."""
-    tree, defaults = tree | {"seed": int(tree["seed"])}, _absent_from(version)
-    return FitState(version, params, **_fields(FitState, tree, defaults))
+    tree = upgrade_tree(tree, version) if version in OLD_VERSIONS else tree
+    return _read("snapshot", tree | {"version": version, "params": params}, FitState)
 
 
 def to_pickle(state: FitState) -> dict[str, Any]:
@@ -140,12 +81,8 @@ def pop_from_pickle(entries: dict[str, Any]) -> FitState | None:
     """Take the fit, if there is one, out of a solver's pickled attributes."""
     if "_snapshot" not in entries:
         return None
-    # Pickles of the first release state no version, have a place for the graphs, and keep
-    # `interrupted_` private.
-    version = entries.pop("_format_version", 1)
-    entries.pop("_model", None)
-    if "_interrupted" in entries:
-        entries["interrupted_"] = entries.pop("_interrupted")
+    upgrade_pickle(entries)
+    version = entries.pop("_format_version")
     if version not in CONVENTIONS:
         raise too_new("The pickled solver", version)
     return from_tree(entries.pop("_snapshot"), version, entries.pop("_fit_params"))

@@ -4,13 +4,13 @@ import dataclasses
 
 import numpy as np
 
-from ..diagnosis._summary import PilotSummary
+from ..diagnosis._diagnosis import Diagnosis
 from ..evaluation.audit._audit import Audit
-from ..solution._conventions import Conventions, conventions_of
-from ..solution._fitted import StartCorrection
+from ..solution._solution import StartCorrection
 from ..training._trainer import TrainingState
 from ..utils._typing import Array, Params
 from ._fingerprint import Fingerprint
+from ._versions import CONVENTIONS, Conventions
 
 
 @dataclasses.dataclass
@@ -69,16 +69,14 @@ class FitState:
     params: Params
     seed: int
     fingerprint: Fingerprint
-    summary: PilotSummary
+    diagnosis: Diagnosis
     training: TrainingState
     result: FitResult | None = None
     polish: Polish | None = None
-    # Whether it was made again with no guesses, after the audit had rejected a fit.
-    without_guesses: bool = False
 
     @property
     def conventions(self) -> Conventions:
-        return conventions_of(self.version, self.without_guesses)
+        return CONVENTIONS[self.version]
 
     @property
     def n_steps(self) -> int:

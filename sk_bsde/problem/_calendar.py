@@ -1,90 +1,35 @@
-"""When things happen in an equation: its dates, and a clock that runs faster around them."""
+"""An equation's breakpoints in time, and a change of time that runs faster around them."""
 
-import dataclasses
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from numpy.polynomial import legendre
 from scipy.stats import qmc
 
-from ..equations._features import as_times, stated
+from ..equations._features import as_times
+from ..utils._frozen import immutable
 from ..utils._typing import Array, Tensor
 from ._coefficients import Coefficients
-from ._scan import Scan
 
-# Of T: what float32 still tells apart with some room. Dates nearer than this are one.
+# Times that are nearer than this fraction of T count as one. float32 still tells them apart.
 MOMENT = 1e-6
-# Each costs every path a step. The largest jumps are kept, and the clock follows the rest.
-_MOST_DATES = 256
-# Coefficients that a polynomial of this degree follows, to this fraction of their range, are calm.
-_CALM_DEGREE, _CALM_MISS = 5, 0.02
-# Of the clock: time itself, equal parts for the spans between dates, and unusual coefficients.
-_FRACTIONS = (0.5, 0.25, 0.25)
-_N_CELLS = 1024
-# For each turn of a coefficient between rising and falling: steps of a grid, and cells of a table.
-_STEPS_PER_TURN, _CELLS_PER_TURN = 2, 16
-_MOST_GRID_STEPS, _MOST_CELLS = 256, 32_768
-# If there are too many jumps, those that are this many times the rest still get a date.
-_STANDS_OUT = 3
+# The most steps that a grid takes in order to follow coefficients that oscillate.
+_MOST_GRID_STEPS = 256
 
 
-@dataclasses.dataclass(frozen=True)
+@immutable
 class Calendar:
-    """A date is the first time at which a coefficient has its new value. T may be one."""
+    """Grids are uniform on its clock, which goes from 0 at t = 0 to 1 at T."""
 
+    # The breakpoints. Each is the first time at which a coefficient has its new value.
     dates: Array
-    # The clock goes from 0 to 1, linearly between these times.
+    # The clock is linear between the times `knots`, at which it shows the `readings`.
     knots: Array
     readings: Array
-    scan: Scan | None = None
-    # Steps that follow what happens between the dates; and more edges for `cells`, which do too.
-    least_steps: int = 1
-    finer: Array = dataclasses.field(default_factory=lambda: np.zeros(0))
-
-    @classmethod
-    def blank(cls, coefficients: Coefficients) -> Self:
-        return cls(np.zeros(0), np.array([0, coefficients.T]), np.array([0.0, 1.0]))
-
-    @classmethod
-    def scanned(cls, coefficients: Coefficients) -> Self:
-        maturity, scan = coefficients.T, Scan(coefficients)
-        given = as_times("breakpoints", stated(coefficients.equation, "breakpoints"), maturity)
-        blank = dataclasses.replace(cls.blank(coefficients), scan=scan)
-        if not scan.programs:
-            return blank
-        given = given.astype(coefficients.dtype.name).astype(np.float64)
-        discontinuities, sizes = scan.discontinuities(given)
-        chosen = np.argsort(-sizes, kind="stable")[:_MOST_DATES]
-        if coefficients.vets and len(discontinuities) > _MOST_DATES:
-            chosen = chosen[sizes[chosen] > _STANDS_OUT * sizes[chosen[-1]]]
-        dates = _dates(discontinuities[chosen], given, maturity)
-        edges = np.union1d(scan.times, dates)
-        spans, middles = np.diff(edges), (edges[1:] + edges[:-1]) / 2
-        signals = scaled_signals(scan(middles)[0])
-        n_turns = _turns(scan, edges, dates) if coefficients.vets else 0
-        if not dates.size and _is_calm(signals, middles / maturity) and n_turns <= _CALM_DEGREE:
-            return blank
-        piece = np.searchsorted(dates, middles)
-        typical = np.median(signals, axis=0)
-        unusual = spans * np.abs(signals - typical).max(axis=1, initial=0) + 1e-12 * spans
-        parts = spans, spans / np.bincount(piece, spans)[piece], unusual
-        ticks = sum(
-            fraction * part / part.sum() for fraction, part in zip(_FRACTIONS, parts, strict=True)
-        )
-        readings = np.r_[0, np.cumsum(ticks)]
-        even = np.interp(np.linspace(0, readings[-1], _N_CELLS + 1), readings, edges)
-        knots = merged(np.r_[0, dates, maturity], even, maturity)
-        calendar = cls(dates, knots, np.interp(knots, edges, readings / readings[-1]), scan)
-        if not coefficients.vets:
-            return calendar
-        n_cells = min(_CELLS_PER_TURN * n_turns, _MOST_CELLS)
-        finer = np.r_[
-            np.delete(discontinuities, chosen),
-            np.linspace(0, maturity, n_cells * (n_cells > _N_CELLS)),
-        ]
-        least_steps = _STEPS_PER_TURN * n_turns if n_turns > _CALM_DEGREE else 1
-        return dataclasses.replace(calendar, least_steps=least_steps, finer=finer)
+    # Edges between which the coefficients hardly change.
+    cells: Array
+    # The steps that a grid needs in order to follow their oscillations.
+    least_steps: int
 
     @property
     def suits_grids(self) -> bool:
@@ -93,10 +38,6 @@ class Calendar:
     @property
     def varies_sharply(self) -> bool:
         return len(self.knots) > 2
-
-    def moves(self, *names: str) -> bool:
-        """Whether any of these coefficients is written with t."""
-        return self.scan is None or any(name in self.scan.programs for name in names)
 
     def time_at(self, readings: Array) -> Array:
         return np.interp(readings, self.readings, self.knots)
@@ -122,17 +63,14 @@ class Calendar:
         return times
 
     def representative_times(self) -> Array:
-        """The middle of each span between dates; then ever denser ones, even on the clock."""
+        """The middle of each span between dates; then ever denser ones, uniform on the clock."""
         edges = np.union1d([0, self.knots[-1]], self.dates)
-        fractions = qmc.Halton(1, scramble=False).random(_N_CELLS + 1)[1:, 0]
-        return np.r_[(edges[1:] + edges[:-1]) / 2, self.time_at(fractions)]
+        readings = qmc.Halton(1, scramble=False).random(1025)[1:, 0]
+        return np.r_[(edges[1:] + edges[:-1]) / 2, self.time_at(readings)]
 
-    def cells(self) -> Array:
-        """Edges between which the coefficients hardly change."""
-        maturity = self.knots[-1]
-        if not self.varies_sharply:
-            return np.linspace(0, maturity, _N_CELLS + 1)
-        return np.union1d(self.knots, self.finer)
+    def random_times(self, n: int) -> Array:
+        """Uniform on the clock, and the same at each call."""
+        return self.time_at(np.random.default_rng(1).uniform(size=n))
 
     def just_before(self, t: Tensor) -> Tensor:
         """For the end of a step, which must see the coefficients that held during it."""
@@ -169,40 +107,6 @@ def merged(fixed: Array, others: Array, maturity: float) -> Array:
     after = np.clip(np.searchsorted(fixed, others), 1, len(fixed) - 1)
     gaps = np.minimum(others - fixed[after - 1], fixed[after] - others)
     return np.union1d(fixed, others[gaps > MOMENT * maturity])
-
-
-def scaled_signals(values: Array) -> Array:
-    """The columns that vary by more than rounding, each over its range."""
-    ranges = np.ptp(values, axis=0)
-    varies = ranges > 1e-5 * np.abs(values).max(axis=0)
-    return values[:, varies] / ranges[varies]
-
-
-def _is_calm(signals: Array, fractions: Array) -> bool:
-    powers = legendre.legvander(2 * fractions - 1, _CALM_DEGREE)
-    misses = signals - powers @ np.linalg.lstsq(powers, signals)[0]
-    return bool(np.all(np.abs(misses) < _CALM_MISS))
-
-
-def _turns(scan: Scan, edges: Array, dates: Array) -> int:
-    """How often a coefficient turns between rising and falling, other than on a date.
-
-    It is read at a random time of each cell, so that no period can hide.
-    """
-    times = edges[:-1] + np.diff(edges) * np.random.default_rng(0).uniform(0.1, 0.9, len(edges) - 1)
-    values = scan(times)[0]
-    changes = np.diff(values, axis=0)[np.diff(np.searchsorted(dates, times)) == 0]
-    is_real = np.abs(changes) > 1e-5 * np.abs(values).max(axis=0)
-    signs = (np.sign(column[real]) for column, real in zip(changes.T, is_real.T, strict=True))
-    return int(max(np.count_nonzero(np.diff(one)) for one in signs))
-
-
-def _dates(found: Array, given: Array, maturity: float) -> Array:
-    # Of a cluster the last is kept, by which all its jumps have happened.
-    dates = np.union1d(found, given)
-    dates = dates[np.diff(dates, append=np.inf) > MOMENT * maturity]
-    dates[dates > maturity * (1 - MOMENT)] = maturity
-    return dates[dates > MOMENT * maturity]
 
 
 def as_dates(c: Coefficients, name: str, times: Any) -> Array:

@@ -29,15 +29,15 @@ class Coefficients:
     """Probes an equation once, then evaluates it without further checks.
 
     Whether sigma is diagonal or full is settled by the probe, so a batch of exactly d rows
-    cannot be mistaken for a matrix. `vets` and `without_guesses` are those of `PathConventions`.
+    cannot be mistaken for a matrix.
     """
 
-    def __init__(self, equation: Equation, dtype: Any, vets: bool, without_guesses: bool) -> None:
-        self.equation, self.vets, self.without_guesses = equation, vets, without_guesses
+    def __init__(self, equation: Equation, dtype: Any, keeps_float64: bool) -> None:
+        self.equation, self._keeps_float64 = equation, keeps_float64
         self.dtype = tf.as_dtype(dtype)
         # The relative error of a result of a few operations, each of which adds half an eps.
         self.rounding = 8 * float(np.finfo(self.dtype.as_numpy_dtype).eps)
-        # The simulator adds the prior and the conditions for stopping.
+        # By the name that the user knows. `Problem` adds the prior and the features' functions.
         self.functions: dict[str, UserFunction] = {}
         for name in ("mu", "sigma", "f", "g"):
             self.user_function(name, getattr(equation, name))
@@ -54,7 +54,7 @@ class Coefficients:
         self.sigma_numbers = self.d * self.m if self._sigma_rank == 3 else 0
 
     def user_function(self, name: str, function: Callable[..., Any]) -> UserFunction:
-        return self.functions.setdefault(name, UserFunction(function, keeps_float64=self.vets))
+        return self.functions.setdefault(name, UserFunction(function, self._keeps_float64))
 
     def freeze(self) -> None:
         """Once a fit is made or loaded. Graphs that are traced later must see the same numbers."""
@@ -62,8 +62,9 @@ class Coefficients:
             function.freeze()
 
     @property
-    def rows_of_x(self) -> tf.TensorSpec:
-        return tf.TensorSpec([None, self.d], self.dtype)
+    def point_specs(self) -> tuple[tf.TensorSpec, tf.TensorSpec]:
+        """Those of t and of x, for any number of rows."""
+        return tf.TensorSpec([None], self.dtype), tf.TensorSpec([None, self.d], self.dtype)
 
     def tensor(self, values: Any) -> Tensor:
         return as_tensor(values, self.dtype)

@@ -1,7 +1,6 @@
 """An equation made ready to solve."""
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,44 +13,50 @@ from ..utils._typing import Array, Tensor
 from ._calendar import Calendar, as_dates
 from ._coefficients import Coefficients
 from ._probe import probe_points, probe_scalar_function
-from ._smoothness import FEW_DIFFERENCES, is_continuous_in_t, is_smooth_in_x
 from .conditions._base import FARTHEST
 from .conditions._conditions import Conditions
 
 
 class Problem(Coefficients):
-    """The coefficients, with the user's prior, the breakpoints in time and the conditions."""
+    """L u + f(t, x, u, Du) = 0 and u(T, .) = g, with its features and the user's prior.
+
+    It answers for the `residual` of a candidate u, the driver's `linearise`, its `conditions` and
+    its `features`. The diagnosis sets its `calendar`.
+    """
 
     calendar: Calendar
-    # Points all over the range of the paths, and whether those start from a region.
-    explored: Any
-    has_region: bool
 
     def __init__(
         self,
         equation: Equation,
-        dtype: Any,
-        prior: Callable[..., Any] | None,
-        vets: bool,
-        without_guesses: bool,
+        dtype: Any = "float32",
+        prior: Callable[..., Any] | None = None,
+        keeps_float64: bool = True,
     ) -> None:
-        super().__init__(equation, dtype, vets, without_guesses)
-        self._prior = None if prior is None else self.user_function("prior", prior)
-        self.has_prior = prior is not None
-        self.features, members = features_of(equation), stated_members(equation)
-        check_members(members, self.T)
+        super().__init__(equation, dtype, keeps_float64)
+        self.features, self.has_prior = features_of(equation), prior is not None
+        check_members(members := stated_members(equation), self.T)
         self._members = {
             name: self.user_function(name, member) if callable(member) else member
-            for name, member in members.items()
+            for name, member in (members | {"prior": prior}).items()
         }
+        self._probe_members()
 
-    def probe_again(self) -> None:
-        if any(function.why_called_back for function in self.functions.values()):
-            self._probe()
+    def _probe_members(self) -> None:
         self.conditions = Conditions(self, self._members)
-        if self._prior is not None:
+        self._programs: dict[str, Program] = {}
+        if self.has_prior:
             points = list(probe_points(self.equation, self.dtype))
-            probe_scalar_function("prior", self._prior, points)
+            probe_scalar_function("prior", self.functions["prior"], points)
+
+    def call_back(self, reasons: Iterable[Sequence[str]]) -> bool:
+        """Give up the traces of some functions, each (name, why). Return whether any changed."""
+        traced = {name: one for name, one in self.functions.items() if not one.why_called_back}
+        changed = [traced[name].call_back(why) for name, why in reasons if name in traced]
+        if any(changed):
+            self._probe()
+            self._probe_members()
+        return any(changed)
 
     def residual(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor, operator: Tensor) -> Tensor:
         """R = L u + f(t, x, u, Du), which is zero for the solution.
@@ -75,60 +80,35 @@ class Problem(Coefficients):
             values |= {name: as_dates(self, name, self._members[name]) for name in feature.times}
         return values
 
-    def random_times(self, n: int) -> Array:
-        """Always the same. They are even on the calendar's clock."""
-        return self.calendar.time_at(np.random.default_rng(1).uniform(size=n))
-
     def prior(self, t: Tensor, x: Tensor) -> Tensor:
-        assert self._prior is not None
         # Formulas such as Black-Scholes divide by the time left; float32 still resolves 1e-5 of T.
-        return self.per_row(self._prior(tf.minimum(t, self.T * (1 - 1e-5)), x), x)
+        return self.per_row(self.functions["prior"](tf.minimum(t, self.T * (1 - 1e-5)), x), x)
 
-    @functools.cached_property
-    def payoff_program(self) -> Program:
-        return Program(self.g, self.rows_of_x)
+    def function(self, name: str) -> Callable[..., Tensor]:
+        """mu, sigma, f, g, the prior or a condition's own function, in its canonical shape."""
+        conditions = {condition.name: condition.function for condition in self.conditions}
+        return conditions.get(name) or getattr(self, name)
+
+    def program(self, name: str) -> Program:
+        """The operations of `function(name)`, with all its arguments as the variables."""
+        if name not in self._programs:
+            t, x = self.point_specs
+            specs = {"g": [x], "f": [t, x, t, x]}.get(name, [t, x])
+            self._programs[name] = Program(self.function(name), *specs).depending_on(
+                *range(len(specs))
+            )
+        return self._programs[name]
+
+    def regularity(self, name: str) -> Regularity:
+        """In x, as the function's operations show it."""
+        return self.program(name).depending_on(-1).regularity
 
     @property
-    def payoff_regularity(self) -> Regularity:
-        return self.payoff_program.regularity
-
-    @functools.cached_property
     def driver_reads_u(self) -> bool:
         """By its code: u may decide a branch, and so leave no gradient."""
-        numbers, rows = tf.TensorSpec([None], self.dtype), self.rows_of_x
-        driver = Program(lambda t, x, du, u: self.f(t, x, u, du), numbers, rows, rows, numbers)
-        return not driver.is_constant
+        return not self.program("f").depending_on(2).is_constant
 
-    @functools.cached_property
-    def prior_regularity(self) -> Regularity:
-        if not self.has_prior:
-            return Regularity.SMOOTH
-        if self.prior_is_discontinuous:
-            return Regularity.KINKS
-        return Program(self.prior, tf.TensorSpec([None], self.dtype), self.rows_of_x).regularity
-
-    @functools.cached_property
-    def prior_is_discontinuous(self) -> bool:
-        """In time."""
-        if not self.vets:
-            return False
-        return not is_continuous_in_t(self, self.prior, self.explored.x[self.explored.is_usual])
-
-    def is_smooth(self, name: str, x: Array, regularity: Regularity) -> bool:
-        """Whether the residual can be built on this function, by its values near the points x.
-
-        Not on a callback in many dimensions, whose second differences take too many calls.
-        """
-        function = self.functions[name]
-        is_costly = function.why_called_back and self.d > FEW_DIFFERENCES
-        if is_costly or (self.without_guesses and name != "barrier"):
-            return False
-
-        def summed(t: Tensor, x: Tensor) -> Tensor:
-            if name == "barrier":
-                return tf.reduce_sum(self.conditions.barrier.level(t, x), axis=1)
-            return self.g(x) if name == "g" else self.per_row(function(t, x), x)
-
-        # Just before T, a prior may come as near to g's kinks as it likes.
-        last = 0.95 if name == "prior" else 1.0
-        return is_smooth_in_x(self, summed, last * self.random_times(len(x)), x, regularity)
+    @property
+    def is_linear(self) -> bool:
+        """Whether f is affine in u and Du. By its code, since its values show no remote kink."""
+        return self.program("f").depending_on(2, 3).is_affine

@@ -45,8 +45,7 @@ class Scan:
             "sigma": lambda x, t: c.sigma(t, x),
             "f": lambda x, t: c.f(t, x, self._level + 0 * x[:, 0], self._slope(x)),
         }
-        times = tf.TensorSpec([None], c.dtype)
-        programs = {name: Program(call, c.rows_of_x, times) for name, call in functions.items()}
+        programs = {name: Program(call, *c.point_specs[::-1]) for name, call in functions.items()}
         self.programs = {name: one for name, one in programs.items() if not one.is_constant}
         self._columns = Graph(self._evaluate)
         self._chunk = max(1, _SCAN_NUMBERS // (c.d + c.sigma_numbers) // 4)
@@ -147,3 +146,10 @@ class Scan:
                 break
         # What is steep, but no jump, shrinks with its cell.
         return np.unique(high[sizes[-1] > sizes[0] / 2])
+
+
+def scaled_signals(values: Array) -> Array:
+    """The columns that vary by more than rounding, each over its range."""
+    ranges = np.ptp(values, axis=0)
+    varies = ranges > 1e-5 * np.abs(values).max(axis=0)
+    return values[:, varies] / ranges[varies]

@@ -1,12 +1,14 @@
 """What kind of process each coordinate is, as mu and sigma show when it alone is moved."""
 
-from typing import NamedTuple, Self
+import dataclasses
+from typing import Self
 
 import numpy as np
 from sklearn.utils import gen_batches
 
 from ..problem._coefficients import Coefficients
-from ..utils._typing import Array
+from ..utils._frozen import immutable
+from ..utils._typing import Array, Mask
 
 # One call of a full sigma takes 80 MB at most.
 _SIGMA_NUMBERS = 20_000_000
@@ -22,15 +24,16 @@ _NO_DRIFT, _NO_NOISE = 1e-5, 0.01
 _TRIAL_LIMITS, _TRIAL_NUMBERS = (3, 2048), 4_000_000
 
 
-class CoordinateKinds(NamedTuple):
+@immutable
+class CoordinateKinds:
     """One entry for each coordinate."""
 
     # d mu / dx, where that is constant; else zero.
     rate: Array
     # Its drift and its noise vanish with it, as a price's do.
-    in_logs: Array
+    in_logs: Mask
     # Its noise vanishes at `floor`, as a square root's does.
-    has_floor: Array
+    has_floor: Mask
     floor: Array
 
     @classmethod
@@ -96,8 +99,8 @@ class CoordinateKinds(NamedTuple):
             # The step for a floor gives no noise below it.
             below = _alone(c, base, self.floor + _BELOW_FLOOR * height, t)[1]
             has_floor &= ~(is_crossed & np.any(below > no_noise, axis=0))
-        return self._replace(
-            in_logs=in_logs, has_floor=has_floor, floor=np.where(has_floor, self.floor, 0)
+        return dataclasses.replace(
+            self, in_logs=in_logs, has_floor=has_floor, floor=np.where(has_floor, self.floor, 0)
         )
 
 

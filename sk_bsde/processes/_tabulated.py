@@ -1,17 +1,15 @@
 """The exact step of Gaussian and lognormal processes whose parameters change with time."""
 
-from typing import Any, Self
-
 import numpy as np
 import tensorflow as tf
 from scipy import special
 
-from ..problem._coefficients import Coefficients
+from ..problem._problem import Problem
 from ..utils._typing import Array, Tensor
-from ._base import Euler, crossing_growth, mean_growth
+from ._base import Process, crossing_growth, mean_growth
 
 
-class Tabulated(Euler):
+class Tabulated(Process):
     """Each coordinate, or its logarithm, follows dy = (pull + rate y) dt + noise dB.
 
     The parameters are constant within each of many cells, and the correlations throughout. The
@@ -21,33 +19,11 @@ class Tabulated(Euler):
     exact = True
     description = "Gaussian or lognormal, with parameters that depend on time, stepped exactly"
 
-    def __init__(
-        self,
-        coefficients: Coefficients,
-        edges: Array,
-        parameters: Array,
-        in_logs: Any,
-        directions: Array,
-    ) -> None:
-        super().__init__(coefficients)
-        self._edges, self._in_logs, self._directions = edges, in_logs, directions
-        self.bounded_below = in_logs
-        pull, rate, variance = parameters
-        sums = np.zeros(parameters.shape)
-        for i, span in enumerate(np.diff(edges)[:-1]):
-            exponent, (total, mean, spread) = rate[i] * span, sums[:, i]
-            sums[:, i + 1] = (
-                total + exponent,
-                mean * np.exp(exponent) + pull[i] * span * special.exprel(exponent),
-                spread * np.exp(2 * exponent) + variance[i] * span * special.exprel(2 * exponent),
-            )
-        table = np.concatenate([parameters, sums]).swapaxes(0, 1)
-        self._table = table[..., :1] if np.all(table == table[..., :1]) else table
-
-    @classmethod
-    def fitted_to(cls, c: Coefficients, edges: Array) -> Self | None:
-        """For mu and sigma that are affine in x. None if they have another form."""
-        t = c.tensor((edges[1:] + edges[:-1]) / 2)
+    def __init__(self, problem: Problem) -> None:
+        """For mu and sigma that are affine in x. `fits` says whether they have this form."""
+        super().__init__(problem)
+        c, self._edges = problem, problem.calendar.cells
+        t = c.tensor((self._edges[1:] + self._edges[:-1]) / 2)
         unit = np.where(c.x0 == 0, 1.0, np.abs(c.x0))
         other = unit * np.random.default_rng(0).uniform(0.5, 2, c.d)
 
@@ -64,18 +40,32 @@ class Tabulated(Euler):
         noise = np.linalg.norm(sigma, axis=2)
         strongest = noise.argmax(axis=0), np.arange(c.d)
         directions = sigma[strongest] / (noise[strongest][:, None] + 1e-300)
-        assumed = (noise * np.where(in_logs, other, 1))[..., None] * directions
-        slack = 1e-5 * np.max(np.abs(pull) + np.abs(mu), axis=0)
-        fits = np.all(np.abs(pull + rate * other - other_mu) <= slack) and np.all(
-            np.abs(assumed - other_sigma) <= 1e-5 * np.abs(other_sigma).max(axis=(0, 2))[:, None]
+        mu_miss = np.abs(pull + rate * other - other_mu)
+        sigma_miss = np.abs(
+            (noise * np.where(in_logs, other, 1))[..., None] * directions - other_sigma
         )
+        self.fits = np.all(mu_miss <= 1e-5 * np.max(np.abs(pull) + np.abs(mu), axis=0))
+        self.fits &= np.all(sigma_miss <= 1e-5 * np.abs(other_sigma).max(axis=(0, 2))[:, None])
         pull, rate = np.where(in_logs, rate - noise**2 / 2, pull), np.where(in_logs, 0, rate)
         # Under different rates, correlated noises would change their correlation within a step.
-        one_rate = np.all(np.ptp(rate, axis=1) <= 1e-5 * np.abs(rate).max())
-        if not fits or (c.full and not one_rate):
-            return None
-        parameters = np.stack([pull, rate, noise**2])
-        return cls(c, edges, parameters, in_logs, directions if c.full else directions[:, 0])
+        self.fits &= not c.full or np.all(np.ptp(rate, axis=1) <= 1e-5 * np.abs(rate).max())
+        self.in_logs = self.bounded_below = in_logs
+        self._directions = directions if c.full else directions[:, 0]
+        self._table = self._integrated(np.stack([pull, rate, noise**2]))
+
+    @np.errstate(all="ignore")
+    def _integrated(self, parameters: Array) -> Array:
+        """For each cell: the parameters, and what `_at` gives at its start."""
+        (pull, rate, variance), sums = parameters, np.zeros(parameters.shape)
+        for i, span in enumerate(np.diff(self._edges)[:-1]):
+            exponent, (total, mean, spread) = rate[i] * span, sums[:, i]
+            sums[:, i + 1] = (
+                total + exponent,
+                mean * np.exp(exponent) + pull[i] * span * special.exprel(exponent),
+                spread * np.exp(2 * exponent) + variance[i] * span * special.exprel(2 * exponent),
+            )
+        table = np.concatenate([parameters, sums]).swapaxes(0, 1)
+        return table[..., :1] if np.all(table == table[..., :1]) else table
 
     def _at(self, t: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The integral of the rate, the mean and the variance up to t; and the variance rate."""
@@ -100,22 +90,19 @@ class Tabulated(Euler):
         return [tf.cast(part, t.dtype) for part in law]
 
     def step(self, t: Tensor, x: Tensor, dt: Tensor, dw: Tensor, drift: Tensor = None) -> Tensor:
-        c, (exponent, shift, spread, _) = self.coefficients, self._law(t, dt)
+        c, (exponent, shift, spread, _) = self.problem, self._law(t, dt)
         normal = tf.math.divide_no_nan(c.diffuse(c.tensor(self._directions), dw), tf.sqrt(dt))
         shift += spread * normal
         growth = tf.exp(shift)
         if drift is not None:
-            own = tf.where(self._in_logs, tf.math.divide_no_nan(drift, x), drift)
+            own = tf.where(self.in_logs, tf.math.divide_no_nan(drift, x), drift)
             shift += own * dt * mean_growth(exponent)
-            growth = growth * crossing_growth(own * dt) if c.vets else tf.exp(shift)
-        moved = tf.where(self._in_logs, x * growth, x * tf.exp(exponent) + shift)
+            growth *= crossing_growth(own * dt)
+        moved = tf.where(self.in_logs, x * growth, x * tf.exp(exponent) + shift)
         return tf.ensure_shape(moved, x.shape)
-
-    def carry(self, drift: Tensor, x: Tensor, x_next: Tensor) -> Tensor:
-        return tf.where(self._in_logs, drift * tf.math.divide_no_nan(x_next, x), drift)
 
     def malliavin_weight(self, t: Tensor, dt: Tensor) -> Tensor:
         exponent, _, spread, noise = self._law(t, dt)
         weight = tf.math.divide_no_nan(noise * tf.exp(exponent), spread)
         # One for each noise: exact if the volatilities of correlated coordinates move together.
-        return tf.reduce_max(weight, axis=1, keepdims=True) if self.coefficients.full else weight
+        return tf.reduce_max(weight, axis=1, keepdims=True) if self.problem.full else weight

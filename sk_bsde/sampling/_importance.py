@@ -14,6 +14,7 @@ from ..utils._typing import Array, Tensor
 _PLAIN_FRACTION = 0.5
 # Added to the variance of W at T, in units of it and shared among the noises.
 _MORE_VARIANCE = 3.0
+NO_DRIFTS = np.zeros((0, 1, 1))
 
 
 class LogLikelihood(NamedTuple):
@@ -26,7 +27,7 @@ class LogLikelihood(NamedTuple):
 class ImportanceDrifts:
     """`rates` (tilts, blocks, m) are drifts of the Brownian motion, on equal blocks of time."""
 
-    def __init__(self, coefficients: Coefficients, rates: Array) -> None:
+    def __init__(self, coefficients: Coefficients, rates: Array = NO_DRIFTS) -> None:
         self._coefficients, self.rates = coefficients, rates
 
     def __len__(self) -> int:
@@ -72,7 +73,7 @@ class TailWidening(ImportanceDrifts):
     """
 
     def __init__(self, coefficients: Coefficients) -> None:
-        super().__init__(coefficients, np.zeros((0, 1, coefficients.m)))
+        super().__init__(coefficients)
         self._variance = _MORE_VARIANCE / (coefficients.m * coefficients.T)
 
     def draw(self, key: Key, n: Tensor) -> LogLikelihood:

@@ -1,44 +1,21 @@
 """Paths of X."""
 
-import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import tensorflow as tf
 
-from ..equations._base import Equation
-from ..problem._calendar import Calendar, merged
-from ..problem._coefficients import Coefficients
-from ..problem._problem import Problem
-from ..problem.conditions._base import Schedule
-from ..processes._base import Euler
-from ..processes._exploration import explore
-from ..tracing._comparison import OUT_OF_RANGE
-from ..utils._random import Key, Stream
+from ..problem._calendar import merged
+from ..processes._base import Process
+from ..utils._random import Key
 from ..utils._tensors import loop
 from ..utils._typing import Array, Tensor
-from ._region import Box, Point, Start, make_start
-from ._time_grid import TimeGrid
-from ._vetting import hold_against_numpy
+from ._region import Start
+from ._time_grid import TimeGrid, uniform_grid
 
 # Beside the dates. A quarter of them fall where a coefficient is unusual.
 _SHARP_STEPS = 32
-
-
-@dataclasses.dataclass(frozen=True)
-class PathConventions:
-    """How a seed becomes paths. `solution/_conventions.py` has those of each version."""
-
-    make_calendar: Callable[[Coefficients], Calendar]
-    make_process: Callable[[Coefficients, Calendar], Euler]
-    make_grid: Callable[[Coefficients, Calendar, int], TimeGrid]
-    # Whether a new fit looks beyond plain paths.
-    surveys: bool
-    # Whether what is read off the functions' code is tested on points all over the paths' range.
-    vets: bool
-    # Whether nothing that is read off their code is used at all.
-    without_guesses: bool
 
 
 class Move(NamedTuple):
@@ -60,50 +37,8 @@ _Carried = TypeVar("_Carried")
 class Sampler:
     """Paths of a problem, from a forward process and a law of starting points."""
 
-    def __init__(
-        self, problem: Problem, conventions: PathConventions, region: Any = None, seed: int = 0
-    ) -> None:
-        self.problem, self._conventions, self.surveys = problem, conventions, conventions.surveys
-        self.start = make_start(region, problem, Key.of(seed, Stream.REGION))
-        problem.has_region = not isinstance(self.start, Point)
-        try:
-            self._recognise()
-        except tf.errors.InvalidArgumentError:  # on paths that are wilder than the equation's own
-            if not any(
-                [problem.functions[name].call_back(OUT_OF_RANGE) for name in ("mu", "sigma")]
-            ):
-                raise
-            self._recognise()
-        if not problem.vets:
-            return
-        if hold_against_numpy(
-            problem, problem.random_times(len(problem.explored.x)), problem.explored
-        ):
-            self._recognise()
-        dates = problem.conditions.find_breakpoints(problem.explored.x)
-        problem.conditions.breakpoints = Schedule(False, dates, problem.T)
-
-    @classmethod
-    def of(
-        cls,
-        equation: Equation,
-        conventions: PathConventions,
-        dtype: Any = "float32",
-        region: Any = None,
-        prior: Callable[..., Any] | None = None,
-        seed: int = 0,
-    ) -> Self:
-        problem = Problem(equation, dtype, prior, conventions.vets, conventions.without_guesses)
-        return cls(problem, conventions, region, seed)
-
-    def _recognise(self) -> None:
-        problem, start = self.problem, self.start
-        problem.probe_again()
-        problem.calendar = self._conventions.make_calendar(problem)
-        self.process = self._conventions.make_process(problem, problem.calendar)
-        if problem.vets:
-            corners = np.array([start.low, start.high]) if isinstance(start, Box) else None
-            problem.explored = explore(self.process, self.process.least_steps, corners)
+    def __init__(self, process: Process, start: Start) -> None:
+        self.problem, self.process, self.start = process.problem, process, start
 
     @property
     def least_check_steps(self) -> int:
@@ -119,16 +54,15 @@ class Sampler:
         return key.uniform(shape, self.problem.dtype)
 
     def grid(self, n_steps: int) -> TimeGrid:
-        """The grid of a scheme that asks for `n_steps` steps."""
-        grid, dates = (
-            self._conventions.make_grid(self.problem, self.problem.calendar, n_steps),
-            self.problem.conditions.dates,
+        """The grid of a scheme that asks for `n_steps` steps. It gets more, to have all dates."""
+        c = self.problem
+        is_sharp = c.calendar.varies_sharply
+        grid = (
+            TimeGrid.through(c, c.calendar.nodes(n_steps)) if is_sharp else uniform_grid(c, n_steps)
         )
-        if not dates.size:
+        if not c.conditions.dates.size:
             return grid
-        return TimeGrid.through(
-            self.problem, merged(np.r_[0, dates, self.problem.T], grid.times, self.problem.T)
-        )
+        return TimeGrid.through(c, merged(np.r_[0, c.conditions.dates, c.T], grid.times, c.T))
 
     def legs(self, grid: TimeGrid) -> tuple[TimeGrid, Array]:
         """A grid fine enough to follow the coefficients, and the old nodes' places in it."""

@@ -6,7 +6,6 @@ from typing import Self
 import numpy as np
 import tensorflow as tf
 
-from ..problem._calendar import Calendar
 from ..problem._coefficients import Coefficients
 from ..utils._typing import Array
 
@@ -37,10 +36,3 @@ def uniform_grid(coefficients: Coefficients, n_steps: int) -> TimeGrid:
         nodes=tf.linspace(*ends, n_steps + 1).numpy(),
         steps=np.full(n_steps, coefficients.T / n_steps),
     )
-
-
-def dated_grid(coefficients: Coefficients, calendar: Calendar, n_steps: int) -> TimeGrid:
-    """It has more steps than asked for only if there are more spans between dates."""
-    if not calendar.varies_sharply:
-        return uniform_grid(coefficients, n_steps)
-    return TimeGrid.through(coefficients, calendar.nodes(n_steps))

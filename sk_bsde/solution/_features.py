@@ -1,17 +1,17 @@
 """What the residual network is given beside (t, x). It is measured, not trained."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 from scipy import stats
 
-from ..approximations._skew import measure_skew, stretch
-from ..diagnosis._mollified import Mollified
+from ..approximations._mollified import Kink, Mollified, RewrittenPayoff
+from ..diagnosis._diagnosis import Diagnosis
 from ..diagnosis._pilot import PilotPaths
 from ..diagnosis._rare import skeleton_paths
-from ..diagnosis._summary import PilotSummary, classify
+from ..diagnosis._study import Study
 from ..networks._weights import Weights
 from ..problem._operator import with_parabolic_operator
 from ..problem._problem import Problem
@@ -19,8 +19,8 @@ from ..sampling._sampler import Sampler
 from ..utils._tensors import dot, finite_or_zero
 from ..utils._typing import Array, Tensor
 from ..utils._warnings import warn
+from ._condition_shapes import ConditionShapes
 from ._flow import NoiselessFlow
-from ._stopping_shapes import StoppingShapes
 
 # Enough for a condor. Each costs a feature, and five outputs of the network.
 _MOST_FRONTS = 6
@@ -38,14 +38,6 @@ _FAR_START = 4
 _SHAPES_AT = 0.25
 
 
-class RewrittenPayoff(ValueError):
-    def __str__(self) -> str:
-        return (
-            "g is written with other kinks (maximum, abs, comparisons) than when the solver was "
-            "fitted, and the solution is built on those. Pass g as it was written then."
-        )
-
-
 class Columns(NamedTuple):
     """The values (n, k), gradients (n, d, k) and generators (n, k) of the features."""
 
@@ -59,36 +51,28 @@ class Features:
 
     g, with its kinks rounded by the noise still to come, or led back from T by the survey's guide;
     what other widths would change; the inner quantity of each front; the columns of
-    `StoppingShapes`; and the prior. A front is a kink or a jump along one surface, whose place and
+    `ConditionShapes`; and the prior. A front is a kink or a jump along one surface, whose place and
     width the network learns.
     """
 
+    shapes_type = ConditionShapes
+
     def __init__(
-        self, problem: Problem, summary: PilotSummary, weights: Weights, guided: bool
+        self, problem: Problem, diagnosis: Diagnosis, weights: Weights, guided: bool
     ) -> None:
-        self.problem, self.summary = problem, summary
-        centre, width = summary.envelope.centre[-1], summary.envelope.width[-1]
+        self.problem, self.diagnosis = problem, diagnosis
+        centre, width = diagnosis.envelope.centre[-1], diagnosis.envelope.width[-1]
         self._sample = problem.tensor(centre + np.outer([0, -0.3, 0.3], width))
-        self._payoff = Mollified(problem, self._sample)
-        self.kinks = self._payoff.kinks if guided else []
-        looks_smooth = summary.payoff == "smooth" or problem.payoff_regularity.is_smooth
-        self.has_payoff = guided and (looks_smooth or bool(self.kinks))
-        # The numbers of the kinks that are fronts, outermost first.
-        self._fronts: list[int] = []
-        self.n_fronts = 0
-        for k, kink in reversed(list(enumerate(self.kinks))):
-            if not kink.is_extreme and self.n_fronts + kink.size <= _MOST_FRONTS:
-                self._fronts.append(k)
-                self.n_fronts += kink.size
+        self.kinks = diagnosis.kinks_of("g") if guided else []
+        self._payoff = Mollified(problem.program("g"), self.kinks)
+        self.has_payoff = guided and (_looks_smooth(diagnosis) or bool(self.kinks))
+        self._fronts = _fronts_among(self.kinks)
+        self.n_fronts = sum(self.kinks[k].size for k in self._fronts)
         self.n_widths = len(_OTHER_WIDTHS) * (len(self._fronts) < len(self.kinks))
-        others = [kink for k, kink in enumerate(self.kinks) if k not in self._fronts]
-        self.follows_payoff = self.has_payoff and all(
-            kink.is_extreme and kink.size <= _FEW for kink in others
-        )
-        linear_quadratic = summary.survey.linear_quadratic if summary.survey and guided else None
-        self._linear_quadratic = linear_quadratic and linear_quadratic.vanishing_at_maturity()
+        quadratic = diagnosis.survey.linear_quadratic if guided else None
+        self._linear_quadratic = quadratic and quadratic.vanishing_at_maturity()
         self.first_front = self.has_payoff + self.n_widths
-        self.stopping = StoppingShapes(problem, summary, weights, self._sample)
+        self.stopping = self.shapes_type(problem, diagnosis, weights)
         self.first_stopping = self.first_front + self.n_fronts
         self.size = self.first_stopping + self.stopping.n_columns + problem.has_prior
 
@@ -100,8 +84,7 @@ class Features:
         self._laws = [
             measured(f"law.{k}", np.ones((3, kink.size))) for k, kink in enumerate(self.kinks)
         ]
-        self._skews = {k: measured(f"skew.{k}", np.zeros(self.kinks[k].size)) for k in self._fronts}
-        self._flow = NoiselessFlow(problem, summary, weights)
+        self._flow = NoiselessFlow(problem, diagnosis, weights)
         self._fade, self._prior_fraction = measured("fade", 0.0), measured("prior_share", 1.0)
         self.means = measured("means", np.zeros(self.size))
         # The multiples of a ramp, a step and a bump that each front adds to the rounded g.
@@ -125,7 +108,7 @@ class Features:
         )
 
     def _as_first(self, values: Tensor) -> Tensor:
-        return values[..., None] * (np.eye(self.size)[0] / self.summary.y_scale)
+        return values[..., None] * (np.eye(self.size)[0] / self.diagnosis.y_scale)
 
     def _as_changes(self, columns: Tensor) -> Tensor:
         """Inside a front, as for a call on a maximum, it is the front that a width changes."""
@@ -137,29 +120,29 @@ class Features:
 
     def _without_quadratic(self, t: Tensor, x: Tensor, own: Tensor = None) -> Tensor:
         """`own` marks the one column of each row that has to be right, which saves work."""
-        problem, summary, left = self.problem, self.summary, self.time_left(t)
+        problem, diagnosis, left = self.problem, self.diagnosis, self.time_left(t)
         columns = [x[:, :0]]
         if self.kinks:
             columns += self._mollified(left, self._flow(left, x), own)
         elif self.has_payoff:
-            payoff = (problem.g(self._flow(left, x))[:, None] - summary.y_mean) / summary.y_scale
+            payoff = (
+                problem.g(self._flow(left, x))[:, None] - diagnosis.y_mean
+            ) / diagnosis.y_scale
             columns.append(payoff * tf.square(1 - self._fade * left))
         columns += self.stopping.columns(t, x)
         if problem.has_prior:
-            prior = (problem.prior(t, x)[:, None] - summary.prior_mean) / summary.prior_scale
+            prior = (problem.prior(t, x)[:, None] - diagnosis.prior_mean) / diagnosis.prior_scale
             columns.append(self._prior_fraction * prior)
         return tf.concat(columns, axis=1)
 
     def _mollified(self, left: Tensor, x: Tensor, own: Tensor) -> list[Tensor]:
         shifts = [left * law[0] for law in self._laws]
         widths = [law[1] * left ** law[2] for law in self._laws]
-        with tf.init_scope():
-            skews = {k: skew for k, skew in self._skews.items() if skew.numpy().any()}
 
         def columns(factor: Tensor) -> list[Tensor]:
             chosen = [w if k in self._fronts else factor * w for k, w in enumerate(widths)]
-            payoff, inner = self._payoff(x, shifts, chosen, skews)
-            scaled = (payoff[:, None] - self.summary.y_mean) / self.summary.y_scale
+            payoff, inner = self._payoff([x], shifts, chosen)
+            scaled = (payoff[:, None] - self.diagnosis.y_mean) / self.diagnosis.y_scale
             return [scaled, *(inner[k] / self._laws[k][1] for k in self._fronts)]
 
         factors, changed = np.array(_OTHER_WIDTHS[: self.n_widths]), int(self.n_fronts > 0)
@@ -199,7 +182,10 @@ class Features:
 
     def require_unchanged(self, stored: Mapping[str, Array]) -> None:
         """Call it once `stored` is restored. Equal values of g do not mean equal roundings."""
-        found = self._at(0.5, self._sample)
+        try:
+            found = self._at(0.5, self._sample)
+        except (TypeError, ValueError, tf.errors.InvalidArgumentError):  # kinks of other shapes
+            raise RewrittenPayoff from None
         if not np.allclose(found, stored["features.at_sample"], 1e-3, 1e-3, equal_nan=True):
             raise RewrittenPayoff
 
@@ -211,38 +197,33 @@ class Features:
     def is_faded(self) -> bool:
         return bool(self._fade)
 
-    def measure(
-        self, sampler: Sampler, pilot: PilotPaths, wider: PilotPaths, rng: np.random.Generator
-    ) -> None:
-        """Set all that is measured, for a new fit, from plain paths and from the survey's."""
-        problem, tensor = self.problem, self.problem.tensor
+    def measure(self, study: Study) -> None:
+        """Set all that is measured, for a new fit, from the pilot paths."""
+        problem, tensor, pilot = self.problem, self.problem.tensor, study.pilot
         left = tensor(1 - pilot.t[:, None] / problem.T)
         self.stopping.measure(pilot)
-        if self.has_payoff and self.summary.degenerate and not self._linear_quadratic:
+        if self.has_payoff and self.diagnosis.degenerate and not self._linear_quadratic:
             self._flow.measure(pilot, left)
         if self.kinks:
             self._measure_laws(pilot, left)
-            self._widen_far_fronts(sampler)
+            self._widen_far_fronts(study.sampler)
         elif self._linear_quadratic:
             self._fade.assign(tensor(1.0))
         elif self.has_payoff:
             far = not np.sqrt(np.mean(self._at(0, pilot.x[0])[:, 0] ** 2)) < _FAR_START
             self._fade.assign(tensor(float(far)))
         if self.n_fronts:
-            self._measure_fronts(wider)
-        if not problem.prior_regularity.is_smooth:
-            self._vet_prior(pilot, rng)
+            self._measure_fronts(study.wider_pilot)
+        if "prior" not in self.diagnosis.usable_functions:
+            warn("The prior has a kink or a jump before T, so the residual loss leaves it out.")
+            self._prior_fraction.assign(tensor(0.0))
         self._at_sample.assign(tensor(self._at(0.5, self._sample)))
 
     def _measure_laws(self, pilot: PilotPaths, left: Tensor) -> None:
         tensor = self.problem.tensor
         nodes = (self._payoff.inner(self._flow(left[i], tensor(pilot.x[i]))) for i in (0, -2, -1))
-        for k, (law, *inner) in enumerate(zip(self._laws, *nodes, strict=True)):
+        for law, *inner in zip(self._laws, *nodes, strict=True):
             first, late, last = np.nan_to_num(np.array(inner, np.float64), posinf=0, neginf=0)
-            if k in self._skews:
-                skew = measure_skew(late, last, float(left[-2, 0]), pilot.g[-1])
-                self._skews[k].assign(tensor(skew))
-                first, late, last = (h / stretch(h, skew).numpy() for h in (first, late, last))
             # A quantity that noise does not move is still rounded, a little.
             floor = 1e-3 * last.std(axis=0) + 1e-6 * np.abs(last).mean(axis=0) + 1e-12
             spread, late_spread = (np.maximum((last - h).std(axis=0), floor) for h in (first, late))
@@ -251,7 +232,7 @@ class Features:
 
     def _widen_far_fronts(self, sampler: Sampler) -> None:
         """A front that only tilted paths reach gets the spread that its quantity has on the way."""
-        rates = self.summary.importance(sampler).rates
+        rates = self.diagnosis.survey.drifts
         if not len(rates):
             return
         radii = np.sqrt(np.mean(np.sum(rates**2, axis=2), axis=1) * self.problem.T)
@@ -277,24 +258,25 @@ class Features:
         self.shapes.assign(self.problem.tensor(solution[: 3 * self.n_fronts].reshape(3, -1)))
         self.means[fronts].assign(self.problem.tensor(h.mean(axis=0)))
 
-    def _vet_prior(self, pilot: PilotPaths, rng: np.random.Generator) -> None:
-        problem = self.problem
 
-        def halfway(x: Tensor) -> Tensor:
-            return problem.prior(problem.times(problem.T / 2, x), x)
-
-        x = pilot.x[len(pilot.t) // 2 :].reshape(-1, problem.d)
-        if (
-            classify(halfway, problem, pilot, rng) != "smooth"
-            or problem.prior_is_discontinuous
-            or (problem.vets and not problem.is_smooth("prior", x, problem.prior_regularity))
-        ):
-            warn("The prior has a kink or a jump before T, so the residual loss leaves it out.")
-            self._prior_fraction.assign(problem.tensor(0.0))
+def _looks_smooth(diagnosis: Diagnosis) -> bool:
+    return diagnosis.payoff == "smooth" or diagnosis.structure.payoff_regularity.is_smooth
 
 
-def can_follow_payoff(problem: Problem, summary: PilotSummary) -> bool:
-    """Whether g is smooth, or has only kinks and jumps that the network can move and widen."""
-    if problem.payoff_regularity.is_smooth:
-        return True
-    return Features(problem, summary, Weights(problem.dtype), guided=True).follows_payoff
+def _fronts_among(kinks: Sequence[Kink]) -> list[int]:
+    """The numbers of the kinks that become fronts, outermost first."""
+    fronts, room = [], _MOST_FRONTS
+    for k, kink in reversed(list(enumerate(kinks))):
+        if not kink.is_extreme and kink.size <= room:
+            fronts.append(k)
+            room -= kink.size
+    return fronts
+
+
+def can_follow_payoff(diagnosis: Diagnosis) -> bool:
+    """Whether g is smooth, or has only kinks that the residual network can move and widen."""
+    kinks = diagnosis.kinks_of("g")
+    others = (kink for k, kink in enumerate(kinks) if k not in _fronts_among(kinks))
+    return (
+        all(k.is_extreme and k.size <= _FEW for k in others) if kinks else _looks_smooth(diagnosis)
+    )

@@ -2,23 +2,20 @@
 
 import numpy as np
 
+from ..diagnosis._diagnosis import Diagnosis
 from ..diagnosis._pilot import PilotPaths
-from ..diagnosis._summary import PilotSummary
 from ..networks._weights import Weights
 from ..problem._problem import Problem
-from ..tracing._program import Program
 from ..utils._typing import Tensor
 
 
 class NoiselessFlow:
     """They keep their speed, less so if they revert; a quadratic in the time left adds the rest."""
 
-    def __init__(self, problem: Problem, summary: PilotSummary, weights: Weights) -> None:
-        self.problem, self._moves = problem, summary.degenerate
+    def __init__(self, problem: Problem, diagnosis: Diagnosis, weights: Weights) -> None:
+        self.problem, self._moves = problem, diagnosis.degenerate
         # A kink of mu would become one of u.
-        self._keeps_speed = (
-            self._moves and Program(self._speed, problem.rows_of_x).regularity.is_smooth
-        )
+        self._keeps_speed = "mu" in diagnosis.usable_functions
         # Whether it has no noise, its rate of reversion, and the quadratic's two factors.
         self._rows = weights.add("features.travel", np.zeros((4, problem.d)), trainable=False)
 

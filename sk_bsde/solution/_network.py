@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import tensorflow as tf
 
-from ..diagnosis._summary import PilotSummary
+from ..diagnosis._diagnosis import Diagnosis
 from ..networks._stack import Architecture, Stack
 from ..networks._weights import Weights
 from ..problem._problem import Problem
@@ -23,23 +23,24 @@ class SolutionNetwork(TrialFunction):
     def __init__(
         self,
         problem: Problem,
-        summary: PilotSummary,
+        diagnosis: Diagnosis,
         weights: Weights,
         hidden: Sequence[int],
         ansatz: type[PlainAnsatz],
         gradient: str = "autodiff",
     ) -> None:
-        super().__init__(problem, summary, weights)
+        super().__init__(problem, diagnosis, weights)
         self.kind, self.has_own_gradient = gradient, gradient == "autodiff"
         self.residual_cost = 3.0 + problem.m
         # Where g is not a term of the ansatz, the network still has to follow it closely.
-        of_g = max(problem.payoff_regularity, Regularity.ROOTS)
-        if ansatz.starts_at_guess and summary.payoff != "rough":
-            of_g = Regularity.KINKS if summary.payoff == "kinked" else problem.payoff_regularity
-        self.regularity = min(of_g, problem.prior_regularity)
+        structure = diagnosis.structure
+        of_g = max(structure.payoff_regularity, Regularity.ROOTS)
+        if ansatz.starts_at_guess and diagnosis.payoff != "rough":
+            of_g = Regularity.KINKS if diagnosis.payoff == "kinked" else structure.payoff_regularity
+        self.regularity = min(of_g, structure.prior_regularity)
         inputs = Inputs(payoff=ansatz.starts_at_guess)
         # The names of the weights are part of the file format.
-        self.ansatz = head = ansatz(problem, summary, weights, "surface", inputs)
+        self.ansatz = head = ansatz(problem, diagnosis, weights, "surface", inputs)
 
         def stack(name: str, n_outputs: int) -> Stack:
             sizes = [head.n_inputs, *hidden, n_outputs]

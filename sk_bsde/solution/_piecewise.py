@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ..diagnosis._pilot import PilotPaths
-from ..sampling._sampler import Sampler
+from ..diagnosis._study import Study
 from ..utils._typing import Array, Tensor
 from ._residual_network import Parameters, ResidualNetwork
 
@@ -20,8 +19,8 @@ class PiecewiseNetwork(ResidualNetwork):
         shape = len(seams) + 1, self.weights.n_parameters
         self.table = self.weights.add("intervals", np.zeros(shape), trainable=False)
 
-    def start_from(self, sampler: Sampler, pilot: PilotPaths, wider: PilotPaths) -> None:
-        super().start_from(sampler, pilot, wider)
+    def start_from(self, study: Study) -> None:
+        super().start_from(study)
         self.table.assign(self.table + self.weights.flatten())
 
     def weights_at(self, t: Tensor) -> Parameters:

@@ -6,16 +6,16 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..diagnosis._pilot import PilotPaths
-from ..diagnosis._summary import PilotSummary
+from ..approximations._mollified import RewrittenPayoff
+from ..diagnosis._diagnosis import Diagnosis
+from ..diagnosis._study import Study
 from ..networks._jets import Coordinates, Jet, concat
 from ..networks._weights import Weights
 from ..problem._problem import Problem
-from ..sampling._sampler import Sampler
 from ..tracing._program import Regularity
 from ..utils._tensors import Graph, with_finite_gradient
 from ..utils._typing import Array, Tensor
-from ._features import Columns, Features, RewrittenPayoff
+from ._features import Columns, Features
 from ._times import Times
 from ._trial_function import TrialFunction
 
@@ -56,36 +56,36 @@ class ResidualNetwork(TrialFunction):
     def __init__(
         self,
         problem: Problem,
-        summary: PilotSummary,
+        diagnosis: Diagnosis,
         weights: Weights,
         hidden: Sequence[int],
         guided: bool,
+        features_type: type[Features] = Features,
     ) -> None:
-        super().__init__(problem, summary, weights)
-        self.features = features = Features(problem, summary, weights, guided)
+        super().__init__(problem, diagnosis, weights)
+        self.features = features = features_type(problem, diagnosis, weights, guided)
         self.ends_at_payoff = features.has_payoff
         # Several graphs call it, and it is traced once.
         self.prepare = Graph(self._prepare)
         # Rounding gives a smooth u, but a second opinion is cheap beside a front that is missed.
-        self.regularity = max(
-            min(problem.payoff_regularity, problem.prior_regularity), Regularity.ROOTS
-        )
+        given = diagnosis.structure.payoff_regularity, diagnosis.structure.prior_regularity
+        self.regularity = max(min(given), Regularity.ROOTS)
         d, rng = problem.d, weights.rng
         # In evaluations of u and Du on a path. Each feature costs a pass for each noise.
         passes = features.size * problem.m
         passes_in_one = 4 if features.n_widths else 8 if features.kinks else 30
         self.residual_cost = 3 + d / 20 + passes / passes_in_one
         self._depth, self._n_terms = len(hidden), features.size + _N_SQUARES
-        self._has_maps, self._times = 1 < d <= _MOST_MAPS, Times(problem, summary)
-        survey = summary.survey
-        self._has_gate = bool(survey and survey.spans_decades)
+        self._has_maps, self._times = 1 < d <= _MOST_MAPS, Times(problem, diagnosis)
+        survey = diagnosis.survey
+        self._has_gate = survey.spans_decades
         # Beside a rare payoff, what the network adds is as small as u is at the start.
         self._free_fraction = 1.0
-        if features.has_payoff and not problem.has_region:
-            self._free_fraction = summary.start_scale / summary.y_scale
+        if features.has_payoff and not diagnosis.has_region:
+            self._free_fraction = diagnosis.start_scale / diagnosis.y_scale
         n_times = self._times.size + features.stopping.n_times
         # Outputs start at the guess, but not at zero, since a driver may divide by Du.
-        small = 1e-6 if guided and survey and survey.linear_quadratic else 1e-3
+        small = 1e-6 if guided and survey.linear_quadratic else 1e-3
         self._shrink = min(1.0, (_FULL_SIZE_COORDINATES / d) ** 0.5)
 
         # The names of the weights are part of the file format.
@@ -113,24 +113,20 @@ class ResidualNetwork(TrialFunction):
             add("gate.kernel", (hidden[-1], 1 + _GATE_DIRECTIONS), 1e-3)
             weights.add("gate.time", np.zeros((n_times, 1 + _GATE_DIRECTIONS)))
 
-    def start_from(self, sampler: Sampler, pilot: PilotPaths, wider: PilotPaths) -> None:
+    def start_from(self, study: Study) -> None:
         """Measure the features, and start at the pilot's guess of u(0, .), or at the prior."""
-        summary, features = self.summary, self.features
-        features.measure(sampler, pilot, wider, self.weights.rng)
+        diagnosis, features = self.diagnosis, self.features
+        features.measure(study)
         start = np.zeros(self.weights.variables["output.time"].shape)
-        start[0, 0] = (summary.y0_guess - summary.y_mean) / summary.y_scale
-        if summary.trust_prior and features.uses_prior:
-            start[0, 0] = (summary.prior_mean - summary.y_mean) / summary.y_scale
+        start[0, 0] = (diagnosis.y0_guess - diagnosis.y_mean) / diagnosis.y_scale
+        if diagnosis.trust_prior and features.uses_prior:
+            start[0, 0] = (diagnosis.prior_mean - diagnosis.y_mean) / diagnosis.y_scale
             start[0, 1] = -features.has_payoff
-            start[0, features.size] = summary.prior_scale / summary.y_scale
-        elif (
-            features.has_payoff
-            and summary.survey
-            and (summary.survey.linear_quadratic or self._has_gate)
-        ):
+            start[0, features.size] = diagnosis.prior_scale / diagnosis.y_scale
+        elif features.has_payoff and (diagnosis.survey.linear_quadratic or self._has_gate):
             start[0, 0] = 0
         elif features.has_payoff and not features.kinks and not features.is_faded:
-            start[0, :2] = summary.level[0], summary.slope[0] - 1
+            start[0, :2] = diagnosis.level[0], diagnosis.slope[0] - 1
         self.weights.variables["output.time"].assign(self.problem.tensor(start))
 
     def restore(self, stored: dict[str, Array]) -> None:
@@ -158,7 +154,7 @@ class ResidualNetwork(TrialFunction):
             Coordinates(squares),
             Jet(features[:, None, :]),
         )
-        return self.summary.y_mean + self.summary.y_scale * u.value[:, 0, 0]
+        return self.diagnosis.y_mean + self.diagnosis.y_scale * u.value[:, 0, 0]
 
     def _prepare(self, t: Tensor, x: Tensor) -> Points:
         return Points(t, x, self.features.with_parabolic_operator(t, x))
@@ -169,7 +165,7 @@ class ResidualNetwork(TrialFunction):
 
     def at_points(self, points: Points, own: Parameters) -> tuple[Tensor, Tensor, Tensor]:
         """The same for the weights `own`, which may hold a copy for each row."""
-        problem, summary, (t, x, columns) = self.problem, self.summary, points
+        problem, diagnosis, (t, x, columns) = self.problem, self.diagnosis, points
         sigma = problem.sigma(t, x)
         if not problem.full:
             sigma = tf.broadcast_to(sigma, tf.shape(x))
@@ -195,17 +191,17 @@ class ResidualNetwork(TrialFunction):
             Coordinates(squares, size * (2 * scaled * speed + spread), square_slope, noise),
             Jet(columns.value[:, None], columns.operator[:, None], columns.slope, noise),
         )
-        u = u * summary.y_scale + summary.y_mean
+        u = u * diagnosis.y_scale + diagnosis.y_mean
         return u.value[:, 0, 0], u.slope[:, :, 0], u.operator[:, 0, 0]
 
     def _scaled(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each coordinate with a spread of one and no long tail; and two derivatives of that."""
-        summary, survey = self.summary, self.summary.survey
+        diagnosis, survey = self.diagnosis, self.diagnosis.survey
         scaled, unit = (
-            (x - summary.x_mean) * (1 / summary.x_std),
-            tf.ones_like(x) * (1 / summary.x_std),
+            (x - diagnosis.x_mean) * (1 / diagnosis.x_std),
+            tf.ones_like(x) * (1 / diagnosis.x_std),
         )
-        if survey is None or not survey.tails.any():
+        if not survey.tails.any():
             return scaled, unit, 0.0
         (median, width, mean, spread), is_long = survey.tails, survey.tails[1] > 0
         width, spread = np.where(is_long, [width, spread], 1)
@@ -249,7 +245,7 @@ class ResidualNetwork(TrialFunction):
         if self._has_gate:
             slopes = signal @ own["gate.kernel"] + times @ own["gate.time"]
             gate = slopes[:1] + (slopes[1:] * (x @ own["gate.x"])).total()
-            offset = self.summary.y_mean / self.summary.y_scale
+            offset = self.diagnosis.y_mean / self.diagnosis.y_scale
             u = (u + offset) * (self._times.departure(left) * gate).exp() - offset
         if not features.stopping.n_outputs:
             return u

@@ -9,7 +9,7 @@ from ..problem._calendar import MOMENT, just_after
 from ..problem.conditions._obstacle import GAP_RATE
 from ..utils._tensors import Graph, finite_or_zero, value_and_gradient
 from ..utils._typing import Array, Tensor
-from ._fitted import ConstrainedSolution, FittedSolution, symmetric_jacobian
+from ._solution import ConstrainedSolution, Solution, symmetric_jacobian
 from ._trial_function import TrialFunction
 
 
@@ -22,7 +22,7 @@ def is_best_to_stop(
     stopping is best. The residual, which is negative only there, then tells the two sides apart.
     """
     is_better = GAP_RATE * (exercise_value - waiting) / network.problem.T >= np.minimum(residual, 0)
-    return is_better & (exercise_value > 0) if network.summary.sign > 0 else is_better
+    return is_better & (exercise_value > 0) if network.diagnosis.sign > 0 else is_better
 
 
 def _orders(function: Callable[[Tensor, Tensor], Tensor]) -> list[Graph[Tensor]]:
@@ -101,7 +101,5 @@ class StoppedSolution(ConstrainedSolution):
         return result
 
 
-def solution_of(
-    network: TrialFunction, plain: Callable[[TrialFunction], FittedSolution]
-) -> FittedSolution:
+def solution_of(network: TrialFunction, plain: type[Solution]) -> Solution:
     return (StoppedSolution if network.problem.conditions else plain)(network)

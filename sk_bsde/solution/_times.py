@@ -3,7 +3,7 @@
 import numpy as np
 import tensorflow as tf
 
-from ..diagnosis._summary import PilotSummary
+from ..diagnosis._diagnosis import Diagnosis
 from ..networks._jets import Jet, concat
 from ..problem._problem import Problem
 from ..utils._typing import Tensor
@@ -19,9 +19,9 @@ class Times:
     coupon, or a front its variance, with a constant weight.
     """
 
-    def __init__(self, problem: Problem, summary: PilotSummary) -> None:
-        self._variation = variation = summary.survey.variation if summary.survey else None
-        self._layer = summary.survey.layer if summary.survey else 1.0
+    def __init__(self, problem: Problem, diagnosis: Diagnosis) -> None:
+        self._variation = variation = diagnosis.survey.variation
+        self._layer = diagnosis.survey.terminal_layer
         self.size = 4 + (variation.size if variation else 0)
         if variation:
             means = variation.factors[:-1, 0] / (1 - variation.edges[1:-1, None] / problem.T)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..diagnosis._summary import PilotSummary
+from ..diagnosis._diagnosis import Diagnosis
 from ..networks._weights import Weights
 from ..problem._operator import with_parabolic_operator
 from ..problem._problem import Problem
@@ -23,8 +23,8 @@ class TrialFunction:
     # The times before T at which its weights change, so that u may be discontinuous.
     seams: Array = np.zeros(0)
 
-    def __init__(self, problem: Problem, summary: PilotSummary, weights: Weights) -> None:
-        self.problem, self.summary, self.weights = problem, summary, weights
+    def __init__(self, problem: Problem, diagnosis: Diagnosis, weights: Weights) -> None:
+        self.problem, self.diagnosis, self.weights = problem, diagnosis, weights
         # For the callers that need no gradient in the weights: it is traced once for them all.
         self.field = Graph(self)
 

@@ -8,16 +8,18 @@ from typing import Any, Generic, Self, TypeVar, cast
 
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
+from ..diagnosis._study import Study
 from ..equations._base import Equation, as_equation
 from ..equations._features import features_of
 from ..evaluation._results import Estimate, Paths
 from ..evaluation._score import score
 from ..evaluation.bounds._newton import NewtonEstimator
-from ..fitting._fit import run_fit
+from ..fitting._fit import Fit
 from ..fitting._graphs import DEFAULT_N_EVAL, FitGraphs
 from ..fitting._report import report
 from ..fitting._resume import LastFit
 from ..fitting._settings import Settings
+from ..fitting._time import Stopwatch
 from ..persistence._layout import pop_from_pickle, to_pickle
 from ..persistence._solver_file import SolverFile
 from ..persistence._state import FitResult, FitState
@@ -86,15 +88,20 @@ class BaseSolver(EquationEstimator):
         sklearn.exceptions.ConvergenceWarning
             If the result fails its check, or the audit disagrees.
         """
+        return self._fit(equation, Stopwatch())
+
+    def _fit(self, equation: Any, watch: Stopwatch, study: Study | None = None) -> Self:
+        """`solve` passes the study by which it chose this solver."""
         name, params = type(self).__name__, self.get_params(deep=False)
         settings = self._settings_type.read(params)
         settings.check()
         defaults = settings.read(type(self)().get_params())
-        equation = copy.deepcopy(as_equation(equation))
+        equation = equation if study else copy.deepcopy(as_equation(equation))
         if not (features := features_of(equation)) <= self._supported_features:
             raise refusal(name, self._supported_features, features)
         last = LastFit(self._fit_state, self.equation_) if self.__sklearn_is_fitted__() else None
-        state, graphs, failure, _ = run_fit(name, params, settings, defaults, equation, last)
+        fit = Fit(name, params, settings, defaults, equation, watch)
+        state, graphs, failure, _ = fit.run(last, study)
         self._adopt(equation, state, graphs)
         if self.interrupted_:
             warn("Training was interrupted; its best weights are kept.")
@@ -162,11 +169,10 @@ class BaseSolver(EquationEstimator):
         state = self._fit_state
         equation, params = self._as_pickled or (self.equation_, state.params)
         settings = self._settings_type.read(params)
-        sampler = settings.make_sampler(equation, state.seed, state.conventions)
-        _warn_of_changes(state.fingerprint.differences(sampler.problem))
-        graphs = FitGraphs(settings, sampler, state.summary, state.seed, state.conventions)
+        graphs = FitGraphs(settings, settings.reopen(equation, state), state.conventions)
+        _warn_of_changes(state.fingerprint.differences(graphs.problem))
         graphs.restore(state)
-        sampler.problem.freeze()
+        graphs.problem.freeze()
         return graphs
 
     def _points(self, t: Any, x: Any) -> Points:
@@ -305,7 +311,7 @@ class BaseSolver(EquationEstimator):
                 f"{equation!r}: d or T differs."
             )
         state = self._fit_state
-        sampler = graphs.settings.make_sampler(equation, state.seed, state.conventions)
+        sampler = graphs.settings.reopen(equation, state, is_same=False).sampler
         if sampler.problem.features and equation.reference is None:
             if state.fingerprint.differences(sampler.problem):
                 raise ValueError(
@@ -313,7 +319,7 @@ class BaseSolver(EquationEstimator):
                     "reference to score on, unless it is the one that was fitted."
                 )
             return score(predict, equation, graphs.sampler, lambda: graphs.checker.sharper)
-        newton = NewtonEstimator(sampler, state.summary, graphs.solution.field)
+        newton = NewtonEstimator(sampler, state.diagnosis, graphs.solution.field)
         return score(predict, equation, sampler, lambda: newton)
 
     @runs_tensorflow
@@ -341,8 +347,8 @@ class BaseSolver(EquationEstimator):
         It has u(0, x0), the parts of its bound, the audit, what was measured of the equation, what
         was switched on for it, and where the time went.
         """
-        solution = self._live().solution
-        return report(type(self).__name__, self._live().sampler, self._fit_state, solution)
+        graphs = self._live()
+        return report(type(self).__name__, graphs.study.diagnosis, self._fit_state, graphs.solution)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted solver to one file, atomically. `sk_bsde.load` reads it."""

@@ -1,20 +1,19 @@
 """The Deep Backward estimator."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..diagnosis._summary import PilotSummary
+from ..diagnosis._study import Study
 from ..fitting._residual_settings import LEARNING_RATE, VALIDATION_SIZE, ResidualSettings
 from ..losses._backward import BackwardLoss
 from ..losses._base import Loss
+from ..persistence._versions import Conventions
 from ..problem._problem import Problem
-from ..sampling._sampler import Sampler
-from ..solution._conventions import Conventions
 from ..solution._piecewise import PiecewiseNetwork
+from ..solution._trial_function import TrialFunction
 from ..utils._validation import check_integer
 from ._base import BaseSolver
 from ._doc import with_shared_doc
@@ -42,22 +41,14 @@ class BackwardSettings(ResidualSettings):
         factor = 1 if self.optimizer == "gauss_newton" else _FIRST_ORDER_FACTOR
         return self.max_iter or factor * max(self.first_round, _STEPS_PER_INTERVAL * loss.n_stages)
 
-    def make_loss(
-        self, sampler: Sampler, summary: PilotSummary, seed: int, conventions: Conventions
-    ) -> BackwardLoss:
-        if conventions.residual_network is None:
-            raise ValueError("its format version has no residual loss")
-        seams = sampler.problem.conditions.dates
+    def make_network(self, study: Study, conventions: Conventions) -> TrialFunction:
+        seams = study.problem.conditions.dates
         if not seams.size:
-            seams = sampler.grid(int(self.n_steps)).nodes[1:-1].astype(np.float64)
-        return BackwardLoss(
-            sampler,
-            summary.widest,
-            seed,
-            network=functools.partial(PiecewiseNetwork, seams=seams),
-            hidden=self.widths(sampler.problem.d),
-            guided=self.ansatz == "guided",
-        )
+            seams = study.sampler.grid(int(self.n_steps)).nodes[1:-1].astype(np.float64)
+        return PiecewiseNetwork(*self._network_arguments(study, conventions), seams=seams)
+
+    def make_loss(self, study: Study, network: TrialFunction) -> Loss:
+        return BackwardLoss(study, network)
 
     def numbers_held(self, problem: Problem) -> float:
         # Each interval's weights, as they are, at their best, and in the result.

@@ -5,17 +5,26 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
-from ..diagnosis._summary import PilotSummary
+from ..diagnosis._diagnosis import Diagnosis
+from ..diagnosis._study import Study
 from ..fitting._settings import PAPER_TRAINING, PolishableSettings, network_size
+from ..losses._base import Loss
 from ..losses.deep_bsde._loss import DeepBSDELoss
 from ..networks._stack import ARCHITECTURES
+from ..networks._weights import Weights
+from ..persistence._versions import Conventions
 from ..problem._problem import Problem
-from ..sampling._sampler import Sampler
-from ..solution._conventions import Conventions
+from ..solution._ansatz import ANSATZES, GuidedAnsatz
+from ..solution._network import SolutionNetwork
+from ..solution._trial_function import TrialFunction
+from ..utils._random import Stream
 from ..utils._validation import check_choice, check_flag, check_integer
 from ._base import PolishableSolver
 from ._doc import with_shared_doc
 from ._registry import solver_supporting
+
+# The network that is fitted to the scheme's paths has the other solvers' default size.
+_SOLUTION_LAYERS = (32, 32)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,13 +45,13 @@ class DeepBSDESettings(PolishableSettings):
         check_integer("n_steps", self.n_steps)
         check_flag("feed_y", self.feed_y)
 
-    def fewest_weights(self, summary: PilotSummary) -> int:
-        architecture, widths = ARCHITECTURES[self.network], self.widths(len(summary.x_mean))
+    def fewest_weights(self, diagnosis: Diagnosis) -> int:
+        architecture, widths = ARCHITECTURES[self.network], self.widths(len(diagnosis.x_mean))
         # From a single point the first step has no network.
-        one_start = self.region is None and not summary.jitter.size
+        one_start = self.region is None and not diagnosis.jitter.size
         copies = self.n_steps - one_start if architecture.per_step else 1
         recurrent = sum(width**2 for width in widths[: architecture.n_lstm_layers])
-        return copies * super().fewest_weights(summary) + recurrent
+        return copies * super().fewest_weights(diagnosis) + recurrent
 
     def numbers_held(self, problem: Problem) -> float:
         architecture = ARCHITECTURES[self.network]
@@ -53,21 +62,16 @@ class DeepBSDESettings(PolishableSettings):
         rows = float(max(self.batch_size, 64)) * self.n_steps
         return rows * row + 10.0 * copies * gates * network_size(widths, problem.d)
 
-    def make_loss(
-        self, sampler: Sampler, summary: PilotSummary, seed: int, conventions: Conventions
-    ) -> DeepBSDELoss:
-        return DeepBSDELoss(
-            sampler,
-            summary,
-            seed,
-            architecture=ARCHITECTURES[self.network],
-            hidden=self.widths(sampler.problem.d),
-            n_steps=int(self.n_steps),
-            ansatz=conventions.ansatzes[self.ansatz],
-            solution_ansatz=conventions.ansatzes["guided"],
-            feed_y=bool(self.feed_y),
-            milstein=self.time_scheme == "milstein",
+    def make_network(self, study: Study, conventions: Conventions) -> TrialFunction:
+        weights = Weights.seeded(study.problem.dtype, study.seed, Stream.REGRESSION)
+        return SolutionNetwork(
+            study.problem, study.diagnosis, weights, _SOLUTION_LAYERS, GuidedAnsatz
         )
+
+    def make_loss(self, study: Study, network: TrialFunction) -> Loss:
+        sizes = ARCHITECTURES[self.network], self.widths(study.problem.d), int(self.n_steps)
+        flags = bool(self.feed_y), self.time_scheme == "milstein"
+        return DeepBSDELoss(study, network, *sizes, ANSATZES[self.ansatz], *flags)
 
 
 @solver_supporting()

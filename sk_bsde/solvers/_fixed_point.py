@@ -7,13 +7,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..diagnosis._summary import PilotSummary
+from ..diagnosis._study import Study
 from ..evaluation._operator import GammaOperator
 from ..fitting._settings import PAPER_TRAINING, PolishableSettings, network_size
+from ..losses._base import Loss
 from ..losses._fixed_point import SCHEMES, FixedPointLoss, FixedSampleLoss, FreshSampleLoss
+from ..persistence._versions import Conventions
 from ..problem._problem import Problem
 from ..sampling._sampler import Sampler
-from ..solution._conventions import Conventions
+from ..solution._trial_function import TrialFunction
 from ..utils._validation import check_choice, check_integer, check_real
 from ._base import PolishableSolver
 from ._doc import with_shared_doc
@@ -63,22 +65,15 @@ class FixedPointSettings(PolishableSettings):
         # The paper's 100 steps: nothing mends the bias of this estimate.
         return GammaOperator(sampler, rate, shape, self._steps(sampler, 100))
 
-    def make_loss(
-        self, sampler: Sampler, summary: PilotSummary, seed: int, conventions: Conventions
-    ) -> FixedPointLoss:
-        return _LOSSES[self.inner_samples](
-            sampler,
-            summary,
-            seed,
-            scheme=self.scheme,
-            hidden=self.widths(sampler.problem.d),
-            ansatz=conventions.ansatzes[self.ansatz],
-            n_inner=int(self.n_inner),
-            # Euler steps cost in proportion to d, and the check mends their bias at x0.
-            n_steps=self._steps(sampler, int(np.clip(120 // sampler.problem.d, 4, 12))),
-            chunk_size=int(self.chunk_size),
-            gamma=(float(self.gamma_rate), float(self.gamma_shape)),
-        )
+    def make_network(self, study: Study, conventions: Conventions) -> TrialFunction:
+        return self._solution_network(study, SCHEMES[self.scheme])
+
+    def make_loss(self, study: Study, network: TrialFunction) -> Loss:
+        # Euler steps cost in proportion to d, and the check mends their bias at x0.
+        n_steps = self._steps(study.sampler, int(np.clip(120 // study.problem.d, 4, 12)))
+        sizes = int(self.n_inner), n_steps, int(self.chunk_size)
+        gamma = float(self.gamma_rate), float(self.gamma_shape)
+        return _LOSSES[self.inner_samples](study, network, self.scheme, *sizes, gamma)
 
 
 @solver_supporting()

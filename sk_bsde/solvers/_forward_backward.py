@@ -5,12 +5,13 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
-from ..diagnosis._summary import PilotSummary
+from ..diagnosis._study import Study
 from ..fitting._settings import PAPER_TRAINING, PolishableSettings, network_size
+from ..losses._base import Loss
 from ..losses._forward_backward import OneStepLoss, UnbiasedStepLoss
+from ..persistence._versions import Conventions
 from ..problem._problem import Problem
-from ..sampling._sampler import Sampler
-from ..solution._conventions import Conventions
+from ..solution._trial_function import TrialFunction
 from ..utils._validation import check_choice, check_integer
 from ._base import PolishableSolver
 from ._doc import with_shared_doc
@@ -39,18 +40,11 @@ class ForwardBackwardSettings(PolishableSettings):
         row = 12 * problem.d + 6 * sum(widths) + problem.sigma_numbers
         return rows * row + 10.0 * network_size(widths, problem.d)
 
-    def make_loss(
-        self, sampler: Sampler, summary: PilotSummary, seed: int, conventions: Conventions
-    ) -> OneStepLoss:
-        hidden = self.widths(sampler.problem.d)
-        return _LOSSES[self.loss](
-            sampler,
-            summary,
-            seed,
-            hidden=hidden,
-            ansatz=conventions.ansatzes[self.ansatz],
-            n_steps=int(self.n_steps),
-        )
+    def make_network(self, study: Study, conventions: Conventions) -> TrialFunction:
+        return self._solution_network(study)
+
+    def make_loss(self, study: Study, network: TrialFunction) -> Loss:
+        return _LOSSES[self.loss](study, network, int(self.n_steps))
 
 
 @solver_supporting()

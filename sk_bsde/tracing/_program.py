@@ -1,8 +1,9 @@
 """A user's function as a list of operations, which shows its kinks wherever they lie."""
 
+import copy
 import enum
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import tensorflow as tf
@@ -30,8 +31,6 @@ _PRODUCTS = frozenset(["BatchMatMulV2", "BatchMatMulV3", "Einsum", "MatMul", "Mu
 _SHAPES = frozenset(["OnesLike", "Rank", "Shape", "Size", "ZerosLike"])
 # Smooth unless their argument reaches zero, as in sqrt(x^2).
 ROOTS = frozenset(["Pow", "Rsqrt", "Sqrt"])
-# The name of an operation whose result does not count as depending on x.
-HELD = "held"
 
 # Gives an operation's result from its inputs, or None to leave it as it is.
 Rule = Callable[[tf.Operation, list[Any]], Any]
@@ -51,7 +50,10 @@ class Regularity(enum.IntEnum):
 
 
 class Program:
-    """A function whose last argument is x, traced for any number of rows."""
+    """The operations of a function, traced for any number of rows.
+
+    Its properties say how the result depends on the *variables*: by default the last argument.
+    """
 
     def __init__(self, function: Callable[..., Tensor], *arguments: tf.TensorSpec) -> None:
         with tf.init_scope():
@@ -68,14 +70,32 @@ class Program:
             if op in needed:
                 needed.update(tensor.op for tensor in op.inputs)
                 self._operations.insert(0, op)
-        self._varying = {self._arguments[-1].op}
-        # Those that depend on x and may not be smooth, in the order in which they run.
-        self.suspects: list[tf.Operation] = []
+        self._analyse([-1])
+
+    def _analyse(self, positions: Sequence[int]) -> None:
+        variables = [self._arguments[position].op for position in positions]
+        # The operations that depend on the variables, in the order in which they run.
+        self.varying = self.downstream(variables)
+        self._varying = {*variables, *self.varying}
+
+    def depending_on(self, *positions: int) -> "Program":
+        """The same operations, with the arguments at these positions as the variables."""
+        (other := copy.copy(self))._analyse(positions)
+        return other
+
+    def downstream(self, sources: Iterable[tf.Operation]) -> list[tf.Operation]:
+        """The operations whose results depend on the values that the `sources` give."""
+        reached, found = set(sources), []
         for op in self._operations:
-            if op.type not in _SHAPES and op.name != HELD and any(map(self.varies, op.inputs)):
-                self._varying.add(op)
-                if not self._is_smooth(op):
-                    self.suspects.append(op)
+            if op.type not in _SHAPES and any(tensor.op in reached for tensor in op.inputs):
+                reached.add(op)
+                found.append(op)
+        return found
+
+    @property
+    def suspects(self) -> list[tf.Operation]:
+        """The operations that may give the function a kink or a discontinuity."""
+        return [op for op in self.varying if not self._is_smooth(op)]
 
     @property
     def regularity(self) -> Regularity:
@@ -94,10 +114,10 @@ class Program:
                 return sum(varying) == 1 and (op.type != "RealDiv" or varying[0])
             return op.type in _LINEAR and op.outputs[0].dtype.is_floating
 
-        return all(map(keeps_it_so, self._varying - {self._arguments[-1].op}))
+        return all(map(keeps_it_so, self.varying))
 
     def varies(self, tensor: Tensor) -> bool:
-        """Whether a tensor of the graph depends on x."""
+        """Whether a tensor of the graph depends on the variables."""
         return tensor.op in self._varying
 
     def _is_smooth(self, op: tf.Operation) -> bool:

@@ -12,3 +12,4 @@ Tensor: TypeAlias = Any
 Params: TypeAlias = dict[str, object]
 # (t, x) -> (u, Du) on tensors.
 Field: TypeAlias = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+Mask: TypeAlias = np.ndarray[Any, np.dtype[np.bool_]]

@@ -1,21 +1,24 @@
-"""Kinks are read from a function's operations, and rounded as normal noise would round them."""
+"""Kinks are read from a function's operations, and mollified as normal noise would smooth them."""
 
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import heat, sampler_of
+from helpers import heat
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from sk_bsde.diagnosis._mollified import Mollified
+from sk_bsde.approximations._kinks import find_kinks
+from sk_bsde.approximations._mollified import Mollified
+from sk_bsde.problem._problem import Problem
 from sk_bsde.tracing._program import Regularity
 
 X = tf.constant([[0.3, 1.0], [1.1, -0.4], [-0.7, 0.2]], tf.float64)
 
 
-def rounded(g):
-    return Mollified(sampler_of(heat(2, g=g), "float64").problem, X)
+def mollified(g):
+    program = Problem(heat(2, g=g), "float64").program("g")
+    return Mollified(program, find_kinks("g", program, [X], [X]))
 
 
 @pytest.mark.parametrize(
@@ -29,7 +32,7 @@ def rounded(g):
     ],
 )
 def test_a_kink_is_seen_wherever_it_lies(g, regularity):
-    assert sampler_of(heat(2, g=g)).problem.payoff_regularity is regularity
+    assert Problem(heat(2, g=g)).regularity("g") is regularity
 
 
 PAYOFFS = {
@@ -45,11 +48,11 @@ PAYOFFS = {
 
 @pytest.mark.parametrize("name", PAYOFFS)
 @given(width=st.floats(0.01, 2))
-def test_rounding_is_the_mean_under_normal_noise(name, width):
+def test_mollification_is_the_mean_under_normal_noise(name, width):
     g = PAYOFFS[name]
-    payoff = rounded(g)
+    payoff = mollified(g)
     ones = [tf.ones([3, kink.size], tf.float64) for kink in payoff.kinks]
-    found = payoff(X, [0 * one for one in ones], [width * one for one in ones])[0]
+    found = payoff([X], [0 * one for one in ones], [width * one for one in ones])[0]
     noise = np.outer(width * stats.norm.ppf(np.linspace(0, 1, 40_001)[1::2]), [1, 0])
     np.testing.assert_allclose(found, [np.mean(g(x + noise)) for x in X], atol=3e-4)
 
@@ -61,5 +64,5 @@ def test_rounding_is_the_mean_under_normal_noise(name, width):
         lambda x: tf.where(x[:, 0] > 0, tf.math.log(x[:, 0]), 0),
     ],
 )
-def test_what_cannot_be_rounded_is_left_alone(g):
-    assert rounded(g).kinks == []
+def test_what_cannot_be_mollified_is_left_alone(g):
+    assert mollified(g).kinks == ()

@@ -1,17 +1,18 @@
+import dataclasses
+
 import everyday
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import KEY, call, heat, sampler_of
+from helpers import KEY, call, heat, study_of
 
 from sk_bsde.diagnosis._discounted_payoff import DiscountedPayoff
-from sk_bsde.diagnosis._summary import PilotSummary
 from sk_bsde.equations import HJB, OscillatingSquare
 
 
 def surveyed(equation):
-    sampler = sampler_of(equation)
-    return sampler, PilotSummary.measure(sampler, 0)[0]
+    study = study_of(equation)
+    return study.sampler, study.diagnosis
 
 
 def far_corner():
@@ -32,9 +33,9 @@ def far_basket():
     [everyday.far_strangle, everyday.ho_lee, far_corner, far_basket],
     ids=lambda f: f.__name__,
 )
-def test_tilted_paths_give_a_rare_value(make):
-    sampler, summary = surveyed(make())
-    paths, ratios = summary.survey.paths(sampler, KEY, sampler.start)
+def test_importance_sampled_paths_give_a_rare_value(make):
+    sampler, diagnosis = surveyed(make())
+    paths, ratios = diagnosis.survey.paths(sampler, KEY, sampler.start)
     samples = ratios * DiscountedPayoff.along(sampler, paths).value / make().reference_y0
     assert abs(samples.mean() - 1) < 3 * samples.std() / len(samples) ** 0.5 < 0.5
 
@@ -43,9 +44,11 @@ def test_tilted_paths_give_a_rare_value(make):
     "equation", [HJB(d=10), OscillatingSquare(d=2), call(), heat(g=lambda x: 1 + 0 * x[:, 0])]
 )
 def test_an_ordinary_equation_keeps_plain_paths(equation):
-    summary = surveyed(equation)[1]
+    diagnosis = surveyed(equation)[1]
     assert (
-        summary.wider is None and not summary.survey.blind_spot and not summary.survey.tails.any()
+        diagnosis.wider is None
+        and not diagnosis.survey.blind_spot
+        and not diagnosis.survey.tails.any()
     )
 
 
@@ -56,19 +59,34 @@ def test_too_many_rare_places_are_reported():
 
 @pytest.mark.parametrize("make", [everyday.large_liquidation, everyday.parking, everyday.ring])
 def test_the_expansion_is_exact_for_linear_quadratic_control(make):
-    sampler, summary = surveyed(make())
-    value = summary.survey.linear_quadratic(
+    sampler, diagnosis = surveyed(make())
+    value = diagnosis.survey.linear_quadratic(
         sampler.problem.tensor([0.0]), sampler.problem.tensor([sampler.problem.x0])
     )[0]
     assert float(value[0]) == pytest.approx(make().reference_y0, rel=1e-4)
 
 
 def test_without_it_the_scales_still_cover_the_way_of_the_control():
-    summary = surveyed(everyday.steep_impact())[1]
-    assert summary.survey.linear_quadratic is None and summary.wider.envelope.low[-1, 1] < 0.2
+    diagnosis = surveyed(everyday.steep_impact())[1]
+    assert diagnosis.survey.linear_quadratic is None and diagnosis.wider.envelope.low[-1, 1] < 0.2
 
 
 def test_an_error_is_judged_against_the_value_unless_that_cancels():
     assert surveyed(call(x0=[70.0]))[1].size_of(0.44) == 0.44
     odd = surveyed(heat(1, x0=[0.0], g=lambda x: x[:, 0]))[1]
     assert odd.size_of(1e-6) == pytest.approx(np.sqrt(2 / np.pi), rel=0.1)
+
+
+def test_a_diagnosis_cannot_be_changed():
+    diagnosis = surveyed(call())[1]
+    for part, name in (
+        (diagnosis, "y_scale"),
+        (diagnosis.survey, "drifts"),
+        (diagnosis.structure.process, "kind"),
+        (diagnosis.kinks[0], "number"),
+    ):
+        with pytest.raises(dataclasses.FrozenInstanceError):
+            setattr(part, name, 0)
+    for array in (diagnosis.x_mean, diagnosis.envelope.low, diagnosis.structure.calendar.knots):
+        with pytest.raises(ValueError, match="read-only"):
+            array[0] = 0

@@ -36,10 +36,13 @@ def test_it_does_if_noise_is_all_that_is_short(
     def sharpen(check, *_):
         return dataclasses.replace(check, std_error=1e-6, error=2e-6, network_error=0)
 
-    summary = types.SimpleNamespace(size_of=abs, start_scale=1, y_scale=1, x_std=1, survey=None)
+    survey = types.SimpleNamespace(blind_spot="")
+    diagnosis = types.SimpleNamespace(
+        size_of=abs, start_scale=1, y_scale=1, x_std=1, survey=survey, has_region=False
+    )
     checker = types.SimpleNamespace(
         sampler=sampler_of(heat(1)),
-        summary=summary,
+        diagnosis=diagnosis,
         estimate=estimate,
         sharpen=sharpen,
         newton="steps",

@@ -33,7 +33,7 @@ def test_the_gradient_goes_through_the_operator():
     batch, kernel = loss.draw(KEY, (), 5), loss.weights.trainable[0]
     value, gradients = loss.value_and_gradients(batch)
     kernel.assign_add(1e-7 * tf.ones_like(kernel))
-    slope = (loss.value(batch, True) - value) / 1e-7 / loss.summary.y_scale**2
+    slope = (loss.value(batch, True) - value) / 1e-7 / loss.diagnosis.y_scale**2
     assert float(slope) == pytest.approx(np.sum(gradients[0]), rel=1e-4)
 
 

@@ -1,7 +1,6 @@
-import later_version
 import numpy as np
 import pytest
-from helpers import KEY, PROCESSES, loss_of, wave
+from helpers import KEY, PROCESSES, loss_of, use_uneven_grids, wave
 
 from sk_bsde import ForwardBackwardRegressor
 
@@ -9,7 +8,7 @@ from sk_bsde import ForwardBackwardRegressor
 @pytest.mark.parametrize("grid", ["uniform", "uneven"])
 def test_only_the_one_step_loss_prefers_a_wrong_solution(grid, monkeypatch):
     if grid == "uneven":
-        later_version.release(monkeypatch, "make_grid")
+        use_uneven_grids(monkeypatch)
 
     class Shrunk:
         """The true solution with a fraction of it taken away, except at T."""

@@ -3,20 +3,19 @@ import functools
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import sampler_of, settings_of
+from helpers import settings_of, study_of
 
 from sk_bsde import DeepBSDERegressor, FixedPointSolver
-from sk_bsde.diagnosis._summary import PilotSummary
 from sk_bsde.equations import HJB
+from sk_bsde.fitting._graphs import FitGraphs
 from sk_bsde.networks._layers import LSTM
 from sk_bsde.networks._weights import Weights
-from sk_bsde.solution._conventions import latest_conventions
+from sk_bsde.persistence._versions import Conventions
 
 
 @functools.cache
-def setting(d):
-    sampler = sampler_of(HJB(d=d))
-    return sampler, PilotSummary.measure(sampler, 0)[0]
+def study_in(d):
+    return study_of(HJB(d=d))
 
 
 @pytest.mark.parametrize(
@@ -35,9 +34,7 @@ def setting(d):
     ],
 )
 def test_parameter_counts_are_the_papers(solver, counts):
-    losses = (
-        settings_of(solver).make_loss(*setting(d), 0, latest_conventions()) for d in (10, 100)
-    )
+    losses = (FitGraphs(settings_of(solver), study_in(d), Conventions()).loss for d in (10, 100))
     assert tuple(loss.weights.n_parameters for loss in losses) == counts
 
 

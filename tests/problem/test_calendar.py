@@ -55,9 +55,7 @@ def test_a_grid_owns_the_dates_and_crowds_around_a_bump():
 
 
 def test_the_events_to_come_are_the_integrals_of_the_flow():
-    curves = remaining_variation(
-        sampler_of(paying(lambda t: everyday.during(t, 0.5, 0.1))).problem.calendar
-    )
+    curves = remaining_variation(sampler_of(paying(lambda t: everyday.during(t, 0.5, 0.1))).problem)
     values, slopes = (part.numpy() for part in curves(tf.constant([0.0, 0.55, 0.8], tf.float64)))
     unit = values[0, 0] / 0.1
     np.testing.assert_allclose(values / unit, [[0.1, 0.055], [0.05, 0.00125], [0, 0]], atol=1e-6)

@@ -3,14 +3,12 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import KEY, heat, loss_of, quiet_fit, sampler_of
+from helpers import KEY, heat, loss_of, quiet_fit, sampler_of, study_of
 from hypothesis import given
 from hypothesis import strategies as st
 
 from sk_bsde import FixedPointSolver, check_equation
-from sk_bsde.diagnosis._pilot import run_pilot
 from sk_bsde.persistence._fingerprint import Fingerprint
-from sk_bsde.utils._random import Key, Stream
 
 
 def round_trip(sigma, du, dtype="float32", per_row=False):
@@ -104,7 +102,6 @@ def test_a_right_process_passes_where_its_drift_cancels():
 )
 def test_a_fingerprint_sees_the_small_coordinate(name, value):
     members = {"x0": [5000, 5000, 0.03], "mu": [250, 250, 0.001], "sigma": [1000, 1000, 0.01]}
-    sampler = sampler_of(heat(**members))
-    fingerprint = Fingerprint.take(sampler.problem, run_pilot(sampler, Key.of(0, Stream.PILOT)), 1)
-    assert fingerprint.differences(sampler.problem) == []
+    fingerprint = Fingerprint.take(study := study_of(heat(**members)))
+    assert fingerprint.differences(study.problem) == []
     assert fingerprint.differences(sampler_of(heat(**members | {name: value})).problem) == [name]

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import ROOT, call, heat, sampler_of, simulate
+from helpers import ROOT, call, heat, simulate
 from scipy import stats
 
-from sk_bsde.diagnosis._summary import PilotSummary
+from sk_bsde.diagnosis._study import Study
 from sk_bsde.equations import NonLipschitzTerminal, OscillatingCIR
+from sk_bsde.problem._problem import Problem
 
 
 def ends(equation, n_steps, n=200_000):
@@ -82,4 +83,4 @@ def test_bad_regions(region, message):
     ],
 )
 def test_the_pilot_tells_how_smooth_g_is(equation, kind):
-    assert {PilotSummary.measure(sampler_of(equation), seed)[0].payoff for seed in (0, 1)} == {kind}
+    assert {Study(Problem(equation), seed=seed).diagnosis.payoff for seed in (0, 1)} == {kind}

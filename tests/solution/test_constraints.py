@@ -2,10 +2,9 @@
 
 import numpy as np
 import pytest
-from helpers import call, heat, quiet_fit, sampler_of
+from helpers import call, heat, quiet_fit, study_of
 
 from sk_bsde import FixedPointSolver
-from sk_bsde.diagnosis._summary import PilotSummary
 from sk_bsde.equations import NonLipschitzTerminal
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*far from the paths")
@@ -57,4 +56,4 @@ def test_a_hessian_that_lacks_a_kink_says_so(solver):
     ],
 )
 def test_the_sign_follows_from_g_and_the_source(changes, sign):
-    assert PilotSummary.measure(sampler_of(heat(1, **changes)), 0)[0].sign == sign
+    assert study_of(heat(1, **changes)).diagnosis.sign == sign

@@ -1,10 +1,9 @@
 """A feature is declared once, and the refusal, `solve` and the fingerprint follow."""
 
 import pytest
-from helpers import KEY, SOLVERS, sampler_of
+from helpers import SOLVERS, sampler_of, study_of
 
 from sk_bsde import DeepGalerkinSolver, ForwardBackwardRegressor, solve
-from sk_bsde.diagnosis._pilot import run_pilot
 from sk_bsde.equations import HJB, _features
 from sk_bsde.equations._features import Feature
 from sk_bsde.persistence._fingerprint import Fingerprint
@@ -42,8 +41,7 @@ def test_a_solver_that_lists_it_is_named_and_chosen(monkeypatch):
 
 
 def test_the_fingerprint_changes_with_each_of_its_members():
-    sampler = sampler_of(Tolled())
-    fingerprint = Fingerprint.take(sampler.problem, run_pilot(sampler, KEY), 1.0)
+    fingerprint = Fingerprint.take(study_of(Tolled()))
     for equation, changed in [
         (Tolled(), []),
         (Tolled(price=1.1), ["toll"]),

@@ -7,8 +7,8 @@ from helpers import PAPER_SOLVERS, black_scholes, call, quiet_fit, sampler_of
 
 import sk_bsde
 from sk_bsde import DeepBackwardSolver, DeepGalerkinSolver, check_equation
-from sk_bsde._solve import _choose
 from sk_bsde.equations import HJB, AmericanPut, BermudanMaxCall
+from sk_bsde.solvers._base import BaseSolver
 
 SMALL = {"batch_size": 600, "random_state": 0}
 
@@ -78,9 +78,10 @@ def test_other_solvers_refuse(kind):
         kind().fit(AmericanPut())
 
 
-def test_solve_chooses_by_the_dates():
+def test_solve_chooses_by_the_dates(monkeypatch):
+    monkeypatch.setattr(BaseSolver, "_fit", lambda solver, *_: solver)
     equations = AmericanPut(), BermudanMaxCall(), BermudanMaxCall(n_dates=100)
-    assert [_choose(e, {}) for e in equations] == [
+    assert [type(sk_bsde.solve(e)) for e in equations] == [
         DeepGalerkinSolver,
         DeepBackwardSolver,
         DeepGalerkinSolver,

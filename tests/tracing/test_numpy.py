@@ -119,7 +119,7 @@ def test_numpy_and_tensorflow_mix_and_tensorflow_is_left_as_it_was():
 )
 def test_the_operations_are_as_plain_as_tensorflows(g, regularity):
     sampler = sampler_of(heat(2, g=g, mu=lambda t, x: -np.ones_like(x) * x))
-    assert sampler.problem.payoff_regularity is regularity and sampler.process.exact
+    assert sampler.problem.regularity("g") is regularity and sampler.process.exact
 
 
 def test_a_call_as_a_numpy_user_writes_it():

@@ -4,7 +4,6 @@ It needs no network, so its paths are cheap, and its error falls almost as one o
 """
 
 import dataclasses
-import functools
 import math
 import time
 from typing import Any, NamedTuple
@@ -15,7 +14,6 @@ from scipy import stats
 
 from ...sampling._sampler import Move, Sampler
 from ...sampling._sobol import sobol_increments
-from ...tracing._program import Program
 from ...utils._random import Key
 from ...utils._tensors import Graph
 from ...utils._typing import Array, Tensor
@@ -51,17 +49,6 @@ class _Found(NamedTuple):
 class LinearCheck:
     def __init__(self, sampler: Sampler) -> None:
         self.sampler, self.problem, self._values = sampler, sampler.problem, Graph(self._sample)
-
-    @functools.cached_property
-    def applies(self) -> bool:
-        """By the code of f, since its values show no remote kink."""
-        problem, dtype = self.problem, self.problem.dtype
-        return Program(
-            lambda t, x, both: problem.f(t, x, both[:, 0], both[:, 1:]),
-            tf.TensorSpec([None], dtype),
-            problem.rows_of_x,
-            tf.TensorSpec([None, 1 + problem.d], dtype),
-        ).is_affine
 
     def _terms(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         source, rate, drift = self.problem.linearise(t, x, 0 * t, tf.zeros_like(x))

@@ -14,8 +14,8 @@ from typing import NamedTuple, NotRequired, TypedDict
 import numpy as np
 import tensorflow as tf
 
-from ...diagnosis._summary import PilotSummary
-from ...sampling._importance import LogLikelihood
+from ...diagnosis._diagnosis import Diagnosis
+from ...sampling._importance import ImportanceDrifts, LogLikelihood
 from ...sampling._sampler import Move, Sampler
 from ...utils._random import Key
 from ...utils._tensors import Graph, dot, finite_or_zero, loop
@@ -77,12 +77,12 @@ class Samples(NamedTuple):
 
 
 class LinearisedPaths:
-    def __init__(self, sampler: Sampler, summary: PilotSummary, field: Field) -> None:
+    def __init__(self, sampler: Sampler, diagnosis: Diagnosis, field: Field) -> None:
         self.sampler, self.problem = sampler, sampler.problem
-        self.summary, self.field = summary, field
-        self.importance = summary.importance(sampler)
+        self.diagnosis, self.field = diagnosis, field
+        self.importance = ImportanceDrifts(sampler.problem, diagnosis.survey.drifts)
         # Where g is not smooth, u varies fastest near T, and the steps crowd there.
-        self.grading = 1.0 if summary.payoff == "smooth" else _GRADING
+        self.grading = 1.0 if diagnosis.payoff == "smooth" else _GRADING
         # Called several times in one graph, and traced once.
         self._node, self._advance = Graph(self._evaluate), Graph(self._step)
 
@@ -110,12 +110,12 @@ class LinearisedPaths:
         midway = path.discount * half_growth
         discount = midway * half_growth
         gain = 0.5 * dt * (path.discount * before + discount * after)
-        z, scale = last["z"], self.summary.y_scale
+        z, scale = last["z"], self.diagnosis.y_scale
         seen = Secants.of_step(z, node["z"] - z, dw)
         controls = with_factors(
             midway[:, None] * shapes(path.secants, seen, z, path.w, dw, dt),
             last["t"],
-            level=(last["u"] - self.summary.y_mean) / scale,
+            level=(last["u"] - self.diagnosis.y_mean) / scale,
             steepness=tf.norm(z, axis=1) * (self.problem.T**0.5 / scale),
         )
         return _Path(
@@ -226,7 +226,7 @@ class LinearisedPaths:
         problem, (t, x, discount) = self.problem, visit
         u, du = fitted
         centre, misses = problem.f(t, x, u, du), []
-        unit = self.summary.x_std
+        unit = self.diagnosis.x_std
         random = tf.random.stateless_normal(tf.shape(x), [0, 0], dtype=x.dtype)
         noise = problem.noise_of_each(problem.sigma(t, x), x) * problem.T**0.5
         quietness = tf.nn.relu(1 - noise / unit)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import gen_batches
 
-from ...diagnosis._summary import PilotSummary
+from ...diagnosis._diagnosis import Diagnosis
 from ...sampling._importance import ImportanceDrifts, TailWidening
 from ...sampling._sampler import Sampler
 from ...utils._random import Key
@@ -50,10 +50,10 @@ class MonteCarlo:
     chunk: int
     rough_path_cost: float
 
-    def __init__(self, sampler: Sampler, summary: PilotSummary, field: Field) -> None:
+    def __init__(self, sampler: Sampler, diagnosis: Diagnosis, field: Field) -> None:
         self.sampler, self.problem = sampler, sampler.problem
-        self.summary, self.field = summary, field
-        self._paths = LinearisedPaths(sampler, summary, field)
+        self.diagnosis, self.field = diagnosis, field
+        self._paths = LinearisedPaths(sampler, diagnosis, field)
         self._curvature = Graph(self._paths.curvature)
 
     def _importance_for_tails(self) -> ImportanceDrifts:
@@ -61,9 +61,8 @@ class MonteCarlo:
 
         Under a stiff driver the linearisation fails out there.
         """
-        survey, importance = self.summary.survey, self._paths.importance
-        is_stiff = survey and (survey.is_controlled or survey.spans_decades)
-        if importance or is_stiff:
+        survey, importance = self.diagnosis.survey, self._paths.importance
+        if importance or survey.is_controlled or survey.spans_decades:
             return importance
         return TailWidening(self.problem)
 
@@ -136,7 +135,7 @@ class MonteCarlo:
         problem, dates = self.problem, self.problem.calendar.dates
         if len(dates) < 2:
             return 0.0
-        centres = self.summary.envelope.centre
+        centres = self.diagnosis.envelope.centre
         x = problem.tensor(
             centres[np.round(dates[1:] / problem.T * (len(centres) - 1)).astype(int)]
         )
@@ -155,8 +154,7 @@ class MonteCarlo:
         variance /= float(np.mean(np.square(visit.discount, dtype=np.float64))) or 1.0
         u_error = math.sqrt(mean**2 / 2 + variance / 2)
         # A control carries paths across x with little noise, and so with little variance.
-        is_controlled = bool(self.summary.survey and self.summary.survey.is_controlled)
-        quiet_error = is_controlled * max(absolute, abs(mean))
+        quiet_error = self.diagnosis.survey.is_controlled * max(absolute, abs(mean))
         errors = map(self.problem.tensor, (u_error, math.sqrt(variance / left), quiet_error))
         remainder = left * float(self._curvature(visit, self.field(visit.t, visit.x), *errors))
         # The variance shows the distance to the Newton step, not to the solution. The two part
@@ -171,7 +169,7 @@ class MonteCarlo:
         correction, noise = from_z(self.sampler, t, x, z, std_error)
         slack = from_z(self.sampler, t, x, z, bias)[1] + GRADIENT_SLACK * np.abs(correction)
         rounding = self.problem.rounding * (
-            np.abs(du) + self.summary.start_scale / self.summary.x_std
+            np.abs(du) + self.diagnosis.start_scale / self.diagnosis.x_std
         )
         return {
             "gradient": du + correction,

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import tensorflow as tf
 
-from ...diagnosis._summary import PilotSummary
+from ...diagnosis._diagnosis import Diagnosis
 from ...sampling._sampler import Sampler
 from ...utils._random import Key, Stream
 from ...utils._tensors import Graph
@@ -37,12 +37,10 @@ class NewtonEstimator(MonteCarlo):
 
     rough_path_cost = 1.5 * _ROUGH_STEPS + 2
 
-    def __init__(
-        self, sampler: Sampler, summary: PilotSummary, field: Field, may_pair: bool = True
-    ) -> None:
+    def __init__(self, sampler: Sampler, diagnosis: Diagnosis, field: Field) -> None:
         problem = sampler.problem
-        super().__init__(sampler, summary, field)
-        self._may_pair = may_pair and not self._paths.importance
+        super().__init__(sampler, diagnosis, field)
+        self.may_pair = not self._paths.importance
         self.simulate = Graph(self._paths.simulate)
         self.order = 2 if sampler.process.exact else 1
         row_cost = problem.d * (problem.m if problem.full else 1) ** 0.5
@@ -63,7 +61,7 @@ class NewtonEstimator(MonteCarlo):
         return abs(gap) / 2
 
     def _no_samples(self, n_steps: int, n_paths: int) -> Moments:
-        paired = self._may_pair and n_paths >= FEWEST_PATHS
+        paired = self.may_pair and n_paths >= FEWEST_PATHS
         return Moments(self.problem.m, n_steps, bool(self._paths.importance), paired)
 
     def _at_least(self, n_steps: int) -> int:

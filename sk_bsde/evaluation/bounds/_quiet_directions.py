@@ -41,7 +41,7 @@ def with_quiet_directions(
     if not (len(directions) and math.isfinite(estimate.error)):
         return estimate
     n = int(np.clip(n_paths // (2 * len(directions)), *_PATH_LIMITS))
-    width, slopes = estimator.summary.envelope.width[-1], []
+    width, slopes = estimator.diagnosis.envelope.width[-1], []
     for direction in directions:
         step = direction * _STEP / np.max(np.abs(direction) / width)
         ends = np.clip([x + step, x - step], *sampler.problem.equation.domain)

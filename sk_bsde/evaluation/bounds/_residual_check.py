@@ -20,7 +20,7 @@ from ...sampling._sampler import Sampler
 from ...solution._trial_function import TrialFunction
 from ...utils._random import Key, Stream
 from ...utils._tensors import Graph
-from ...utils._typing import Array, Field, Tensor
+from ...utils._typing import Array, Tensor
 from ._linearised import Visit
 from ._monte_carlo import FEWEST_PATHS, MonteCarlo, PointEstimate, is_remote, paths_to_reach
 
@@ -73,11 +73,11 @@ class _Sums:
 
 
 class ResidualEstimator(MonteCarlo):
-    def __init__(self, sampler: Sampler, network: TrialFunction, field: Field) -> None:
-        super().__init__(sampler, network.summary, field)
+    def __init__(self, sampler: Sampler, network: TrialFunction) -> None:
+        super().__init__(sampler, network.diagnosis, network.field)
         self._network, self.rough_path_cost = network, _FEWEST_NODES * network.residual_cost
         self._residual, self._gap = Graph(network.residual), Graph(self._terminal_gap)
-        self._simulate = Graph(DriftedPaths(sampler, field, self._importance_for_tails()))
+        self._simulate = Graph(DriftedPaths(sampler, self.field, self._importance_for_tails()))
         row_size = sampler.problem.d + sampler.problem.sigma_numbers / 16
         self.chunk = int(np.clip(_CHUNK_NUMBERS // row_size, *_CHUNK_LIMITS))
 
@@ -139,10 +139,10 @@ class ResidualEstimator(MonteCarlo):
         deadline: float = math.inf,
         aim: float = 0.0,
     ) -> PointEstimate:
-        problem, summary = self.problem, self.summary
+        problem, diagnosis = self.problem, self.diagnosis
         point = problem.tensor([t]), problem.tensor(x[None])
         u, du = (np.asarray(v[0], np.float64) for v in self.field(*point))
-        terms = abs(float(u)), abs(summary.y_mean), summary.start_scale
+        terms = abs(float(u)), abs(diagnosis.y_mean), diagnosis.start_scale
         rounding = self._rounding(max(terms), x, du)
 
         def run(n: int, n_steps: int, done: int = 0) -> _Samples:

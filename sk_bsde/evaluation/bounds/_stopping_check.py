@@ -25,7 +25,7 @@ from ...solution._stopped import is_best_to_stop
 from ...solution._trial_function import TrialFunction
 from ...utils._random import Key, Stream
 from ...utils._tensors import Graph
-from ...utils._typing import Array, Field, Tensor
+from ...utils._typing import Array, Tensor
 from ._linearised import Visit
 from ._monte_carlo import MonteCarlo, PointEstimate, is_remote, paths_to_reach
 
@@ -76,8 +76,8 @@ def _time_of_hit(first: Array, last: Array, key: Key) -> Array:
 
 
 class StoppingEstimator(MonteCarlo):
-    def __init__(self, sampler: Sampler, network: TrialFunction, field: Field) -> None:
-        super().__init__(sampler, network.summary, field)
+    def __init__(self, sampler: Sampler, network: TrialFunction) -> None:
+        super().__init__(sampler, network.diagnosis, network.field)
         self._network, self._conditions = network, sampler.problem.conditions
         self._seams = np.union1d(network.seams, self._conditions.dates)
         self._is_american = self._conditions.obstacle.schedule.always
@@ -100,7 +100,7 @@ class StoppingEstimator(MonteCarlo):
         importance = (
             self._paths.importance if self._conditions.obstacle else self._importance_for_tails()
         )
-        self._simulate = Graph(DriftedPaths(sampler, field, importance).in_cells)
+        self._simulate = Graph(DriftedPaths(sampler, self.field, importance).in_cells)
         self._value, self._residual = Graph(network.value), Graph(network.residual)
         self._read = Graph(self._read_conditions)
         self._distances, self._gap = (
@@ -109,10 +109,10 @@ class StoppingEstimator(MonteCarlo):
         )
 
     @classmethod
-    def if_needed(cls, sampler: Sampler, network: TrialFunction, field: Field) -> Self | None:
+    def if_needed(cls, sampler: Sampler, network: TrialFunction) -> Self | None:
         """The other estimators know no condition, and no discontinuity of u in time."""
         if sampler.problem.conditions or network.seams.size:
-            return cls(sampler, network, field)
+            return cls(sampler, network)
         return None
 
     def prepare(self) -> None:
@@ -144,7 +144,7 @@ class StoppingEstimator(MonteCarlo):
     def _read_gap(self, t: Tensor, x: Tensor) -> Tensor:
         """What the fitted u misses on the nearest wall."""
         nearest = tf.argmin(self._distances(t, x), axis=1)
-        hit = self._conditions.barrier.onto_wall(t, x, nearest, self.summary.x_std)
+        hit = self._conditions.barrier.onto_wall(t, x, nearest, self.diagnosis.x_std)
         return self._conditions.barrier.payment(t, hit) - self._value(t, hit)
 
     def _at(self, function: Callable[..., Any], t: Array, x: Array) -> Any:
@@ -275,7 +275,7 @@ class StoppingEstimator(MonteCarlo):
         deadline: float = math.inf,
         aim: float = 0.0,
     ) -> PointEstimate:
-        problem, summary = self.problem, self.summary
+        problem, diagnosis = self.problem, self.diagnosis
         u, du = (
             np.asarray(v[0], np.float64)
             for v in self.field(problem.tensor([t]), problem.tensor([x]))
@@ -299,7 +299,7 @@ class StoppingEstimator(MonteCarlo):
         network_error = self._remainder(runs[0].visit, means[0], low.var(), t)
         is_exact = self.sampler.process.exact and not self._conditions.barrier.schedule.always
         step_error = 0.0 if is_exact else _STEP_FRACTION * abs(means[0])
-        terms = abs(float(u)), abs(summary.y_mean), summary.start_scale
+        terms = abs(float(u)), abs(diagnosis.y_mean), diagnosis.start_scale
         slack = network_error + step_error + self._rounding(max(terms), x, du)
         # The rule's error is of second order in the network's, and the upper bound's of first.
         value = float(u + np.clip(means[1], means[0], means[2]))

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ...diagnosis._summary import PilotSummary
+from ...diagnosis._study import Study
 from ...networks._stack import Architecture, Stack
 from ...networks._weights import Weights
 from ...sampling._region import Point
-from ...sampling._sampler import Sampler
 from ...solution._ansatz import Inputs, PlainAnsatz
 from ...solution._network import SolutionNetwork
+from ...solution._trial_function import TrialFunction
 from ...utils._random import Key, Stream
 from ...utils._tensors import Graph, dot, loop, scan
 from ...utils._typing import Tensor
@@ -21,8 +21,6 @@ from ._milstein import MilsteinTerms
 from ._regression import RegressionLoss, Targets
 from ._step import Carried, Hedge, Step
 
-# The solution's network is that of the other solvers' defaults, whatever the scheme's own is.
-_NETWORK_LAYERS = (32, 32)
 # Each is drawn about four times in a period of the regression; paths never get too few to vary.
 _REGRESSION_POINTS, _FEWEST_REGRESSION_PATHS = 6144, 64
 # Y0 is one weight, yet may have to travel several spreads within the first steps.
@@ -45,19 +43,18 @@ class DeepBSDELoss(Loss):
 
     def __init__(
         self,
-        sampler: Sampler,
-        summary: PilotSummary,
-        seed: int,
-        *,
+        study: Study,
+        network: TrialFunction,
         architecture: Architecture,
         hidden: Sequence[int],
         n_steps: int,
         ansatz: type[PlainAnsatz],
-        solution_ansatz: type[PlainAnsatz],
         feed_y: bool,
         milstein: bool,
     ) -> None:
-        super().__init__(sampler, summary, seed, n_steps)
+        super().__init__(study, network, n_steps)
+        problem, diagnosis = self.problem, self.diagnosis
+        self.weights = Weights.seeded(problem.dtype, self.seed)
         self.architecture = architecture
         self.n_steps = n_steps = self.grid.n_steps
         self.feed_y = feed_y and architecture.takes_y
@@ -67,24 +64,22 @@ class DeepBSDELoss(Loss):
             payoff=architecture.takes_g,
             time_span=max(n_steps - 1, 1) / n_steps,
             # As in the original code; at Xavier's size a quadratic driver overflows at once.
-            gradient_unit=1 / sampler.problem.d,
+            gradient_unit=1 / problem.d,
         )
-        self.ansatz = head = ansatz(sampler.problem, summary, self.weights, "scheme", inputs)
+        self.ansatz = head = ansatz(problem, diagnosis, self.weights, "scheme", inputs)
 
         # From a single point Y0 is a number, and so is Z0 where each step has its own network.
         self.one_start = isinstance(self.start, Point)
         self.free_z0 = self.one_start and architecture.per_step
-        self.y0_unit = _Y0_REACH * summary.y_scale if ansatz.starts_at_guess else 1.0
+        self.y0_unit = _Y0_REACH * diagnosis.y_scale if ansatz.starts_at_guess else 1.0
         if self.one_start:
             self.y0_offset = self.weights.add(
-                "y0", (self._initial_y0() - summary.y_mean) / self.y0_unit
+                "y0", (self._initial_y0() - diagnosis.y_mean) / self.y0_unit
             )
         else:
-            self.start_network = SolutionNetwork(
-                sampler.problem, summary, self.weights, hidden, ansatz
-            )
+            self.start_network = SolutionNetwork(problem, diagnosis, self.weights, hidden, ansatz)
         self.milstein = (
-            MilsteinTerms(sampler.problem, summary, self.weights, self.grid) if milstein else None
+            MilsteinTerms(problem, diagnosis, self.weights, self.grid) if milstein else None
         )
         self.corrects_bias = bool(self.milstein and self.milstein.corrects_bias)
         n_outputs = head.n_gradient_outputs + MilsteinTerms.n_outputs * milstein
@@ -97,10 +92,6 @@ class DeepBSDELoss(Loss):
             self.weights, "z", architecture, sizes, copies, head.output_gain, head.input_spread
         )
 
-        network_weights = Weights(sampler.problem.dtype, self.key(Stream.REGRESSION).numpy_rng())
-        self.network = SolutionNetwork(
-            sampler.problem, summary, network_weights, _NETWORK_LAYERS, solution_ansatz
-        )
         self._n_fresh_paths = max(_FEWEST_REGRESSION_PATHS, _REGRESSION_POINTS // n_steps)
         # The test loss and the regression share it, and it is traced once.
         self._fresh_paths = Graph(self._roll_out_afresh)
@@ -110,13 +101,13 @@ class DeepBSDELoss(Loss):
         return self.n_steps
 
     def _initial_y0(self) -> float:
-        if self.summary.trust_prior:
+        if self.diagnosis.trust_prior:
             return float(self.problem.prior(*self.problem.origin())[0])
-        return self.summary.y0_guess if self.ansatz.starts_at_guess else self.summary.y_mean
+        return self.diagnosis.y0_guess if self.ansatz.starts_at_guess else self.diagnosis.y_mean
 
     def _start_value(self, x: Tensor) -> Tensor:
         if self.one_start:
-            return self.problem.times(self.summary.y_mean + self.y0_unit * self.y0_offset, x)
+            return self.problem.times(self.diagnosis.y_mean + self.y0_unit * self.y0_offset, x)
         return self.start_network.value(self.problem.times(0.0, x), x)
 
     def _by_step(self, rows: Tensor, n: Any) -> Tensor:
@@ -291,8 +282,8 @@ class DeepBSDELoss(Loss):
         )
         # The start is asked for most, and lies on the edge of the data. Copies give it a twentieth
         # more of the rows, or a fifth if it is a whole region.
-        extra = self.n_steps // (5 if problem.has_region else 20)
+        extra = self.n_steps // (5 if self.diagnosis.has_region else 20)
         return Targets(*(tf.concat([rows] + extra * [rows[:n]], 0) for rows in table))
 
     def regression(self) -> RegressionLoss:
-        return RegressionLoss(self.sampler, self.network, self._regression_data, self.seed)
+        return RegressionLoss(self.study, self.network, self._regression_data)

@@ -3,7 +3,7 @@
 import numpy as np
 import tensorflow as tf
 
-from ...diagnosis._summary import PilotSummary
+from ...diagnosis._diagnosis import Diagnosis
 from ...networks._weights import Weights
 from ...problem._problem import Problem
 from ...sampling._time_grid import TimeGrid
@@ -33,9 +33,9 @@ class MilsteinTerms:
     n_outputs = _N_CONTROLS + _N_BIAS_TERMS
 
     def __init__(
-        self, problem: Problem, summary: PilotSummary, weights: Weights, grid: TimeGrid
+        self, problem: Problem, diagnosis: Diagnosis, weights: Weights, grid: TimeGrid
     ) -> None:
-        self.problem, self.scale, self.grid = problem, summary.y_scale, grid
+        self.problem, self.scale, self.grid = problem, diagnosis.y_scale, grid
         # 2 dt / T, in an order that rounds to exactly 2 / n_steps on a uniform grid.
         self.bias_units = 2 / grid.n_steps * (grid.steps / (problem.T / grid.n_steps))
         # The learnt shapes start small and unlike each other.

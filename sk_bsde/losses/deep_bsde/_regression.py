@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from ...sampling._sampler import Sampler
-from ...solution._network import SolutionNetwork
+from ...diagnosis._study import Study
+from ...solution._trial_function import TrialFunction
 from ...utils._random import Key
 from ...utils._tensors import dot, draw_rows
 from ...utils._typing import Tensor
@@ -29,11 +29,11 @@ class RegressionLoss(Loss):
     """`data(key)` gives fresh rows."""
 
     def __init__(
-        self, sampler: Sampler, network: SolutionNetwork, data: Callable[[Key], Targets], seed: int
+        self, study: Study, network: TrialFunction, data: Callable[[Key], Targets]
     ) -> None:
+        super().__init__(study, network)
         # Another seed, so that these paths are not those the scheme was trained on.
-        super().__init__(sampler, network.summary, seed + 1)
-        self.network, self.weights, self._data = network, network.weights, data
+        self.seed, self._data = study.seed + 1, data
 
     def draw_pool(self, key: Key) -> Targets:
         return self._data(key)

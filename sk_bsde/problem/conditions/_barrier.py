@@ -28,6 +28,8 @@ _HALVINGS, _MOST_LEFT, _MOST_SEGMENTS = 16, 0.05, 0.05
 
 
 class Barrier(Condition):
+    name = "barrier"
+
     def __init__(self, c: Coefficients, members: Mapping[str, Any], points: list[Array]) -> None:
         super().__init__(c, members["barrier"], "barrier_times", members["barrier_times"])
         self._rebate = members["barrier_value"]
@@ -44,12 +46,12 @@ class Barrier(Condition):
         rebate = self._rebate
         return self._coefficients.per_row(rebate(t, x) if callable(rebate) else rebate or 0.0, x)
 
-    def heights(self, t: Tensor, x: Tensor) -> Tensor:
-        """The user's function, with a column for each wall."""
+    def function(self, t: Tensor, x: Tensor) -> Tensor:
+        """The height above each wall, with a column for each wall."""
         return tf.reshape(self._coefficients.tensor(self._function(t, x)), [-1, self.n_walls])
 
     def level(self, t: Tensor, x: Tensor) -> Tensor:
-        heights = self.heights(t, x)
+        heights = self.function(t, x)
         return tf.where(heights > FARTHEST, tf.cast(FARTHEST, x.dtype), heights)
 
     def on_paths(self, t: Tensor, x: Tensor) -> dict[str, Tensor]:

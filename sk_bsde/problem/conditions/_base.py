@@ -54,6 +54,9 @@ class Placed(NamedTuple):
 class Condition:
     """A rule that stops a path and pays it. It is false if the equation does not state it."""
 
+    # That of its feature.
+    name: str
+
     def __init__(self, c: Coefficients, function: Any, times_name: str, times: Any) -> None:
         self._coefficients, self._function = c, function
         always = function is not None and times is None
@@ -66,8 +69,12 @@ class Condition:
         """What a path gets if it is stopped at (t, x)."""
         raise NotImplementedError
 
+    def function(self, t: Tensor, x: Tensor) -> Tensor:
+        """The user's own, which the residual network is built on."""
+        return self.payment(t, x)
+
     def level(self, t: Tensor, x: Tensor) -> Tensor:
-        """The user's function, made finite. Its discontinuities in t are breakpoints."""
+        """`function`, made finite. Its discontinuities in t are breakpoints."""
         raise NotImplementedError
 
     def on_paths(self, t: Tensor, x: Tensor) -> dict[str, Tensor]:

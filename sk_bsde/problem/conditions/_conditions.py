@@ -15,9 +15,16 @@ from ._barrier import Barrier
 from ._base import Condition, Schedule
 from ._obstacle import Obstacle
 
+# Seconds of one training step and the smallest check, on two cores: for each date, at which all
+# paths stop; and for each number in the second derivatives of the walls at one point.
+_SECONDS_PER_DATE, _SECONDS_PER_WALL_NUMBER = 3e-3, 4e-4
+
 
 class Conditions:
     """Iterating gives those that the equation states. On a date, the barrier acts first."""
+
+    # The functions that no residual network can do without, even if no guess is trusted.
+    essential = ("barrier",)
 
     def __init__(self, c: Coefficients, members: Mapping[str, Any]) -> None:
         self._coefficients, points = c, list(probe_points(c.equation, c.dtype))
@@ -38,6 +45,20 @@ class Conditions:
             np.concatenate([self.breakpoints.dates, *(c.schedule.dates for c in self)])
         )
         return dates[(dates > 0) & (dates < (1 - MOMENT) * self._coefficients.T)]
+
+    @property
+    def numbers_per_point(self) -> int:
+        """The memory that they add: each wall is differentiated on a copy of the point."""
+        return 10 * self.barrier.n_walls * (self.barrier.n_walls + 2 * self._coefficients.d)
+
+    def least_seconds(self) -> dict[str, float]:
+        """What the shortest fit spends on them, by its cause."""
+        c, n_dates, n_walls = self._coefficients, len(self.dates), self.barrier.n_walls
+        numbers = n_walls * c.m * (n_walls + c.d)
+        return {
+            f"{n_dates:,} dates": _SECONDS_PER_DATE * n_dates,
+            f"{n_walls:,} walls in {c.d} dimensions": _SECONDS_PER_WALL_NUMBER * numbers,
+        }
 
     def is_out(self, t: Tensor, x: Tensor) -> Tensor:
         """Whether a path that reaches (t, x) is absorbed there."""

@@ -18,6 +18,8 @@ GAP_RATE = 30.0
 
 
 class Obstacle(Condition):
+    name = "obstacle"
+
     def __init__(self, c: Coefficients, members: Mapping[str, Any], points: list[Array]) -> None:
         super().__init__(c, members["obstacle"], "exercise_times", members["exercise_times"])
         if self:

@@ -8,6 +8,7 @@ from scipy import special
 
 from sk_bsde.evaluation.bounds._linear_check import LinearCheck
 from sk_bsde.evaluation.bounds._monte_carlo import PointEstimate
+from sk_bsde.problem._problem import Problem
 from sk_bsde.sampling._sobol import bridge
 
 PRICE = black_scholes(0, 100.0, 100.0, 0.05, 0.2)[0]
@@ -78,4 +79,4 @@ def test_a_check_that_is_sharper_or_disagrees_stands():
     ],
 )
 def test_it_applies_to_affine_drivers_alone(f, applies):
-    assert LinearCheck(sampler_of(heat(f=f))).applies == applies
+    assert Problem(heat(f=f)).is_linear == applies

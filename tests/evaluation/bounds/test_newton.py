@@ -1,16 +1,15 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import KEY, PROCESSES, sampler_of, wave
+from helpers import KEY, PROCESSES, sampler_of, study_of, wave
 
-from sk_bsde.diagnosis._summary import PilotSummary
 from sk_bsde.evaluation.bounds import _newton
 from sk_bsde.evaluation.bounds._newton import NewtonEstimator
 
 
 def newton_around(process, field):
-    sampler = sampler_of(PROCESSES[process], "float64")
-    return NewtonEstimator(sampler, PilotSummary.measure(sampler, 0)[0], field)
+    study = study_of(PROCESSES[process], "float64")
+    return NewtonEstimator(study.sampler, study.diagnosis, field)
 
 
 def off_by(fraction):

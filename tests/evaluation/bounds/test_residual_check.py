@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import KEY, PROCESSES, black_scholes, call, sampler_of, wave
+from helpers import KEY, PROCESSES, black_scholes, call, study_of, wave
 
-from sk_bsde.diagnosis._summary import PilotSummary
 from sk_bsde.evaluation._checker import Checker
 from sk_bsde.evaluation.bounds._quiet_directions import with_quiet_directions
 from sk_bsde.solution._trial_function import TrialFunction
@@ -16,12 +15,12 @@ class Formula(TrialFunction):
     residual_cost = 1
 
     def __init__(self, equation, value, regularity=Regularity.SMOOTH):
-        self.sampler = sampler_of(equation, "float64")
+        self.study = study_of(equation, "float64")
         self.value, self.regularity = value, regularity
-        super().__init__(self.sampler.problem, PilotSummary.measure(self.sampler, 0)[0], None)
+        super().__init__(self.study.problem, self.study.diagnosis, None)
 
     def checker(self):
-        return Checker(self.sampler, self, self.field, with_residual=True)
+        return Checker(self.study.sampler, self)
 
 
 def around_the_wave(process, fraction):

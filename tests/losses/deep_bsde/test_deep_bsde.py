@@ -1,11 +1,11 @@
-import later_version
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import KEY, heat, loss_of, sampler_of, trained
+from helpers import KEY, heat, loss_of, sampler_of, trained, use_uneven_grids
 
 from sk_bsde import DeepBSDERegressor
 from sk_bsde.equations import HJB
+from sk_bsde.problem._problem import Problem
 
 
 @pytest.mark.parametrize("network", [*"abcdefghij", "han"])
@@ -19,7 +19,7 @@ def test_every_network_learns(network):
 
 
 def test_a_source_linear_in_time_is_integrated_exactly_on_an_uneven_grid(monkeypatch):
-    later_version.release(monkeypatch, "make_grid")
+    use_uneven_grids(monkeypatch)
     loss = loss_of(DeepBSDERegressor(n_steps=6, dtype="float64"), heat(f=lambda t, x, u, du: t))
     # With no outputs and no noise, f alone moves Y.
     for variable in (loss.z_network.output.kernel, loss.z_network.output.bias):
@@ -37,13 +37,13 @@ def test_twenty_steps_leave_no_first_order_bias_under_a_quadratic_driver():
 
 
 @pytest.mark.parametrize("time_scheme", ["milstein", "euler"])
-def test_all_steps_at_once_agree_with_one_after_another(time_scheme):
+def test_all_steps_at_once_agree_with_one_after_another(time_scheme, monkeypatch):
     equation = heat(f=lambda t, x, u, du: tf.where(t < 0.3, 2 * t, t) * tf.reduce_sum(du**2, 1))
     loss = loss_of(DeepBSDERegressor(time_scheme=time_scheme, dtype="float64"), equation)
     paths = loss.draw(KEY, (), 8)
     assert not loss.sampler.problem.driver_reads_u
     at_once = loss.rollout(*paths).y
-    loss.sampler.problem.driver_reads_u = True
+    monkeypatch.setattr(Problem, "driver_reads_u", True)
     np.testing.assert_allclose(at_once, loss.rollout(*paths).y, rtol=1e-12)
 
 

@@ -7,12 +7,11 @@ import numpy as np
 import tensorflow as tf
 from scipy import integrate
 
-from ..approximations._curves import Curves
-from ..approximations._quadratic import Quadratic, half_traces
 from ..problem._problem import Problem
 from ..utils._tensors import Graph, dot, value_and_gradient
 from ..utils._typing import Array, Tensor
-from ._pilot import PilotPaths
+from ._curves import Curves
+from ._quadratic import Quadratic, half_traces
 
 # Of the second differences of g along lines between paths: what the third may be.
 _MOST_CUBIC = 0.05
@@ -25,11 +24,11 @@ _CELLS_PER_STEP = 3
 _MOST_FORMS, _LEAST_FORM = 16, 1e-9
 
 
-def is_nearly_quadratic(problem: Problem, pilot: PilotPaths) -> bool:
-    """Whether g is, as a first and cheap test."""
-    if not problem.payoff_regularity.is_smooth or problem.d > _MOST_DIMENSIONS:
+def is_nearly_quadratic(problem: Problem, ends: Array) -> bool:
+    """Whether g is, on lines between the points `ends`: a first and cheap test."""
+    if not problem.regularity("g").is_smooth or problem.d > _MOST_DIMENSIONS:
         return False
-    one, other = np.split(pilot.x[-1, :64], 2)
+    one, other = np.split(ends[:64], 2)
     values = [problem.g(problem.tensor(x)) for x in np.linspace(one, other, 4)]
     second, third = (
         np.abs(np.diff(np.array(values, np.float64), n, axis=0)).mean() for n in (2, 3)

@@ -1,19 +1,16 @@
 """The shapes that walls and exercise dates give to u, built into the residual network."""
 
-from collections.abc import Callable
-
 import numpy as np
 import tensorflow as tf
 
-from ..diagnosis._mollified import Mollified
+from ..approximations._mollified import Mollified
+from ..diagnosis._diagnosis import Diagnosis
 from ..diagnosis._pilot import PilotPaths
-from ..diagnosis._summary import PilotSummary
 from ..networks._jets import Jet, concat
 from ..networks._weights import Weights
 from ..problem._problem import Problem
 from ..problem.conditions._base import Schedule
 from ..problem.conditions._obstacle import BARRED
-from ..tracing._program import HELD, Program, Regularity
 from ..utils._tensors import Graph
 from ..utils._typing import Tensor
 
@@ -30,73 +27,47 @@ _OUT_OF_REACH = 8.0
 
 
 class _MollifiedCondition:
-    """A function of (t, x) with its kinks rounded. It is false if they cannot be."""
+    """A condition's function of (t, x), with its kinks mollified."""
 
     def __init__(
-        self,
-        problem: Problem,
-        function: Callable[..., Tensor],
-        sample: Tensor,
-        weights: Weights,
-        name: str,
+        self, problem: Problem, diagnosis: Diagnosis, weights: Weights, name: str, stored_as: str
     ) -> None:
-        self._problem, self._function = problem, function
-        rows = tf.TensorSpec([None, 1 + problem.d], problem.dtype)
-        # Only a kink in x is rounded: noise does not smooth a jump in time.
-        held = HELD if problem.vets else None
-        program = Program(lambda y: function(tf.identity(y[:, 0], held), y[:, 1:]), rows)
-        x = problem.explored.x if problem.vets else np.zeros((0, problem.d))
-        explored, sample = (
-            np.c_[problem.random_times(len(x)), x],
-            self._joined(problem.T / 2, sample),
+        self._problem, self._function, kinks = (
+            problem,
+            problem.function(name),
+            diagnosis.kinks_of(name),
         )
-        self._mollified = Mollified(problem, sample, program, explored)
-        self._is_usable = program.regularity > Regularity.KINKS or bool(self._mollified.kinks)
-        if problem.vets and not self._is_usable:
-            user_name = "barrier" if name == "walls" else name
-            self._is_usable = problem.is_smooth(user_name, x, program.regularity)
+        self._mollified = Mollified(problem.program(name), kinks)
         self._spreads = [
-            weights.add(f"features.{name}.{k}", np.ones(kink.size), trainable=False)
-            for k, kink in enumerate(self._mollified.kinks)
+            weights.add(f"features.{stored_as}.{k}", np.ones(kink.size), trainable=False)
+            for k, kink in enumerate(kinks)
         ]
 
-    def __bool__(self) -> bool:
-        return self._is_usable
-
-    def _joined(self, t: Tensor, x: Tensor) -> Tensor:
-        return tf.concat([self._problem.times(t, x)[:, None], x], axis=1)
-
     def __call__(self, t: Tensor, x: Tensor, width: Tensor) -> Tensor:
-        """`width` is a column, in spreads over the horizon."""
+        """`width` is a column, in standard deviations over the horizon."""
         if not self._spreads:
             return self._function(t, x)
         widths = [spread * width for spread in self._spreads]
-        return self._mollified(self._joined(t, x), [0 * w for w in widths], widths)[0]
+        return self._mollified([t, x], [0 * w for w in widths], widths)[0]
 
     def measure(self, pilot: PilotPaths) -> None:
-        if not self._spreads:
-            return
         tensor = self._problem.tensor
-        ends = (
-            self._mollified.inner(self._joined(pilot.t[i], tensor(pilot.x[i]))) for i in (0, -1)
-        )
+        nodes = ((pilot.t[i], tensor(pilot.x[i])) for i in (0, -1))
+        ends = (self._mollified.inner(self._problem.times(t, x), x) for t, x in nodes)
         for spread, first, last in zip(self._spreads, *ends, strict=True):
-            spread.assign(
-                tensor(np.std(last - first, axis=0) + 1e-3 * np.abs(last).mean(axis=0) + 1e-12)
-            )
+            floor = 1e-3 * np.abs(last).mean(axis=0)
+            spread.assign(tensor(np.std(last - first, axis=0) + floor + 1e-12))
 
 
-class StoppingShapes:
+class ConditionShapes:
     """Turns a smooth function V into u.
 
     Before an exercise date u is max(V, obstacle), rounded by the noise until then. Near a wall it
     goes from there to a learnt value on the wall, as the chance of reaching the wall does.
     """
 
-    def __init__(
-        self, problem: Problem, summary: PilotSummary, weights: Weights, sample: Tensor
-    ) -> None:
-        self._problem, self._summary, self._conditions = problem, summary, problem.conditions
+    def __init__(self, problem: Problem, diagnosis: Diagnosis, weights: Weights) -> None:
+        self._problem, self._diagnosis, self._conditions = problem, diagnosis, problem.conditions
         conditions = problem.conditions
         # Nothing lies before a date at 0, so nothing would train its shape.
         self._exercise, self._watch = (
@@ -105,18 +76,14 @@ class StoppingShapes:
         )
         self._n_walls = conditions.barrier.n_walls if self._watch else 0
         self._obstacle = self._walls = None
-        if np.intersect1d(conditions.obstacle.schedule.dates, conditions.dates).size:
-            self._obstacle = (
-                _MollifiedCondition(
-                    problem, conditions.obstacle.payment, sample, weights, "obstacle"
-                )
-                or None
+        has_dates = np.intersect1d(conditions.obstacle.schedule.dates, conditions.dates).size
+        if has_dates and "obstacle" in diagnosis.usable_functions:
+            self._obstacle = _MollifiedCondition(
+                problem, diagnosis, weights, "obstacle", "obstacle"
             )
         if self._watch:
-            self._walls = _MollifiedCondition(
-                problem, conditions.barrier.heights, sample, weights, "walls"
-            )
-            if not self._walls:
+            self._walls = _MollifiedCondition(problem, diagnosis, weights, "barrier", "walls")
+            if "barrier" not in diagnosis.usable_functions:
                 raise ValueError(
                     "barrier must be continuous in x, like a distance from each wall, and have no "
                     "kinks but those of abs, minimum and maximum. Give each wall a column."
@@ -152,19 +119,24 @@ class StoppingShapes:
 
     def columns(self, t: Tensor, x: Tensor) -> list[Tensor]:
         """The walls, in units of their noise; the coming walls; and the next obstacle."""
-        columns, exercise, summary = [], self._exercise, self._summary
+        columns, exercise, diagnosis = [], self._exercise, self._diagnosis
         if self._walls:
             for when in [t, self._after_next_switch(t)] if self._n_coming else [t]:
                 heights = self._walls(when, x, _CORNER_WIDTH + 0 * t[:, None]) / self._units
-                columns.append(_saturated(heights) if self._problem.vets else heights)
+                columns.append(self._bounded_heights(heights))
         if self._obstacle:
             until, date = self._until(exercise, t), tf.minimum(exercise.next(t), self._problem.T)
-            exercise_value = self._obstacle(date, x, tf.sqrt(until))
-            exercise_value = (exercise_value[:, None] - summary.y_mean) / summary.y_scale
-            if self._problem.vets:
-                exercise_value = tf.where(exercise_value > -BARRED, exercise_value, -_OUT_OF_REACH)
-            columns.append(exercise_value)
+            value = self._obstacle(date, x, tf.sqrt(until))[:, None]
+            columns.append(self._bounded_obstacle((value - diagnosis.y_mean) / diagnosis.y_scale))
         return columns
+
+    def _bounded_heights(self, heights: Tensor) -> Tensor:
+        """Nearly the same up to half of `_OUT_OF_REACH`, and never beyond it."""
+        scaled = tf.clip_by_value(heights / _OUT_OF_REACH, -100, 100)
+        return _OUT_OF_REACH * scaled * (1 + tf.square(tf.square(scaled))) ** -0.25
+
+    def _bounded_obstacle(self, value: Tensor) -> Tensor:
+        return tf.where(value > -BARRED, value, -_OUT_OF_REACH)
 
     def times(self, t: Tensor, left: Jet) -> list[Jet]:
         parts = []
@@ -237,7 +209,7 @@ class StoppingShapes:
             smoothed.measure(pilot)
         if not self._walls:
             return
-        problem, summary = self._problem, self._summary
+        problem, diagnosis = self._problem, self._diagnosis
         x = problem.tensor(pilot.x[1:, :256].reshape(-1, problem.d))
         t = problem.tensor(np.linspace(0, problem.T, len(x)))
         walls = Graph(self._conditions.barrier.heights_and_noises)
@@ -259,13 +231,7 @@ class StoppingShapes:
         units = np.take_along_axis(noises, nearest, 0).mean(axis=0) * problem.T**0.5
         self._units.assign(problem.tensor(np.maximum(units, 0.1 * heights.std(axis=0)) + 1e-30))
         rebate = np.mean(self._conditions.barrier.payment(t, x).numpy()[nearest])
-        self._level.assign(problem.tensor((rebate - summary.y_mean) / summary.y_scale))
-
-
-def _saturated(heights: Tensor) -> Tensor:
-    """Nearly the same up to half of `_OUT_OF_REACH`, and never beyond it."""
-    scaled = tf.clip_by_value(heights / _OUT_OF_REACH, -100, 100)
-    return _OUT_OF_REACH * scaled * (1 + tf.square(tf.square(scaled))) ** -0.25
+        self._level.assign(problem.tensor((rebate - diagnosis.y_mean) / diagnosis.y_scale))
 
 
 def _product(factors: Jet) -> Jet:

@@ -35,14 +35,14 @@ class StartCorrection:
     gradient: Array
 
 
-class FittedSolution:
+class Solution:
     """A network and its correction, evaluated on NumPy arrays in bounded memory.
 
     An `order` is 0 for u, 1 for Du and 2 for the Hessian.
     """
 
     def __init__(self, network: TrialFunction) -> None:
-        self.network, self.problem, self.summary = network, network.problem, network.summary
+        self.network, self.problem, self.diagnosis = network, network.problem, network.diagnosis
         self.correction = StartCorrection(0.0, np.zeros(self.problem.d))
         self.field, self._value = network.field, Graph(network.value)
         self._orders: list[Callable[[Tensor, Tensor], Tensor]] = [
@@ -69,9 +69,9 @@ class FittedSolution:
         slow, fast = left**_VALUE_FADE, left**_GRADIENT_FADE
         value = slow * self.correction.value + fast * (offset @ self.correction.gradient)
         gradient = fast[:, None] * self.correction.gradient
-        if not self.problem.has_region:
+        if not self.diagnosis.has_region:
             return (value, gradient, 0.0)[order]
-        radius = _FADE_RADIUS * self.summary.x_std
+        radius = _FADE_RADIUS * self.diagnosis.x_std
         pull = offset / radius**2
         fade = np.exp(-0.5 * np.sum(pull * offset, axis=1))
         if order < 2:
@@ -127,11 +127,11 @@ class FittedSolution:
         return x, y, z, None
 
     def warn_if_far(self, t: Array, x: Array) -> None:
-        summary, fixed, n_far = self.summary, self.summary.fixed_coordinates, 0
+        diagnosis, fixed, n_far = self.diagnosis, self.diagnosis.fixed_coordinates, 0
         for _, times, points in self._chunks(t, x):
-            offsets = np.abs(points[:, fixed] - summary.x_mean[fixed])
-            is_moved = np.any(offsets > _UNMOVED * summary.x_std[fixed], axis=1)
-            n_far += np.sum(summary.envelope.is_far(times / self.problem.T, points) | is_moved)
+            offsets = np.abs(points[:, fixed] - diagnosis.x_mean[fixed])
+            is_moved = np.any(offsets > _UNMOVED * diagnosis.x_std[fixed], axis=1)
+            n_far += np.sum(diagnosis.envelope.is_far(times / self.problem.T, points) | is_moved)
         if n_far:
             warn(
                 f"{n_far} of {len(t)} points lie {FAR_FROM_PATHS} that the solver was trained "
@@ -140,7 +140,7 @@ class FittedSolution:
             )
 
     def warn_of_fixed_coordinates(self) -> None:
-        if len(fixed := self.summary.fixed_coordinates):
+        if len(fixed := self.diagnosis.fixed_coordinates):
             warn(
                 f"The coordinates {fixed.tolist()} never move, so u is learnt for one value of "
                 "them, and its derivatives in them (in z0_ too) mean nothing. Fit with a region= "
@@ -148,7 +148,7 @@ class FittedSolution:
             )
 
 
-class ConstrainedSolution(FittedSolution):
+class ConstrainedSolution(Solution):
     """Also keeps to what is known without training: u is g at T, and may have a known sign."""
 
     def __init__(self, network: TrialFunction) -> None:
@@ -182,7 +182,7 @@ class ConstrainedSolution(FittedSolution):
         return result
 
     def _of_chunk(self, t: Array, x: Array, order: int) -> Array:
-        result, sign = self._closed(t, x, order), self.summary.sign
+        result, sign = self._closed(t, x, order), self.diagnosis.sign
         if sign:
             wrong = np.flatnonzero(sign * (self._closed(t, x, 0) if order else result) < 0)
             if wrong.size:

@@ -1,12 +1,11 @@
 """Where the training paths go, to tell when a point is far from them."""
 
-import dataclasses
 from typing import Self
 
 import numpy as np
 
+from ..utils._frozen import immutable
 from ..utils._typing import Array
-from ._pilot import PilotPaths
 
 # The margins are wide, since a warning that fires on the solver's own paths would be ignored.
 # In spreads over all times: a floor for a node's width (zero at x0), and a pad for its range.
@@ -18,7 +17,7 @@ _INNER_FACTOR, _INNER_OFFSET, _OUTER_FACTOR, _OUTER_OFFSET = 0.7, -0.1, 2, 2
 _NO_SPREAD = 1e-3
 
 
-@dataclasses.dataclass
+@immutable
 class Envelope:
     """One row for each node of a uniform time grid."""
 
@@ -30,16 +29,17 @@ class Envelope:
     shell: Array
 
     @classmethod
-    def around(cls, pilot: PilotPaths, x_std: Array) -> Self:
-        centre, width = pilot.x.mean(axis=1), pilot.x.std(axis=1) + _WIDTH_FLOOR * x_std
+    def around(cls, paths: Array, x_std: Array) -> Self:
+        """For paths of shape (nodes, n, d)."""
+        centre, width = paths.mean(axis=1), paths.std(axis=1) + _WIDTH_FLOOR * x_std
         shell = []
-        for x, mean, scale in zip(pilot.x, centre, width, strict=True):
+        for x, mean, scale in zip(paths, centre, width, strict=True):
             distance = np.mean(((x - mean) / scale) ** 2, axis=1)
             inner, outer = _INNER_FACTOR * distance.min(), _OUTER_FACTOR * distance.max()
             shell.append([inner + _INNER_OFFSET, outer + _OUTER_OFFSET])
-        lowest, highest = pilot.x.min(axis=1), pilot.x.max(axis=1)
+        lowest, highest = paths.min(axis=1), paths.max(axis=1)
         # Paths that have spread reach further than a sample shows; those at the start do not.
-        tail = np.where(pilot.t > 0, _TAIL, 0.0)[:, None]
+        tail = np.where(np.arange(len(paths)) > 0, _TAIL, 0.0)[:, None]
         low = lowest - tail * (centre - lowest) - _PAD * x_std
         high = highest + tail * (highest - centre) + _PAD * x_std
         return cls(centre, width, low, high, np.array(shell))

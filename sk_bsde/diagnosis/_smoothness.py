@@ -9,10 +9,12 @@ from collections.abc import Callable
 import numpy as np
 import tensorflow as tf
 
+from ..problem._coefficients import Coefficients
+from ..problem._problem import Problem
+from ..problem.conditions._base import FARTHEST
 from ..tracing._program import Regularity
 from ..utils._tensors import Graph, dot, finite_or_zero, value_and_gradient
 from ..utils._typing import Array, Tensor
-from ._coefficients import Coefficients
 
 # Of the way to another point: short beside a smooth bend, long beside float32's rounding.
 _SEGMENT = 0.004
@@ -25,6 +27,13 @@ _N_CELLS, _N_STATES, _MOST_MISS_IN_TIME = 512, 8, 3e-4
 # Up to this dimension, second differences of a function cost less than training on them gains.
 FEW_DIFFERENCES = 8
 
+# The relative step that probes g: small beside g's own scale, large beside float32's rounding.
+_PROBE_STEP = 0.004
+# Unexplained fractions of its energy, each between the orders that it tells apart: 1, h and h^2.
+_ROUGH_FRACTION, _KINKED_FRACTION = 0.05, 1e-4
+# Only about a fraction h of the steps cross a kink, so one point in 50 carries most of the miss.
+_ONE_POINT_IN, _MOST_OF_THE_MISS = 50, 0.7
+
 Function = Callable[[Tensor, Tensor], Tensor]
 
 
@@ -34,12 +43,10 @@ def _simpson_miss(ends: Array, rates: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def is_smooth_in_x(
+def _derivatives_explain(
     c: Coefficients, function: Function, t: Array, x: Array, regularity: Regularity
 ) -> bool:
     """Along short segments from the points (t, x). `regularity` is that of the function's code."""
-    if regularity.is_smooth:
-        return True
     rng = np.random.default_rng(0)
     rows = rng.permutation(len(x))[: max(256, _MOST_NUMBERS // c.d)]
     t, x = t[rows], x[rows]
@@ -82,3 +89,54 @@ def is_continuous_in_t(c: Coefficients, function: Function, x: Array) -> bool:
     values, rates = np.array(runs, np.float64).reshape(-1, 2, *times.shape).transpose(1, 2, 0, 3)
     misses = _simpson_miss(values, rates * np.diff(edges))
     return not np.any(misses > _MOST_MISS_IN_TIME * np.nanmean(np.abs(values)))
+
+
+def is_smooth(problem: Problem, name: str, x: Array, without_guesses: bool) -> bool:
+    """Whether the residual can be built on this function, by its values near the points x.
+
+    Not on a callback in many dimensions, whose second differences take too many calls.
+    """
+    if (regularity := problem.regularity(name)).is_smooth:
+        return True
+    is_costly = problem.functions[name].why_called_back and problem.d > FEW_DIFFERENCES
+    if is_costly or (without_guesses and name not in problem.conditions.essential):
+        return False
+
+    def summed(t: Tensor, x: Tensor) -> Tensor:
+        values = problem.g(x) if name == "g" else tf.minimum(problem.function(name)(t, x), FARTHEST)
+        return tf.reduce_sum(values, axis=1) if values.shape.rank > 1 else values
+
+    # Just before T, a prior may come as near to the kinks of g as it likes.
+    times = problem.calendar.random_times(len(x)) * (0.95 if name == "prior" else 1.0)
+    return _derivatives_explain(problem, summed, times, x, regularity)
+
+
+def classify(
+    g: Callable[[Tensor], Tensor], problem: Problem, late: Array, rng: np.random.Generator
+) -> str:
+    """Compare small changes of g with its linearisation.
+
+    For a relative step h the unexplained fraction of their energy is about h^2 if g is smooth, h
+    at a kink, and of order one at a jump or a root.
+    """
+    # 8 MB of points at most.
+    ends = late[-2_000_000 // problem.d :]
+    # Steps towards other visited points stay inside the domain.
+    x, toward = problem.tensor(ends), problem.tensor(rng.permutation(ends))
+    moved = x + _PROBE_STEP * (toward - x)
+    try:
+        value, gradient = value_and_gradient(g, x)
+    except LookupError:  # g uses an operation that has no gradient
+        return "rough"
+    change = np.asarray(g(moved) - value, np.float64)
+    miss = np.abs(change - np.sum(gradient * (moved - x), axis=1))
+    rounding = problem.rounding * np.abs(value)
+    energy, unexplained = np.sum(change**2), np.maximum(miss - rounding, 0) ** 2
+    if not unexplained.sum() < _ROUGH_FRACTION * energy:
+        return "rough"
+    few = np.sort(unexplained)[-max(1, len(unexplained) // _ONE_POINT_IN) :].sum()
+    kinked = (
+        unexplained.sum() > _KINKED_FRACTION * energy
+        and few > _MOST_OF_THE_MISS * unexplained.sum()
+    )
+    return "kinked" if kinked else "smooth"

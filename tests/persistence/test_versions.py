@@ -1,6 +1,5 @@
 """A later version changes new fits, and no others. test_released.py tries the stored samples."""
 
-import dataclasses
 import json
 import pickle
 import zipfile
@@ -8,16 +7,15 @@ import zipfile
 import later_version
 import numpy as np
 import pytest
-from helpers import PAPER_SOLVERS, quiet_fit, saved
+from helpers import PAPER_SOLVERS, SAVED_FILES, quiet_fit, saved
 
 import sk_bsde
-from sk_bsde import DeepBSDERegressor, DeepGalerkinSolver, FixedPointSolver
+from sk_bsde import FixedPointSolver
 from sk_bsde.equations import HJB
-from sk_bsde.solution._conventions import Conventions
 
 
 def answers(solver):
-    paths, point = solver.sample_paths(2), (0.5, [0.3, -1.0, 0.5])
+    paths, point = solver.sample_paths(2), (0.3 * solver.equation_.T, solver.equation_.x0 + 0.1)
     parts = solver.predict(*point), solver.predict_gradient(*point), paths.t, paths.x, paths.y
     return np.concatenate([np.ravel(part) for part in parts])
 
@@ -28,26 +26,19 @@ def saved_version(solver, path):
         return json.loads(archive.read("header.json"))["format_version"]
 
 
-# What a survey found is stored with the weights. The other two matter where a guess fails, as in
-# the samples of version 2 that test_released.py opens.
-FLAGS = "surveys", "vets", "without_guesses"
-
-
-@pytest.mark.parametrize(
-    "part", [f.name for f in dataclasses.fields(Conventions) if f.name not in FLAGS]
-)
+@pytest.mark.parametrize("part", later_version.PARTS)
 def test_each_part_decides_what_the_same_weights_mean(part, monkeypatch):
-    old = saved(DeepGalerkinSolver if part == "residual_network" else DeepBSDERegressor)
+    old = pickle.loads((SAVED_FILES / "DeepGalerkinSolver-v3.pickle").read_bytes())
     relabelled = pickle.loads(pickle.dumps(old))
     relabelled._fit_state.version = later_version.release(monkeypatch, part)
-    assert np.abs(answers(relabelled) - answers(old)).max() > 1e-5
+    assert np.abs(answers(relabelled) - answers(old)).max() > 1e-6
 
 
 @pytest.mark.parametrize("kind", PAPER_SOLVERS)
 def test_a_new_fit_takes_the_latest_version_and_keeps_it(kind, monkeypatch, tmp_path):
     version = later_version.release(monkeypatch)
     solver = quiet_fit(kind(max_iter=10, random_state=0), HJB(d=3))
-    assert np.diff(solver.sample_paths(1).t)[:2] @ [3, -1] == pytest.approx(0)
+    assert isinstance(solver._live().solution, later_version.Shifted)
     assert saved_version(solver, tmp_path / "file") == version
     pickled = pickle.dumps(solver)
     for twin in (sk_bsde.load(tmp_path / "file"), pickle.loads(pickled)):

@@ -19,6 +19,8 @@ from helpers import SAVED_FILES, quiet_fit
 
 import sk_bsde
 from sk_bsde import equations, metrics
+from sk_bsde.losses._base import Loss
+from sk_bsde.sampling._sampler import Sampler
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(far from the paths|keeps the kinks)")
 
@@ -51,6 +53,10 @@ FILES = {
     "late-window-v3.skbsde": {"equation": own.late_window()},
     "pension-v3.skbsde": {"equation": own.pension()},
     "called-back-v3.skbsde": {"equation": own.called_back()},
+    "regulator-v3.skbsde": {"equation": own.regulator()},
+    "news-day-v3.skbsde": {"equation": own.news_day()},
+    "asian-v3.skbsde": {"equation": own.asian_call()},
+    "euler-region-v3.skbsde": {"equation": own.euler_call()},
 }
 PICKLES = [
     "DeepBSDERegressor-v1.pickle",
@@ -65,8 +71,9 @@ PICKLES = [
 
 @pytest.fixture(autouse=True)
 def under_a_later_version(monkeypatch):
-    """Whatever an old fit took from the latest conventions would change its answers."""
+    """Whatever an old fit took from a later version's parts would change its answers."""
     later_version.release(monkeypatch)
+    later_version.remove_heuristics(monkeypatch)
 
 
 def opened(name):
@@ -97,6 +104,16 @@ def assert_answers(estimator, known):
 @pytest.mark.parametrize("name", [*FILES, *PICKLES])
 def test_fitted_estimators_give_the_same_answers(name):
     assert_answers(opened(name), ANSWERS[name])
+
+
+@pytest.mark.parametrize(
+    "name", ["euler-region-v1.skbsde", "polished-v2.skbsde", "pension-v3.skbsde"]
+)
+def test_predictions_need_no_loss_and_no_path(name, monkeypatch):
+    monkeypatch.delattr(Loss, "__init__")
+    monkeypatch.delattr(Sampler, "advance")
+    known = ANSWERS[name]
+    assert_close(opened(name).predict(known["t"], known["x"]), known["predict"])
 
 
 def stored_snapshot(path):
@@ -174,5 +191,15 @@ def test_a_wall_that_differs_only_in_its_window_is_refused():
         other = own.late_window().set_params(
             barrier=lambda t, x, level=level, date=date: np.where(t > date, level, 1e3) - x[:, 0]
         )
-        with pytest.raises(ValueError, match="does not match.*jump"):
+        with pytest.raises(ValueError, match="does not match.*barrier"):
             sk_bsde.load(SAVED_FILES / "late-window-v3.skbsde", other)
+
+
+def test_so_is_one_with_a_further_window_of_a_day():
+    def barrier(t, x):
+        return np.where((t > 0.8) | (np.abs(t - 0.3) < 1 / 730), 140.0, 1e3) - x[:, 0]
+
+    with pytest.raises(ValueError, match="does not match.*barrier"):
+        sk_bsde.load(
+            SAVED_FILES / "late-window-v3.skbsde", own.late_window().set_params(barrier=barrier)
+        )

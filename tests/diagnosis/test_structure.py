@@ -4,13 +4,10 @@ import misleading
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import call, heat, sampler_of, simulate
+from helpers import call, heat, sampler_of, simulate, study_of
 
 from sk_bsde import Equation, check_equation, tabulate
-from sk_bsde.diagnosis._mollified import Mollified
-from sk_bsde.diagnosis._summary import PilotSummary
-from sk_bsde.sampling._sampler import Sampler
-from sk_bsde.solution._conventions import latest_conventions
+from sk_bsde.approximations._mollified import Mollified
 
 
 @pytest.mark.parametrize(
@@ -36,7 +33,7 @@ def test_a_drift_from_the_driver_takes_a_price_through_zero(sigma):
 
 def test_a_price_with_an_inflow_keeps_a_floor():
     equation = call(mu=lambda t, x: 0.05 * x + 25.0 * (t[:, None] > 0.5))
-    assert "1 coordinate(s) with a floor" in sampler_of(equation).process.description
+    assert "1 coordinate(s) with a floor" in str(study_of(equation).structure.process)
 
 
 @pytest.mark.parametrize(
@@ -51,13 +48,12 @@ def test_a_price_with_an_inflow_keeps_a_floor():
     ],
 )
 def test_g_is_smooth_only_if_its_derivatives_show_all_its_curvature(g, kind):
-    sampler = sampler_of(call(x0=[100.0, 100.0], g=g))
-    assert PilotSummary.measure(sampler, 0, with_survey=False)[0].payoff == kind
+    assert study_of(call(x0=[100.0, 100.0], g=g)).diagnosis.payoff == kind
 
 
 def test_a_prior_that_jumps_in_time_is_seen():
     def discontinuities(equation, params):
-        return Sampler.of(equation, latest_conventions(), **params).problem.prior_is_discontinuous
+        return "prior" not in study_of(equation, **params).diagnosis.usable_functions
 
     assert all(
         discontinuities(*misleading.CASES[f"{k}_prior"]()) for k in ("stepped", "weekly", "steep")
@@ -77,14 +73,12 @@ def test_a_prior_that_jumps_in_time_is_seen():
     ],
 )
 def test_what_is_mollified_tends_to_g(g, n_kinks):
-    sampler = sampler_of(call(x0=[100.0] * 3, g=g))
+    study = study_of(call(x0=[100.0] * 3, g=g))
     x = np.array([[130.0, 101, 99], [110, 120, 80], [80, 101, 102]])
-    payoff = Mollified(sampler.problem, sampler.problem.tensor(x))
+    payoff = Mollified(study.problem.program("g"), study.diagnosis.kinks)
     assert len(payoff.kinks) == n_kinks
     if n_kinks:
-        np.testing.assert_allclose(
-            payoff._at_width(sampler.problem.tensor(x), 0.1), g(x), atol=1e-4
-        )
+        np.testing.assert_allclose(payoff.at_width([study.problem.tensor(x)], 0.1), g(x), atol=1e-4)
 
 
 @pytest.mark.parametrize(
