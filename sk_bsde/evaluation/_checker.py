@@ -10,7 +10,7 @@ from ..tracing._program import Regularity
 from ..utils._random import Key, Stream
 from ..utils._typing import Array
 from .bounds._linear_check import LinearCheck
-from .bounds._monte_carlo import FEWEST_PATHS, MonteCarlo, PointEstimate
+from .bounds._monte_carlo import FEWEST_PATHS, Budget, MonteCarlo, PointEstimate
 from .bounds._newton import NewtonEstimator
 from .bounds._residual_check import ResidualEstimator
 from .bounds._stopping_check import StoppingEstimator
@@ -76,7 +76,7 @@ class Checker:
         if self._stopping:
             return self._stopping
         key = Key.of(0, Stream.SCORE).fold(3)
-        return self.estimate(0.0, self.problem.x0, key, effort=_CHOOSING_EFFORT).source
+        return self.estimate(0.0, self.problem.x0, key, Budget(effort=_CHOOSING_EFFORT)).source
 
     def sharpen(
         self, check: PointEstimate, key: Key, effort: float, deadline: float
@@ -89,28 +89,16 @@ class Checker:
             return self._linear.sharpen(check, key.fold(-3), effort, deadline)
         return check
 
-    def estimate(
-        self,
-        t: float,
-        x: Array,
-        key: Key,
-        *,
-        n_paths: int | None = None,
-        effort: float = 0.0,
-        deadline: float = math.inf,
-        aim: float = 0.0,
-    ) -> PointEstimate:
+    def estimate(self, t: float, x: Array, key: Key, budget: Budget) -> PointEstimate:
         """With both `n_paths` and `effort`, the residual takes the fewer paths of the two."""
 
         def run(estimator: MonteCarlo, fraction: float = 1.0) -> PointEstimate:
-            n = n_paths
+            n, effort = budget.n_paths, budget.effort
             if n and effort and estimator is not self.newton:
                 n = min(n, max(FEWEST_PATHS, int(effort / estimator.rough_path_cost)))
             n = n and max(min(n, FEWEST_PATHS), int(fraction * n))
-            own_key = key if fraction == 1 else key.fold(-1)
-            return estimator.estimate(
-                t, x, own_key, n_paths=n, effort=fraction * effort, deadline=deadline, aim=aim
-            )
+            part = budget._replace(n_paths=n, effort=fraction * effort)
+            return estimator.estimate(t, x, key if fraction == 1 else key.fold(-1), part)
 
         if self._stopping:
             return run(self._stopping)
@@ -119,10 +107,8 @@ class Checker:
         if not self._residual_leads:
             stepped = run(self.newton)
             worth_cutting = max(stepped.error, _SHARP * self.diagnosis.size_of(stepped.value))
-            if (
-                stepped.step_error <= max(_STEP_FRACTION * worth_cutting, aim)
-                or self.residual is None
-            ):
+            allowed = max(_STEP_FRACTION * worth_cutting, budget.aim)
+            if stepped.step_error <= allowed or self.residual is None:
                 return stepped
             return _better(stepped, run(self.residual))
         if self.residual is None:

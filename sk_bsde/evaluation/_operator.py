@@ -203,10 +203,7 @@ class StratifiedOperator(NamedTuple):
 
         The weight ignores how the first step depends on x, so that step is kept short.
         """
-        sampler, first = (
-            self.sampler,
-            tf.minimum(span, _FIRST_STEP_FRACTION * left / self.n_steps),
-        )
+        sampler, first = self.sampler, tf.minimum(span, _FIRST_STEP_FRACTION * left / self.n_steps)
         # The time of f falls, on average, a third of the way to T.
         n_early = max(1, self.n_steps // 3)
         n_late = max(1, self.n_steps - n_early)
@@ -214,12 +211,5 @@ class StratifiedOperator(NamedTuple):
         middle = _go_on(
             sampler, pair, t + first, early, early / n_early, n_early, lambda i: normals(1 + i)
         )
-        return middle, _go_on(
-            sampler,
-            middle,
-            t + span,
-            late,
-            late / n_late,
-            n_late,
-            lambda i: normals(1 + n_early + i),
-        )
+        steps = late / n_late, n_late, lambda i: normals(1 + n_early + i)
+        return middle, _go_on(sampler, middle, t + span, late, *steps)

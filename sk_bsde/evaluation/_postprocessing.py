@@ -8,7 +8,7 @@ from ..utils._tensors import Graph
 from ..utils._typing import Array, Field, Tensor
 from ._operator import GammaOperator
 from ._results import Estimate
-from .bounds._monte_carlo import from_z
+from .bounds._monte_carlo import Budget, from_z
 from .bounds._newton import NewtonEstimator
 from .bounds._quiet_directions import with_quiet_directions
 
@@ -45,7 +45,7 @@ class PostProcessing:
         correction, du_noise = from_z(sampler, t, x, mean[1:], noise[1:])
         # This estimate is first order in the network's error, which only a sharper one reveals.
         n_checks = int(np.clip(n_paths, *_CROSS_CHECK_PATHS))
-        check = self.newton.estimate(t, x, key.fold(1), n_paths=n_checks)
+        check = self.newton.estimate(t, x, key.fold(1), Budget(n_checks))
         sharp = with_quiet_directions(check, check.source, t, x, n_checks, key.fold(2))
         gradient = du.numpy() + correction
         error = max(abs(value - sharp.value) + sharp.error, 2 * noise[0])

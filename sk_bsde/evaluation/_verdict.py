@@ -5,12 +5,11 @@ import math
 
 import numpy as np
 
-from ..diagnosis._diagnosis import Diagnosis
 from ..diagnosis._survey import BLIND_SPOTS
-from ..utils._random import Key, Stream
+from ..utils._random import Key
 from ..utils._typing import Array
 from ._checker import Checker
-from .bounds._monte_carlo import MonteCarlo, PointEstimate
+from .bounds._monte_carlo import Budget, MonteCarlo, PointEstimate
 
 # Their root mean square is good to about a fifth, and each still gets many paths.
 _REGION_POINTS = 16
@@ -22,6 +21,8 @@ _FEWEST_REGION_PATHS = 32
 _BOUND_AIM, _NETWORK_AIM, _REGION_AIM = 10, 20, 4
 # A standard error is itself uncertain. The largest check costs about half of another round.
 _SPARE_EFFORT, _MOST_FACTOR = 1.4, 12
+# (u, Du) at (0, x0).
+Claim = tuple[float, Array]
 _TOO_FAST = "the coefficients change too fast in time for the only check that this network allows"
 
 
@@ -69,23 +70,21 @@ def _factor_needed(check: PointEstimate, y0: float, allowed: float) -> float:
 
 def check_fit(
     checker: Checker,
-    claim: tuple[float, Array],
-    *,
+    claim: Claim,
     refine: bool,
     tol: float,
-    seed: int,
-    effort: float,
-    deadline: float,
+    key: Key,
+    budget: Budget,
     most_effort: float = 0.0,
 ) -> Verdict:
-    """Check the claimed (Y0, Z0) with about `effort` network evaluations.
+    """Check the claimed (Y0, Z0) within the `budget`.
 
     A larger check, within `most_effort`, follows if that spares a round of training.
     """
     sampler, diagnosis, (y0, z0) = checker.sampler, checker.diagnosis, claim
-    key, start = Key.of(seed, Stream.CHECK), (0.0, sampler.problem.x0)
+    start, effort, deadline = (0.0, sampler.problem.x0), budget.effort, budget.deadline
     effort_at_x0 = effort / 2 if diagnosis.has_region else effort
-    check = checker.estimate(*start, key, effort=effort_at_x0, deadline=deadline)
+    check = checker.estimate(*start, key, Budget(None, effort_at_x0, deadline))
     if not (math.isfinite(check.error) and math.isfinite(y0)):
         return Verdict(y0, z0, math.inf, "its Monte Carlo check met non-finite values", math.inf)
     factor = _factor_needed(check, y0, tol * diagnosis.size_of(check.value))
@@ -93,11 +92,11 @@ def check_fit(
     repeats = check.source is checker.newton and 0 < factor * effort <= most_effort
     if repeats:
         larger = checker.estimate(
-            *start, key.fold(3), effort=factor * effort_at_x0, deadline=deadline
+            *start, key.fold(3), Budget(None, factor * effort_at_x0, deadline)
         )
         check = min(check, larger, key=lambda one: one.error)
 
-    verdict = _judge(check, claim, diagnosis, refine, tol, repeats)
+    verdict = _judge(check, claim, refine, tol, repeats)
     if diagnosis.survey.blind_spot:
         failure = BLIND_SPOTS[diagnosis.survey.blind_spot]
         return Verdict(verdict.y0, verdict.z0, math.inf, failure, shortfall=0.0, spread=0.0)
@@ -111,7 +110,7 @@ def check_fit(
     if not verdict.failure:
         # This owes nothing to the network, so it is no reason to stop training.
         check, shortfall = checker.sharpen(check, key, effort_at_x0, deadline), verdict.shortfall
-        verdict = _judge(check, claim, diagnosis, refine, tol, repeats)
+        verdict = _judge(check, claim, refine, tol, repeats)
         verdict.shortfall = max(shortfall, verdict.shortfall)
     if diagnosis.has_region:
         miss, typical = _region_miss(check.source, key.fold(1), effort / 2)
@@ -126,14 +125,10 @@ def check_fit(
 
 
 def _judge(
-    check: PointEstimate,
-    claim: tuple[float, Array],
-    diagnosis: Diagnosis,
-    refine: bool,
-    tol: float,
-    is_enlarged: bool,
+    check: PointEstimate, claim: Claim, refine: bool, tol: float, is_enlarged: bool
 ) -> Verdict:
-    (y0, z0), size = claim, diagnosis.size_of(check.value)
+    (y0, z0), diagnosis = claim, check.source.diagnosis
+    size = diagnosis.size_of(check.value)
     gap, allowed = check.value - y0, tol * size
     if refine:
         y0 += gap * _trust(gap**2, check.std_error**2 + check.step_error**2)

@@ -13,6 +13,7 @@ from ..evaluation._checker import Checker
 from ..evaluation._postprocessing import PostProcessing
 from ..evaluation._results import Estimate, Paths
 from ..evaluation._score import solution_error
+from ..evaluation.bounds._monte_carlo import Budget
 from ..evaluation.bounds._quiet_directions import with_quiet_directions
 from ..losses._base import Loss
 from ..persistence._state import FitState
@@ -109,7 +110,7 @@ class FitGraphs:
                 return self._exact(*known)
             if method == "fixed_point":
                 return self._postprocessing.estimate(t, x, key, n_paths=n_paths)
-            found = self.checker.estimate(t, x, key, n_paths=n_paths, effort=effort, aim=aim)
+            found = self.checker.estimate(t, x, key, Budget(n_paths, effort, aim=aim))
             return with_quiet_directions(found, found.source, t, x, n_paths, key.fold(-2))
 
         estimates = [at(float(t), x) for t, x in zip(points.t, points.x, strict=True)]

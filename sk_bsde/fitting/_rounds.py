@@ -1,5 +1,6 @@
 """One stage of a fit: rounds of training, each ended by a check of the result."""
 
+import dataclasses
 import math
 import sys
 import time
@@ -9,10 +10,12 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from ..evaluation._verdict import Verdict, check_fit
+from ..evaluation.bounds._monte_carlo import Budget
 from ..persistence._state import FitResult
 from ..solution._solution import StartCorrection
 from ..training._regression import RegressionTrainer
 from ..training._trainer import Trainer, TrainingState
+from ..utils._random import Stream
 from ._graphs import FitGraphs
 from ._time import Stopwatch
 
@@ -36,22 +39,20 @@ _REGRESSION_FRACTION = 0.55
 _MUCH_WORSE = 2.0
 
 
+@dataclasses.dataclass
 class Rounds:
-    """`deadline` is a reading of the clock; `save` takes the training state for a checkpoint."""
+    graphs: FitGraphs
+    trainer: Trainer
+    # A reading of `time.perf_counter`.
+    deadline: float
+    # Takes the training state for a checkpoint.
+    save: Callable[[TrainingState], None]
+    watch: Stopwatch
+    label: str = "training"
 
-    def __init__(
-        self,
-        graphs: FitGraphs,
-        trainer: Trainer,
-        deadline: float,
-        save: Callable[[TrainingState], None],
-        watch: Stopwatch,
-        label: str = "training",
-    ) -> None:
-        self.graphs, self.settings = graphs, graphs.settings
-        self.trainer, self.deadline, self._label = trainer, deadline, label
-        self._save, self._last_save, self._watch = save, -math.inf, watch
-        regression = graphs.loss.regression()
+    def __post_init__(self) -> None:
+        self.settings, self._last_save = self.graphs.settings, -math.inf
+        regression = self.graphs.loss.regression()
         self._regression = regression and RegressionTrainer(regression)
 
     def _fraction_of_time_left(self, fraction: float) -> float:
@@ -62,7 +63,7 @@ class Rounds:
         self, gives_up: Callable[[Verdict], bool] = lambda _: False
     ) -> tuple[FitResult, Verdict]:
         interrupted = False
-        with tqdm(disable=not self.settings.verbose, desc=self._label, unit="step") as self._bar:
+        with tqdm(disable=not self.settings.verbose, desc=self.label, unit="step") as self._bar:
             try:
                 verdict = self._run_rounds(gives_up)
             except KeyboardInterrupt:
@@ -86,7 +87,6 @@ class Rounds:
             converged=verdict.failure is None,
             n_parameters=loss.weights.n_parameters,
             interrupted=interrupted,
-            polished=False,
             bounds=verdict.bounds,
         )
         return result, verdict
@@ -101,9 +101,9 @@ class Rounds:
 
     def _run_rounds(self, gives_up: Callable[[Verdict], bool]) -> Verdict:
         network, kept = self.graphs.loss.network, None
-        self._watch.charge("measuring")
+        self.watch.charge("measuring")
         self._prepare()
-        self._watch.charge("tracing")
+        self.watch.charge("tracing")
         while True:
             began, progress = time.perf_counter(), self.trainer.state.progress
             self._bar.total, self._bar.n = progress.round_end, progress.step
@@ -117,12 +117,8 @@ class Rounds:
                 return kept[0]
             kept = verdict, network.weights.export()
             has_time = self.deadline - time.perf_counter() > time.perf_counter() - began
-            if (
-                self.settings.max_iter is not None
-                or not has_time
-                or not self.settings.wants_another_round(self.graphs.loss, progress, verdict)
-                or gives_up(verdict)
-            ):
+            wanted = self.settings.wants_another_round(self.graphs.loss, progress, verdict)
+            if self.settings.max_iter is not None or not (has_time and wanted) or gives_up(verdict):
                 return verdict
             shortfalls = [*progress.shortfalls, verdict.shortfall]
             self.trainer.begin_round(2 * (progress.round_end - progress.round_start), shortfalls)
@@ -134,7 +130,7 @@ class Rounds:
         )
         self._bar.update(training.progress.step - self._bar.n)
         if time.perf_counter() - self._last_save > _SECONDS_BETWEEN_CHECKPOINTS:
-            self._save(training)
+            self.save(training)
             self._last_save = time.perf_counter()
 
     def _conclude(self) -> Verdict:
@@ -144,7 +140,7 @@ class Rounds:
         if self._regression:
             deadline = self._fraction_of_time_left(_REGRESSION_FRACTION)
             self._regression.train(progress.step * per_step, deadline)
-        self._watch.charge(self._label)
+        self.watch.charge(self.label)
         if self.settings.refine:
             claim = self.graphs.solution.network_at_start()
         else:
@@ -152,15 +148,11 @@ class Rounds:
             claim = float(y0), np.asarray(z0, np.float64)
         fraction = _LATER_CHECK_FRACTION if progress.shortfalls else _FIRST_CHECK_FRACTION
         effort = fraction * (progress.step - progress.round_start) * per_step
+        budget = Budget(None, float(np.clip(effort, *_CHECK_LIMITS)), self.deadline)
+        settings, key = self.settings, loss.key(Stream.CHECK)
+        most = _CHECK_LIMITS[1] * (settings.max_iter is None)
         verdict = check_fit(
-            self.graphs.checker,
-            claim,
-            refine=self.settings.refine,
-            tol=self.settings.tol,
-            seed=loss.seed,
-            effort=float(np.clip(effort, *_CHECK_LIMITS)),
-            deadline=self.deadline,
-            most_effort=_CHECK_LIMITS[1] * (self.settings.max_iter is None),
+            self.graphs.checker, claim, settings.refine, settings.tol, key, budget, most
         )
-        self._watch.charge("check")
+        self.watch.charge("check")
         return verdict

@@ -9,7 +9,7 @@ import tensorflow as tf
 from ..approximations._mollified import Kink, Mollified
 from ..diagnosis._diagnosis import Diagnosis
 from ..evaluation._checker import Checker
-from ..evaluation.bounds._monte_carlo import PointEstimate
+from ..evaluation.bounds._monte_carlo import Budget, PointEstimate
 from ..networks._weights import Weights
 from ..problem._problem import Problem
 from ..sampling._sampler import Sampler
@@ -73,9 +73,8 @@ class _SteppingChecker(Checker):
         self.residual, self._linear, self.newton.may_pair = None, None, False
         self.sharper = self.newton
 
-    def estimate(self, t: float, x: Array, key: Key, **options: Any) -> PointEstimate:
-        options.pop("aim", None)
-        return super().estimate(t, x, key, **options)
+    def estimate(self, t: float, x: Array, key: Key, budget: Budget) -> PointEstimate:
+        return super().estimate(t, x, key, budget._replace(aim=0.0))
 
 
 # The fields of `Conventions` in which each version differs from version 3.

@@ -38,7 +38,7 @@ class FitResult:
     n_parameters: int
     interrupted: bool
     # Whether the weights are those of the polish's network.
-    polished: bool
+    polished: bool = False
     # Below and above, if they are not `y0_error` from y0.
     bounds: Array | None = None
     record: FitRecord | None = None

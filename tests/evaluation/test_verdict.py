@@ -5,10 +5,10 @@ import types
 
 import numpy as np
 import pytest
-from helpers import heat, sampler_of
+from helpers import KEY, heat, sampler_of
 
 from sk_bsde.evaluation._verdict import check_fit
-from sk_bsde.evaluation.bounds._monte_carlo import PointEstimate
+from sk_bsde.evaluation.bounds._monte_carlo import Budget, PointEstimate
 
 
 @pytest.mark.parametrize(
@@ -27,10 +27,10 @@ def test_it_does_if_noise_is_all_that_is_short(
 ):
     efforts, zero = [], np.zeros(1)
 
-    def estimate(t, x, key, effort, deadline):
-        efforts.append(effort)
+    def estimate(t, x, key, budget):
+        efforts.append(effort := budget.effort)
         std_error = noise * (efforts[0] / effort) ** 0.5
-        parts = {"step_error": 0, "network_error": network_error, "spread": 0.1, "source": "steps"}
+        parts = {"step_error": 0, "network_error": network_error, "spread": 0.1, "source": newton}
         return PointEstimate(1.0, zero, std_error, 2 * std_error + network_error, zero, **parts)
 
     def sharpen(check, *_):
@@ -40,15 +40,15 @@ def test_it_does_if_noise_is_all_that_is_short(
     diagnosis = types.SimpleNamespace(
         size_of=abs, start_scale=1, y_scale=1, x_std=1, survey=survey, has_region=False
     )
+    newton = types.SimpleNamespace(diagnosis=diagnosis)
     checker = types.SimpleNamespace(
         sampler=sampler_of(heat(1)),
         diagnosis=diagnosis,
         estimate=estimate,
         sharpen=sharpen,
-        newton="steps",
+        newton=newton,
         follows_calendar=lambda check: True,
     )
-    options = {"refine": True, "tol": 0.01, "seed": 0, "effort": 1e4, "deadline": np.inf}
-    verdict = check_fit(checker, (claim, zero), most_effort=most_effort, **options)
+    verdict = check_fit(checker, (claim, zero), True, 0.01, KEY, Budget(effort=1e4), most_effort)
     assert (len(efforts), verdict.shortfall <= 1) == (n_checks, is_done)
     assert verdict.y0_error < 1e-5

@@ -80,13 +80,7 @@ class PlainConditions:
         return passes, rebates
 
     def _bridge(
-        self,
-        t: Array,
-        dt: Array,
-        start: Array,
-        end: Array,
-        first: Array,
-        last: Array,
+        self, t: Array, dt: Array, start: Array, end: Array, first: Array, last: Array
     ) -> tuple[Array, Array]:
         """For steps from the points `start` to `end`, where the heights are `first` and `last`."""
         sigma, root = self._equation.sigma(t, start), np.sqrt(dt)[:, None]

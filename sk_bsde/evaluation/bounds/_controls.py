@@ -56,15 +56,9 @@ def shapes(past: Secants, seen: Secants, z: Tensor, w: Tensor, dw: Tensor, dt: T
     pooled = past.pooled_sum / (past.pooled_norm + ridge) * excess
     diagonal = past.diagonal_sum / (past.diagonal_norm + ridge) * (seen.diagonal_norm - column)
     whole, along = tf.unstack(excess, axis=1)
-    others = [
-        tf.reduce_sum(diagonal, axis=1),
-        hedge,
-        whole,
-        length * along,
-        hedge * (whole - 2 * dt),
-        whole * (whole - 4 * dt) - 2 * m * dt * dt,
-        dot(w, dw),
-    ]
+    lower = tf.reduce_sum(diagonal, axis=1), hedge, whole, length * along
+    higher = hedge * (whole - 2 * dt), whole * (whole - 4 * dt) - 2 * m * dt * dt
+    others = [*lower, *higher, dot(w, dw)]
     return tf.concat([pooled, tf.stack(others, axis=1)], axis=1)
 
 

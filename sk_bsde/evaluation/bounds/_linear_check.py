@@ -62,10 +62,8 @@ class LinearCheck:
         def close(i: Tensor, x: Tensor, discount: Tensor, paid: Tensor) -> tuple[Tensor, Tensor]:
             """Add the second half of the step that ends at node i."""
             end = tf.nn.relu(problem.calendar.just_before(nodes[i]))
-            (source, rate, _), length = (
-                self._terms(problem.times(end, x), x),
-                tf.pad(half, [(1, 0)])[i],
-            )
+            (source, rate, _) = self._terms(problem.times(end, x), x)
+            length = tf.pad(half, [(1, 0)])[i]
             discount *= tf.exp(length * rate)
             return discount, paid + length * discount * source
 

@@ -118,14 +118,8 @@ class LinearisedPaths:
             level=(last["u"] - self.diagnosis.y_mean) / scale,
             steepness=tf.norm(z, axis=1) * (self.problem.T**0.5 / scale),
         )
-        return _Path(
-            node,
-            seen.after(path.secants),
-            path.w + dw,
-            discount,
-            total=path.total + gain - midway * dot(z, dw),
-            controls=path.controls + controls,
-        )
+        total, controls = path.total + gain - midway * dot(z, dw), path.controls + controls
+        return _Path(node, seen.after(path.secants), path.w + dw, discount, total, controls)
 
     def nodes(self, start: float, n_steps: int) -> Array:
         """For an even `n_steps`. Every other node makes a grid too, which has all the dates."""
@@ -201,14 +195,8 @@ class LinearisedPaths:
             return self.importance.ratio(likelihood)[:, None] * columns
 
         _, early, late = increments(tf.constant(0), first_likelihood)
-        return Samples(
-            start["u"],
-            with_controls(fine),
-            with_controls(coarse),
-            fine_slope=early / dt[:, None],
-            coarse_slope=(early + late) / (time(2) - t)[:, None],
-            visit=visit,
-        )
+        weights = early / dt[:, None], (early + late) / (time(2) - t)[:, None]
+        return Samples(start["u"], with_controls(fine), with_controls(coarse), *weights, visit)
 
     def curvature(
         self,

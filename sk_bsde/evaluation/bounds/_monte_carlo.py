@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.utils import gen_batches
@@ -24,6 +24,17 @@ _MOST_INFLATION = 6
 GRADIENT_SLACK = 0.5
 # Of the median weight: that of a path five standard deviations out.
 _REMOTE = 1e-3
+
+
+class Budget(NamedTuple):
+    """`n_paths` paths; or else as many as `effort` evaluations of the network pay for."""
+
+    n_paths: int | None = None
+    effort: float = 0.0
+    # A reading of `time.perf_counter`.
+    deadline: float = math.inf
+    # Fewer paths serve, if they bring the bound down to about this.
+    aim: float = 0.0
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -71,21 +82,7 @@ class MonteCarlo:
         (t, x), size = self.problem.origin(), self.problem.tensor(0.0)
         self._curvature.prepare(Visit(t, x, t), (t, x), size, size, size)
 
-    def estimate(
-        self,
-        t: float,
-        x: Array,
-        key: Key,
-        *,
-        n_paths: int | None = None,
-        effort: float = 0.0,
-        deadline: float = math.inf,
-        aim: float = 0.0,
-    ) -> PointEstimate:
-        """Use `n_paths` paths, or as many as `effort` evaluations of `field` pay for.
-
-        Fewer serve, if they bring the bound down to about `aim`.
-        """
+    def estimate(self, t: float, x: Array, key: Key, budget: Budget) -> PointEstimate:
         raise NotImplementedError
 
     def _rough_chunk(self, t: Array, x: Array, key: Key) -> tuple[Array, Array]:
@@ -94,12 +91,8 @@ class MonteCarlo:
     def rough_samples(self, t: Array, x: Array, n_paths: int, key: Key) -> tuple[Array, Array]:
         """The fitted u at many points, and samples (points, n_paths) of its error, on one grid."""
         owners = np.repeat(np.arange(len(t)), n_paths)
-        runs = [
-            np.column_stack(
-                self._rough_chunk(t[owners[rows]], x[owners[rows]], key.fold(rows.start))
-            )
-            for rows in gen_batches(len(owners), self.chunk)
-        ]
+        chunks = ((owners[rows], rows.start) for rows in gen_batches(len(owners), self.chunk))
+        runs = [np.column_stack(self._rough_chunk(t[i], x[i], key.fold(n))) for i, n in chunks]
         table = np.concatenate(runs, dtype=np.float64).reshape(len(t), n_paths, 2)
         return table[:, 0, 0], table[..., 1]
 
@@ -111,19 +104,15 @@ class MonteCarlo:
         return fitted + samples.mean(axis=1), fitted, samples.std(axis=1, ddof=1) / n_paths**0.5
 
     def _failed(self, u: float, du: Array) -> PointEstimate:
-        unknown, inf = du + math.inf, math.inf
-        return PointEstimate(
-            u,
-            du,
-            inf,
-            inf,
-            unknown,
-            unknown,
-            step_error=inf,
-            network_error=inf,
-            spread=inf,
-            source=self,
+        unknown: Any = dict.fromkeys(
+            ["std_error", "error", "step_error", "network_error", "spread"], math.inf
         )
+        unknown |= dict.fromkeys(["gradient_std_error", "gradient_error"], du + math.inf)
+        return PointEstimate(u, du, source=self, **unknown)
+
+    def _at_point(self, t: float, x: Array) -> tuple[float, Array]:
+        u, du = self.field(self.problem.tensor([t]), self.problem.tensor(x[None]))
+        return float(u[0]), np.asarray(du[0], np.float64)
 
     def _rounding(self, size: float, x: Array, du: Array) -> float:
         """That of a result of this size, and half an eps of each coordinate."""

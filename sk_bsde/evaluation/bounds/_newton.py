@@ -13,7 +13,7 @@ from ...utils._random import Key, Stream
 from ...utils._tensors import Graph
 from ...utils._typing import Array, Field
 from ._moments import Moments
-from ._monte_carlo import FEWEST_PATHS, MonteCarlo, PointEstimate, paths_to_reach
+from ._monte_carlo import FEWEST_PATHS, Budget, MonteCarlo, PointEstimate, paths_to_reach
 
 # The coarse grid has half the steps, and six are about the fewest on which an order shows.
 # Four doublings are the most: beyond them the same effort does more as paths.
@@ -95,20 +95,10 @@ class NewtonEstimator(MonteCarlo):
             n_steps, bias = 2 * n_steps, bias / 2**self.order
         return n_steps
 
-    def estimate(
-        self,
-        t: float,
-        x: Array,
-        key: Key,
-        *,
-        n_paths: int | None = None,
-        effort: float = 0.0,
-        deadline: float = math.inf,
-        aim: float = 0.0,
-    ) -> PointEstimate:
+    def estimate(self, t: float, x: Array, key: Key, budget: Budget) -> PointEstimate:
+        n_paths, effort, deadline, aim = budget
         problem = self.problem
-        point = problem.tensor([t]), problem.tensor(x[None])
-        u, du = (np.asarray(v[0], np.float64) for v in self.field(*point))
+        u, du = self._at_point(t, x)
 
         enough = math.inf
 
@@ -133,7 +123,7 @@ class NewtonEstimator(MonteCarlo):
             if self._sample(moments, t, x, max(2 * moments.n, n_trial), key, math.inf).finite:
                 enough = paths_to_reach(aim, moments.combine(*self.extrapolation())[1])
         if not self._sample(moments, t, x, paths_for(n_steps), key, deadline).finite:
-            return self._failed(float(u), du)
+            return self._failed(u, du)
 
         correction, variance = moments.combine(*self.extrapolation())
         std_error = math.sqrt(variance / moments.n)
@@ -151,12 +141,12 @@ class NewtonEstimator(MonteCarlo):
                 own = float(np.clip(2 * fine - coarse, fine / 4, fine))
                 network_error = self._remainder(moments.visit, mean, own, t)
         step_error = self._step_error(moments.combine(1, -1)[0])
-        rounding = self._rounding(abs(float(u)), x, du)
+        rounding = self._rounding(abs(u), x, du)
 
         z, z_std_error, z_gap = moments.z_correction()
         z_bias = np.abs(z_gap) / 2 + network_error / math.sqrt(problem.T - t)
         return PointEstimate(
-            value=float(u) + correction,
+            value=u + correction,
             std_error=std_error,
             error=2 * std_error + step_error + network_error + rounding,
             step_error=step_error,

@@ -22,7 +22,7 @@ from ...utils._random import Key, Stream
 from ...utils._tensors import Graph
 from ...utils._typing import Array, Tensor
 from ._linearised import Visit
-from ._monte_carlo import FEWEST_PATHS, MonteCarlo, PointEstimate, is_remote, paths_to_reach
+from ._monte_carlo import FEWEST_PATHS, Budget, MonteCarlo, PointEstimate, is_remote, paths_to_reach
 
 # Between two nodes a path takes two steps. Three doublings are the most that pay.
 _FEWEST_NODES, _MOST_NODES = 24, 192
@@ -128,21 +128,11 @@ class ResidualEstimator(MonteCarlo):
         return u.numpy(), self._run(t, x, _FEWEST_NODES, 2, key).total
 
     @np.errstate(invalid="ignore", over="ignore")
-    def estimate(
-        self,
-        t: float,
-        x: Array,
-        key: Key,
-        *,
-        n_paths: int | None = None,
-        effort: float = 0.0,
-        deadline: float = math.inf,
-        aim: float = 0.0,
-    ) -> PointEstimate:
+    def estimate(self, t: float, x: Array, key: Key, budget: Budget) -> PointEstimate:
+        n_paths, effort, deadline, aim = budget
         problem, diagnosis = self.problem, self.diagnosis
-        point = problem.tensor([t]), problem.tensor(x[None])
-        u, du = (np.asarray(v[0], np.float64) for v in self.field(*point))
-        terms = abs(float(u)), abs(diagnosis.y_mean), diagnosis.start_scale
+        u, du = self._at_point(t, x)
+        terms = abs(u), abs(diagnosis.y_mean), diagnosis.start_scale
         rounding = self._rounding(max(terms), x, du)
 
         def run(n: int, n_steps: int, done: int = 0) -> _Samples:
@@ -168,14 +158,14 @@ class ResidualEstimator(MonteCarlo):
         while sums.n < n and np.isfinite(sums.means[0]) and time.perf_counter() < deadline:
             sums.add(run(min(self.chunk, n - sums.n), 2, sums.n))
         if not math.isfinite(sums.variances[0] + step_error + u):
-            return self._failed(float(u), du)
+            return self._failed(u, du)
 
         correction, variance = float(sums.means[0]), float(sums.variances[0])
         std_errors = np.sqrt(sums.variances / sums.n)
         network_error = self._remainder(sums.visit, correction, variance, t, trial.absolute)
         z_bias = np.full(problem.m, (network_error + step_error) / math.sqrt(problem.T - t))
         return PointEstimate(
-            value=float(u) + correction,
+            value=u + correction,
             std_error=float(std_errors[0]),
             error=2 * float(std_errors[0]) + step_error + network_error + rounding,
             step_error=step_error,

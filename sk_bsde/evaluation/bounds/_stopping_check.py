@@ -27,7 +27,7 @@ from ...utils._random import Key, Stream
 from ...utils._tensors import Graph
 from ...utils._typing import Array, Tensor
 from ._linearised import Visit
-from ._monte_carlo import MonteCarlo, PointEstimate, is_remote, paths_to_reach
+from ._monte_carlo import Budget, MonteCarlo, PointEstimate, is_remote, paths_to_reach
 
 _CELLS, _GRADING = 36, 1.5
 # Under exercise at all times: for bounds, and for a rough value.
@@ -84,18 +84,11 @@ class StoppingEstimator(MonteCarlo):
         n_nodes = 2 * len(self._edges(0.0, rough=False))
         self._path_cost = n_nodes / 2 * network.residual_cost
         self.rough_path_cost = len(self._edges(0.0, rough=True)) * network.residual_cost
-        self.chunk = int(np.clip(_PATH_NUMBERS // (n_nodes * sampler.problem.d), *_CHUNK_LIMITS))
-        self._call = int(
-            np.clip(
-                _CALL_NUMBERS // (sampler.problem.d + sampler.problem.sigma_numbers / 16),
-                *_CHUNK_LIMITS,
-            )
-        )
-        n_walls = self._conditions.barrier.n_walls
-        self._call = max(
-            32, min(self._call, _WALL_NUMBERS // (1 + n_walls * (n_walls + sampler.problem.d)))
-        )
-        self.chunk = min(self.chunk, max(_CHUNK_LIMITS[0], self._call))
+        problem, n_walls = self.problem, self._conditions.barrier.n_walls
+        rows = np.clip(_CALL_NUMBERS // (problem.d + problem.sigma_numbers / 16), *_CHUNK_LIMITS)
+        self._call = max(32, min(int(rows), _WALL_NUMBERS // (1 + n_walls * (n_walls + problem.d))))
+        chunk = int(np.clip(_PATH_NUMBERS // (n_nodes * problem.d), *_CHUNK_LIMITS))
+        self.chunk = min(chunk, max(_CHUNK_LIMITS[0], self._call))
         # A weight that changes along a path would loosen the dual bound.
         importance = (
             self._paths.importance if self._conditions.obstacle else self._importance_for_tails()
@@ -103,10 +96,8 @@ class StoppingEstimator(MonteCarlo):
         self._simulate = Graph(DriftedPaths(sampler, self.field, importance).in_cells)
         self._value, self._residual = Graph(network.value), Graph(network.residual)
         self._read = Graph(self._read_conditions)
-        self._distances, self._gap = (
-            Graph(self._conditions.barrier.distances),
-            Graph(self._read_gap),
-        )
+        self._distances = Graph(self._conditions.barrier.distances)
+        self._gap = Graph(self._read_gap)
 
     @classmethod
     def if_needed(cls, sampler: Sampler, network: TrialFunction) -> Self | None:
@@ -128,18 +119,13 @@ class StoppingEstimator(MonteCarlo):
         if self._is_american:
             n_cells = _ROUGH_AMERICAN_CELLS if rough else _AMERICAN_CELLS
         edges = cells_before(self._seams, start, maturity, n_cells, _GRADING)
-        return (
-            merged(edges, calendar.nodes(_CELLS, start), maturity)
-            if calendar.varies_sharply
-            else edges
-        )
+        if calendar.varies_sharply:
+            return merged(edges, calendar.nodes(_CELLS, start), maturity)
+        return edges
 
     def _read_conditions(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return (
-            self._conditions.obstacle.exercise_value(t, x),
-            self._conditions.is_out(t, x),
-            self._conditions.barrier.payment(t, x),
-        )
+        own = self._conditions
+        return own.obstacle.exercise_value(t, x), own.is_out(t, x), own.barrier.payment(t, x)
 
     def _read_gap(self, t: Tensor, x: Tensor) -> Tensor:
         """What the fitted u misses on the nearest wall."""
@@ -206,14 +192,11 @@ class StoppingEstimator(MonteCarlo):
         is_new = np.diff(ends[0], axis=0, prepend=-1) > 0
 
         before = self._at(self._value, *ends)
-        after, discontinuities = before.copy(), np.isin(edges, self._seams.astype(edges.dtype))
-        discontinuities[0] = bool(self._seams.size)
-        if discontinuities.any():
-            after[discontinuities] = self._at(
-                self._value,
-                just_after(ends[0][discontinuities], problem.T),
-                ends[1][discontinuities],
-            )
+        after, on_date = before.copy(), np.isin(edges, self._seams.astype(edges.dtype))
+        on_date[0] = bool(self._seams.size)
+        if on_date.any():
+            later = just_after(ends[0][on_date], problem.T)
+            after[on_date] = self._at(self._value, later, ends[1][on_date])
         after[-1] = problem.g(tensor(nodes.x[-1]))
         exercise_value, is_out, rebate = self._at(self._read, *ends)
         exercise_value[-1] = -np.inf
@@ -264,22 +247,10 @@ class StoppingEstimator(MonteCarlo):
         return u.numpy(), _between_nodes(self._run(t, x, key, rough=True).bounds)[1]
 
     @np.errstate(invalid="ignore", over="ignore")
-    def estimate(
-        self,
-        t: float,
-        x: Array,
-        key: Key,
-        *,
-        n_paths: int | None = None,
-        effort: float = 0.0,
-        deadline: float = math.inf,
-        aim: float = 0.0,
-    ) -> PointEstimate:
+    def estimate(self, t: float, x: Array, key: Key, budget: Budget) -> PointEstimate:
+        n_paths, effort, deadline, aim = budget
         problem, diagnosis = self.problem, self.diagnosis
-        u, du = (
-            np.asarray(v[0], np.float64)
-            for v in self.field(problem.tensor([t]), problem.tensor([x]))
-        )
+        u, du = self._at_point(t, x)
         n = n_paths or max(_FEWEST_PATHS, int(effort / self._path_cost))
         runs, chunk = [], self.chunk
         if math.isfinite(deadline):
@@ -293,13 +264,13 @@ class StoppingEstimator(MonteCarlo):
         on_nodes = np.concatenate([run.bounds for run in runs], axis=2)
         low, samples = on_nodes[0, 0], _between_nodes(on_nodes)
         if not np.isfinite(samples).all():
-            return self._failed(float(u), du)
+            return self._failed(u, du)
 
         means, noises = samples.mean(axis=1), samples.std(axis=1, ddof=1) / len(low) ** 0.5
         network_error = self._remainder(runs[0].visit, means[0], low.var(), t)
         is_exact = self.sampler.process.exact and not self._conditions.barrier.schedule.always
         step_error = 0.0 if is_exact else _STEP_FRACTION * abs(means[0])
-        terms = abs(float(u)), abs(diagnosis.y_mean), diagnosis.start_scale
+        terms = abs(u), abs(diagnosis.y_mean), diagnosis.start_scale
         slack = network_error + step_error + self._rounding(max(terms), x, du)
         # The rule's error is of second order in the network's, and the upper bound's of first.
         value = float(u + np.clip(means[1], means[0], means[2]))

@@ -4,6 +4,7 @@ import tensorflow as tf
 from helpers import KEY, PROCESSES, sampler_of, study_of, wave
 
 from sk_bsde.evaluation.bounds import _newton
+from sk_bsde.evaluation.bounds._monte_carlo import Budget
 from sk_bsde.evaluation.bounds._newton import NewtonEstimator
 
 
@@ -21,7 +22,7 @@ def off_by(fraction):
 )
 def test_a_five_percent_error_is_mended_and_bounded(process):
     equation, x = PROCESSES[process], np.array([0.6, 0.4])
-    estimate = newton_around(process, off_by(0.05)).estimate(0.2, x, KEY, n_paths=8000)
+    estimate = newton_around(process, off_by(0.05)).estimate(0.2, x, KEY, Budget(n_paths=8000))
     assert abs(estimate.value - equation.reference(0.2, x)) < 1.5 * estimate.error < 0.01
     gap = np.abs(estimate.gradient - equation.reference_gradient(0.2, x))
     assert np.all(gap < 4 * estimate.gradient_std_error + 0.005)
@@ -34,7 +35,7 @@ def test_the_error_is_quadratic_in_the_networks_and_within_its_bound():
     errors = []
     for size in (0.15, 0.3):
         fraction.assign(size)
-        estimate = newton.estimate(0.0, equation.x0, KEY, n_paths=10_000)
+        estimate = newton.estimate(0.0, equation.x0, KEY, Budget(n_paths=10_000))
         errors.append(abs(estimate.value - equation.reference_y0))
         assert 4 * estimate.std_error < errors[-1] < estimate.error
     assert np.log2(errors[1] / errors[0]) == pytest.approx(2, abs=0.4)
@@ -56,7 +57,7 @@ def test_the_time_step_error_is_second_order_for_an_exact_process():
 def test_standard_errors_of_mirrored_paths_match_their_scatter(monkeypatch):
     monkeypatch.setattr(_newton, "_MOST_STEPS_FOR_GIVEN_PATHS", 12)
     newton, x = newton_around("geometric full", off_by(0.01)), np.array([0.6, 0.4])
-    runs = [newton.estimate(0.2, x, KEY.fold(i), n_paths=512) for i in range(60)]
+    runs = [newton.estimate(0.2, x, KEY.fold(i), Budget(n_paths=512)) for i in range(60)]
     values, errors = (
         np.array([[getattr(run, one), *getattr(run, other)] for run in runs])
         for one, other in (("value", "gradient"), ("std_error", "gradient_std_error"))
@@ -80,7 +81,7 @@ def test_every_control_has_mean_zero():
 def test_with_an_aim_it_stops_near_it(monkeypatch):
     monkeypatch.setattr(_newton, "_MOST_STEPS_FOR_GIVEN_PATHS", 12)
     newton, x = newton_around("brownian", off_by(0.01)), np.array([0.6, 0.4])
-    full = newton.estimate(0.2, x, KEY, n_paths=20_000)
-    early = newton.estimate(0.2, x, KEY, n_paths=20_000, aim=12 * full.std_error)
+    full = newton.estimate(0.2, x, KEY, Budget(n_paths=20_000))
+    early = newton.estimate(0.2, x, KEY, Budget(n_paths=20_000, aim=12 * full.std_error))
     assert 2 * full.std_error < early.std_error < 8 * full.std_error
     assert abs(early.value - PROCESSES["brownian"].reference(0.2, x)) < 1.5 * early.error

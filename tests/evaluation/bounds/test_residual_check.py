@@ -4,6 +4,7 @@ import tensorflow as tf
 from helpers import KEY, PROCESSES, black_scholes, call, study_of, wave
 
 from sk_bsde.evaluation._checker import Checker
+from sk_bsde.evaluation.bounds._monte_carlo import Budget
 from sk_bsde.evaluation.bounds._quiet_directions import with_quiet_directions
 from sk_bsde.solution._trial_function import TrialFunction
 from sk_bsde.tracing._program import Regularity
@@ -33,7 +34,7 @@ def around_the_wave(process, fraction):
 def test_a_small_error_is_mended_and_bounded_far_below_the_time_steps(process):
     equation, x = PROCESSES[process], np.array([0.6, 0.4])
     residual = around_the_wave(process, 1e-3)
-    estimate = residual.estimate(0.2, x, KEY, n_paths=8000)
+    estimate = residual.estimate(0.2, x, KEY, Budget(n_paths=8000))
     estimate = with_quiet_directions(estimate, residual, 0.2, x, 8000, KEY)
     assert abs(estimate.value - equation.reference(0.2, x)) < 1.5 * estimate.error < 1e-4
     gap = np.abs(estimate.gradient - equation.reference_gradient(0.2, x))
@@ -45,7 +46,7 @@ def test_the_error_is_quadratic_in_the_networks_and_within_its_bound():
     residual, equation, errors = around_the_wave("brownian", fraction), PROCESSES["brownian"], []
     for size in (0.15, 0.3):
         fraction.assign(size)
-        estimate = residual.estimate(0.0, equation.x0, KEY, n_paths=40_000)
+        estimate = residual.estimate(0.0, equation.x0, KEY, Budget(n_paths=40_000))
         errors.append(abs(estimate.value - equation.reference_y0))
         assert 4 * estimate.std_error < errors[-1] < estimate.error
     assert np.log2(errors[1] / errors[0]) == pytest.approx(2, abs=0.4)
@@ -57,6 +58,6 @@ def test_a_kink_that_fools_the_residual_meets_the_second_opinion():
 
     checker = Formula(call(rate=0.0, x0=[101.0]), kinked, Regularity.ROOTS).checker()
     start, price = (0.0, np.array([101.0]), KEY), black_scholes(0, 101.0, 100.0, 0.0, 0.2)[0]
-    fooled, found = (one.estimate(*start, n_paths=4000) for one in (checker.residual, checker))
+    fooled, found = (one.estimate(*start, Budget(4000)) for one in (checker.residual, checker))
     assert abs(fooled.value - price) > 100 * fooled.error
     assert abs(found.value - price) < 1.5 * found.error < 1
