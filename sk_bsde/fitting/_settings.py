@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
-from typing import Any, ClassVar, Self, TypedDict
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import tensorflow as tf
@@ -31,21 +31,8 @@ from ..training._schedules import SCHEDULES, Progress
 from ..utils._typing import Params
 from ..utils._validation import check_choice, check_flag, check_integer, check_real
 
-
-class _PaperTraining(TypedDict):
-    ansatz: str
-    batch_size: int
-    learning_rate: float
-    learning_rate_schedule: str
-    max_iter: int
-    n_steps: int
-    optimizer: str
-    refine: bool
-    validation_size: int
-
-
 # Section 5.1.2 of the paper.
-PAPER_TRAINING: _PaperTraining = {
+PAPER_TRAINING: dict[str, Any] = {
     "ansatz": "plain",
     "batch_size": 300,
     "learning_rate": 1e-2,

@@ -66,6 +66,12 @@ class BaseSolver(EquationEstimator):
     # What graphs are built from, if `equation_` or a parameter has a class whose globals are live.
     _as_pickled: tuple[Equation, Params] | None = None
 
+    def _store(self, arguments: dict[str, Any]) -> None:
+        """Keep each of a constructor's arguments under its name, as scikit-learn asks."""
+        for name, value in arguments.items():
+            if value is not self:
+                setattr(self, name, value)
+
     @runs_tensorflow
     def fit(self, equation: Any, y: None = None) -> Self:
         """Solve an equation, and check the result.

@@ -118,22 +118,4 @@ class DeepBackwardSolver(BaseSolver):
         random_state: Any = None,
         verbose: bool | int = False,
     ) -> None:
-        self.n_steps = n_steps
-        self.hidden_layer_sizes = hidden_layer_sizes
-        self.batch_size = batch_size
-        self.ansatz = ansatz
-        self.max_iter = max_iter
-        self.max_time = max_time
-        self.learning_rate = learning_rate
-        self.learning_rate_schedule = learning_rate_schedule
-        self.optimizer = optimizer
-        self.validation_size = validation_size
-        self.region = region
-        self.prior = prior
-        self.refine = refine
-        self.tol = tol
-        self.dtype = dtype
-        self.warm_start = warm_start
-        self.checkpoint = checkpoint
-        self.random_state = random_state
-        self.verbose = verbose
+        self._store(locals())

@@ -1,7 +1,6 @@
 """The fixed-point estimator."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -153,40 +152,10 @@ class FixedPointSolver(PolishableSolver):
         verbose: bool | int = False,
         polish: bool | str = "auto",
     ) -> None:
-        self.scheme = scheme
-        self.hidden_layer_sizes = hidden_layer_sizes
-        self.n_inner = n_inner
-        self.inner_samples = inner_samples
-        self.gamma_rate = gamma_rate
-        self.gamma_shape = gamma_shape
-        self.n_steps = n_steps
-        self.batch_size = batch_size
-        self.chunk_size = chunk_size
-        self.ansatz = ansatz
-        self.max_iter = max_iter
-        self.max_time = max_time
-        self.learning_rate = learning_rate
-        self.learning_rate_schedule = learning_rate_schedule
-        self.optimizer = optimizer
-        self.validation_size = validation_size
-        self.region = region
-        self.prior = prior
-        self.refine = refine
-        self.tol = tol
-        self.dtype = dtype
-        self.warm_start = warm_start
-        self.checkpoint = checkpoint
-        self.random_state = random_state
-        self.verbose = verbose
-        self.polish = polish
+        self._store(locals())
 
     @classmethod
     def paper(cls, **overrides: Any) -> Self:
         """Return a solver with the paper's settings (sections 4 and 5), or `overrides`."""
-        return functools.partial(
-            cls,
-            hidden_layer_sizes=("2d", "2d", "2d"),
-            n_inner=10_000,
-            inner_samples="fixed",
-            **PAPER_TRAINING,
-        )(**overrides)._unpolished_unless_in(overrides)
+        own: Any = {"hidden_layer_sizes": ("2d",) * 3, "n_inner": 10_000, "inner_samples": "fixed"}
+        return cls(**PAPER_TRAINING | own | overrides)._unpolished_unless_in(overrides)

@@ -1,7 +1,6 @@
 """The forward-backward estimator."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -93,31 +92,10 @@ class ForwardBackwardRegressor(PolishableSolver):
         verbose: bool | int = False,
         polish: bool | str = "auto",
     ) -> None:
-        self.loss = loss
-        self.hidden_layer_sizes = hidden_layer_sizes
-        self.n_steps = n_steps
-        self.batch_size = batch_size
-        self.ansatz = ansatz
-        self.max_iter = max_iter
-        self.max_time = max_time
-        self.learning_rate = learning_rate
-        self.learning_rate_schedule = learning_rate_schedule
-        self.optimizer = optimizer
-        self.validation_size = validation_size
-        self.region = region
-        self.prior = prior
-        self.refine = refine
-        self.tol = tol
-        self.dtype = dtype
-        self.warm_start = warm_start
-        self.checkpoint = checkpoint
-        self.random_state = random_state
-        self.verbose = verbose
-        self.polish = polish
+        self._store(locals())
 
     @classmethod
     def paper(cls, **overrides: Any) -> Self:
         """Return a solver with the loss of the paper's section 2 and its usual training."""
-        return functools.partial(
-            cls, loss="one_step", hidden_layer_sizes=("2d", "2d"), **PAPER_TRAINING
-        )(**overrides)._unpolished_unless_in(overrides)
+        own: Any = {"loss": "one_step", "hidden_layer_sizes": ("2d", "2d")}
+        return cls(**PAPER_TRAINING | own | overrides)._unpolished_unless_in(overrides)

@@ -31,3 +31,12 @@ def refusal(name: str, supported: frozenset[str], features: frozenset[str]) -> V
     others = " or ".join(solver.__name__ for solver in solvers_for(features))
     remedy = f"Use solve(), {others}" if others else "No solver of this version can"
     return ValueError(f"{name} cannot solve an equation with {lacking}. {remedy}.")
+
+
+def feature_table() -> list[list[str]]:
+    """For the manual: a header, and a row for each solver."""
+    rows = [["solver", *(feature.name for feature in FEATURES)]]
+    for name in sorted(SOLVERS):
+        supported = SOLVERS[name]._supported_features
+        rows.append([name, *("yes" if f.name in supported else "no" for f in FEATURES)])
+    return rows
