@@ -31,12 +31,8 @@ class Loss:
     n_stages = 1
 
     def __init__(self, study: Study, network: TrialFunction, path_steps: int = 100) -> None:
-        self.study, self.sampler, self.problem, self.seed = (
-            study,
-            study.sampler,
-            study.problem,
-            study.seed,
-        )
+        self.study, self.sampler, self.problem = study, study.sampler, study.problem
+        self.seed = study.seed
         self.network, self.diagnosis, self.start = network, network.diagnosis, study.training_start
         # Those that the optimiser moves. A scheme with a network of its own replaces them.
         self.weights = network.weights

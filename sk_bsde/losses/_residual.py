@@ -7,8 +7,9 @@ import tensorflow as tf
 
 from ..diagnosis._pilot import PILOT_STEPS
 from ..diagnosis._study import Study
+from ..sampling._collocation import Collocation
 from ..sampling._importance import ImportanceDrifts
-from ..sampling._linearised import DriftedPaths, Nodes
+from ..sampling._linearised import Nodes
 from ..solution._residual_network import Parameters, Points, ResidualNetwork
 from ..solution._trial_function import TrialFunction
 from ..utils._random import Key
@@ -17,12 +18,6 @@ from ..utils._typing import Array, Tensor
 from ._base import Loss
 
 _N_NODES = 32
-# A pool has more points than one period draws from it, within about 13 MB.
-_POOL_NUMBERS, _POOL_PATHS = 100_000, (256, 1024)
-# Starts move up to this fraction of the way to where paths end, so that Du is known at t = 0.
-_START_JITTER = 0.4
-# Paths get up to this much more noise, over the root of its dimension, to cover the tails.
-_MORE_NOISE = 0.4
 # Beside a kink the residual grows without bound towards T, and soon averages out in u.
 _TIME_WEIGHT_POWER = 0.25
 # If u does not end at g by itself: the nodes that are moved to T, and the weight of the gap there.
@@ -33,8 +28,6 @@ _MOST_LOST = 0.05
 _FIRST_HORIZON, _GROWING = 0.25, 0.6
 # The test loss caps one point in this many.
 _TEST_OUTLIERS = 100
-# In spreads of all the paths: the tube around steered ones, and the most they move in a step.
-_TUBE, _MOST_MOVE = 0.15, 0.5
 # Where u, or f over the horizon, is this many spreads or more, the residual counts relative to it.
 _LARGE_VALUE, _LARGE_DRIVER = 3, 10
 _LEAST_SIZE = 0.03
@@ -65,7 +58,11 @@ class ResidualLoss(Loss):
 
     def __init__(self, study: Study, network: TrialFunction) -> None:
         super().__init__(study, network)
-        self._pilot_grid = self.sampler.grid(PILOT_STEPS)
+        sampler, diagnosis = self.sampler, self.diagnosis
+        importance = ImportanceDrifts(self.problem, diagnosis.survey.drifts)
+        grid = None if diagnosis.jitter.size else sampler.grid(PILOT_STEPS)
+        spread = diagnosis.x_std if diagnosis.survey.is_controlled else None
+        self.points = Collocation(sampler, network.field, importance, self.start, grid, spread)
         # Several graphs call it, and it is traced once.
         self.evaluate = Graph(self._evaluate)
 
@@ -82,33 +79,8 @@ class ResidualLoss(Loss):
         # A step goes through each point forwards, backwards, and forwards again.
         return round(3 * self.network.residual_cost)
 
-    def _paths(self, key: Key, n: int) -> tuple[DriftedPaths, Tensor]:
-        """With their starts. A third are plain, where u is asked for; a third are steered by
-        df/d(Du), which is where its errors come from; and the rest lie between."""
-        problem = self.problem
-        jitter, steering, widening = tf.unstack(self.sampler.uniform(key.fold(0), 3, n, 1))
-        x = self.start.draw(key.fold(1), n)
-        if not self.diagnosis.jitter.size:
-            ends = self.sampler.paths(key.fold(2), n, self._pilot_grid)[0][-1]
-            x += _START_JITTER * jitter * (ends - x)
-        paths = DriftedPaths(
-            self.sampler,
-            self.network.field,
-            ImportanceDrifts(problem, self.diagnosis.survey.drifts),
-            steering=tf.clip_by_value(3 * steering - 1, 0, 1),
-            noise=1 + _MORE_NOISE / problem.m**0.5 * widening,
-            reach=problem.tensor(_MOST_MOVE * self.diagnosis.x_std)
-            if self._is_controlled
-            else None,
-        )
-        return paths, x
-
-    @property
-    def _n_pool_paths(self) -> int:
-        return int(np.clip(_POOL_NUMBERS // self.problem.d, *_POOL_PATHS))
-
     def draw_pool(self, key: Key) -> Rows:
-        problem, (paths, x) = self.problem, self._paths(key, self._n_pool_paths)
+        problem, (paths, x) = self.problem, self.points.paths(key, self.points.n_paths)
         is_fine = self.sampler.process.exact or self.sampler.process.least_steps > _N_NODES
         n_steps = tf.constant(1 if is_fine else 2)
         nodes = paths(problem.times(0.0, x), x, tf.constant(_N_NODES), n_steps, key.fold(3))
@@ -119,22 +91,8 @@ class ResidualLoss(Loss):
         # A path that was steered to infinity leaves its start in its place.
         path = tf.where(tf.reduce_all(tf.math.is_finite(path), axis=2, keepdims=True), path, x)
         t, x = tf.reshape(nodes.t, [-1]), tf.reshape(path, [-1, problem.d])
-        if self._is_controlled:
-            x = self._in_tube(t, x, key.fold(4))
+        x = self.points.in_tube(t, x, key.fold(4))
         return Rows(t, x, self._weights_at(t, x, *(tf.reshape(v, [-1]) for v in nodes[2:4])))
-
-    @property
-    def _is_controlled(self) -> bool:
-        return self.diagnosis.survey.is_controlled
-
-    def _in_tube(self, t: Tensor, x: Tensor, key: Key) -> Tensor:
-        """The control needs Du across its paths, where they have too little noise to show it."""
-        problem = self.problem
-        own = problem.noise_of_each(problem.sigma(t, x), x) * problem.T**0.5
-        width = tf.nn.relu(_TUBE * self.diagnosis.x_std - own / 4)
-        moved = problem.into_domain(x + width * key.normal(tf.shape(x), x.dtype))
-        has_floor = self.sampler.process.bounded_below
-        return tf.where(has_floor, tf.maximum(moved, tf.reduce_min(x, axis=0)), moved)
 
     def _weights_at(self, t: Tensor, x: Tensor, discount: Tensor, span: Tensor) -> Tensor:
         """One over the error of u that is as bad there as a spread of the solution is elsewhere."""

@@ -59,8 +59,8 @@ class StoppingLoss(ResidualLoss):
         edges = cells_before(seams, 0.0, problem.T, max(_N_CELLS, self.n_stages * 4), _GRADING)
         if problem.calendar.varies_sharply:
             edges = merged(edges, problem.calendar.nodes(_N_CELLS), problem.T)
-        n = int(np.clip(_MOST_POOL_ROWS // len(edges), 32, self._n_pool_paths))
-        paths, start = self._paths(key, n)
+        n = int(np.clip(_MOST_POOL_ROWS // len(edges), 32, self.points.n_paths))
+        paths, start = self.points.paths(key, n)
         nodes = paths.in_cells(problem.times(0.0, start), start, problem.tensor(edges), key.fold(3))
         is_seam = np.isin(edges[1:], seams)
         is_seam[-1] = not self.network.ends_at_payoff or bool(
@@ -75,8 +75,7 @@ class StoppingLoss(ResidualLoss):
         )
         on_edge = tf.repeat(order % 2 == 1, n)
         x = tf.where(tf.reduce_all(tf.math.is_finite(x), axis=1, keepdims=True), x, problem.x0)
-        if self._is_controlled:
-            x = self._in_tube(t, x, key.fold(4))
+        x = self.points.in_tube(t, x, key.fold(4))
         weight = self._weights_at(t, x, discount, tf.where(on_edge, problem.T, span))
         for condition in conditions:
             if placed := condition.place(t, x, on_edge, key.fold(5), self.diagnosis.x_std):
@@ -103,20 +102,12 @@ class StoppingLoss(ResidualLoss):
             is_out, problem.tensor(-np.inf), conditions.obstacle.exercise_value(t, x)
         )
         is_known = tf.cast(is_out | is_last, x.dtype)
-        return _Conditions(
-            on_edge,
-            exercise_value,
-            is_known,
-            tf.where(is_out, conditions.barrier.payment(t, x), known),
-            features,
-        )
+        known = tf.where(is_out, conditions.barrier.payment(t, x), known)
+        return _Conditions(on_edge, exercise_value, is_known, known, features)
 
     def prepare(self, rows: Rows) -> Batch:
-        return (
-            super()
-            .prepare(rows)
-            ._replace(conditions=self._conditions(rows.t, rows.x, rows.on_edge))
-        )
+        batch = super().prepare(rows)
+        return batch._replace(conditions=self._conditions(rows.t, rows.x, rows.on_edge))
 
     def residuals(self, batch: Batch, own: Parameters) -> Tensor:
         problem, (t, x, _), given = self.problem, batch.points, batch.conditions

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..utils._typing import Array
+from ..utils._typing import Array, Tensor
 from ._region import Box
 from ._sampler import Sampler
 from ._time_grid import uniform_grid
@@ -32,14 +32,14 @@ def explore(sampler: Sampler) -> Explored:
     low, high = np.array([start.low, start.high] if isinstance(start, Box) else [c.x0, c.x0])
     per_node = -(-max(_N_STEPS, sampler.process.least_steps) // _N_NODES)
     limit = np.finfo(c.dtype.name).max ** 0.25
+
+    def plan(i: int, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, None]:
+        return c.tensor(noise * float(dt) ** 0.5 * rng.standard_normal((n, c.m))), None
+
+    first = c.tensor(low + (high - low) * rng.uniform(size=(n, c.d)))
+    grid = uniform_grid(c, per_node * _N_NODES)
     nodes = sampler.trace_eagerly(
-        c.tensor(low + (high - low) * rng.uniform(size=(n, c.d))),
-        uniform_grid(c, per_node * _N_NODES),
-        lambda i, t, x, dt: (
-            c.tensor(noise * float(dt) ** 0.5 * rng.standard_normal((n, c.m))),
-            None,
-        ),
-        lambda move, x, moved: tf.where(tf.abs(moved) < limit, moved, x),
+        first, grid, plan, lambda _, x, new: tf.where(tf.abs(new) < limit, new, x)
     )
     kept = list(itertools.islice(nodes, per_node - 1, None, per_node))
     return Explored(np.concatenate(kept), np.tile(noise[:, 0] == 1, _N_NODES))

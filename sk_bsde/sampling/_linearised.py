@@ -135,11 +135,8 @@ class DriftedPaths:
             state = self._go_to(state, end, n_steps, key.fold(i + 1))
             discount = tf.exp(state.log_discount) * self.importance.ratio(state.likelihood)
             node = Nodes(end, state.x, discount, span, state.w)
-            return (
-                i + 1,
-                state,
-                Nodes(*(s.write(i, part) for s, part in zip(stacks, node, strict=True))),
-            )
+            written = (stack.write(i, part) for stack, part in zip(stacks, node, strict=True))
+            return i + 1, state, Nodes(*written)
 
         shapes = Nodes([None], [None, problem.d], [None], [None], [None, problem.m])
         empty = Nodes(*(tf.TensorArray(x.dtype, n_nodes + 1, element_shape=s) for s in shapes))
