@@ -7,6 +7,7 @@ from ._version import __version__
 from .equations import Equation, FunctionEquation, check_equation
 from .equations._tabulate import tabulate
 from .evaluation._results import Estimate, Paths
+from .legacy._modules import keep_module as _keep_module
 from .model_selection import GridSearch, IndependentRuns
 from .solvers._deep_backward import DeepBackwardSolver
 from .solvers._deep_bsde import DeepBSDERegressor
@@ -36,5 +37,5 @@ __all__ = [
 ]
 
 _released_names.publish(__name__, equations.__name__, model_selection.__name__)
-_released_names.keep_module("sk_bsde.equations._check", check_equation)
-_released_names.keep_module("sk_bsde.persistence._load", load)
+_keep_module("sk_bsde.equations._check", check_equation)
+_keep_module("sk_bsde.persistence._load", load)

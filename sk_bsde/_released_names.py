@@ -1,8 +1,6 @@
 """The names under which pickles find our classes and functions."""
 
 import sys
-import types
-from typing import Any
 
 
 def publish(*modules: str) -> None:
@@ -15,9 +13,3 @@ def publish(*modules: str) -> None:
         for name in exported["__all__"]:
             if callable(exported[name]):
                 exported[name].__module__ = module
-
-
-def keep_module(name: str, *members: Any) -> None:
-    """Let the pickles of an earlier release find `members` in a module that has since moved."""
-    module = sys.modules[name] = types.ModuleType(name)
-    vars(module).update({member.__name__: member for member in members})

@@ -62,10 +62,8 @@ def solve(equation: Any, **params: Any) -> BaseSolver:
             f"{', '.join(unknown)}. For a solver's own parameters, fit that solver."
         )
     watch, solver = Stopwatch(), DeepGalerkinSolver(**params)
-    equation, settings = (
-        copy.deepcopy(as_equation(equation)),
-        ResidualSettings.read(solver.get_params()),
-    )
+    equation = copy.deepcopy(as_equation(equation))
+    settings = ResidualSettings.read(solver.get_params())
     settings.check()
     if not (able := solvers_for(features := features_of(equation))):
         by_all = frozenset.intersection(*(one._supported_features for one in SOLVERS.values()))

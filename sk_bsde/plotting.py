@@ -95,16 +95,8 @@ def plot_learning_curve(
     (line,) = y0_ax.plot(steps, history["y0"], marker=".", label=label or "in training")
     bound = solver.y0_error_ if np.isfinite(solver.y0_error_) else None
     checked = None if label else "checked"
-    y0_ax.errorbar(
-        solver.n_iter_,
-        solver.y0_,
-        bound,
-        fmt="D",
-        mfc="white",
-        capsize=4,
-        color=line.get_color(),
-        label=checked,
-    )
+    style = {"fmt": "D", "mfc": "white", "capsize": 4, "color": line.get_color(), "label": checked}
+    y0_ax.errorbar(solver.n_iter_, solver.y0_, bound, **style)
     if solver.equation_.reference_y0 is not None:
         y0_ax.axhline(solver.equation_.reference_y0, label="reference", **_REFERENCE_STYLE)
     y0_ax.set(xlabel="gradient step", ylabel="$Y_0$")
@@ -175,11 +167,8 @@ def _visited_range(solver: Any, t: float, coordinate: int) -> tuple[Array, float
     states = paths[int(np.clip(round(20 * t / sampler.problem.T), 0, 20))]
     # In high dimension the mean of the paths is a place that none of them visits.
     distance = np.sum((states - states.mean(axis=0)) ** 2, axis=1)
-    typical = (
-        states[np.argsort(distance)[len(states) // 2]]
-        if sampler.problem.d > 3
-        else states.mean(axis=0)
-    )
+    median = states[np.argsort(distance)[len(states) // 2]]
+    typical = median if sampler.problem.d > 3 else states.mean(axis=0)
     values = states[:, coordinate] if np.ptp(states[:, coordinate]) > 0 else paths[1, :, coordinate]
     levels = [0, 1] if inner._live().study.diagnosis.has_region and t == 0 else [0.01, 0.99]
     return typical, *np.quantile(values, levels)
@@ -291,10 +280,8 @@ def plot_search(
     for number, label in enumerate(labels):
         rows = np.flatnonzero(lines == label)
         rows = rows[np.argsort(places[rows])]
-        mean, shift = (
-            runs[rows].mean(axis=1),
-            0.08 * (number - (len(labels) - 1) / 2) * (not numeric),
-        )
+        mean = runs[rows].mean(axis=1)
+        shift = 0.08 * (number - (len(labels) - 1) / 2) * (not numeric)
         bars = np.abs([mean - runs[rows].min(axis=1), runs[rows].max(axis=1) - mean])
         ax.errorbar(
             places[rows] + shift,

@@ -87,15 +87,8 @@ class Expansion:
             late = inside(high, states[-1])
             if not np.isfinite(late + scale).all():
                 return None
-            solver = integrate.RK45(
-                inside,
-                high,
-                states[-1],
-                low,
-                rtol=_TOLERANCE,
-                atol=1e-9 * scale + 1e-30,
-                max_step=problem.T / 16,
-            )
+            limits = {"rtol": _TOLERANCE, "atol": 1e-9 * scale + 1e-30, "max_step": problem.T / 16}
+            solver = integrate.RK45(inside, high, states[-1], low, **limits)
             while solver.status == "running":
                 n_steps += 1
                 if solver.step() or n_steps > _MOST_STEPS + 2 * len(fixed):

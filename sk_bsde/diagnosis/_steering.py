@@ -53,10 +53,7 @@ class Steering:
         """Each takes its fraction of the drift. With their likelihood ratios."""
         problem, n = self._problem, len(fractions)
         importance = ImportanceDrifts(problem, drifts)
-        likelihood, fraction = (
-            importance.draw(key.fold(-1), n),
-            problem.tensor(fractions[:, None]),
-        )
+        likelihood, fraction = importance.draw(key.fold(-1), n), problem.tensor(fractions[:, None])
 
         def plan(i: int, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
             nonlocal likelihood
@@ -95,11 +92,8 @@ def find_steering(sampler: Sampler, pilot: PilotPaths, key: Key) -> Steering | N
     if drift is None or other is None:
         return None
     is_control = not np.allclose(drift, other, rtol=1e-4, atol=0) and not problem.features
-    if (
-        is_control
-        and is_nearly_quadratic(problem, pilot.x[-1])
-        and (found := _guided(sampler, pilot, key))
-    ):
+    is_quadratic = is_control and is_nearly_quadratic(problem, pilot.x[-1])
+    if is_quadratic and (found := _guided(sampler, pilot, key)):
         return found
     try:
         return rough if (rough := Steering(sampler)).leaves(pilot, key) else None

@@ -140,10 +140,8 @@ def _faulty_traces(
     """(name, why) for each function whose trace differs from the user's own function."""
     rng, dtype = np.random.default_rng(0), c.dtype.name
     x = explored.x * (1 + _JITTER * rng.standard_normal(explored.x.shape))
-    t, x = (
-        c.calendar.random_times(len(x)).astype(dtype),
-        np.clip(x, *c.equation.domain).astype(dtype),
-    )
+    t = c.calendar.random_times(len(x)).astype(dtype)
+    x = np.clip(x, *c.equation.domain).astype(dtype)
     spread, own = x[explored.is_usual].std(axis=0, dtype=np.float64), c.functions["g"].untraced
     payoffs = np.nan_to_num(own(x).ravel() if own else 0 * t, posinf=0, neginf=0).clip(-1e9, 1e9)
     scale = np.median(np.abs(payoffs - np.median(payoffs))) or np.abs(payoffs).mean() or 1.0

@@ -34,12 +34,8 @@ class Study:
         stored: Diagnosis | None = None,
         without_guesses: bool = False,
     ) -> None:
-        self.problem, self.seed, self._stored, self._key = (
-            problem,
-            seed,
-            stored,
-            Key.of(seed, Stream.PILOT),
-        )
+        self.problem, self.seed, self._stored = problem, seed, stored
+        self._key = Key.of(seed, Stream.PILOT)
         start = make_start(region, problem, Key.of(seed, Stream.REGION))
         if stored:
             self.structure = stored.structure
@@ -144,23 +140,17 @@ class Study:
         def halfway(x: Tensor) -> Tensor:
             return problem.prior(problem.times(problem.T / 2, x), x)
 
-        return (
-            classify(halfway, problem, late, self._key.numpy_rng()) == "smooth"
-            and is_continuous_in_t(
-                problem, problem.prior, self._explored.x[self._explored.is_usual]
-            )
-            and self._is_smooth("prior", late)
-        )
+        if classify(halfway, problem, late, self._key.numpy_rng()) != "smooth":
+            return False
+        usual = self._explored.x[self._explored.is_usual]
+        return is_continuous_in_t(problem, problem.prior, usual) and self._is_smooth("prior", late)
 
     @functools.cached_property
     def diagnosis(self) -> Diagnosis:
         if self._stored:
             return self._stored
-        problem, scales, kinks = (
-            self.problem,
-            self._scales(self.pilot, self._key),
-            self._payoff_kinks,
-        )
+        problem, scales = self.problem, self._scales(self.pilot, self._key)
+        kinks = self._payoff_kinks
         usable = {"mu": problem.regularity("mu").is_smooth, "prior": self._is_prior_usable()}
         for name in (condition.name for condition in problem.conditions):
             kinks += (own := self._find_kinks(name))

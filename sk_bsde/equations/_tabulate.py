@@ -87,17 +87,13 @@ def tabulate(
         if not split.any():
             # Equal steps can miss a pattern that repeats faster than they do, and random ones not.
             middles = np.sort(rng.uniform(0, T, _FIRST_CELLS))
-            found, cells = (
-                sample(middles).reshape(len(middles), -1),
-                knots.searchsorted(middles) - 1,
-            )
+            found = sample(middles).reshape(len(middles), -1)
+            cells = knots.searchsorted(middles) - 1
             misses = np.abs(found - interpolate.make_interp_spline(knots, values, 1)(middles))
             split = np.any(misses > _MISSED * np.abs(values).max(axis=0), axis=1)
         cells = cells[split]
-        knots, values = (
-            np.insert(knots, cells + 1, middles[split]),
-            np.insert(values, cells + 1, found[split], 0),
-        )
+        knots = np.insert(knots, cells + 1, middles[split])
+        values = np.insert(values, cells + 1, found[split], 0)
         cells = np.unique((cells + np.arange(len(cells)))[:, None] + [0, 1])
         if len(knots) > _MOST_POINTS:
             raise ValueError(

@@ -45,19 +45,10 @@ class ResidualSettings(Settings):
     @classmethod
     def polishing(cls, own: Settings) -> Self:
         """What is about the problem comes from the method's settings, and the rest is default."""
-        return cls.read(
-            vars(own)
-            | {
-                "hidden_layer_sizes": HIDDEN,
-                "batch_size": None,
-                "ansatz": "guided",
-                "max_iter": None,
-                "learning_rate": LEARNING_RATE,
-                "learning_rate_schedule": "cosine",
-                "optimizer": "gauss_newton",
-                "validation_size": VALIDATION_SIZE,
-            }
-        )
+        network = {"hidden_layer_sizes": HIDDEN, "ansatz": "guided", "optimizer": "gauss_newton"}
+        sizes = {"batch_size": None, "max_iter": None, "validation_size": VALIDATION_SIZE}
+        rate = {"learning_rate": LEARNING_RATE, "learning_rate_schedule": "cosine"}
+        return cls.read(vars(own) | network | sizes | rate)
 
     @property
     def is_the_papers(self) -> bool:

@@ -13,27 +13,11 @@ from ..utils._typing import Params
 from ._settings import Settings
 
 # These may change between a checkpoint and the fit that resumes it.
-FREE_ON_RESUME = {
-    "checkpoint",
-    "max_time",
-    "polish",
-    "prior",
-    "refine",
-    "tol",
-    "verbose",
-    "warm_start",
-}
+FREE_ON_RESUME = {"checkpoint", "max_time", "polish", "prior", "refine", "tol", "verbose"}
+FREE_ON_RESUME |= {"warm_start"}
 # A warm start may change these too: the weights, their scaling and the optimiser stay valid.
-FREE_ON_WARM_START = FREE_ON_RESUME | {
-    "batch_size",
-    "chunk_size",
-    "learning_rate",
-    "learning_rate_schedule",
-    "max_iter",
-    "n_inner",
-    "random_state",
-    "validation_size",
-}
+FREE_ON_WARM_START = FREE_ON_RESUME | {"batch_size", "chunk_size", "n_inner", "validation_size"}
+FREE_ON_WARM_START |= {"learning_rate", "learning_rate_schedule", "max_iter", "random_state"}
 
 
 class LastFit(NamedTuple):

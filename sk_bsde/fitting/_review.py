@@ -18,11 +18,7 @@ _AUDIT_STEPS = 32
 
 
 def review(
-    study: Study,
-    result: FitResult,
-    solution: Solution,
-    tol: float,
-    deadline: float,
+    study: Study, result: FitResult, solution: Solution, tol: float, deadline: float
 ) -> tuple[FitResult, Audit, str | None]:
     """The result with a bound that covers what is found; and why it fails, if it now does."""
     problem, diagnosis = study.problem, study.diagnosis
@@ -49,15 +45,8 @@ def review(
         calendar.nodes(_AUDIT_STEPS + len(calendar.dates)) if calendar.varies_sharply else ()
     )
     rng = Key.of(study.seed, Stream.AUDIT).numpy_rng()
-    found = audit(
-        problem.equation,
-        solution.network_values,
-        result.interval,
-        size,
-        rng,
-        times=np.r_[variation, switches],
-        deadline=deadline,
-    )
+    fit, times = solution.network_values, np.r_[variation, switches]
+    found = audit(problem.equation, fit, result.interval, size, rng, times, deadline)
     if found.outcome == DISAGREES:
         result = _covering(result, found.low, found.high)
         failure = failure or (

@@ -133,12 +133,10 @@ class GridSearch(EquationEstimator):
         fit = fit_once if memory.location is None else functools.partial(fit_cached, memory)
         tasks = []
         for candidate in candidates:
-            own_seeds = (
-                derive_seeds(candidate["random_state"], self.n_runs)
-                if "random_state" in candidate
-                else seeds
-            )
-            for seed in own_seeds:
+            is_seeded = "random_state" in candidate
+            for seed in (
+                derive_seeds(candidate["random_state"], self.n_runs) if is_seeded else seeds
+            ):
                 one_fit = functools.partial(
                     _fit_candidate, fit, self.solver, equation, candidate, seed
                 )
@@ -191,10 +189,8 @@ class GridSearch(EquationEstimator):
             # A tie goes to the earlier candidate, whichever finished first.
             merit, group = (scores.mean(), -row), groups[row]
             if not np.isnan(merit[0]) and (group not in standing or merit > standing[group]):
-                standing[group], winners[group] = (
-                    merit,
-                    (row, copy.copy(runs[row][scores.argmax()])),
-                )
+                standing[group] = merit
+                winners[group] = (row, copy.copy(runs[row][scores.argmax()]))
             for trial in runs[row]:
                 trial.solver = None
         return runs, winners

@@ -5,6 +5,7 @@ L phi(a) = phi' La + phi'' |sigma^T Da|^2 / 2. So L of a network costs about d +
 no Hessian is formed.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -18,6 +19,7 @@ from ..utils._typing import Tensor
 Noise = Callable[[Tensor], Tensor]
 
 
+@dataclasses.dataclass(eq=False)
 class Jet:
     """`value` and `operator` are (n, 1, width), and `slope` is (n, d, width).
 
@@ -25,14 +27,10 @@ class Jet:
     Constants have shape (1, width), or (n, 1, width) if each row has its own.
     """
 
-    def __init__(
-        self,
-        value: Tensor,
-        operator: Tensor = None,
-        slope: Tensor = None,
-        noise: Noise | None = None,
-    ) -> None:
-        self.value, self.operator, self.slope, self.noise = value, operator, slope, noise
+    value: Tensor
+    operator: Tensor = None
+    slope: Tensor = None
+    noise: Noise | None = None
 
     @functools.cached_property
     def z(self) -> Tensor:
@@ -108,25 +106,22 @@ class Jet:
         """The normal density, its integral (a step) and that one's integral (a ramp)."""
         a = self.value
         bump = tf.exp(-0.5 * tf.square(a)) / math.sqrt(2 * math.pi)
-        step, tilt = 0.5 * tf.math.erfc(-a / math.sqrt(2)), -a * bump
+        step, fall = 0.5 * tf.math.erfc(-a / math.sqrt(2)), -a * bump
         return (
-            self.apply(bump, tilt, -a * tilt - bump),
-            self.apply(step, bump, tilt),
+            self.apply(bump, fall, -a * fall - bump),
+            self.apply(step, bump, fall),
             self.apply(a * step + bump, step, bump),
         )
 
 
+@dataclasses.dataclass(eq=False)
 class Coordinates:
     """A function of each coordinate alone. Its gradient is diagonal, and is held as (n, d, 1)."""
 
-    def __init__(
-        self,
-        value: Tensor,
-        operator: Tensor = None,
-        slope: Tensor = None,
-        noise: Noise | None = None,
-    ) -> None:
-        self.value, self.operator, self.slope, self.noise = value, operator, slope, noise
+    value: Tensor
+    operator: Tensor = None
+    slope: Tensor = None
+    noise: Noise | None = None
 
     def __matmul__(self, kernel: Tensor) -> Jet:
         value = tf.matmul(self.value, kernel)

@@ -35,27 +35,18 @@ class Fingerprint:
 
     @classmethod
     def take(cls, study: Study) -> Self:
-        return cls._at(study.problem, study.pilot, study.diagnosis.y_scale, _N_POINTS)
+        return cls._at(study.problem, study.pilot, study.diagnosis.y_scale, None)
 
     @classmethod
     def take_densely(cls, problem: Problem, pilot: PilotPaths) -> Self:
-        """Too large to store: a point for each pilot path, at evenly spaced times."""
-        n = pilot.g.shape[1]
-        times = (np.arange(n) + 0.5) * problem.T / n
-        if problem.calendar.varies_sharply:
-            times = problem.calendar.time_at(times / problem.T)
-        return cls._at(problem, pilot, float(pilot.g[-1].std()) or 1.0, n, times)
+        """Too large to store: a point for each pilot path, at times that are even on the clock."""
+        times = problem.calendar.time_at((np.arange(pilot.g.shape[1]) + 0.5) / pilot.g.shape[1])
+        return cls._at(problem, pilot, float(pilot.g[-1].std()) or 1.0, times)
 
     @classmethod
-    def _at(
-        cls,
-        problem: Problem,
-        pilot: PilotPaths,
-        y_scale: float,
-        n: int,
-        times: Array | None = None,
-    ) -> Self:
+    def _at(cls, problem: Problem, pilot: PilotPaths, y_scale: float, times: Array | None) -> Self:
         """The points span all times, and the whole range of g."""
+        n = _N_POINTS if times is None else len(times)
         rng = np.random.default_rng(0)
         rows = np.argsort(pilot.g[-1])[np.linspace(0, pilot.g.shape[1] - 1, n).astype(int)]
         x = pilot.x[-1, rows]

@@ -49,11 +49,9 @@ def _read(name: str, value: Any, kind: Any) -> Any:
         raise ValueError(f"{name} is of the wrong type, {type(value).__name__}")
     if origin is dict:
         return {key: _read(name, item, arguments[1]) for key, item in value.items()}
-    return (
-        origin(_read(name, item, arguments[0]) for item in value)
-        if origin in (list, tuple)
-        else value
-    )
+    if origin in (list, tuple):
+        return origin(_read(name, item, arguments[0]) for item in value)
+    return value
 
 
 def to_tree(state: FitState) -> Any:

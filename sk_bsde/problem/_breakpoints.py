@@ -51,10 +51,8 @@ def find_calendar(c: Coefficients) -> Calendar:
     ticks = sum(w * clock / clock.sum() for w, clock in zip(_CLOCK_WEIGHTS, clocks, strict=True))
     readings = np.r_[0, np.cumsum(ticks)]
     even = np.interp(np.linspace(0, readings[-1], _N_CELLS + 1), readings, edges)
-    knots, n_cells = (
-        merged(np.r_[0, dates, c.T], even, c.T),
-        min(_CELLS_PER_TURN * n_turns, _MOST_CELLS),
-    )
+    knots = merged(np.r_[0, dates, c.T], even, c.T)
+    n_cells = min(_CELLS_PER_TURN * n_turns, _MOST_CELLS)
     finer = np.r_[np.delete(found, chosen), np.linspace(0, c.T, n_cells * (n_cells > _N_CELLS))]
     least_steps = _STEPS_PER_TURN * n_turns if n_turns > _CALM_DEGREE else 1
     readings = np.interp(knots, edges, readings / readings[-1])

@@ -127,10 +127,8 @@ class Scan:
         (cells,) = np.nonzero(stands_out.any(axis=1))
         switched = np.argwhere(np.abs(np.diff(switches, axis=0)) > 1e-3)
         columns = np.r_[stands_out[cells].argmax(axis=1), values.shape[1] + switched[:, 1]]
-        cells, columns = (
-            np.r_[cells, switched[:, 0]][:_MOST_DISCONTINUITIES],
-            columns[:_MOST_DISCONTINUITIES],
-        )
+        cells = np.r_[cells, switched[:, 0]][:_MOST_DISCONTINUITIES]
+        columns = columns[:_MOST_DISCONTINUITIES]
         if not len(cells):
             return np.zeros(0)
         rows, low, high = np.arange(len(cells)), times[cells], times[cells + 1]

@@ -64,11 +64,9 @@ class Geometric(ExactProcess):
 
     def step(self, t: Tensor, x: Tensor, dt: Tensor, dw: Tensor, drift: Tensor = None) -> Tensor:
         moved = x * tf.exp(self.log_drift * dt + self.problem.diffuse(self.volatility, dw))
-        return (
-            moved
-            if drift is None
-            else moved * crossing_growth(tf.math.divide_no_nan(drift * dt, x))
-        )
+        if drift is None:
+            return moved
+        return moved * crossing_growth(tf.math.divide_no_nan(drift * dt, x))
 
     def assumed(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         return self.rate * x, self.volatility * (x[:, :, None] if self.problem.full else x)

@@ -26,11 +26,8 @@ class ExponentialEuler(Process):
         self, problem: Problem, kinds: CoordinateKinds, has_affine_drift: bool, floors_lead: bool
     ) -> None:
         super().__init__(problem)
-        self._kinds, self._has_affine_drift, self._floors_lead = (
-            kinds,
-            has_affine_drift,
-            floors_lead,
-        )
+        self._kinds, self._has_affine_drift = kinds, has_affine_drift
+        self._floors_lead = floors_lead
         self.in_logs, self.bounded_below = kinds.in_logs, kinds.in_logs | kinds.has_floor
 
     def _expected_move(self, t: Tensor, x: Tensor, dt: Tensor, drift: Tensor) -> Tensor:
@@ -69,12 +66,11 @@ class ExponentialEuler(Process):
             moved = tf.where(has_floor, above, x + move + noise)
         if in_logs.any():
             fraction = functools.partial(tf.math.divide_no_nan, y=x)
-            if drift is not None:
-                growth = crossing_growth(fraction(move)) * tf.exp(
-                    fraction(noise - fraction(variance) / 2)
-                )
-            else:
+            if drift is None:
                 growth = tf.exp(fraction(move + noise - fraction(variance) / 2))
+            else:
+                martingale = tf.exp(fraction(noise - fraction(variance) / 2))
+                growth = crossing_growth(fraction(move)) * martingale
             moved = tf.where(in_logs, x * growth, moved)
         return c.into_domain(tf.ensure_shape(moved, x.shape))
 

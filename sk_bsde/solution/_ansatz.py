@@ -6,7 +6,7 @@ from typing import NamedTuple, Required, TypedDict
 import numpy as np
 import tensorflow as tf
 
-from ..diagnosis._diagnosis import Diagnosis
+from ..diagnosis._scales import Scales
 from ..networks._fronts import Fronts
 from ..networks._weights import Weights
 from ..problem._problem import Problem
@@ -58,26 +58,21 @@ class PlainAnsatz:
     input_spread: Array | None = None
 
     def __init__(
-        self,
-        problem: Problem,
-        diagnosis: Diagnosis,
-        weights: Weights,
-        name: str,
-        inputs: Inputs,
+        self, problem: Problem, scales: Scales, weights: Weights, name: str, inputs: Inputs
     ) -> None:
-        self.problem, self.diagnosis, self.inputs = problem, diagnosis, inputs
+        self.problem, self.scales, self.inputs = problem, scales, inputs
         self.n_inputs = problem.d + inputs.time + inputs.payoff
         self.n_value_outputs, self.n_gradient_outputs = 1, problem.d
 
     def scale_y(self, y: Tensor) -> Tensor:
-        return (y - self.diagnosis.path_mean) / self.diagnosis.path_scale
+        return (y - self.scales.path_mean) / self.scales.path_scale
 
     def _prior(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         value, slope = value_and_gradient(lambda x: self.problem.prior(t, x), x)
         return value, finite_or_zero(slope)
 
     def encode(self, t: Tensor, x: Tensor) -> Encoding:
-        columns = [(x - self.diagnosis.x_mean) * (1 / self.diagnosis.x_std)]
+        columns = [(x - self.scales.x_mean) * (1 / self.scales.x_std)]
         if self.inputs.time:
             columns.append(2 / (self.inputs.time_span * self.problem.T) * t[:, None] - 1)
         if self.inputs.payoff:
@@ -104,9 +99,7 @@ class PlainAnsatz:
         u, slopes = value_and_gradient(
             lambda inputs: self.value(network(inputs), encoding), encoding["inputs"]
         )
-        return u, self._plus_prior(
-            slopes[:, : self.problem.d] * (1 / self.diagnosis.x_std), encoding
-        )
+        return u, self._plus_prior(slopes[:, : self.problem.d] * (1 / self.scales.x_std), encoding)
 
 
 class GuidedAnsatz(PlainAnsatz):
@@ -123,28 +116,23 @@ class GuidedAnsatz(PlainAnsatz):
     output_gain = 0.01
 
     def __init__(
-        self,
-        problem: Problem,
-        diagnosis: Diagnosis,
-        weights: Weights,
-        name: str,
-        inputs: Inputs,
+        self, problem: Problem, scales: Scales, weights: Weights, name: str, inputs: Inputs
     ) -> None:
-        super().__init__(problem, diagnosis, weights, name, inputs)
-        d, self.uses_g = problem.d, diagnosis.payoff != "rough"
+        super().__init__(problem, scales, weights, name, inputs)
+        d, self.uses_g = problem.d, scales.payoff != "rough"
         # The learnt sums start small and unlike each other; the first is the plain one.
         mixing = weights.rng.standard_normal((d, _N_SQUARES)) * 0.3
         mixing[:, 0] = 1
         # Flat, so that the optimiser does not take it for a layer.
         self._mixing = weights.add(f"{name}.squares", mixing.ravel())
-        self.n_fronts = _N_FRONTS if diagnosis.payoff != "smooth" and d <= _FRONT_DIMENSIONS else 0
+        self.n_fronts = _N_FRONTS if scales.payoff != "smooth" and d <= _FRONT_DIMENSIONS else 0
         if self.n_fronts:
             self._fronts = Fronts(weights, f"{name}.fronts", d, self.n_fronts)
         n_terms = _N_SQUARES + self.n_fronts + self.uses_g + problem.has_prior
-        self._guess_weights, self._guess_offset = np.zeros(n_terms), diagnosis.y_mean
-        if diagnosis.trust_prior:
-            self._guess_weights[-1] = diagnosis.prior_scale / diagnosis.y_scale
-            self._guess_offset = diagnosis.prior_mean
+        self._guess_weights, self._guess_offset = np.zeros(n_terms), scales.y_mean
+        if scales.trust_prior:
+            self._guess_weights[-1] = scales.prior_scale / scales.y_scale
+            self._guess_offset = scales.prior_mean
         elif self.uses_g:
             self._guess_weights[_N_SQUARES + self.n_fronts] = 1
 
@@ -153,22 +141,22 @@ class GuidedAnsatz(PlainAnsatz):
         # In high dimension the network must not start with, or drift into, a random function of
         # x, which the data would take long to undo.
         self._shrink = d**-0.25
-        self._x_unit = diagnosis.x_std / self._shrink
+        self._x_unit = scales.x_std / self._shrink
         # So a unit's input starts with a spread of 0.7 / sqrt(d) from x, and of about 0.4 from each
         # other input: within the range where an activation bends.
         x_spread = 0.7 / d / self._shrink
         self.input_spread = np.where(np.arange(self.n_inputs) < d, x_spread, 0.4)
 
     def scale_y(self, y: Tensor) -> Tensor:
-        return (y - self.diagnosis.y_mean) / self.diagnosis.y_scale
+        return (y - self.scales.y_mean) / self.scales.y_scale
 
     def _mixing_matrix(self) -> Tensor:
         unit = self._shrink**-2 / np.sqrt(2 * self.problem.d)
         return tf.reshape(self._mixing, [-1, _N_SQUARES]) * unit
 
     def encode(self, t: Tensor, x: Tensor) -> Encoding:
-        problem, diagnosis, mixing = self.problem, self.diagnosis, self._mixing_matrix()
-        s, scaled = t[:, None] / problem.T, (x - diagnosis.x_mean) * (1 / self._x_unit)
+        problem, scales, mixing = self.problem, self.scales, self._mixing_matrix()
+        s, scaled = t[:, None] / problem.T, (x - scales.x_mean) * (1 / self._x_unit)
         powers = tf.concat([tf.ones_like(s), s, tf.square(s), s * tf.square(s)], axis=1)
         level, slope, trend = tf.split(powers @ problem.tensor(self._polynomials()), 3, axis=1)
         limit = problem.tensor(_SQUARE_RANGE * self._shrink)
@@ -186,9 +174,7 @@ class GuidedAnsatz(PlainAnsatz):
             encoding["g_slope"], encoding["g_factor"] = finite_or_zero(dg), slope
         if problem.has_prior:
             encoding["prior"], encoding["prior_slope"] = self._prior(t, x)
-            terms.append(
-                (encoding["prior"][:, None] - diagnosis.prior_mean) / diagnosis.prior_scale
-            )
+            terms.append((encoding["prior"][:, None] - scales.prior_mean) / scales.prior_scale)
         encoding["terms"] = tf.concat(terms, axis=1)
         columns = [scaled]
         if self.inputs.time:
@@ -200,29 +186,29 @@ class GuidedAnsatz(PlainAnsatz):
         return encoding
 
     def _polynomials(self) -> Array:
-        diagnosis = self.diagnosis
-        columns = diagnosis.level, diagnosis.slope, diagnosis.square_trend * self._shrink**2
+        scales = self.scales
+        columns = scales.level, scales.slope, scales.square_trend * self._shrink**2
         return np.column_stack([np.pad(c, (0, 4 - len(c))) for c in columns])
 
     def value(self, outputs: Tensor, encoding: Encoding) -> Tensor:
         offset, factors = tf.split(outputs, [1, self.n_value_outputs - 1], axis=1)
         scaled = offset[:, 0] + dot(factors + self._guess_weights, encoding["terms"])
-        return self._guess_offset + self.diagnosis.y_scale * scaled
+        return self._guess_offset + self.scales.y_scale * scaled
 
     def _chain(self, in_x: Tensor, in_terms: Tensor, encoding: Encoding) -> Tensor:
         """Du from the derivatives of the scaled u in the scaled x and in the terms."""
-        diagnosis = self.diagnosis
+        scales = self.scales
         sizes = [_N_SQUARES, self.n_fronts, int(self.uses_g), int(self.problem.has_prior)]
         in_squares, in_fronts, in_g, in_prior = tf.split(in_terms, sizes, axis=1)
         bend = tf.matmul(2 * in_squares, self._mixing_matrix(), transpose_b=True)
         in_x += bend * encoding["capped"]
         if self.n_fronts:
             in_x += tf.reduce_sum(in_fronts[..., None] / self._shrink * encoding["front_slopes"], 1)
-        du = in_x * (diagnosis.y_scale / self._x_unit)
+        du = in_x * (scales.y_scale / self._x_unit)
         if self.uses_g:
             du += in_g * encoding["g_factor"] * encoding["g_slope"]
         if self.problem.has_prior:
-            du += in_prior * (diagnosis.y_scale / diagnosis.prior_scale) * encoding["prior_slope"]
+            du += in_prior * (scales.y_scale / scales.prior_scale) * encoding["prior_slope"]
         return du
 
     def gradient(self, outputs: Tensor, encoding: Encoding) -> Tensor:

@@ -32,11 +32,8 @@ class _MollifiedCondition:
     def __init__(
         self, problem: Problem, diagnosis: Diagnosis, weights: Weights, name: str, stored_as: str
     ) -> None:
-        self._problem, self._function, kinks = (
-            problem,
-            problem.function(name),
-            diagnosis.kinks_of(name),
-        )
+        self._problem, self._function = problem, problem.function(name)
+        kinks = diagnosis.kinks_of(name)
         self._mollified = Mollified(problem.program(name), kinks)
         self._spreads = [
             weights.add(f"features.{stored_as}.{k}", np.ones(kink.size), trainable=False)
@@ -70,10 +67,8 @@ class ConditionShapes:
         self._problem, self._diagnosis, self._conditions = problem, diagnosis, problem.conditions
         conditions = problem.conditions
         # Nothing lies before a date at 0, so nothing would train its shape.
-        self._exercise, self._watch = (
-            conditions.obstacle.schedule.after_start,
-            conditions.barrier.schedule.after_start,
-        )
+        self._exercise = conditions.obstacle.schedule.after_start
+        self._watch = conditions.barrier.schedule.after_start
         self._n_walls = conditions.barrier.n_walls if self._watch else 0
         self._obstacle = self._walls = None
         has_dates = np.intersect1d(conditions.obstacle.schedule.dates, conditions.dates).size

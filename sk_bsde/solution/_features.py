@@ -101,11 +101,8 @@ class Features:
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
         columns = self._as_changes(self._without_quadratic(t, x))
-        return (
-            columns + self._as_first(self._linear_quadratic(t, x)[0])
-            if self._linear_quadratic
-            else columns
-        )
+        quadratic = self._linear_quadratic
+        return columns + self._as_first(quadratic(t, x)[0]) if quadratic else columns
 
     def _as_first(self, values: Tensor) -> Tensor:
         return values[..., None] * (np.eye(self.size)[0] / self.diagnosis.y_scale)
@@ -160,11 +157,9 @@ class Features:
         if not k:
             return Columns(x[:, :0], x[:, :, None][:, :, :0], x[:, :0])
         own = tf.tile(tf.eye(k, dtype=x.dtype), [tf.shape(x)[0], 1])
+        rows = tf.repeat(t, k), tf.ensure_shape(tf.repeat(x, k, axis=0), [None, d])
         value, slope, operator = with_parabolic_operator(
-            self.problem,
-            lambda t, x: dot(self._without_quadratic(t, x, own), own),
-            tf.repeat(t, k),
-            tf.ensure_shape(tf.repeat(x, k, axis=0), [None, d]),
+            self.problem, lambda t, x: dot(self._without_quadratic(t, x, own), own), *rows
         )
         # At the singular point of a root, and far in a rounded tail, zero meets infinity.
         slope = tf.transpose(tf.reshape(finite_or_zero(slope), [-1, k, d]), [0, 2, 1])

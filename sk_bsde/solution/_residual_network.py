@@ -89,28 +89,25 @@ class ResidualNetwork(TrialFunction):
         self._shrink = min(1.0, (_FULL_SIZE_COORDINATES / d) ** 0.5)
 
         # The names of the weights are part of the file format.
-        def add(name: str, shape: tuple[int, int], spread: float) -> None:
-            weights.normal(name, shape, spread)
-
         weights.add("squares", np.c_[np.ones(d), 0.5 * rng.standard_normal((d, _N_SQUARES - 1))])
         if self._has_maps:
             weights.add("maps", np.linalg.qr(rng.standard_normal((d, d)))[0])
-            add("maps.output", (n_times, d), small)
-        add("0.x", (d, hidden[0]), 0.7 * self._shrink / d**0.5)
-        add("0.time", (n_times, hidden[0]), 0.5)
-        add("0.terms", (self._n_terms, hidden[0]), 0.3)
+            weights.normal("maps.output", (n_times, d), small)
+        weights.normal("0.x", (d, hidden[0]), 0.7 * self._shrink / d**0.5)
+        weights.normal("0.time", (n_times, hidden[0]), 0.5)
+        weights.normal("0.terms", (self._n_terms, hidden[0]), 0.3)
         for i in range(1, self._depth):
-            add(f"{i}.kernel", (hidden[i - 1], hidden[i]), hidden[i - 1] ** -0.5)
-            add(f"{i}.bias", (1, hidden[i]), 0.3)
+            weights.normal(f"{i}.kernel", (hidden[i - 1], hidden[i]), hidden[i - 1] ** -0.5)
+            weights.normal(f"{i}.bias", (1, hidden[i]), 0.3)
         n_outputs = 1 + self._n_terms + _FRONT_OUTPUTS * features.n_fronts
-        add("output.kernel", (hidden[-1], n_outputs), small)
+        weights.normal("output.kernel", (hidden[-1], n_outputs), small)
         weights.add("output.time", np.zeros((n_times, n_outputs)))
         if n_shapes := features.stopping.n_outputs:
-            add("stopping.kernel", (hidden[-1], n_shapes), 1e-3)
+            weights.normal("stopping.kernel", (hidden[-1], n_shapes), 1e-3)
             weights.add("stopping.time", np.zeros((n_times, n_shapes)))
         if self._has_gate:
-            add("gate.x", (d, _GATE_DIRECTIONS), d**-0.5)
-            add("gate.kernel", (hidden[-1], 1 + _GATE_DIRECTIONS), 1e-3)
+            weights.normal("gate.x", (d, _GATE_DIRECTIONS), d**-0.5)
+            weights.normal("gate.kernel", (hidden[-1], 1 + _GATE_DIRECTIONS), 1e-3)
             weights.add("gate.time", np.zeros((n_times, 1 + _GATE_DIRECTIONS)))
 
     def start_from(self, study: Study) -> None:
@@ -146,14 +143,8 @@ class ResidualNetwork(TrialFunction):
 
     def value_with(self, t: Tensor, x: Tensor, features: Tensor, own: Parameters) -> Tensor:
         left, scaled, squares = self._inputs(t, x)
-        u = self._scaled_u(
-            own,
-            t,
-            Jet(left),
-            Coordinates(scaled * self._shrink),
-            Coordinates(squares),
-            Jet(features[:, None, :]),
-        )
+        inputs = Coordinates(scaled * self._shrink), Coordinates(squares)
+        u = self._scaled_u(own, t, Jet(left), *inputs, Jet(features[:, None, :]))
         return self.diagnosis.y_mean + self.diagnosis.y_scale * u.value[:, 0, 0]
 
     def _prepare(self, t: Tensor, x: Tensor) -> Points:
@@ -183,24 +174,20 @@ class ResidualNetwork(TrialFunction):
         slope, size, shrink = unit[:, :, None], (2 * problem.d) ** -0.5, self._shrink
         square_slope = 2 * size * slope * tf.transpose(scaled, [0, 2, 1])
         left = Jet(left, tf.ones_like(left) * (-1 / problem.T))
-        u = self._scaled_u(
-            own,
-            t,
-            left,
-            Coordinates(scaled * shrink, speed * shrink, slope * shrink, noise),
-            Coordinates(squares, size * (2 * scaled * speed + spread), square_slope, noise),
-            Jet(columns.value[:, None], columns.operator[:, None], columns.slope, noise),
+        linear = Coordinates(scaled * shrink, speed * shrink, slope * shrink, noise)
+        square = Coordinates(squares, size * (2 * scaled * speed + spread), square_slope, noise)
+        given = Jet(columns.value[:, None], columns.operator[:, None], columns.slope, noise)
+        u = (
+            self._scaled_u(own, t, left, linear, square, given) * diagnosis.y_scale
+            + diagnosis.y_mean
         )
-        u = u * diagnosis.y_scale + diagnosis.y_mean
         return u.value[:, 0, 0], u.slope[:, :, 0], u.operator[:, 0, 0]
 
     def _scaled(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each coordinate with a spread of one and no long tail; and two derivatives of that."""
         diagnosis, survey = self.diagnosis, self.diagnosis.survey
-        scaled, unit = (
-            (x - diagnosis.x_mean) * (1 / diagnosis.x_std),
-            tf.ones_like(x) * (1 / diagnosis.x_std),
-        )
+        scaled = (x - diagnosis.x_mean) * (1 / diagnosis.x_std)
+        unit = tf.ones_like(x) * (1 / diagnosis.x_std)
         if not survey.tails.any():
             return scaled, unit, 0.0
         (median, width, mean, spread), is_long = survey.tails, survey.tails[1] > 0

@@ -41,10 +41,8 @@ class StoppedSolution(ConstrainedSolution):
     def __init__(self, network: TrialFunction) -> None:
         super().__init__(network)
         conditions = self.problem.conditions
-        self._obstacle, self._rebate = (
-            _orders(conditions.obstacle.payment),
-            _orders(conditions.barrier.payment),
-        )
+        self._obstacle = _orders(conditions.obstacle.payment)
+        self._rebate = _orders(conditions.barrier.payment)
         self._state = Graph(
             lambda t, x: (conditions.obstacle.exercise_value(t, x), conditions.is_out(t, x))
         )

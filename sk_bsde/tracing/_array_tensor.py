@@ -18,19 +18,9 @@ from ._arrays import FUNCTIONS, astype, index
 from ._elementwise import UFUNCS
 from ._operands import BranchOnArray, Untraceable, in_widest_dtype, keeps_float64, working_dtype
 
-_OPERATORS = {
-    "add": "add",
-    "and": "bitwise_and",
-    "floordiv": "floor_divide",
-    "matmul": "matmul",
-    "mod": "remainder",
-    "mul": "multiply",
-    "or": "bitwise_or",
-    "pow": "power",
-    "sub": "subtract",
-    "truediv": "divide",
-    "xor": "bitwise_xor",
-}
+_OPERATORS = {"add": "add", "sub": "subtract", "mul": "multiply", "truediv": "divide"}
+_OPERATORS |= {"floordiv": "floor_divide", "mod": "remainder", "pow": "power", "matmul": "matmul"}
+_OPERATORS |= {name: f"bitwise_{name}" for name in ("and", "or", "xor")}
 _ONE_SIDED = {"ge": "greater_equal", "gt": "greater", "le": "less_equal", "lt": "less"}
 _ONE_SIDED |= {"abs": "absolute", "neg": "negative", "pos": "positive"}
 _METHODS = """

@@ -92,12 +92,7 @@ def astype(a: Any, dtype: Any) -> Tensor:
 def _clip(
     a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None
 ) -> Tensor:
-    for function, bound in (
-        (tf.maximum, a_min),
-        (tf.maximum, min),
-        (tf.minimum, a_max),
-        (tf.minimum, max),
-    ):
+    for function, bound in zip(2 * (tf.maximum, tf.minimum), (a_min, a_max, min, max), strict=True):
         if bound is not None and (is_traced(bound) or not np.all(np.isinf(bound))):
             a = function(*alike(number(a), bound))
     return a

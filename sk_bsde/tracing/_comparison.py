@@ -116,12 +116,8 @@ def _misses_slope(
         found = Graph(gradients)(*(tf.constant(a, function.sample[0].dtype) for a in exact))
     except LookupError:  # an operation has no gradient, which the solvers allow for
         return False
-    terms = np.column_stack(
-        [
-            np.nan_to_num(slope, posinf=0, neginf=0) * ways[i]
-            for i, slope in zip(differentiated, found, strict=True)
-        ]
-    )
+    slopes = (np.nan_to_num(slope, posinf=0, neginf=0) for slope in found)
+    terms = np.column_stack([s * ways[i] for i, s in zip(differentiated, slopes, strict=True)])
     coarse, fine = ((total(step) - total(-step)) / (2 * step) for step in _STEPS)
     is_sure = (np.abs(coarse - fine) < _SLOPE_TOLERANCE / 10 * np.abs(fine)) & (
         np.abs(total(0)) < _LARGEST

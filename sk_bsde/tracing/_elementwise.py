@@ -45,63 +45,35 @@ def _logaddexp(a: Tensor, b: Tensor) -> Tensor:
     return b + tf.math.softplus(a - b)
 
 
+# TensorFlow has these under NumPy's names, or with "a" for "arc".
+_SAME_REAL = "ceil cos cosh erf erfc exp expm1 floor log log1p ndtri reciprocal rint sin sinh"
+_SAME_REAL += " sqrt tan tanh arccos arccosh arcsin arcsinh arctan arctan2 arctanh"
+_SAME_ALIKE = "equal greater greater_equal less less_equal negative not_equal sign square"
 _REAL: dict[str, Callable[..., Tensor]] = {
-    "arccos": tf.acos,
-    "arccosh": tf.acosh,
-    "arcsin": tf.asin,
-    "arcsinh": tf.asinh,
-    "arctan": tf.atan,
-    "arctan2": tf.atan2,
-    "arctanh": tf.atanh,
+    **{name: getattr(tf.math, name.replace("arc", "a")) for name in _SAME_REAL.split()},
     "cbrt": lambda x: tf.sign(x) * tf.pow(tf.abs(x), 1 / 3),
-    "ceil": tf.math.ceil,
-    "cos": tf.cos,
-    "cosh": tf.cosh,
     "divide": tf.realdiv,
-    "erf": tf.math.erf,
-    "erfc": tf.math.erfc,
-    "exp": tf.exp,
     "exp2": lambda x: tf.exp(math.log(2) * x),
     "expit": tf.sigmoid,
-    "expm1": tf.math.expm1,
     "fabs": tf.abs,
-    "floor": tf.floor,
     "gammaln": tf.math.lgamma,
     "heaviside": _heaviside,
     "hypot": lambda a, b: tf.sqrt(a * a + b * b),
     "isfinite": tf.math.is_finite,
     "isnan": tf.math.is_nan,
-    "log": tf.math.log,
     "log10": lambda x: tf.math.log(x) / math.log(10),
-    "log1p": tf.math.log1p,
     "log2": lambda x: tf.math.log(x) / math.log(2),
     "logaddexp": _logaddexp,
     "logit": lambda p: tf.math.log(p) - tf.math.log1p(-p),
     "ndtr": lambda x: 0.5 * tf.math.erfc(-x / math.sqrt(2)),
-    "ndtri": tf.math.ndtri,
-    "reciprocal": tf.math.reciprocal,
-    "rint": tf.math.rint,
-    "sin": tf.sin,
-    "sinh": tf.sinh,
-    "sqrt": tf.sqrt,
-    "tan": tf.tan,
-    "tanh": tf.tanh,
     "trunc": lambda x: tf.sign(x) * tf.floor(tf.abs(x)),
 }
 _ALIKE: dict[str, Callable[..., Tensor]] = {
-    "absolute": tf.abs,
-    "equal": tf.equal,
-    "floor_divide": tf.math.floordiv,
-    "greater": tf.greater,
-    "greater_equal": tf.greater_equal,
-    "less": tf.less,
-    "less_equal": tf.less_equal,
-    "negative": tf.negative,
-    "not_equal": tf.not_equal,
-    "remainder": tf.math.floormod,
-    "sign": tf.sign,
-    "square": tf.square,
+    **{name: getattr(tf.math, name) for name in _SAME_ALIKE.split()},
     "subtract": tf.subtract,
+    "absolute": tf.abs,
+    "floor_divide": tf.math.floordiv,
+    "remainder": tf.math.floormod,
 }
 _LOGICAL = {"and": tf.logical_and, "or": tf.logical_or, "xor": tf.math.logical_xor}
 

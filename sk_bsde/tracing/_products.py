@@ -35,11 +35,8 @@ def outer(a: Any, b: Any) -> Tensor:
 
 def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Tensor:
     x = real(x)
-    if (
-        ord is not None
-        and ord != "fro"
-        and np.size(axis if axis is not None else x.shape.as_list()) > 1
-    ):
+    n_axes = np.size(axis if axis is not None else x.shape.as_list())
+    if ord not in (None, "fro") and n_axes > 1:
         raise Untraceable("takes a norm of matrices other than Frobenius's. Give one axis.")
     if ord in (None, 2, "fro"):
         return tf.sqrt(tf.reduce_sum(tf.square(x), axis, keepdims))

@@ -3,7 +3,7 @@
 SOAP is from Vyas et al., "SOAP: Improving and Stabilizing Shampoo using Adam" (2024).
 """
 
-from typing import Any, TypedDict
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -23,17 +23,8 @@ _CLIP_FACTOR = 3.0
 _NORM_RATE = 0.05
 # Kept at each refresh, so that covariances span about as many steps as SOAP's second moments.
 _COVARIANCE_MEMORY = 0.6
-
-
-class _AdamArguments(TypedDict):
-    """The scalars of TensorFlow's kernel, by its names."""
-
-    lr: Tensor
-    beta1: Tensor
-    beta2: Tensor
-    beta1_power: Tensor
-    beta2_power: Tensor
-    epsilon: Tensor
+# The scalar arguments of TensorFlow's Adam kernel, by its names.
+_Scalars = dict[str, Tensor]
 
 
 class Adam:
@@ -63,21 +54,15 @@ class Adam:
         self.apply(gradients, rate)
         return value
 
-    def _update(self, name: str, target: Tensor, gradient: Tensor, scalars: _AdamArguments) -> None:
+    def _update(self, name: str, target: Tensor, gradient: Tensor, scalars: _Scalars) -> None:
         mean, square = (moment.handle for moment in self.moments[name])
         tf.raw_ops.ResourceApplyAdam(var=target.handle, m=mean, v=square, grad=gradient, **scalars)
 
     def apply(self, gradients: list[Tensor], rate: Tensor) -> None:
         count = tf.identity(self.count.assign_add(1.0))
         beta1, beta2, epsilon = (tf.constant(c, rate.dtype) for c in (*self.betas, 1e-8))
-        scalars = _AdamArguments(
-            lr=rate,
-            beta1=beta1,
-            beta2=beta2,
-            beta1_power=beta1**count,
-            beta2_power=beta2**count,
-            epsilon=epsilon,
-        )
+        scalars = {"lr": rate, "beta1": beta1, "beta2": beta2, "epsilon": epsilon}
+        scalars |= {"beta1_power": beta1**count, "beta2_power": beta2**count}
         for (name, variable), gradient in zip(self.variables.items(), gradients, strict=True):
             self._update(name, variable, gradient, scalars)
 
@@ -130,7 +115,7 @@ class Soap(Adam):
                 covariance.assign(_COVARIANCE_MEMORY * covariance)
             mean.assign(self._rotate(name, unrotated))
 
-    def _update(self, name: str, target: Tensor, gradient: Tensor, scalars: _AdamArguments) -> None:
+    def _update(self, name: str, target: Tensor, gradient: Tensor, scalars: _Scalars) -> None:
         if name not in self.sides:
             return super()._update(name, target, gradient, scalars)
         for axis, (covariance, _) in self.sides[name].items():

@@ -21,10 +21,7 @@ class RegressionTrainer:
 
     def __init__(self, regression: Loss) -> None:
         self._trainer = Trainer(
-            regression,
-            batch_size=_BATCH_SIZE,
-            validation_size=None,
-            learning_rate=_LEARNING_RATE,
+            regression, batch_size=_BATCH_SIZE, validation_size=None, learning_rate=_LEARNING_RATE
         )
         self._blank = self._trainer.state
 

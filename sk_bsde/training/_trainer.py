@@ -136,10 +136,8 @@ class Trainer:
                 if self._clock.expired:
                     break
         progress = self.state.progress
-        last_loss, floor = (
-            progress.history["loss"][-1],
-            _WORSE_FLOOR * self.loss.diagnosis.y_scale**2,
-        )
+        last_loss = progress.history["loss"][-1]
+        floor = _WORSE_FLOOR * self.loss.diagnosis.y_scale**2
         worst_kept = _WORSE_FACTOR * abs(progress.best_loss) + floor
         if self.schedule.keeps_last and last_loss <= worst_kept:
             progress.best_loss, self.state.best = last_loss, self.state.latest
