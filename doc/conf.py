@@ -1,6 +1,9 @@
 import os
 
+from docutils.parsers.rst.directives.tables import CSVTable
+
 from sk_bsde import __version__
+from sk_bsde.solvers._registry import feature_table
 
 project = "sk_bsde"
 release = __version__
@@ -27,3 +30,18 @@ sphinx_gallery_conf = {
 doctest_global_setup = "import os, tempfile; home = os.getcwd(); os.chdir(tempfile.mkdtemp())"
 doctest_global_cleanup = "os.chdir(home)"
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+class FeatureTable(CSVTable):
+    """Which solver supports which feature, from what the solvers declare."""
+
+    def get_csv_data(self):
+        return [",".join(row) for row in feature_table()], self.state.document["source"]
+
+    def run(self):
+        self.options["header-rows"] = 1
+        return super().run()
+
+
+def setup(app):
+    app.add_directive("feature-table", FeatureTable)
