@@ -7,6 +7,7 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+from ._utils import Params, runs_tensorflow, warn
 from .approximations._mollified import RewrittenPayoff
 from .equations._base import Equation, as_equation
 from .fitting._graphs import FitGraphs
@@ -17,9 +18,6 @@ from .persistence._state import FitState
 from .persistence._values import EXTERNAL
 from .solvers._base import BaseSolver
 from .solvers._registry import SOLVERS
-from .utils._devices import runs_tensorflow
-from .utils._typing import Params
-from .utils._warnings import warn
 
 # Ten thousand times the paper's.
 _MOST_TIME_STEPS = 1_000_000

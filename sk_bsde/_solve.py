@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from ._utils import resolve_seed, runs_tensorflow
 from .diagnosis._study import Study
 from .equations._base import as_equation
 from .equations._features import features_of
@@ -21,8 +22,6 @@ from .solvers._deep_bsde import DeepBSDERegressor
 from .solvers._deep_galerkin import DeepGalerkinSolver
 from .solvers._fixed_point import FixedPointSolver
 from .solvers._registry import SOLVERS, refusal, solvers_for
-from .utils._devices import runs_tensorflow
-from .utils._random import resolve_seed
 
 # With more dates, one network for all of them is cheaper than one for each.
 _MOST_INTERVALS = 24

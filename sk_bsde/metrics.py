@@ -13,16 +13,13 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from ._utils import Array, check_choice, check_integer, ignoring, runs_tensorflow
 from .diagnosis._study import Study
 from .equations._base import Equation, as_equation, on_points
 from .evaluation._check_equation import difference_gradient
 from .evaluation._score import fresh_paths
 from .problem._problem import Problem
 from .solution._solution import FAR_FROM_PATHS
-from .utils._devices import runs_tensorflow
-from .utils._typing import Array
-from .utils._validation import check_choice, check_integer
-from .utils._warnings import ignoring
 
 __all__ = [
     "PathErrors",

@@ -15,14 +15,11 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from ._utils import Array, as_points, check_choice, check_integer, ignoring, runs_tensorflow
 from .equations._base import on_points
 from .evaluation._score import fresh_paths
 from .metrics import _true_gradient, errors_over_time
 from .solution._solution import FAR_FROM_PATHS
-from .utils._devices import runs_tensorflow
-from .utils._typing import Array
-from .utils._validation import as_points, check_choice, check_integer
-from .utils._warnings import ignoring
 
 try:
     import matplotlib.pyplot as plt

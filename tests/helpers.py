@@ -18,6 +18,7 @@ from sk_bsde import (
     ForwardBackwardRegressor,
     FunctionEquation,
 )
+from sk_bsde._utils._random import Key
 from sk_bsde.diagnosis._study import Study
 from sk_bsde.equations import HJB
 from sk_bsde.fitting._graphs import FitGraphs
@@ -26,7 +27,6 @@ from sk_bsde.problem._problem import Problem
 from sk_bsde.sampling._sampler import Sampler
 from sk_bsde.sampling._time_grid import TimeGrid
 from sk_bsde.training._trainer import Trainer
-from sk_bsde.utils._random import Key
 
 PAPER_SOLVERS = [DeepBSDERegressor, FixedPointSolver, ForwardBackwardRegressor]
 SOLVERS = [*PAPER_SOLVERS, DeepGalerkinSolver, DeepBackwardSolver]

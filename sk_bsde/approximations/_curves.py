@@ -5,10 +5,9 @@ from typing import Self
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Array, Tensor, immutable
 from ..problem._problem import Problem
 from ..problem._scan import Scan, scaled_signals
-from ..utils._frozen import immutable
-from ..utils._typing import Array, Tensor
 
 # The most ways in which the coefficients change with time, and the least share that one has.
 _MOST_SIGNALS, _LEAST_SIGNAL = 4, 1e-3

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Tensor
 from ..tracing._program import ROOTS, Program
-from ..utils._typing import Tensor
 from ._mollified import LOGIC, Kink, Mollified, describe_kinks, kinked_operations
 
 # A cap that is this many times what it caps is never met, and mollifying it would cost digits.

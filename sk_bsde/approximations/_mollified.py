@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Tensor, immutable
 from ..tracing._program import Program, run_operation
-from ..utils._frozen import immutable
-from ..utils._typing import Tensor
 
 # The temperature of a soft maximum, as a fraction of the width. The soft maximum then has the mean
 # of the true one over about a hundred tied quantities.

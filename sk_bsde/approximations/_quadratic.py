@@ -3,10 +3,8 @@
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Array, Tensor, dot, immutable
 from ..problem._coefficients import Coefficients
-from ..utils._frozen import immutable
-from ..utils._tensors import dot
-from ..utils._typing import Array, Tensor
 from ._curves import Curves
 
 

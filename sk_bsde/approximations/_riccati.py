@@ -7,9 +7,8 @@ import numpy as np
 import tensorflow as tf
 from scipy import integrate
 
+from .._utils import Array, Graph, Tensor, dot, value_and_gradient
 from ..problem._problem import Problem
-from ..utils._tensors import Graph, dot, value_and_gradient
-from ..utils._typing import Array, Tensor
 from ._curves import Curves
 from ._quadratic import Quadratic, half_traces
 

@@ -4,9 +4,8 @@ import dataclasses
 import functools
 import math
 
+from .._utils import Array, immutable
 from ..approximations._mollified import Kink
-from ..utils._frozen import immutable
-from ..utils._typing import Array
 from ._scales import Scales
 from ._structure import Structure
 from ._survey import Survey

@@ -7,10 +7,9 @@ import numpy as np
 import tensorflow as tf
 from scipy import special
 
+from .._utils import Array, Tensor, finite_or_zero
 from ..problem._problem import Problem
 from ..sampling._sampler import Sampler
-from ..utils._tensors import finite_or_zero
-from ..utils._typing import Array, Tensor
 from ._pilot import PilotPaths, over_step
 
 # Of a logarithm: keeps the products finite in float64.

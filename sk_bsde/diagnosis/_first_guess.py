@@ -3,9 +3,8 @@
 import numpy as np
 from numpy.polynomial.polynomial import polyvander
 
+from .._utils import Array, Tensor, finite_or_zero, value_and_gradient
 from ..sampling._sampler import Sampler
-from ..utils._tensors import finite_or_zero, value_and_gradient
-from ..utils._typing import Array, Tensor
 from ._pilot import PilotPaths, over_step
 
 # A cubic can follow a turn or two of u in time; the network mends the rest.

@@ -6,15 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Array, Key, Tensor, finite_or_zero, value_and_gradient
 from ..problem._probe import n_probe_rows, probe_payoff_and_driver
 from ..problem._problem import Problem
 from ..processes._recognition import check_process
 from ..sampling._region import Start
 from ..sampling._sampler import Guard, Move, Plan, Sampler
 from ..sampling._time_grid import uniform_grid
-from ..utils._random import Key
-from ..utils._tensors import finite_or_zero, value_and_gradient
-from ..utils._typing import Array, Tensor
 
 # Enough nodes for the cubics in time that are fitted to them, and few enough to run eagerly.
 PILOT_STEPS = 16

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import signal
 from sklearn.utils import gen_batches
 
+from .._utils import Array, Tensor
 from ..approximations._mollified import Kink, Mollified
 from ..sampling._importance import NO_DRIFTS
 from ..sampling._sampler import Sampler
-from ..utils._typing import Array, Tensor
 from ._discounted_payoff import DiscountedPayoff
 from ._pilot import PILOT_STEPS, PilotPaths, n_pilot_paths, pilot_paths
 

@@ -7,12 +7,11 @@ import tensorflow as tf
 from numpy.polynomial.polynomial import polyfit
 from sklearn.utils import gen_batches
 
+from .._utils import Array, Tensor, immutable
 from ..problem._problem import Problem
 from ..problem.conditions._obstacle import BARRED
 from ..sampling._envelope import Envelope
 from ..sampling._sampler import Sampler
-from ..utils._frozen import immutable
-from ..utils._typing import Array, Tensor
 from ._first_guess import first_guess, source_over_step
 from ._pilot import PilotPaths
 

@@ -9,12 +9,11 @@ from collections.abc import Callable
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Array, Graph, Tensor, dot, finite_or_zero, value_and_gradient
 from ..problem._coefficients import Coefficients
 from ..problem._problem import Problem
 from ..problem.conditions._base import FARTHEST
 from ..tracing._program import Regularity
-from ..utils._tensors import Graph, dot, finite_or_zero, value_and_gradient
-from ..utils._typing import Array, Tensor
 
 # Of the way to another point: short beside a smooth bend, long beside float32's rounding.
 _SEGMENT = 0.004

@@ -3,14 +3,12 @@
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Array, Graph, Key, Tensor, dot, finite_or_zero, value_and_gradient
 from ..approximations._quadratic import Quadratic
 from ..approximations._riccati import Expansion, is_nearly_quadratic
 from ..sampling._importance import NO_DRIFTS, ImportanceDrifts
 from ..sampling._region import Point, Start
 from ..sampling._sampler import Move, Sampler
-from ..utils._random import Key
-from ..utils._tensors import Graph, dot, finite_or_zero, value_and_gradient
-from ..utils._typing import Array, Tensor
 from ._pilot import PilotPaths, pilot_paths
 
 # Enough to tell a mean to a tenth of a spread.

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Array, Tensor, immutable, warn
 from ..problem._breakpoints import find_calendar
 from ..problem._calendar import Calendar
 from ..problem._coefficients import Coefficients
@@ -25,9 +26,6 @@ from ..sampling._sampler import Sampler
 from ..sampling._time_grid import uniform_grid
 from ..tracing._comparison import IMPRECISE, OUT_OF_RANGE, disagreement
 from ..tracing._program import Regularity
-from ..utils._frozen import immutable
-from ..utils._typing import Array, Tensor
-from ..utils._warnings import warn
 from ._smoothness import FEW_DIFFERENCES, is_continuous_in_t
 
 # The relative size of a random shift that takes a coordinate without noise off a threshold, where

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from .._utils import Array, Key, Stream, Tensor
 from ..approximations._kinks import find_kinks
 from ..approximations._mollified import Kink
 from ..problem._problem import Problem
 from ..sampling._region import Box, Point, Start, make_start
 from ..tracing._program import Regularity
-from ..utils._random import Key, Stream
-from ..utils._typing import Array, Tensor
 from ._diagnosis import Diagnosis
 from ._pilot import PilotPaths, fraction_clipped, run_pilot
 from ._scales import Scales, is_degenerate, jitter_around, measure_scales

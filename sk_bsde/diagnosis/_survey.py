@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._utils import Array, Key, finite_or_zero, immutable, value_and_gradient
 from ..approximations._curves import Curves, remaining_variation
 from ..approximations._mollified import Kink
 from ..approximations._quadratic import Quadratic
@@ -13,10 +14,6 @@ from ..problem._problem import Problem
 from ..sampling._importance import NO_DRIFTS
 from ..sampling._region import Point, Start
 from ..sampling._sampler import Sampler
-from ..utils._frozen import immutable
-from ..utils._random import Key
-from ..utils._tensors import finite_or_zero, value_and_gradient
-from ..utils._typing import Array
 from ._discounted_payoff import DiscountedPayoff, is_about_linear
 from ._pilot import PilotPaths, n_pilot_paths
 from ._rare import find_rare_paths

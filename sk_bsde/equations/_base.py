@@ -8,10 +8,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..utils._pickling import PicklesCode
-from ..utils._typing import Array, Tensor
-from ..utils._validation import as_finite_array, as_points, check_integer, check_real
-from ..utils._warnings import warn
+from .._utils._pickling import PicklesCode
+from .._utils._typing import Array, Tensor
+from .._utils._validation import as_finite_array, as_points, check_integer, check_real
+from .._utils._warnings import warn
 from . import _parameters
 from ._features import Argument, as_times, check_members
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from sklearn.utils import gen_batches
 
-from ..utils._typing import Array, Tensor
-from ..utils._validation import check_real
+from .._utils._typing import Array, Tensor
+from .._utils._validation import check_real
 from ._base import Equation, on_points
 from ._parameters import named
 

@@ -7,9 +7,9 @@ import numpy as np
 import tensorflow as tf
 from scipy import special
 
-from ..utils._tensors import dot
-from ..utils._typing import Array, Tensor
-from ..utils._validation import check_real
+from .._utils._tensors import dot
+from .._utils._typing import Array, Tensor
+from .._utils._validation import check_real
 from ._catalogue import Driftless, SolvedEquation
 
 

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ..utils._typing import Array
-from ..utils._validation import as_finite_array, check_real
-from ..utils._warnings import collecting, warn
+from .._utils._typing import Array
+from .._utils._validation import as_finite_array, check_real
+from .._utils._warnings import collecting, warn
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ..utils._tensors import dot
-from ..utils._typing import Array, Tensor
+from .._utils._tensors import dot
+from .._utils._typing import Array, Tensor
 from ._catalogue import CatalogueEquation, SolvedEquation, TabulatedEquation, alternating_start
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ..utils._typing import Array, Tensor
-from ..utils._validation import check_integer
+from .._utils._typing import Array, Tensor
+from .._utils._validation import check_integer
 from ._catalogue import TabulatedEquation
 
 

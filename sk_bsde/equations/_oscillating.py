@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ..utils._typing import Array, Tensor
-from ..utils._validation import check_real
+from .._utils._typing import Array, Tensor
+from .._utils._validation import check_real
 from ._catalogue import SolvedEquation, alternating_start, in_every_coordinate
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import tensorflow as tf
 from scipy import special
 
-from ..utils._tensors import dot
-from ..utils._typing import Array, Tensor
+from .._utils._tensors import dot
+from .._utils._typing import Array, Tensor
 from ._catalogue import Driftless, SolvedEquation, TabulatedEquation, in_every_coordinate
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import tensorflow as tf
 from scipy import interpolate
 
-from ..utils._typing import Array
-from ..utils._validation import as_finite_array, check_real
+from .._utils._typing import Array
+from .._utils._validation import as_finite_array, check_real
 from ._features import as_times
 
 # A day in twenty years falls on one of the first points.

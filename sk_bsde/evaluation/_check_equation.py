@@ -5,16 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from .._utils import Array, Key, Stream, check_choice, runs_tensorflow
 from ..diagnosis._pilot import run_pilot
 from ..diagnosis._structure import warn_of_callbacks
 from ..diagnosis._study import Study
 from ..equations._base import Equation, as_equation, on_points
 from ..problem._problem import Problem
 from ..sampling._sampler import Sampler
-from ..utils._devices import runs_tensorflow
-from ..utils._random import Key, Stream
-from ..utils._typing import Array
-from ..utils._validation import check_choice
 
 # Each costs several calls of the reference for each dimension; these span the horizon.
 _N_POINTS = 24

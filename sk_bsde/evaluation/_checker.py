@@ -3,12 +3,11 @@
 import functools
 import math
 
+from .._utils import Array, Key, Stream
 from ..sampling._sampler import Sampler
 from ..solution._residual_network import ResidualNetwork
 from ..solution._trial_function import TrialFunction
 from ..tracing._program import Regularity
-from ..utils._random import Key, Stream
-from ..utils._typing import Array
 from .bounds._linear_check import LinearCheck
 from .bounds._monte_carlo import FEWEST_PATHS, Budget, MonteCarlo, PointEstimate
 from .bounds._newton import NewtonEstimator

@@ -12,10 +12,8 @@ import numpy as np
 import tensorflow as tf
 from scipy import stats
 
+from .._utils import Field, Key, Tensor, dot
 from ..sampling._sampler import Move, Sampler
-from ..utils._random import Key
-from ..utils._tensors import dot
-from ..utils._typing import Field, Tensor
 
 # A table stands for the chi law's quantiles, which TensorFlow lacks. It cuts off 3e-5 of each tail.
 _N_RADII = 16_384

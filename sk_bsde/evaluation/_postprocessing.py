@@ -3,9 +3,7 @@
 import numpy as np
 import tensorflow as tf
 
-from ..utils._random import Key
-from ..utils._tensors import Graph
-from ..utils._typing import Array, Field, Tensor
+from .._utils import Array, Field, Graph, Key, Tensor
 from ._operator import GammaOperator
 from ._results import Estimate
 from .bounds._monte_carlo import Budget, from_z

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from ..utils._typing import Array
+from .._utils import Array
 
 
 @dataclasses.dataclass(frozen=True)

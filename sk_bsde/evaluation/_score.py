@@ -5,11 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._utils import Array, Key, Stream
 from ..equations._base import Equation, on_points
 from ..sampling._sampler import Sampler
 from ..sampling._time_grid import uniform_grid
-from ..utils._random import Key, Stream
-from ..utils._typing import Array
 from .bounds._monte_carlo import MonteCarlo
 
 # Points lie at every twentieth of the horizon, short of T, where Du may not exist.

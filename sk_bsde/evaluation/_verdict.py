@@ -5,9 +5,8 @@ import math
 
 import numpy as np
 
+from .._utils import Array, Key
 from ..diagnosis._survey import BLIND_SPOTS
-from ..utils._random import Key
-from ..utils._typing import Array
 from ._checker import Checker
 from .bounds._monte_carlo import Budget, MonteCarlo, PointEstimate
 

@@ -7,6 +7,7 @@ import math
 import time
 from typing import NamedTuple
 
+from .._utils import Params, collecting, resolve_seed, warn
 from ..diagnosis._structure import warn_of_callbacks
 from ..diagnosis._study import Study
 from ..equations._base import Equation
@@ -17,9 +18,6 @@ from ..persistence._solver_file import SolverFile
 from ..persistence._state import FitRecord, FitState
 from ..persistence._versions import CONVENTIONS, latest_version
 from ..training._trainer import Diverged
-from ..utils._random import resolve_seed
-from ..utils._typing import Params
-from ..utils._warnings import collecting, warn
 from ._advice import explain
 from ._graphs import FitGraphs
 from ._memory import within_memory

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import gen_batches
 
+from .._utils import Array, Graph, Key, Points, Stream
 from ..diagnosis._study import Study
 from ..evaluation._checker import Checker
 from ..evaluation._postprocessing import PostProcessing
@@ -21,10 +22,6 @@ from ..persistence._versions import Conventions
 from ..solution._solution import Solution
 from ..solution._stopped import solution_of
 from ..solution._trial_function import TrialFunction
-from ..utils._random import Key, Stream
-from ..utils._tensors import Graph
-from ..utils._typing import Array
-from ..utils._validation import Points
 from ._residual_settings import ResidualSettings
 from ._settings import Settings
 

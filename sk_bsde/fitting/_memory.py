@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import tensorflow as tf
 
+from .._utils import gpu_memory_limit
 from ..problem._problem import Problem
-from ..utils._devices import gpu_memory_limit
 from ._settings import Settings
 
 _SIZES = ("batch_size", "n_steps", "n_inner", "chunk_size", "hidden_layer_sizes")

@@ -3,13 +3,13 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from .._utils import Params
 from ..diagnosis._study import Study
 from ..equations._base import Equation
 from ..persistence._content import same_value
 from ..persistence._solver_file import SolverFile
 from ..persistence._state import FitState
 from ..persistence._values import can_save, decode, encode
-from ..utils._typing import Params
 from ._settings import Settings
 
 # These may change between a checkpoint and the fit that resumes it.

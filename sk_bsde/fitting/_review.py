@@ -5,12 +5,11 @@ import math
 
 import numpy as np
 
+from .._utils import Key, Stream, warn
 from ..diagnosis._study import Study
 from ..evaluation.audit._audit import DISAGREES, Audit, audit
 from ..persistence._state import FitResult
 from ..solution._solution import Solution
-from ..utils._random import Key, Stream
-from ..utils._warnings import warn
 
 # In spreads of the solution: what clipping may change on a path, seen by the pilot or not.
 _CLIPPING_EFFECT = 4

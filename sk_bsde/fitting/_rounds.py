@@ -9,13 +9,13 @@ from collections.abc import Callable
 import numpy as np
 from tqdm.auto import tqdm
 
+from .._utils import Stream
 from ..evaluation._verdict import Verdict, check_fit
 from ..evaluation.bounds._monte_carlo import Budget
 from ..persistence._state import FitResult
 from ..solution._solution import StartCorrection
 from ..training._regression import RegressionTrainer
 from ..training._trainer import Trainer, TrainingState
-from ..utils._random import Stream
 from ._graphs import FitGraphs
 from ._time import Stopwatch
 

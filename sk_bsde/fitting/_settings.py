@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Params, check_choice, check_flag, check_integer, check_real
 from ..diagnosis._diagnosis import Diagnosis
 from ..diagnosis._study import Study
 from ..equations._base import Equation
@@ -28,8 +29,6 @@ from ..solution._network import SolutionNetwork
 from ..solution._trial_function import TrialFunction
 from ..training._optimizers import FIRST_ORDER
 from ..training._schedules import SCHEDULES, Progress
-from ..utils._typing import Params
-from ..utils._validation import check_choice, check_flag, check_integer, check_real
 
 # Section 5.1.2 of the paper.
 PAPER_TRAINING: dict[str, Any] = {

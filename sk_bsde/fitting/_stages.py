@@ -5,11 +5,11 @@ import dataclasses
 import time
 from collections.abc import Callable
 
+from .._utils import warn
 from ..evaluation._verdict import Verdict
 from ..persistence._state import FitResult, FitState, Polish
 from ..solution._features import can_follow_payoff
 from ..training._trainer import Diverged, Trainer, TrainingState
-from ..utils._warnings import warn
 from ._advice import hard_traits, way_out
 from ._graphs import FitGraphs
 from ._memory import fits_in_memory

@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.polynomial import legendre
 
+from .._utils import Array
 from ..equations._features import as_times, stated
 from ..problem._calendar import Calendar, merged
 from ..problem._coefficients import Coefficients
-from ..utils._typing import Array
 from ._scan import OldScan
 
 _MOMENT, _MOST_DATES, _N_CELLS = 1e-6, 256, 1024

@@ -3,9 +3,9 @@
 import numpy as np
 from sklearn.utils import gen_batches
 
+from .._utils import Array
 from ..problem._coefficients import Coefficients
 from ..processes._coordinates import CoordinateKinds
-from ..utils._typing import Array
 
 _SIGMA_NUMBERS = 20_000_000
 _NEAR, _NEARER = 1e-2, 1e-3

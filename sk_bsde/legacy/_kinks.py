@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import tensorflow as tf
 
+from .._utils import Tensor
 from ..approximations._mollified import Kink, Mollified, describe_kinks
 from ..tracing._program import Program
-from ..utils._typing import Tensor
 from ._operations import ROOT_OPERATIONS, suspects_in
 
 _KINKED = (

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Array, Key, Tensor
 from ..approximations._mollified import Kink, Mollified
 from ..diagnosis._diagnosis import Diagnosis
 from ..evaluation._checker import Checker
@@ -18,8 +19,6 @@ from ..solution._features import Features
 from ..solution._solution import Solution
 from ..solution._trial_function import TrialFunction
 from ..tracing._program import Program
-from ..utils._random import Key
-from ..utils._typing import Array, Tensor
 
 
 class _UnboundedShapes(ConditionShapes):

@@ -3,8 +3,8 @@
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Array
 from ..equations._base import Equation
-from ..utils._typing import Array
 
 
 def probe_points(equation: Equation, dtype: tf.DType) -> tuple[Array, Array]:

@@ -6,13 +6,12 @@ import math
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Array, Tensor, check_choice
 from ..problem._coefficients import Coefficients
 from ..problem._problem import Problem
 from ..processes._base import Process
 from ..processes._recognition import ProcessChoice, make_process
 from ..tracing._program import Program
-from ..utils._typing import Array, Tensor
-from ..utils._validation import check_choice
 from ._coordinates import measure_kinds
 from ._operations import is_affine
 from ._points import probe_points

@@ -7,10 +7,9 @@ import numpy as np
 import tensorflow as tf
 from sklearn.utils import gen_batches
 
+from .._utils import Array, Graph, Tensor, finite_or_zero
 from ..problem._coefficients import Coefficients
 from ..tracing._program import Program, run_operation
-from ..utils._tensors import Graph, finite_or_zero
-from ..utils._typing import Array, Tensor
 from ._points import probe_points
 
 # Enough times to meet one day in forty years, unless that takes more than 16 MB for each state.

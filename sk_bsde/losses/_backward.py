@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Tensor
 from ..solution._piecewise import PiecewiseNetwork
-from ..utils._typing import Tensor
 from ._residual import Batch, Rows
 from ._stopping import StoppingLoss
 

@@ -6,12 +6,10 @@ from typing import Any
 
 import tensorflow as tf
 
+from .._utils import Array, Key, Stream, Tensor, loop
 from ..diagnosis._pilot import PILOT_STEPS, run_pilot
 from ..diagnosis._study import Study
 from ..solution._trial_function import TrialFunction
-from ..utils._random import Key, Stream
-from ..utils._tensors import loop
-from ..utils._typing import Array, Tensor
 
 # Together these pilots see more points than a period of default training.
 _RARE_FAULT_PILOTS, _RARE_FAULT_STEPS = 16, 32

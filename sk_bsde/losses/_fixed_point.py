@@ -6,14 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Key, Stream, Tensor, dot, draw_rows, loop
 from ..diagnosis._study import Study
 from ..evaluation._operator import GammaOperator, StratifiedOperator
 from ..sampling._sampler import Move
 from ..solution._network import SolutionNetwork
 from ..solution._trial_function import TrialFunction
-from ..utils._random import Key, Stream
-from ..utils._tensors import dot, draw_rows, loop
-from ..utils._typing import Tensor
 from ._base import Loss
 
 # How each scheme gets Du.

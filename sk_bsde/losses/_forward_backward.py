@@ -5,12 +5,10 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Key, Tensor, dot
 from ..diagnosis._study import Study
 from ..sampling._sampler import Move
 from ..solution._trial_function import TrialFunction
-from ..utils._random import Key
-from ..utils._tensors import dot
-from ..utils._typing import Tensor
 from ._base import Loss, flatten_paths, for_each_path
 
 # Beside the terminal gap. Below 1, since the steps' term is the noisier of the two.

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Array, Graph, Key, Tensor, draw_rows, finite_or_zero
 from ..diagnosis._pilot import PILOT_STEPS
 from ..diagnosis._study import Study
 from ..sampling._collocation import Collocation
@@ -12,9 +13,6 @@ from ..sampling._importance import ImportanceDrifts
 from ..sampling._linearised import Nodes
 from ..solution._residual_network import Parameters, Points, ResidualNetwork
 from ..solution._trial_function import TrialFunction
-from ..utils._random import Key
-from ..utils._tensors import Graph, draw_rows, finite_or_zero
-from ..utils._typing import Array, Tensor
 from ._base import Loss
 
 _N_NODES = 32

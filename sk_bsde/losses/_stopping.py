@@ -6,13 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Array, Graph, Key, Tensor, dot
 from ..problem._calendar import MOMENT, just_after, merged
 from ..problem.conditions._obstacle import BARRED
 from ..sampling._linearised import cells_before
 from ..solution._residual_network import Parameters
-from ..utils._random import Key
-from ..utils._tensors import Graph, dot
-from ..utils._typing import Array, Tensor
 from ._residual import Batch, ResidualLoss, Rows
 
 # Cells of the whole horizon; each interval between dates has as many, and at least one.

@@ -4,6 +4,7 @@ from typing import Any
 
 import joblib
 
+from .._utils import Array, Key, Stream, resolve_seed, runs_tensorflow
 from .._version import __version__
 from ..diagnosis._pilot import run_pilot
 from ..equations._base import Equation
@@ -11,9 +12,6 @@ from ..persistence._content import digest
 from ..persistence._fingerprint import Fingerprint
 from ..sampling._sampler import Sampler
 from ..solvers._base import BaseSolver
-from ..utils._devices import runs_tensorflow
-from ..utils._random import Key, Stream, resolve_seed
-from ..utils._typing import Array
 from ._trial import Trial, fit_once
 
 # A region and a prior enter by their values.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import rankdata
 
-from ..utils._typing import Array
+from .._utils import Array
 from ._trial import Trial
 
 

@@ -10,11 +10,8 @@ from sklearn.base import clone
 from sklearn.exceptions import FitFailedWarning
 from sklearn.utils.validation import check_is_fitted
 
+from .._utils import Array, EquationEstimator, check_integer, warn
 from ..equations._base import as_equation
-from ..utils._estimator import EquationEstimator
-from ..utils._typing import Array
-from ..utils._validation import check_integer
-from ..utils._warnings import warn
 from ._results import mean_and_deviation
 from ._trial import check_solver, derive_seeds, fit_once
 from ._workers import run_all

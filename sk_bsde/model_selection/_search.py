@@ -12,13 +12,10 @@ from sklearn.exceptions import FitFailedWarning
 from sklearn.model_selection import ParameterGrid, ParameterSampler
 from sklearn.utils.validation import check_is_fitted, check_memory
 
+from .._utils import Array, EquationEstimator, check_integer, warn
 from ..equations._base import Equation, as_equation, settable
 from ..metrics import get_scorer
 from ..persistence._content import digest
-from ..utils._estimator import EquationEstimator
-from ..utils._typing import Array
-from ..utils._validation import check_integer
-from ..utils._warnings import warn
 from ._cache import fit_cached, remembered_seed
 from ._results import tabulate
 from ._trial import Scorers, Trial, check_solver, derive_seeds, fit_and_score, fit_once

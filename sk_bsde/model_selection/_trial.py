@@ -12,10 +12,9 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
+from .._utils import Notice, collecting, resolve_seed
 from ..equations._base import Equation
 from ..solvers._base import BaseSolver
-from ..utils._random import resolve_seed
-from ..utils._warnings import Notice, collecting
 
 Scorers = dict[str, Callable[..., float]]
 

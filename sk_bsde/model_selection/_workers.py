@@ -10,8 +10,7 @@ from typing import Any
 import joblib
 from tqdm.auto import tqdm
 
-from ..utils._devices import allow_memory_growth
-from ..utils._pickling import dumps, loads
+from .._utils import allow_memory_growth, dumps, loads
 from ._hardware import limit_process, own_gpu
 from ._trial import Trial
 

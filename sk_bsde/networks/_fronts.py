@@ -3,7 +3,7 @@
 import numpy as np
 import tensorflow as tf
 
-from ..utils._typing import Tensor
+from .._utils import Tensor
 from ._weights import Weights
 
 

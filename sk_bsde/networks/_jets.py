@@ -13,7 +13,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from ..utils._typing import Tensor
+from .._utils import Tensor
 
 # Turns gradients (n, d, width) into sigma^T times them.
 Noise = Callable[[Tensor], Tensor]

@@ -7,7 +7,7 @@ takes inputs of shape (copies, n, features).
 import numpy as np
 import tensorflow as tf
 
-from ..utils._typing import Tensor
+from .._utils import Tensor
 from ._weights import Weights
 
 # The paper gives none. Enough to set units apart, and small beside scaled inputs.

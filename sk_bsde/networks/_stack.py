@@ -6,7 +6,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from ..utils._typing import Array, Tensor
+from .._utils import Array, Tensor
 from ._layers import LSTM, Dense, NormalisedDense
 from ._weights import Weights
 

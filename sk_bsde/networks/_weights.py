@@ -5,8 +5,7 @@ from typing import Self
 import numpy as np
 import tensorflow as tf
 
-from ..utils._random import Key, Stream
-from ..utils._typing import Array, Tensor
+from .._utils import Array, Key, Stream, Tensor
 
 
 class Weights:

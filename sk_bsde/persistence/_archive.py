@@ -11,8 +11,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from .._utils import Array
 from .._version import __version__
-from ..utils._typing import Array
 from ._atomic import replacing
 from ._versions import CONVENTIONS, latest_version
 

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from .._utils import Array
 from ..diagnosis._diagnosis import Diagnosis
 from ..diagnosis._scales import Scales
 from ..diagnosis._survey import BLIND_SPOTS, Survey
 from ..training._schedules import Progress
-from ..utils._typing import Array
 from ._fingerprint import N_PASSES
 from ._state import FitState
 

@@ -6,12 +6,12 @@ from typing import Self
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Array
 from ..diagnosis._pilot import PilotPaths
 from ..diagnosis._study import Study
 from ..problem._calendar import just_after
 from ..problem._problem import Problem
 from ..problem.conditions._base import FARTHEST
-from ..utils._typing import Array
 
 # Enough to meet a change in a few per cent of the paths' range, at little cost to a file's size.
 _N_POINTS = 48

@@ -12,8 +12,8 @@ from typing import Any, cast
 
 import numpy as np
 
+from .._utils import Array, Mask, Params
 from ..legacy._keys import OLD_VERSIONS, downgrade_tree, upgrade_pickle, upgrade_tree
-from ..utils._typing import Array, Mask, Params
 from ._archive import too_new
 from ._state import FitState
 from ._versions import CONVENTIONS

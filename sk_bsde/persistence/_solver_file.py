@@ -5,9 +5,9 @@ import os
 from typing import Any, Self
 
 from .. import equations
+from .._utils import Params
 from ..equations._base import Equation
 from ..equations._catalogue import CatalogueEquation
-from ..utils._typing import Params
 from ._archive import blaming, read_archive, write_archive
 from ._consistency import check_state
 from ._layout import from_tree, to_tree

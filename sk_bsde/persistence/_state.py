@@ -4,11 +4,11 @@ import dataclasses
 
 import numpy as np
 
+from .._utils import Array, Params
 from ..diagnosis._diagnosis import Diagnosis
 from ..evaluation.audit._audit import Audit
 from ..solution._solution import StartCorrection
 from ..training._trainer import TrainingState
-from ..utils._typing import Array, Params
 from ._fingerprint import Fingerprint
 from ._versions import CONVENTIONS, Conventions
 

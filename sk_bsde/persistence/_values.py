@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import stats
 
-from ..utils._typing import Array
+from .._utils import Array
 
 # Stands for a value that holds code, which the user must pass to `load` again.
 EXTERNAL = object()

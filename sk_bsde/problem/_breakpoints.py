@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.polynomial import legendre
 
+from .._utils import Array, Tensor
 from ..equations._features import as_times, stated
-from ..utils._typing import Array, Tensor
 from ._calendar import MOMENT, Calendar, merged
 from ._coefficients import Coefficients
 from ._scan import Scan, scaled_signals

@@ -6,9 +6,8 @@ import numpy as np
 import tensorflow as tf
 from scipy.stats import qmc
 
+from .._utils import Array, Tensor, immutable
 from ..equations._features import as_times
-from ..utils._frozen import immutable
-from ..utils._typing import Array, Tensor
 from ._coefficients import Coefficients
 
 # Times that are nearer than this fraction of T count as one. float32 still tells them apart.

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Array, Tensor, finite_or_zero
 from ..equations._base import Equation
 from ..tracing._user_function import UserFunction
-from ..utils._tensors import finite_or_zero
-from ..utils._typing import Array, Tensor
 from ._probe import as_tensor, probe_equation
 
 

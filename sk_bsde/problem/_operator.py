@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 import tensorflow as tf
 
-from ..utils._tensors import dot, loop
-from ..utils._typing import Tensor
+from .._utils import Tensor, dot, loop
 from ._coefficients import Coefficients
 
 

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Array, Tensor, few_passes
 from ..equations._base import Equation, check_geometry, warn_of_misspelt_driver
 from ..tracing._operands import BranchOnArray, Untraceable
 from ..tracing._user_function import UserFunction
-from ..utils._runtime import few_passes
-from ..utils._typing import Array, Tensor
 
 Functions = Mapping[str, UserFunction]
 _ROW_ADVICE = (

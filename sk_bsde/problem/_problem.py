@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Array, Tensor
 from ..equations._base import Equation
 from ..equations._features import FEATURES, check_members, features_of, stated_members
 from ..tracing._program import Program, Regularity
-from ..utils._typing import Array, Tensor
 from ._calendar import Calendar, as_dates
 from ._coefficients import Coefficients
 from ._probe import probe_points, probe_scalar_function

@@ -8,9 +8,8 @@ import numpy as np
 import tensorflow as tf
 from sklearn.utils import gen_batches
 
+from .._utils import Array, Graph, Tensor, finite_or_zero
 from ..tracing._program import Program, run_operation
-from ..utils._tensors import Graph, finite_or_zero
-from ..utils._typing import Array, Tensor
 from ._coefficients import Coefficients
 from ._probe import probe_points
 

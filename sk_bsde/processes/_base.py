@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Tensor
 from ..problem._problem import Problem
-from ..utils._typing import Tensor
 
 
 def mean_growth(exponent: Tensor) -> Tensor:

@@ -6,9 +6,8 @@ from typing import Self
 import numpy as np
 from sklearn.utils import gen_batches
 
+from .._utils import Array, Mask, immutable
 from ..problem._coefficients import Coefficients
-from ..utils._frozen import immutable
-from ..utils._typing import Array, Mask
 
 # One call of a full sigma takes 80 MB at most.
 _SIGMA_NUMBERS = 20_000_000

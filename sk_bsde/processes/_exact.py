@@ -3,8 +3,8 @@
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Tensor
 from ..problem._problem import Problem
-from ..utils._typing import Tensor
 from ._base import Process, crossing_growth, mean_growth
 
 

@@ -2,11 +2,9 @@
 
 import numpy as np
 
+from .._utils import Tensor, check_choice, immutable
 from ..problem._probe import probe_points
 from ..problem._problem import Problem
-from ..utils._frozen import immutable
-from ..utils._typing import Tensor
-from ..utils._validation import check_choice
 from ._base import Process
 from ._coordinates import CoordinateKinds
 from ._exact import Brownian, ExactProcess, Geometric, OrnsteinUhlenbeck

@@ -4,8 +4,8 @@ import numpy as np
 import tensorflow as tf
 from scipy import special
 
+from .._utils import Array, Tensor
 from ..problem._problem import Problem
-from ..utils._typing import Array, Tensor
 from ._base import Process, crossing_growth, mean_growth
 
 

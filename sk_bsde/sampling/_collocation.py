@@ -5,8 +5,7 @@ import dataclasses
 import numpy as np
 import tensorflow as tf
 
-from ..utils._random import Key
-from ..utils._typing import Array, Field, Tensor
+from .._utils import Array, Field, Key, Tensor
 from ._importance import ImportanceDrifts
 from ._linearised import DriftedPaths
 from ._region import Start

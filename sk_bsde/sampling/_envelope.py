@@ -4,8 +4,7 @@ from typing import Self
 
 import numpy as np
 
-from ..utils._frozen import immutable
-from ..utils._typing import Array
+from .._utils import Array, immutable
 
 # The margins are wide, since a warning that fires on the solver's own paths would be ignored.
 # In spreads over all times: a floor for a node's width (zero at x0), and a pad for its range.

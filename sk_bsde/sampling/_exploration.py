@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..utils._typing import Array, Tensor
+from .._utils import Array, Tensor
 from ._region import Box
 from ._sampler import Sampler
 from ._time_grid import uniform_grid

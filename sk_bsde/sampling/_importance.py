@@ -5,10 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Array, Key, Tensor, dot
 from ..problem._coefficients import Coefficients
-from ..utils._random import Key
-from ..utils._tensors import dot
-from ..utils._typing import Array, Tensor
 
 # Of the paths. It bounds the ratio, so tilts that do not suit a point cost little there.
 _PLAIN_FRACTION = 0.5

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Array, Field, Key, Tensor
 from ..problem._calendar import MOMENT
-from ..utils._random import Key
-from ..utils._typing import Array, Field, Tensor
 from ._importance import ImportanceDrifts, LogLikelihood
 from ._sampler import Move, Sampler
 

@@ -9,10 +9,8 @@ import numpy as np
 import tensorflow as tf
 from scipy import stats
 
+from .._utils import Array, Key, Tensor, as_finite_array
 from ..problem._coefficients import Coefficients
-from ..utils._random import Key
-from ..utils._typing import Array, Tensor
-from ..utils._validation import as_finite_array
 
 
 def _reduce_normal(law: Any) -> tuple[Any, ...]:

@@ -6,11 +6,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Array, Key, Tensor, loop
 from ..problem._calendar import merged
 from ..processes._base import Process
-from ..utils._random import Key
-from ..utils._tensors import loop
-from ..utils._typing import Array, Tensor
 from ._region import Start
 from ._time_grid import TimeGrid, uniform_grid
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
-from ..utils._typing import Array
+from .._utils import Array
 
 # Later coordinates carry little of the variance, and Sobol's are no better than random there.
 _MOST_COORDINATES = 128

@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Array
 from ..problem._coefficients import Coefficients
-from ..utils._typing import Array
 
 
 @dataclasses.dataclass(frozen=True)

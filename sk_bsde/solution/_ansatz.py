@@ -6,12 +6,11 @@ from typing import NamedTuple, Required, TypedDict
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Array, Tensor, dot, finite_or_zero, value_and_gradient
 from ..diagnosis._scales import Scales
 from ..networks._fronts import Fronts
 from ..networks._weights import Weights
 from ..problem._problem import Problem
-from ..utils._tensors import dot, finite_or_zero, value_and_gradient
-from ..utils._typing import Array, Tensor
 
 # The plain sum of squares, and two more for groups of coordinates that bend differently.
 _N_SQUARES = 3

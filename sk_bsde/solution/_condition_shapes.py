@@ -3,6 +3,7 @@
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Graph, Tensor
 from ..approximations._mollified import Mollified
 from ..diagnosis._diagnosis import Diagnosis
 from ..diagnosis._pilot import PilotPaths
@@ -11,8 +12,6 @@ from ..networks._weights import Weights
 from ..problem._problem import Problem
 from ..problem.conditions._base import Schedule
 from ..problem.conditions._obstacle import BARRED
-from ..utils._tensors import Graph
-from ..utils._typing import Tensor
 
 # Of T. It keeps the widths on a date from being zero.
 _LEAST_TIME = 1e-8

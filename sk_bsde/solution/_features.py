@@ -7,6 +7,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import stats
 
+from .._utils import Array, Tensor, dot, finite_or_zero, warn
 from ..approximations._mollified import Kink, Mollified, RewrittenPayoff
 from ..diagnosis._diagnosis import Diagnosis
 from ..diagnosis._pilot import PilotPaths
@@ -16,9 +17,6 @@ from ..networks._weights import Weights
 from ..problem._operator import with_parabolic_operator
 from ..problem._problem import Problem
 from ..sampling._sampler import Sampler
-from ..utils._tensors import dot, finite_or_zero
-from ..utils._typing import Array, Tensor
-from ..utils._warnings import warn
 from ._condition_shapes import ConditionShapes
 from ._flow import NoiselessFlow
 

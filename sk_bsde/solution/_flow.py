@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from .._utils import Tensor
 from ..diagnosis._diagnosis import Diagnosis
 from ..diagnosis._pilot import PilotPaths
 from ..networks._weights import Weights
 from ..problem._problem import Problem
-from ..utils._typing import Tensor
 
 
 class NoiselessFlow:

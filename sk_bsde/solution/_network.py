@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import tensorflow as tf
 
+from .._utils import Tensor
 from ..diagnosis._diagnosis import Diagnosis
 from ..networks._stack import Architecture, Stack
 from ..networks._weights import Weights
 from ..problem._problem import Problem
 from ..tracing._program import Regularity
-from ..utils._typing import Tensor
 from ._ansatz import Inputs, PlainAnsatz
 from ._trial_function import TrialFunction
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Array, Tensor
 from ..diagnosis._study import Study
-from ..utils._typing import Array, Tensor
 from ._residual_network import Parameters, ResidualNetwork
 
 

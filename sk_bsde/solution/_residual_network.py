@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Array, Graph, Tensor, with_finite_gradient
 from ..approximations._mollified import RewrittenPayoff
 from ..diagnosis._diagnosis import Diagnosis
 from ..diagnosis._study import Study
@@ -13,8 +14,6 @@ from ..networks._jets import Coordinates, Jet, concat
 from ..networks._weights import Weights
 from ..problem._problem import Problem
 from ..tracing._program import Regularity
-from ..utils._tensors import Graph, with_finite_gradient
-from ..utils._typing import Array, Tensor
 from ._features import Columns, Features
 from ._times import Times
 from ._trial_function import TrialFunction

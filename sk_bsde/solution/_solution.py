@@ -7,9 +7,7 @@ import numpy as np
 import tensorflow as tf
 from sklearn.utils import gen_batches
 
-from ..utils._tensors import Graph, finite_or_zero, jacobian, value_and_gradient
-from ..utils._typing import Array, Tensor
-from ..utils._warnings import warn
+from .._utils import Array, Graph, Tensor, finite_or_zero, jacobian, value_and_gradient, warn
 from ._trial_function import TrialFunction
 
 # 4 MB for each layer in float32: enough to hide the cost of a call. Hidden layers count as this

@@ -5,10 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._utils import Array, Graph, Tensor, finite_or_zero, value_and_gradient
 from ..problem._calendar import MOMENT, just_after
 from ..problem.conditions._obstacle import GAP_RATE
-from ..utils._tensors import Graph, finite_or_zero, value_and_gradient
-from ..utils._typing import Array, Tensor
 from ._solution import ConstrainedSolution, Solution, symmetric_jacobian
 from ._trial_function import TrialFunction
 

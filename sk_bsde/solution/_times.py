@@ -3,10 +3,10 @@
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Tensor
 from ..diagnosis._diagnosis import Diagnosis
 from ..networks._jets import Jet, concat
 from ..problem._problem import Problem
-from ..utils._typing import Tensor
 
 # Of T: the shortest time scale that the logarithm resolves.
 _LOG_OFFSET = 0.003

@@ -2,13 +2,12 @@
 
 import numpy as np
 
+from .._utils import Array, Graph, Tensor, value_and_gradient
 from ..diagnosis._diagnosis import Diagnosis
 from ..networks._weights import Weights
 from ..problem._operator import with_parabolic_operator
 from ..problem._problem import Problem
 from ..tracing._program import Regularity
-from ..utils._tensors import Graph, value_and_gradient
-from ..utils._typing import Array, Tensor
 
 
 class TrialFunction:

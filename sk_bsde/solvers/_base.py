@@ -8,6 +8,18 @@ from typing import Any, Generic, Self, TypeVar, cast
 
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
+from .._utils import (
+    Array,
+    EquationEstimator,
+    Params,
+    Points,
+    as_points,
+    check_choice,
+    check_integer,
+    resolve_seed,
+    runs_tensorflow,
+    warn,
+)
 from ..diagnosis._study import Study
 from ..equations._base import Equation, as_equation
 from ..equations._features import features_of
@@ -24,12 +36,6 @@ from ..persistence._layout import pop_from_pickle, to_pickle
 from ..persistence._solver_file import SolverFile
 from ..persistence._state import FitResult, FitState
 from ..tracing._program import Regularity
-from ..utils._devices import runs_tensorflow
-from ..utils._estimator import EquationEstimator
-from ..utils._random import resolve_seed
-from ..utils._typing import Array, Params
-from ..utils._validation import Points, as_points, check_choice, check_integer
-from ..utils._warnings import warn
 from ._registry import refusal
 
 _Value = TypeVar("_Value")

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._utils import check_integer
 from ..diagnosis._study import Study
 from ..fitting._residual_settings import LEARNING_RATE, VALIDATION_SIZE, ResidualSettings
 from ..losses._backward import BackwardLoss
@@ -14,7 +15,6 @@ from ..persistence._versions import Conventions
 from ..problem._problem import Problem
 from ..solution._piecewise import PiecewiseNetwork
 from ..solution._trial_function import TrialFunction
-from ..utils._validation import check_integer
 from ._base import BaseSolver
 from ._doc import with_shared_doc
 from ._registry import solver_supporting

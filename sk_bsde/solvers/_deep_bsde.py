@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+from .._utils import Stream, check_choice, check_flag, check_integer
 from ..diagnosis._diagnosis import Diagnosis
 from ..diagnosis._study import Study
 from ..fitting._settings import PAPER_TRAINING, PolishableSettings, network_size
@@ -16,8 +17,6 @@ from ..problem._problem import Problem
 from ..solution._ansatz import ANSATZES, GuidedAnsatz
 from ..solution._network import SolutionNetwork
 from ..solution._trial_function import TrialFunction
-from ..utils._random import Stream
-from ..utils._validation import check_choice, check_flag, check_integer
 from ._base import PolishableSolver
 from ._doc import with_shared_doc
 from ._registry import solver_supporting

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._utils import check_choice, check_integer, check_real
 from ..diagnosis._study import Study
 from ..evaluation._operator import GammaOperator
 from ..fitting._settings import PAPER_TRAINING, PolishableSettings, network_size
@@ -15,7 +16,6 @@ from ..persistence._versions import Conventions
 from ..problem._problem import Problem
 from ..sampling._sampler import Sampler
 from ..solution._trial_function import TrialFunction
-from ..utils._validation import check_choice, check_integer, check_real
 from ._base import PolishableSolver
 from ._doc import with_shared_doc
 from ._registry import solver_supporting

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+from .._utils import check_choice, check_integer
 from ..diagnosis._study import Study
 from ..fitting._settings import PAPER_TRAINING, PolishableSettings, network_size
 from ..losses._base import Loss
@@ -11,7 +12,6 @@ from ..losses._forward_backward import OneStepLoss, UnbiasedStepLoss
 from ..persistence._versions import Conventions
 from ..problem._problem import Problem
 from ..solution._trial_function import TrialFunction
-from ..utils._validation import check_choice, check_integer
 from ._base import PolishableSolver
 from ._doc import with_shared_doc
 from ._registry import solver_supporting

@@ -13,7 +13,7 @@ import numpy as np
 import tensorflow as tf
 from tensorflow.python.framework.ops import SymbolicTensor
 
-from ..utils._typing import Tensor
+from .._utils import Tensor
 from ._arrays import FUNCTIONS, astype, index
 from ._elementwise import UFUNCS
 from ._operands import BranchOnArray, Untraceable, in_widest_dtype, keeps_float64, working_dtype

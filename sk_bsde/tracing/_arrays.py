@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ..utils._typing import Tensor
+from .._utils import Tensor
 from . import _products
 from ._operands import Untraceable, alike, condition, is_traced, number, operand, real
 

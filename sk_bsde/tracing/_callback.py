@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import tensorflow as tf
 
-from ..utils._typing import Array, Tensor
+from .._utils import Array, Tensor
 
 # Relative steps of first and of second differences: near the cube and the fourth root of eps.
 _SLOPE_STEP, _BEND_STEP = 1e-5, 1e-4

@@ -6,9 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import tensorflow as tf
 
-from ..utils._tensors import Graph
-from ..utils._typing import Array, Tensor
-from ..utils._untraced import Untraced
+from .._utils import Array, Graph, Tensor, Untraced
 from ._user_function import UserFunction
 
 MISREAD = "its trace gives other values than NumPy"

@@ -6,7 +6,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from ..utils._typing import Tensor
+from .._utils import Tensor
 from ._operands import alike, condition, number, operand, real
 from ._products import matmul
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ..utils._typing import Tensor
+from .._utils import Tensor
 
 working_dtype: contextvars.ContextVar[tf.DType] = contextvars.ContextVar(
     "dtype", default=tf.float32

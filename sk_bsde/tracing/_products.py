@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ..utils._typing import Tensor
+from .._utils import Tensor
 from ._operands import Untraceable, real
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import tensorflow as tf
 from tensorflow.python.framework.convert_to_constants import convert_variables_to_constants_v2
 
-from ..utils._typing import Tensor
+from .._utils import Tensor
 
 _SMOOTH_NAMES = """
     Add AddN AddV2 Asinh Atan BatchMatMulV2 BatchMatMulV3 BiasAdd BroadcastTo Cast ConcatV2 Cos Cosh

@@ -8,11 +8,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ..utils._pickling import frozen_copy
-from ..utils._runtime import few_passes
-from ..utils._tensors import Graph
-from ..utils._typing import Array, Tensor
-from ..utils._untraced import Untraced
+from .._utils import Array, Graph, Tensor, Untraced, few_passes, frozen_copy
 from ._array_tensor import as_arrays
 from ._callback import Callback
 from ._operands import real

@@ -5,11 +5,10 @@ from typing import Any
 
 import tensorflow as tf
 
+from .._utils import Tensor, finite_or_zero
 from ..losses._base import Loss
 from ..losses._residual import Batch, ResidualLoss
 from ..networks._weights import Weights
-from ..utils._tensors import finite_or_zero
-from ..utils._typing import Tensor
 
 # Steps are whole at this learning rate and above, and shrink with it below: that averages batches.
 _FULL_RATE = 1e-3

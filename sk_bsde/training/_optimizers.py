@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Array, Tensor, finite_or_zero
 from ..losses._base import Loss
 from ..networks._weights import Weights
-from ..utils._tensors import finite_or_zero
-from ..utils._typing import Array, Tensor
 from ._gauss_newton import GaussNewton
 from ._schedules import PERIOD
 

@@ -6,7 +6,7 @@ from typing import TypedDict
 
 import numpy as np
 
-from ..utils._typing import Array
+from .._utils import Array
 
 # The paper's: steps between two test losses, and the fall over ten of them that keeps the rate.
 PERIOD = 100

@@ -10,10 +10,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from .._utils import Array, Graph, Stream, Tensor
 from ..losses._base import Loss
-from ..utils._random import Stream
-from ..utils._tensors import Graph
-from ..utils._typing import Array, Tensor
 from ._optimizers import OPTIMIZERS
 from ._schedules import SCHEDULES, Clock, Progress
 

@@ -15,9 +15,9 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 import sk_bsde
 from sk_bsde import DeepBSDERegressor, DeepGalerkinSolver, FixedPointSolver, solve
+from sk_bsde._utils import _runtime
 from sk_bsde.processes._coordinates import CoordinateKinds
 from sk_bsde.solvers import _base
-from sk_bsde.utils import _runtime
 
 
 @pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")

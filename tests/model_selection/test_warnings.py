@@ -9,9 +9,9 @@ from helpers import saved
 from sklearn.exceptions import ConvergenceWarning
 
 from sk_bsde import FixedPointSolver, GridSearch, IndependentRuns, metrics
+from sk_bsde._utils._warnings import collecting, warn
 from sk_bsde.equations import HJB
 from sk_bsde.model_selection._trial import derive_seeds
-from sk_bsde.utils._warnings import collecting, warn
 
 
 def test_fits_that_overlap_in_threads_keep_their_own_warnings(fits, monkeypatch):

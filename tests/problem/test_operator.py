@@ -4,8 +4,8 @@ import tensorflow as tf
 from helpers import PROCESSES, heat, loss_of, sampler_of, wave
 
 from sk_bsde import DeepGalerkinSolver
+from sk_bsde._utils._tensors import Graph
 from sk_bsde.problem._operator import with_parabolic_operator
-from sk_bsde.utils._tensors import Graph
 
 T = tf.constant([0.0, 0.4, 0.9], tf.float64)
 X = tf.constant([[0.3, 1.0], [1.1, 0.4], [0.7, 0.2]], tf.float64)

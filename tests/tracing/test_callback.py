@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from scipy import interpolate, special, stats
 
 from sk_bsde import check_equation
+from sk_bsde._utils._tensors import Graph, jacobian, value_and_gradient
 from sk_bsde.tracing._callback import Callback
 from sk_bsde.tracing._comparison import IMPRECISE, MISREAD, OUT_OF_RANGE, WRONG_SLOPE
-from sk_bsde.utils._tensors import Graph, jacobian, value_and_gradient
 
 X = np.random.default_rng(0).lognormal(np.log(100), 0.2, (40, 2)).astype("float32").astype(float)
 GRID = np.linspace(0, 300, 7)

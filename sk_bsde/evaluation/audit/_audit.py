@@ -6,8 +6,8 @@ import time
 
 import numpy as np
 
+from ..._utils._typing import Array
 from ...equations._base import Equation
-from ...utils._typing import Array
 from ._conditions import PlainConditions
 from ._plain import MOMENT, PlainEquation, Walk
 from ._samples import Fit, sample

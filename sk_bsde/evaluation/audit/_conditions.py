@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from ..._utils._typing import Array
+from ..._utils._untraced import Untraced
+from ..._utils._warnings import collecting
 from ...equations._base import Equation
 from ...equations._features import as_times, stated_members
-from ...utils._typing import Array
-from ...utils._untraced import Untraced
-from ...utils._warnings import collecting
 from ._plain import MOMENT, PlainEquation, Walk, row_wise
 
 # Of the noise of one step: the length over which a wall's slope is taken.

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._utils._typing import Array
+from ..._utils._untraced import Untraced
 from ...equations._base import Equation
-from ...utils._typing import Array
-from ...utils._untraced import Untraced
 
 # Of T. Dates that are nearer are one.
 MOMENT = 1e-6

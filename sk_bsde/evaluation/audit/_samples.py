@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ...utils._typing import Array
+from ..._utils._typing import Array
 from ._conditions import PlainConditions
 from ._plain import MOMENT, PlainEquation, Walk
 

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from ...utils._tensors import dot
-from ...utils._typing import Tensor
+from ..._utils import Tensor, dot
 
 # The first shapes are the secants' guesses. Each shape comes alone, and times three factors.
 N_SECANT_CONTROLS, N_SHAPES = 3, 9

@@ -12,11 +12,9 @@ import numpy as np
 import tensorflow as tf
 from scipy import stats
 
+from ..._utils import Array, Graph, Key, Tensor
 from ...sampling._sampler import Move, Sampler
 from ...sampling._sobol import sobol_increments
-from ...utils._random import Key
-from ...utils._tensors import Graph
-from ...utils._typing import Array, Tensor
 from ._monte_carlo import PointEstimate
 
 # Independent scramblings, whose spread gives the error. Their means are far from normal, so two

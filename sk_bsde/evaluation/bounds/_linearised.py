@@ -14,12 +14,10 @@ from typing import NamedTuple, NotRequired, TypedDict
 import numpy as np
 import tensorflow as tf
 
+from ..._utils import Array, Field, Graph, Key, Tensor, dot, finite_or_zero, loop
 from ...diagnosis._diagnosis import Diagnosis
 from ...sampling._importance import ImportanceDrifts, LogLikelihood
 from ...sampling._sampler import Move, Sampler
-from ...utils._random import Key
-from ...utils._tensors import Graph, dot, finite_or_zero, loop
-from ...utils._typing import Array, Field, Tensor
 from ._controls import N_CONTROLS, Secants, shapes, with_factors
 
 # Between equal steps and those of the root of time, which would leave the first ones too long.

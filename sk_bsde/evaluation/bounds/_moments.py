@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ...utils._typing import Array
+from ..._utils import Array
 from ._controls import N_CONTROLS, N_SECANT_CONTROLS, N_SHAPES
 from ._linearised import Samples
 

@@ -7,12 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.utils import gen_batches
 
+from ..._utils import Array, Field, Graph, Key
 from ...diagnosis._diagnosis import Diagnosis
 from ...sampling._importance import ImportanceDrifts, TailWidening
 from ...sampling._sampler import Sampler
-from ...utils._random import Key
-from ...utils._tensors import Graph
-from ...utils._typing import Array, Field
 from .._results import Estimate
 from ._linearised import LinearisedPaths, Visit
 

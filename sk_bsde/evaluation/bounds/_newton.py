@@ -7,11 +7,9 @@ from collections.abc import Callable
 import numpy as np
 import tensorflow as tf
 
+from ..._utils import Array, Field, Graph, Key, Stream
 from ...diagnosis._diagnosis import Diagnosis
 from ...sampling._sampler import Sampler
-from ...utils._random import Key, Stream
-from ...utils._tensors import Graph
-from ...utils._typing import Array, Field
 from ._moments import Moments
 from ._monte_carlo import FEWEST_PATHS, Budget, MonteCarlo, PointEstimate, paths_to_reach
 

@@ -6,9 +6,8 @@ import math
 import numpy as np
 from scipy import linalg
 
+from ..._utils import Array, Key
 from ...sampling._sampler import Sampler
-from ...utils._random import Key
-from ...utils._typing import Array
 from .._results import Estimate
 from ._monte_carlo import GRADIENT_SLACK, MonteCarlo
 

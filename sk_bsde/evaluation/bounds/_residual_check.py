@@ -15,12 +15,10 @@ import numpy as np
 import tensorflow as tf
 from sklearn.utils import gen_batches
 
+from ..._utils import Array, Graph, Key, Stream, Tensor
 from ...sampling._linearised import DriftedPaths, Nodes
 from ...sampling._sampler import Sampler
 from ...solution._trial_function import TrialFunction
-from ...utils._random import Key, Stream
-from ...utils._tensors import Graph
-from ...utils._typing import Array, Tensor
 from ._linearised import Visit
 from ._monte_carlo import FEWEST_PATHS, Budget, MonteCarlo, PointEstimate, is_remote, paths_to_reach
 

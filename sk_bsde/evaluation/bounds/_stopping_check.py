@@ -18,14 +18,12 @@ import numpy as np
 import tensorflow as tf
 from sklearn.utils import gen_batches
 
+from ..._utils import Array, Graph, Key, Stream, Tensor
 from ...problem._calendar import MOMENT, just_after, merged
 from ...sampling._linearised import DriftedPaths, Nodes, cells_before
 from ...sampling._sampler import Sampler
 from ...solution._stopped import is_best_to_stop
 from ...solution._trial_function import TrialFunction
-from ...utils._random import Key, Stream
-from ...utils._tensors import Graph
-from ...utils._typing import Array, Tensor
 from ._linearised import Visit
 from ._monte_carlo import Budget, MonteCarlo, PointEstimate, is_remote, paths_to_reach
 

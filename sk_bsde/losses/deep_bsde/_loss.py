@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from ..._utils import Graph, Key, Stream, Tensor, dot, loop, scan
 from ...diagnosis._study import Study
 from ...networks._stack import Architecture, Stack
 from ...networks._weights import Weights
@@ -13,9 +14,6 @@ from ...sampling._region import Point
 from ...solution._ansatz import Inputs, PlainAnsatz
 from ...solution._network import SolutionNetwork
 from ...solution._trial_function import TrialFunction
-from ...utils._random import Key, Stream
-from ...utils._tensors import Graph, dot, loop, scan
-from ...utils._typing import Tensor
 from .._base import Loss, flatten_paths, for_each_path
 from ._milstein import MilsteinTerms
 from ._regression import RegressionLoss, Targets

@@ -3,12 +3,11 @@
 import numpy as np
 import tensorflow as tf
 
+from ..._utils import Tensor, dot
 from ...diagnosis._diagnosis import Diagnosis
 from ...networks._weights import Weights
 from ...problem._problem import Problem
 from ...sampling._time_grid import TimeGrid
-from ...utils._tensors import dot
-from ...utils._typing import Tensor
 from .._base import flatten_paths, for_each_path
 from ._step import Hedge, Step
 

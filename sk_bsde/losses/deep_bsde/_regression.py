@@ -5,11 +5,9 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
+from ..._utils import Key, Tensor, dot, draw_rows
 from ...diagnosis._study import Study
 from ...solution._trial_function import TrialFunction
-from ...utils._random import Key
-from ...utils._tensors import dot, draw_rows
-from ...utils._typing import Tensor
 from .._base import Loss
 
 # Small, so that z shapes the solution between points, and its time step's bias does not move u.

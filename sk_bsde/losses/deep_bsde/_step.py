@@ -2,8 +2,8 @@
 
 from typing import Any, TypedDict
 
+from ..._utils import Tensor
 from ...solution._ansatz import Encoding
-from ...utils._typing import Tensor
 
 
 class Hedge(TypedDict, total=False):

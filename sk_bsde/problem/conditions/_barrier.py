@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ...utils._random import Key
-from ...utils._tensors import dot, finite_or_zero, value_and_gradient
-from ...utils._typing import Array, Tensor
+from ..._utils import Array, Key, Tensor, dot, finite_or_zero, value_and_gradient
 from .._breakpoints import few_states
 from .._calendar import MOMENT
 from .._coefficients import Coefficients

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ...utils._random import Key
-from ...utils._typing import Array, Tensor
+from ..._utils import Array, Key, Tensor
 from .._calendar import as_dates
 from .._coefficients import Coefficients
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ...utils._typing import Array, Tensor
+from ..._utils import Array, Tensor
 from .._breakpoints import find_discontinuities
 from .._calendar import MOMENT, just_after
 from .._coefficients import Coefficients

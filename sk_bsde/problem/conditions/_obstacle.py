@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ...utils._typing import Array, Tensor
+from ..._utils import Array, Tensor
 from .._coefficients import Coefficients
 from .._probe import probe_scalar_function
 from ._base import FARTHEST, Condition

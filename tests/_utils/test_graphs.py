@@ -4,7 +4,7 @@ import pytest
 import tensorflow as tf
 from tensorflow.python.eager import context
 
-from sk_bsde.utils._tensors import Graph
+from sk_bsde._utils._tensors import Graph
 
 
 def test_preparing_a_graph_builds_it_and_runs_none_of_it():

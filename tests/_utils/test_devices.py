@@ -13,12 +13,12 @@ from helpers import ROOT, heat, quiet_fit
 
 import sk_bsde
 from sk_bsde import FixedPointSolver, GridSearch, metrics, plotting
+from sk_bsde._utils import _devices
 from sk_bsde.equations import HJB
 from sk_bsde.model_selection import _hardware
 from sk_bsde.networks._layers import Dense
 from sk_bsde.networks._weights import Weights
 from sk_bsde.training._trainer import Trainer
-from sk_bsde.utils import _devices
 
 CONFIG = tf.config.experimental
 
@@ -103,7 +103,7 @@ cpu, part = tf.config.list_physical_devices("CPU")[0], tf.config.LogicalDeviceCo
 tf.config.set_logical_device_configuration(cpu, [part] * 3)
 import joblib
 from sk_bsde import *
-from sk_bsde.utils._random import Stream
+from sk_bsde._utils._random import Stream
 
 # The two further CPUs stand for GPUs.
 stand_ins = tf.config.list_logical_devices("CPU")[1:]

@@ -1,0 +1,31 @@
+"""Helpers that know nothing of equations: graphs, random streams, checks, pickles. Private."""
+
+from ._devices import allow_memory_growth, gpu_memory_limit, runs_tensorflow
+from ._estimator import EquationEstimator
+from ._frozen import immutable
+from ._pickling import dumps, frozen_copy, loads
+from ._random import Key, Stream, resolve_seed
+from ._runtime import few_passes
+from ._tensors import (
+    Graph,
+    dot,
+    draw_rows,
+    finite_or_zero,
+    jacobian,
+    loop,
+    scan,
+    value_and_gradient,
+    with_finite_gradient,
+)
+from ._typing import Array, Field, Mask, Params, Tensor
+from ._untraced import Untraced
+from ._validation import (
+    Points,
+    as_finite_array,
+    as_points,
+    check_choice,
+    check_flag,
+    check_integer,
+    check_real,
+)
+from ._warnings import Notice, collecting, ignoring, warn

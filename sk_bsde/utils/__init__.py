@@ -1,1 +1,0 @@
-"""Helpers that know nothing of equations: graphs, random streams, checks, pickles. Private."""
