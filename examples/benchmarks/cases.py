@@ -174,6 +174,7 @@ PARTS = {
                 ("call with two rates", DEAR_CALL, KINK),
                 ("digital", extra.digital(), KINK),
                 ("Asian call", extra.asian_call(), KINK),
+                ("digital on an integral", extra.digital_on_an_integral(), KINK),
                 ("geometric basket, d = 10", extra.geometric_basket(), "2e-4, 2e-3, 1e-2 in 60 s"),
                 ("Barenblatt", BARENBLATT, "1e-5, 3e-5, 1e-3 in 120 s"),
                 ("HJB", eq.HJB(), ""),

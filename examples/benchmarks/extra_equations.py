@@ -152,6 +152,24 @@ def digital(spot=100.0, strike=100.0, rate=0.05, volatility=0.2):
     )
 
 
+def digital_on_an_integral(level=0.2):
+    """The discontinuity of g lies in a coordinate that has no noise: the integral of the other."""
+
+    def reference(t, x):
+        left = np.maximum(1 - t, 1e-9)
+        return special.ndtr((x[:, 1] + left * x[:, 0] - level) / np.sqrt(left**3 / 3))
+
+    return FunctionEquation(
+        x0=[0.1, 0.0],
+        T=1.0,
+        mu=lambda t, x: x[:, :1] * [0.0, 1.0],
+        sigma=[1.0, 0.0],
+        g=lambda x: np.where(x[:, 1] > level, 1.0, 0.0),
+        reference=reference,
+        reference_gradient=by_differences(reference, [1e-5, 1e-5]),
+    )
+
+
 @functools.cache
 def _asian_in_shares(rate, volatility):
     """Vecer's equation v_t + volatility^2 (q - z)^2 v_zz / 2 = 0, by Crank and Nicolson."""
