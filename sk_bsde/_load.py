@@ -110,11 +110,8 @@ def _put_back(name: str, value: Any, stored: SolverFile) -> None:
             f"load(path, {name}=...)."
         )
     if value is not None and not was_fitted:
-        cause = (
-            f"without a {name}"
-            if stored.state.params.get(name) is None
-            else f"with a {name} that the file holds"
-        )
+        is_stored = stored.state.params.get(name) is not None
+        cause = f"with a {name} that the file holds" if is_stored else f"without a {name}"
         warn(f"The solver was fitted {cause}, so load's {name}= has no effect on its results.")
     for params in (stored.state.params, stored.params):
         if params.get(name) is EXTERNAL:

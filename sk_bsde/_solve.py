@@ -32,9 +32,9 @@ def solve(equation: Any, **params: Any) -> BaseSolver:
     """Pick a solver from what a pilot simulation shows of the equation, and return it fitted.
 
     It takes `DeepGalerkinSolver` if g is smooth, or if the network can follow each of its kinks
-    and jumps; `FixedPointSolver` for any other g; and `DeepBSDERegressor` beyond 300 dimensions.
+    and steps; `FixedPointSolver` for any other g; and `DeepBSDERegressor` beyond 300 dimensions.
     An obstacle or a barrier goes to `DeepBackwardSolver` if it has up to 24 dates before T, its
-    jumps included, and else to `DeepGalerkinSolver`.
+    breakpoints included, and else to `DeepGalerkinSolver`.
 
     Parameters
     ----------

@@ -18,7 +18,7 @@ from sklearn.utils.validation import check_is_fitted
 from ._utils import Array, as_points, check_choice, check_integer, ignoring, runs_tensorflow
 from .equations._base import on_points
 from .evaluation._score import fresh_paths
-from .metrics import _true_gradient, errors_over_time
+from .metrics import _true_gradient, _true_value, errors_over_time
 from .solution._solution import FAR_FROM_PATHS
 
 try:
@@ -212,19 +212,11 @@ def plot_slice(
     low, high = visited if limits is None else limits
     points[:, coordinate] = along = np.linspace(low, high, 201)
     with ignoring(FAR_FROM_PATHS) if x is None and limits is None else contextlib.nullcontext():
-        values = (
-            solver.predict_gradient(t, points)[:, coordinate]
-            if gradient
-            else solver.predict(t, points)
-        )
-    ax = _one(ax)
-    ax.plot(along, values, linewidth=2, label=label)
+        values = (solver.predict_gradient if gradient else solver.predict)(t, points)
+    ax, column = _one(ax), np.s_[:, coordinate] if gradient else np.s_[:]
+    ax.plot(along, values[column], linewidth=2, label=label)
     if equation.reference is not None:
-        truth = (
-            _true_gradient(equation, times, points)[:, coordinate]
-            if gradient
-            else on_points(equation, equation.reference, times, points)
-        )
+        truth = (_true_gradient if gradient else _true_value)(equation, times, points)[column]
         ax.plot(along, truth, label="reference", **_REFERENCE_STYLE)
     name = f"D_{{{coordinate}}} u" if gradient else "u"
     ax.set(xlabel=f"$x_{{{coordinate}}}$", ylabel=f"${name}({t:g}, x)$")
@@ -280,14 +272,8 @@ def plot_search(
         mean = runs[rows].mean(axis=1)
         shift = 0.08 * (number - (len(labels) - 1) / 2) * (not numeric)
         bars = np.abs([mean - runs[rows].min(axis=1), runs[rows].max(axis=1) - mean])
-        ax.errorbar(
-            places[rows] + shift,
-            mean,
-            bars,
-            fmt="o-" if numeric else "o",
-            capsize=3,
-            label=label or None,
-        )
+        style: Any = {"fmt": "o-" if numeric else "o", "capsize": 3, "label": label or None}
+        ax.errorbar(places[rows] + shift, mean, bars, **style)
     if not numeric:
         slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if sum(map(len, names)) > 40 else {}
         ax.set_xticks(range(len(names)), names, **slant)

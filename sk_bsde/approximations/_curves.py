@@ -9,7 +9,7 @@ from .._utils import Array, Tensor, immutable
 from ..problem._problem import Problem
 from ..problem._scan import Scan, scaled_signals
 
-# The most ways in which the coefficients change with time, and the least share that one has.
+# The most principal components in time that are kept, and their least relative size.
 _MOST_SIGNALS, _LEAST_SIGNAL = 4, 1e-3
 
 
@@ -43,7 +43,7 @@ class Curves:
 
 
 def remaining_variation(problem: Problem) -> Curves | None:
-    """What the coefficients' changes add up to between t and T, and the integrals of that."""
+    """The first and second integrals, from t to T, of the coefficients' principal components."""
     if not problem.calendar.varies_sharply:
         return None
     edges = problem.calendar.cells

@@ -1,6 +1,7 @@
-"""The equation's own expansion to second order in x, solved as an ordinary equation in time.
+"""The linear-quadratic approximation of u: the PDE expanded to second order in x.
 
-For a linear-quadratic problem of control this is Riccati's equation, and exact.
+For u = y . P(t) y with y = (x - centre, 1), matching the PDE's value, gradient and Hessian at the
+centre gives an ODE for P. For linear-quadratic control that is Riccati's equation, and exact.
 """
 
 import numpy as np
@@ -12,14 +13,15 @@ from ..problem._problem import Problem
 from ._curves import Curves
 from ._quadratic import Quadratic, half_traces
 
-# Of the second differences of g along lines between paths: what the third may be.
+# g is nearly quadratic if its third differences are below this fraction of its second.
 _MOST_CUBIC = 0.05
-# Its cost is the cube of the dimension, and the residual loss stops here too.
+# The expansion costs d^3, and the residual loss is not chosen beyond this either.
 _MOST_DIMENSIONS = 300
-# Just above float32's noise in the rates. A solution that needs more steps is exploding.
+# The ODE's tolerance, just above float32's noise; and its steps, beyond which P is exploding.
 _TOLERANCE, _MOST_STEPS = 1e-6, 600
 # Each of the solver's steps gives this many cells of the curves.
 _CELLS_PER_STEP = 3
+# P(t) is stored in a basis of at most this many matrices, down to this relative size.
 _MOST_FORMS, _LEAST_FORM = 16, 1e-9
 
 

@@ -26,9 +26,9 @@ class Diagnosis(Scales):
     survey: Survey
     # The scales on the paths that the survey adds, for a loss that trains along those.
     wider: Scales | None
-    # Of g and of the conditions.
+    # The mollified operations of g and of the conditions.
     kinks: tuple[Kink, ...]
-    # Of mu, the prior and the conditions: those that u can be built on, as they are or mollified.
+    # Those of mu, the prior and the conditions that u can be built on, as they are or mollified.
     usable_functions: tuple[str, ...]
     has_region: bool
     # A few draws from the region, by which it is recognised.

@@ -1,4 +1,4 @@
-"""What each path would be worth, if f were linear in u and ignored Du."""
+"""Each path's payoff, with f replaced by c + r u for c = f(t, x, 0, 0) and r = df/du there."""
 
 import functools
 from typing import NamedTuple
@@ -12,15 +12,14 @@ from ..problem._problem import Problem
 from ..sampling._sampler import Sampler
 from ._pilot import PilotPaths, over_step
 
-# Of a logarithm: keeps the products finite in float64.
+# The largest log D, which keeps the products finite in float64.
 _MOST_GROWTH = 200
 
 
 class DiscountedPayoff(NamedTuple):
-    """One entry for each path."""
+    """D_T g(X_T) + int D c dt, with D = exp(int r dt); the same for |g| and |c|; and D_T."""
 
     value: Array
-    # The same, if no part of it cancelled another.
     absolute: Array
     discount: Array
 

@@ -7,11 +7,11 @@ from .._utils import Array, Tensor, finite_or_zero, value_and_gradient
 from ..sampling._sampler import Sampler
 from ._pilot import PilotPaths, over_step
 
-# A cubic can follow a turn or two of u in time; the network mends the rest.
+# The degree in time. A cubic can follow a turn or two of u; the network mends the rest.
 _DEGREE = 3
-# Where g varies by less than a tenth of the solution's spread, the slope stays near what it was.
+# A ridge, in variances of u, that keeps the slope where g hardly varies.
 _RIDGE = 0.01
-# In spreads of the solution. A source can shift u far more than it can scatter it.
+# The regression has blown up if its standard deviation or its mean is this many spreads of u.
 _TAME_SPREAD, _TAME_MEAN = 10, 1000
 # Collinear terms are dropped at a level that float32 paths cannot resolve.
 _RCOND = 1e-5
@@ -20,7 +20,7 @@ _RCOND = 1e-5
 def source_over_step(
     sampler: Sampler, pilot: PilotPaths, node: int, x: Tensor, u: Tensor, du: Tensor
 ) -> Array:
-    """f at a node; or its mean over the step up to it, if a short event may lie there."""
+    """f at a node; or its mean over the step up to it, if it varies sharply in time."""
     problem = sampler.problem
 
     def at(now: float) -> Array:

@@ -16,7 +16,7 @@ from ..sampling._time_grid import uniform_grid
 
 # Enough nodes for the cubics in time that are fitted to them, and few enough to run eagerly.
 PILOT_STEPS = 16
-# At most, a spread is measured to about 1 %; at least, to 3 %, or to 9 % under a large full sigma.
+# Pilot paths. These measure a standard deviation to 1 %, 3 % and, under a large full sigma, 9 %.
 _MOST_PATHS, _FEWEST_PATHS, _FEWEST_PATHS_FULL = 4096, 512, 64
 # Within those limits the states take 16 MB in float32, and one step's full sigmas 80 MB.
 _STATE_NUMBERS, _SIGMA_NUMBERS = 4_000_000, 20_000_000
@@ -64,7 +64,7 @@ def pilot_paths(
 def over_step(
     sampler: Sampler, n_steps: int, step: int, function: Callable[[float], Array]
 ) -> Array:
-    """The mean of a function of time over a step of a pilot, which may hold a short event."""
+    """The mean of a function of time over a step of a pilot, which may hold breakpoints."""
     edges = sampler.problem.T * np.array([step, step + 1]) / n_steps
     if sampler.problem.calendar.varies_sharply:
         legs, places = sampler.legs(uniform_grid(sampler.problem, n_steps))

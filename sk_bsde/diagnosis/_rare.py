@@ -13,25 +13,27 @@ from ..sampling._sampler import Sampler
 from ._discounted_payoff import DiscountedPayoff
 from ._pilot import PILOT_STEPS, PilotPaths, n_pilot_paths, pilot_paths
 
-# A search is made if the paths count as less than this fraction of their number, or if fewer than
-# this fraction of them lie on one side of a kink.
+# A search is made if the effective sample size is below this fraction of the paths, or if fewer
+# than this fraction of them lie on one side of a kink.
 _FEW_EFFECTIVE, _FEW_BEYOND = 0.25, 0.02
-# In standard deviations. Beyond the last, float32 could not hold the probability's square.
+# The shifts of W that are tried along a line, and the step of a finite difference, both in standard
+# deviations. Beyond 9, float32 could not hold the probability's square.
 _RADII, _BUMP = np.linspace(-9, 9, 91), 0.05
-# A place counts if it is this far out, is worth this many times the mean path, and carries this
-# share of the value. The first two are those of a lognormal worth whose paths count as a tenth.
+# A maximum counts if it is this many standard deviations out, pays this many times the mean, and
+# carries this fraction of the value. The first two are those of a lognormal payoff whose effective
+# sample size is a tenth.
 _LEAST_RADIUS, _LEAST_PAYOFF, _LEAST_FRACTION = 1.5, 3.0, 1e-3
 _MOST_LINES, _MOST_DRIFTS = 24, 8
-# Two places whose directions have a larger cosine are one.
+# Two drifts count as one if the cosine between them is larger.
 _ALIKE = 0.9
-# Each block of time and each noise costs one path.
+# The most finite differences: each block of time and each noise costs one path.
 _MOST_BUMPS = 2048
 
 
 def find_rare_paths(
     sampler: Sampler, pilot: PilotPaths, discounted: DiscountedPayoff, kinks: Sequence[Kink]
 ) -> tuple[Array, str]:
-    """Importance drifts towards the maxima of |discounted payoff| times likelihood; a blind spot.
+    """The drifts theta that locally maximise |payoff| exp(-int |theta|^2 / 2); and a blind spot.
 
     It searches noiseless paths whose Brownian drift lies on a line. The lines are those along which
     the discounted payoff, a kink's inner quantity or a coordinate grows fastest.
@@ -54,7 +56,7 @@ def find_rare_paths(
         return NO_DRIFTS, ""
 
     def skeletons(shifts: Array) -> tuple[Array, ...]:
-        """For shifts in standard deviations: the worth, what may lead to it, and g."""
+        """For shifts in standard deviations: the payoff, what may lead to it, and g."""
         rates = shifts.reshape(len(shifts), n_blocks, -1) * (n_blocks / problem.T) ** 0.5
         runs = []
         for rows in gen_batches(len(rates), n_pilot_paths(sampler)):

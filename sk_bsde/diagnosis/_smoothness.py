@@ -15,9 +15,11 @@ from ..problem._problem import Problem
 from ..problem.conditions._base import FARTHEST
 from ..tracing._program import Regularity
 
-# Of the way to another point: short beside a smooth bend, long beside float32's rounding.
+# A test segment, as a fraction of the way to another point: short beside a smooth bend, and long
+# beside float32's rounding.
 _SEGMENT = 0.004
-# Of all the change. The tip of a cone, as of a norm in the plane, stays below the first.
+# The fraction of a function's change that its derivatives may leave unexplained. The tip of a cone,
+# as of a norm in the plane, stays below the first.
 _MOST_UNEXPLAINED = {Regularity.ROOTS: 2e-2, Regularity.KINKS: 1e-3}
 _MOST_NUMBERS = 200_000
 # Cells in time, which crowd towards T; and the largest miss in one, relative to the mean value.
@@ -28,7 +30,7 @@ FEW_DIFFERENCES = 8
 
 # The relative step that probes g: small beside g's own scale, large beside float32's rounding.
 _PROBE_STEP = 0.004
-# Unexplained fractions of its energy, each between the orders that it tells apart: 1, h and h^2.
+# The thresholds of `classify`, each between the orders that it tells apart: 1, h and h^2.
 _ROUGH_FRACTION, _KINKED_FRACTION = 0.05, 1e-4
 # Only about a fraction h of the steps cross a kink, so one point in 50 carries most of the miss.
 _ONE_POINT_IN, _MOST_OF_THE_MISS = 50, 0.7
@@ -76,7 +78,7 @@ def _derivatives_explain(
 
 @np.errstate(all="ignore")
 def is_continuous_in_t(c: Coefficients, function: Function, x: Array) -> bool:
-    """At a few of the points x. A ramp that is too steep for the cells counts as a jump."""
+    """At a few of the points x. A ramp that is too steep for the cells is a discontinuity."""
     edges = c.T * (1 - np.linspace(1, 0.005, _N_CELLS + 1) ** 2)
     times = np.stack([edges[:-1], (edges[:-1] + edges[1:]) / 2, edges[1:]])
     states = x[np.linspace(0, len(x) - 1, _N_STATES).astype(int)]
@@ -115,8 +117,8 @@ def classify(
 ) -> str:
     """Compare small changes of g with its linearisation.
 
-    For a relative step h the unexplained fraction of their energy is about h^2 if g is smooth, h
-    at a kink, and of order one at a jump or a root.
+    For a relative step h the unexplained fraction of their squares is about h^2 if g is smooth, h
+    at a kink, and of order one at a discontinuity or a root.
     """
     # 8 MB of points at most.
     ends = late[-2_000_000 // problem.d :]

@@ -14,10 +14,10 @@ from ..problem._problem import Problem
 from ..sampling._importance import NO_DRIFTS
 from ..sampling._region import Point, Start
 from ..sampling._sampler import Sampler
+from ._control import ControlDrift, find_control
 from ._discounted_payoff import DiscountedPayoff, is_about_linear
 from ._pilot import PilotPaths, n_pilot_paths
 from ._rare import find_rare_paths
-from ._steering import Steering, find_steering
 
 # Beyond this factor of discounting or of growth, one scale no longer serves all times.
 _DECADES = 30.0
@@ -70,32 +70,34 @@ class Survey:
         """Plain, controlled and drifted ones, mixed as in training; and their likelihood ratios."""
         n = min(n_pilot_paths(sampler), _MOST_PATHS)
         fractions = self.is_controlled * np.clip(3 * key.numpy_rng().uniform(size=n) - 1, 0, 1)
-        return Steering(sampler, self.linear_quadratic).paths(key, start, fractions, self.drifts)
+        return ControlDrift(sampler, self.linear_quadratic).paths(
+            key, start, fractions, self.drifts
+        )
 
 
 def take_survey(sampler: Sampler, pilot: PilotPaths, kinks: Sequence[Kink], key: Key) -> Survey:
     """`kinks` are those of g."""
     problem, x0 = sampler.problem, Point(sampler.problem.tensor(sampler.problem.x0))
     paths = PilotPaths(pilot.t, pilot.x[:, :_MOST_PATHS], pilot.g[:, :_MOST_PATHS])
-    steering = find_steering(sampler, paths, key.fold(0))
-    if not steering and np.ptp(paths.x[0], axis=0).any():
+    control = find_control(sampler, paths, key.fold(0))
+    if not control and np.ptp(paths.x[0], axis=0).any():
         # u(0, x0) rests on the paths from x0, however wide a region is.
-        paths = Steering(sampler).paths(key.fold(1), x0, np.zeros(paths.g.shape[1]))[0]
+        paths = ControlDrift(sampler).paths(key.fold(1), x0, np.zeros(paths.g.shape[1]))[0]
     discounted, ratios = DiscountedPayoff.along(sampler, paths), np.ones(1)
     drifts, blind_spot = NO_DRIFTS, ""
-    if not steering:
+    if not control:
         drifts, blind_spot = find_rare_paths(sampler, paths, discounted, kinks)
     # A condition may carry a value that g has no part in.
     pays_on_stopping = _pays_on_stopping(problem, paths)
     growth = np.abs(np.log(discounted.discount.mean() + 1e-300))
-    spans_decades = bool(len(drifts) or (growth > np.log(_DECADES) and not steering))
+    spans_decades = bool(len(drifts) or (growth > np.log(_DECADES) and not control))
     survey = Survey(
         drifts,
         "" if pays_on_stopping and blind_spot == "flat" else blind_spot,
-        is_controlled=steering is not None,
-        linear_quadratic=steering.linear_quadratic if steering else None,
+        is_controlled=control is not None,
+        linear_quadratic=control.linear_quadratic if control else None,
         variation=remaining_variation(problem),
-        tails=_long_tails(pilot, spans_decades) * (steering is None),
+        tails=_long_tails(pilot, spans_decades) * (control is None),
         spans_decades=spans_decades,
     )
     if survey.leaves_plain_paths:

@@ -14,9 +14,9 @@ from ._features import as_times
 
 # A day in twenty years falls on one of the first points.
 _FIRST_CELLS, _MOST_POINTS = 8192, 200_000
-# Of the function's largest size; and of T, the cell that counts as a jump.
+# The tolerance relative to the largest value; and the shortest cell, as a fraction of T.
 _TOLERANCE, _DISCONTINUITY_WIDTH = 1e-7, 1e-13
-# Of the same size: an error at a random time that shows a feature which the table lacks.
+# A relative error above this, at a random time, shows a feature that the table lacks.
 _MISSED = 1e-4
 
 

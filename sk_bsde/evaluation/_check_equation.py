@@ -20,7 +20,7 @@ _TOLERANCE = 1e-4
 # Near the cube and the fourth root of float64's eps, the best steps for first and second
 # differences; the second is larger, since a reference may be a quadrature with fewer digits.
 _SLOPE_STEP, _BEND_STEP = 1e-5, 2e-3
-# Of Du, and of u at T: loose, since differences and limits are poor near a kink.
+# The tolerance of Du, and of u at T: loose, since differences and limits are poor near a kink.
 _LOOSE_TOLERANCE = 1e-3
 
 

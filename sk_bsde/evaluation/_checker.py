@@ -20,11 +20,11 @@ _CHEAP_RESIDUAL = 7
 _STEP_FRACTION = 0.25
 # Where both run, each first gets this fraction of the work, and the sharper one then all of it.
 _TRIAL_FRACTION = 0.15
-# Two right estimates are hardly ever this many times their bounds apart.
+# Estimates that are this many times their bounds apart cannot both be right.
 _FOOLED = 2
-# Enough to tell which is the sharper.
+# Evaluations of the network that tell which estimator is the sharper.
 _CHOOSING_EFFORT = 100_000
-# Of the value. Below it, a bound is not worth a second estimator.
+# A bound below this fraction of the value needs no second estimator.
 _SHARP = 5e-5
 
 
@@ -105,8 +105,8 @@ class Checker:
             return run(self.residual)
         if not self._residual_leads:
             stepped = run(self.newton)
-            worth_cutting = max(stepped.error, _SHARP * self.diagnosis.size_of(stepped.value))
-            allowed = max(_STEP_FRACTION * worth_cutting, budget.aim)
+            level = max(stepped.error, _SHARP * self.diagnosis.size_of(stepped.value))
+            allowed = max(_STEP_FRACTION * level, budget.aim)
             if stepped.step_error <= allowed or self.residual is None:
                 return stepped
             return _better(stepped, run(self.residual))

@@ -8,9 +8,9 @@ from ._operator import GammaOperator
 from ._results import Estimate
 from .bounds._monte_carlo import Budget, from_z
 from .bounds._newton import NewtonEstimator
-from .bounds._quiet_directions import with_quiet_directions
+from .bounds._noiseless_directions import with_noiseless_directions
 
-# Enough for a standard error; and, with their many steps, about the cost of the default samples.
+# Paths of the second-order estimate that bounds this one. The most cost what its samples do.
 _CROSS_CHECK_PATHS = (256, 4096)
 # A sample holds far less than one of the check's paths, so more of them fit in a chunk.
 _CHUNK_FACTOR = 4
@@ -44,7 +44,7 @@ class PostProcessing:
         # This estimate is first order in the network's error, which only a sharper one reveals.
         n_checks = int(np.clip(n_paths, *_CROSS_CHECK_PATHS))
         check = self.newton.estimate(t, x, key.fold(1), Budget(n_checks))
-        sharp = with_quiet_directions(check, check.source, t, x, n_checks, key.fold(2))
+        sharp = with_noiseless_directions(check, check.source, t, x, n_checks, key.fold(2))
         gradient = du.numpy() + correction
         error = max(abs(value - sharp.value) + sharp.error, 2 * noise[0])
         du_error = np.maximum(

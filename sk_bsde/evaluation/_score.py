@@ -19,11 +19,12 @@ _REFERENCE_NUMBERS, _REFERENCE_POINTS_PER_NODE = 10_000, (10, 100)
 _POINTS_PER_NODE, _PATHS_PER_POINT = 6, 96
 # Their mean noise is known to about a tenth, so a smaller error cannot be told from that fraction.
 _NOISE_FLOOR = 0.1
-# Points and paths for each. Errors gather at few points, so many come first; the later rows are
-# for an error that the noise hides.
+# Rows of (points, paths from each). Errors gather at few points, so many come first; the later rows
+# are for an error that the noise hides.
 _ERROR_SAMPLES = ((4000, 4), (400, 48), (160, 512))
 # The most evaluations of the network that a later row may take; the first shrinks to half of it.
 _MOST_ERROR_EFFORT = 5_000_000
+_Predict = Callable[[Array, Array], Array]
 
 
 def fresh_paths(sampler: Sampler, n: int, n_steps: int) -> Array:
@@ -50,10 +51,7 @@ def _fresh_points(sampler: Sampler, n: int) -> tuple[Array, Array]:
 
 
 def score(
-    predict: Callable[[Array, Array], Array],
-    equation: Equation,
-    sampler: Sampler,
-    estimator: Callable[[], MonteCarlo],
+    predict: _Predict, equation: Equation, sampler: Sampler, estimator: Callable[[], MonteCarlo]
 ) -> float:
     """Minus the error against the equation's reference, or else against Monte Carlo."""
     if equation.reference is not None:
@@ -74,7 +72,7 @@ def score(
 
 
 @np.errstate(all="ignore")
-def solution_error(predict: Callable[[Array, Array], Array], estimator: MonteCarlo) -> float:
+def solution_error(predict: _Predict, estimator: MonteCarlo) -> float:
     """The same error against Monte Carlo, with as many paths as it takes to stand out."""
     sampler, relative = estimator.sampler, math.inf
     key = Key.of(0, Stream.SCORE).fold(4)

@@ -10,15 +10,15 @@ from ..diagnosis._survey import BLIND_SPOTS
 from ._checker import Checker
 from .bounds._monte_carlo import Budget, MonteCarlo, PointEstimate
 
-# Their root mean square is good to about a fifth, and each still gets many paths.
+# Starts at which a region is checked. Their root mean square error is good to about a fifth.
 _REGION_POINTS = 16
-# The fewest for which a point's own noise can be subtracted.
+# The fewest paths from each, for which its own noise can be subtracted.
 _FEWEST_REGION_PATHS = 32
-# Fractions of the tolerance that training aims at, as divisors. Another round also buys a sharper
-# check, so the bound aims well inside. The network's part falls fastest, as the square of its
-# error; the region's miss is unrefined, and falls slowest.
+# Training aims at tol over these: for the bound; for the network's part of it, which falls fastest;
+# and for the error over a region, which no check refines and which falls slowest.
 _BOUND_AIM, _NETWORK_AIM, _REGION_AIM = 10, 20, 4
-# A standard error is itself uncertain. The largest check costs about half of another round.
+# A repeated check gets this margin, as a standard error is itself uncertain, and at most this
+# factor on the effort, which costs about half of another round.
 _SPARE_EFFORT, _MOST_FACTOR = 1.4, 12
 # (u, Du) at (0, x0).
 Claim = tuple[float, Array]
@@ -48,17 +48,17 @@ class Verdict:
 
 
 def _trust(gap_squared: float, noise_squared: float) -> float:
-    """James and Stein's weight: the fraction of a gap that is not the check's own noise."""
+    """James and Stein's weight max(1 - noise^2 / gap^2, 0): the part of a gap that is real."""
     return 1 - noise_squared / gap_squared if gap_squared > noise_squared else 0.0
 
 
 def _larger_part(check: PointEstimate) -> float:
-    """Of chance and of bias, each with a margin. The two seldom add up."""
+    """The larger of the sampling error and the bias, each with a margin. They seldom add up."""
     return max(3 * check.std_error, 1.5 * (check.error - 2 * check.std_error))
 
 
 def _factor_needed(check: PointEstimate, y0: float, allowed: float) -> float:
-    """On the effort, if the check's own noise is all that keeps it from its aim; else zero."""
+    """The factor on the effort that meets the aim, if noise is all that misses it; else zero."""
     aim, lasting = allowed / _BOUND_AIM, check.network_error + check.rounding
     disagreement = abs(check.value - y0) - check.error
     is_network_good = 2 * lasting < aim and _REGION_AIM * disagreement < allowed

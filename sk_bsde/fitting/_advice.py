@@ -15,11 +15,11 @@ def hard_traits(diagnosis: Diagnosis) -> list[str]:
     """What the equation has that the paper's methods, on plain paths, do not follow."""
     survey, structure = diagnosis.survey, diagnosis.structure
     traits = {
-        "short events in time": len(structure.calendar.dates),
+        "coefficients that change abruptly": len(structure.calendar.dates),
         "a stiff drift": structure.process.least_steps > _STIFF_STEPS,
         "a value that rests on rare paths": len(survey.drifts),
         "a u that spans orders of magnitude": survey.spans_decades and not len(survey.drifts),
-        "a control that steers away from plain paths": survey.is_controlled,
+        "a control that leads away from plain paths": survey.is_controlled,
     }
     return [trait for trait, holds in traits.items() if holds]
 

@@ -27,7 +27,7 @@ from ._settings import Settings
 from ._stages import Stages
 from ._time import Stopwatch, require_time
 
-# Of max_time, and in seconds at most: what is kept back for the audit.
+# Time kept back for the audit: this fraction of max_time, and at most these seconds.
 _AUDIT_FRACTION, _AUDIT_SECONDS = 0.1, 0.5
 
 

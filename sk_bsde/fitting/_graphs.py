@@ -15,7 +15,7 @@ from ..evaluation._postprocessing import PostProcessing
 from ..evaluation._results import Estimate, Paths
 from ..evaluation._score import solution_error
 from ..evaluation.bounds._monte_carlo import Budget
-from ..evaluation.bounds._quiet_directions import with_quiet_directions
+from ..evaluation.bounds._noiseless_directions import with_noiseless_directions
 from ..losses._base import Loss
 from ..persistence._state import FitState
 from ..persistence._versions import Conventions
@@ -30,9 +30,9 @@ from ._settings import Settings
 _PATH_CHUNK_NUMBERS, _LARGEST_PATH_CHUNK = 2_000_000, 256
 # Closer to T than this fraction of it, float32 cannot hold a time grid.
 _AT_MATURITY = 1e-6
-# A fixed-point sample is one jump, not a path: it is cheaper, and far noisier.
+# A fixed-point sample is one step, not a path: it is cheaper, and far noisier.
 DEFAULT_N_EVAL = {"second_order": 10_000, "fixed_point": 100_000}
-# In evaluations of u and Du. In high dimension the residual gets fewer paths, and needs fewer.
+# Evaluations of u and Du for each point of `estimate`. In high dimension fewer paths serve.
 _DEFAULT_EFFORT = 800_000
 # With more points than this, each stops once its bound is as tight as the fit's own.
 _FEW_POINTS = 10
@@ -108,7 +108,7 @@ class FitGraphs:
             if method == "fixed_point":
                 return self._postprocessing.estimate(t, x, key, n_paths=n_paths)
             found = self.checker.estimate(t, x, key, Budget(n_paths, effort, aim=aim))
-            return with_quiet_directions(found, found.source, t, x, n_paths, key.fold(-2))
+            return with_noiseless_directions(found, found.source, t, x, n_paths, key.fold(-2))
 
         estimates = [at(float(t), x) for t, x in zip(points.t, points.x, strict=True)]
 

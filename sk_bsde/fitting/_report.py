@@ -1,5 +1,6 @@
 """The text of `report()`."""
 
+import functools
 import math
 import textwrap
 from collections.abc import Iterator
@@ -38,12 +39,8 @@ def report(name: str, diagnosis: Diagnosis, state: FitState, solution: Solution)
         seconds = ", ".join(f"{part} {time:.1f}" for part, time in record.seconds.items())
         rows.append(("seconds", f"{sum(record.seconds.values()):.1f}: {seconds}"))
     head = f"{name}, d = {solution.problem.d}, after {state.n_steps} steps"
-    body = (
-        textwrap.fill(
-            text, _WIDTH, initial_indent=label.ljust(_INDENT), subsequent_indent=" " * (_INDENT + 2)
-        )
-        for label, text in rows
-    )
+    wrap = functools.partial(textwrap.fill, width=_WIDTH, subsequent_indent=" " * (_INDENT + 2))
+    body = (wrap(text, initial_indent=label.ljust(_INDENT)) for label, text in rows)
     return "\n".join([head, *body])
 
 

@@ -31,7 +31,7 @@ _GOOD_SPREAD = 3e-4
 _CHEAP_EFFORT, _AIM_EFFORT = 7e6, 25e6
 # Twice the paths alone cut a bound to 0.71, so a round that did little better has stalled.
 _HELPED = 0.65
-# While tol itself is missed and no max_time is given.
+# The most rounds while tol itself is missed, if no max_time is given.
 _MOST_ROUNDS = 5
 
 

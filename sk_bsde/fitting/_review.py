@@ -1,4 +1,4 @@
-"""The end of every fit: the audit, and the doubts that the solver's own check cannot have."""
+"""The end of every fit: the audit, and the objections that the solver's own check cannot raise."""
 
 import dataclasses
 import math
@@ -11,7 +11,7 @@ from ..evaluation.audit._audit import DISAGREES, Audit, audit
 from ..persistence._state import FitResult
 from ..solution._solution import Solution
 
-# In spreads of the solution: what clipping may change on a path, seen by the pilot or not.
+# The most that clipping to the domain may change the payoff of a path, in spreads of u.
 _CLIPPING_EFFECT = 4
 _AUDIT_STEPS = 32
 
@@ -36,7 +36,7 @@ def review(
         else:
             warn(f"y0_error_ is widened, as {notice}.")
 
-    calendar, switches = problem.calendar, problem.conditions.breakpoints.dates
+    calendar, dates = problem.calendar, problem.conditions.breakpoints.dates
     if objection := diagnosis.objection:
         result, failure = dataclasses.replace(result, y0_error=math.inf, bounds=None), objection
 
@@ -44,7 +44,7 @@ def review(
         calendar.nodes(_AUDIT_STEPS + len(calendar.dates)) if calendar.varies_sharply else ()
     )
     rng = Key.of(study.seed, Stream.AUDIT).numpy_rng()
-    fit, times = solution.network_values, np.r_[variation, switches]
+    fit, times = solution.network_values, np.r_[variation, dates]
     found = audit(problem.equation, fit, result.interval, size, rng, times, deadline)
     if found.outcome == DISAGREES:
         result = _covering(result, found.low, found.high)

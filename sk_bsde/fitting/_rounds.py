@@ -19,7 +19,7 @@ from ..training._trainer import Trainer, TrainingState
 from ._graphs import FitGraphs
 from ._time import Stopwatch
 
-# Enough to trace and run a small check, and about as long as a person will wait after Ctrl-C.
+# Seconds for the check after Ctrl-C: enough to trace it, and as long as a person will wait.
 _SECONDS_AFTER_INTERRUPT = 12.0
 _ON_INTERRUPT = (
     "Interrupted: checking the best weights so far. Press Ctrl-C a second time now to abort; "
@@ -29,11 +29,11 @@ _ON_INTERRUPT = (
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
 # Network evaluations of the check for each one of training. The first also pays for tracing.
 _FIRST_CHECK_FRACTION, _LATER_CHECK_FRACTION = 0.3, 0.7
-# From the thousand paths that give a bound meaning, to where a long fit should not wait for more.
+# The least and the most evaluations in a check. The least pay for about a thousand paths.
 _CHECK_LIMITS = (20_000, 4_000_000)
-# Of max_time: training gets this much even if tracing has used it all up.
+# Training gets this fraction of max_time, even if tracing has used it all up.
 _LEAST_TRAINING_FRACTION = 0.25
-# Of the time left after training: the regression and the check cost about the same.
+# The regression gets this fraction of the time left; the check costs about the same.
 _REGRESSION_FRACTION = 0.55
 # A round that checks this many times worse than the last is dropped. Less could be chance.
 _MUCH_WORSE = 2.0

@@ -19,14 +19,14 @@ class BackwardLoss(StoppingLoss):
 
     @property
     def n_stages(self) -> int:  # type: ignore[override]
-        return len(self.network.seams) + 1
+        return len(self.network.interval_ends) + 1
 
     def _interval(self, done: Tensor) -> Tensor:
         stage = tf.cast(tf.where(done < 1, done, done - 1) * self.n_stages + 1e-4, tf.int32)
         return tf.maximum(self.n_stages - 1 - stage, 0)
 
     def narrow(self, pool: Rows, done: Tensor) -> Rows:
-        edges = self.problem.tensor(np.r_[-1, self.network.seams, 2 * self.problem.T])
+        edges = self.problem.tensor(np.r_[-1, self.network.interval_ends, 2 * self.problem.T])
         i = self._interval(done)
         first, last = (tf.reduce_sum(tf.cast(pool.t <= edges[i + j], tf.int32)) for j in (0, 1))
         return tf.nest.map_structure(lambda column: column[first:last], pool)

@@ -16,14 +16,14 @@ from ._base import Loss
 
 # How each scheme gets Du.
 SCHEMES = {"A": "separate", "B": "shared", "C": "autodiff", "Cbis": "autodiff"}
-# Beside u's residual. Below 1, since z's is the noisier; and it falls above this dimension, as the
-# noise of the Malliavin estimate grows with it.
-_GRADIENT_WEIGHT, _QUIET_DIMENSION = 0.3, 10
-# About two points for each that a period of default training draws.
+# The weight of z's squared residual beside u's, as z's is the noisier; and the dimension above
+# which it falls like 1 / m, as the noise of the Malliavin estimate grows.
+_GRADIENT_WEIGHT, _NOISY_DIMENSION = 0.3, 10
+# Nodes and paths of a pool: about two points for each that a period of default training draws.
 _POOL_NODES, _POOL_PATHS = 12, 512
 # Early times are a little denser, since (0, x0) lies on the edge of the data.
 _TIME_POWER = 1.2
-# In spreads over the horizon: reaches well past plain paths, yet tames an untrained network.
+# The drift df/d(Du) of an untrained network is cut to this many standard deviations of X over T.
 _DRIFT_LIMIT = 5
 # The most noise that one point's loss may discount, in variances of the solution. Ordinary points
 # stay far below it, and so unbiased.
@@ -150,7 +150,7 @@ class FreshSampleLoss(FixedPointLoss):
         u_bar, z_bar = operator(self.network, both_t, both_x, -(-self.n_inner // 2), key, both_z)
         residuals = (tf.reduce_mean(u_bar, axis=1) - both_u)[:, None]
         if self.scheme != "Cbis":
-            weight = (_GRADIENT_WEIGHT * min(1, _QUIET_DIMENSION / problem.m) * problem.T) ** 0.5
+            weight = (_GRADIENT_WEIGHT * min(1, _NOISY_DIMENSION / problem.m) * problem.T) ** 0.5
             residuals = tf.concat([residuals, weight * (tf.reduce_mean(z_bar, axis=1) - both_z)], 1)
         first, second = tf.split(residuals, 2)
         noise = dot(first - second, first - second) / 4

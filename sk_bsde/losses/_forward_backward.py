@@ -11,7 +11,7 @@ from ..sampling._sampler import Move
 from ..solution._trial_function import TrialFunction
 from ._base import Loss, flatten_paths, for_each_path
 
-# Beside the terminal gap. Below 1, since the steps' term is the noisier of the two.
+# The weight of the steps' term beside the terminal gap. It is the noisier of the two.
 _STEP_WEIGHT = 0.3
 
 

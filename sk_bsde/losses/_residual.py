@@ -1,4 +1,4 @@
-"""The residual of the PDE, at points along paths."""
+"""The mean of (weight R)^2 at collocation points, for the residual R = L u + f of the PDE."""
 
 from typing import Any, NamedTuple
 
@@ -15,19 +15,21 @@ from ..solution._residual_network import Parameters, Points, ResidualNetwork
 from ..solution._trial_function import TrialFunction
 from ._base import Loss
 
+# Collocation points on each path.
 _N_NODES = 32
-# Beside a kink the residual grows without bound towards T, and soon averages out in u.
+# Weights fall like this power of T - t, as at a kink R grows without bound but averages out.
 _TIME_WEIGHT_POWER = 0.25
 # If u does not end at g by itself: the nodes that are moved to T, and the weight of the gap there.
 _TERMINAL_NODES, _TERMINAL_WEIGHT = 8, 2.0
-# A few points may lie where widened or badly steered paths should not have gone.
+# The fraction of points whose residual may be non-finite: widened paths may leave a domain.
 _MOST_LOST = 0.05
 # Continuation in time starts on this fraction of the nodes, and takes this fraction of a round.
 _FIRST_HORIZON, _GROWING = 0.25, 0.6
-# The test loss caps one point in this many.
+# The test loss caps the largest one in this many squared residuals.
 _TEST_OUTLIERS = 100
-# Where u, or f over the horizon, is this many spreads or more, the residual counts relative to it.
+# See `_weights_at`.
 _LARGE_VALUE, _LARGE_DRIVER = 3, 10
+# Under a control, errors count relative to |u(0, x0)|, down to this fraction of the spread of u.
 _LEAST_SIZE = 0.03
 
 
@@ -86,19 +88,26 @@ class ResidualLoss(Loss):
         order = np.r_[np.arange(_N_NODES), np.full(at_end, _N_NODES)]
         nodes = Nodes(*(tf.gather(part, order) for part in nodes))
         path = nodes.x
-        # A path that was steered to infinity leaves its start in its place.
+        # A path that drifted to infinity leaves its start in its place.
         path = tf.where(tf.reduce_all(tf.math.is_finite(path), axis=2, keepdims=True), path, x)
         t, x = tf.reshape(nodes.t, [-1]), tf.reshape(path, [-1, problem.d])
         x = self.points.in_tube(t, x, key.fold(4))
         return Rows(t, x, self._weights_at(t, x, *(tf.reshape(v, [-1]) for v in nodes[2:4])))
 
     def _weights_at(self, t: Tensor, x: Tensor, discount: Tensor, span: Tensor) -> Tensor:
-        """One over the error of u that is as bad there as a spread of the solution is elsewhere."""
+        """The weight T s^(1/4) / size of the residual at each point, for s = 1 - t / T.
+
+        T R is about the error that R causes in u, and `size` is the spread of u. If u spans
+        decades, size is |u(0, x0)| / discount where that is smaller, since an error reaches u(0,
+        x0) times the discount. Then, or under a control, size is also at least |u| / 3 and T |f| /
+        10, so that a far point with a large u counts by its relative error. `span` is the time that
+        a point stands for.
+        """
         problem, diagnosis, survey = self.problem, self.diagnosis, self.diagnosis.survey
         left = self.network.features.time_left(t)[:, 0]
         weight, size = problem.T * left**_TIME_WEIGHT_POWER, diagnosis.y_scale
         if problem.calendar.varies_sharply:
-            # An event has many points, and each of them stands for little time.
+            # Points crowd around breakpoints, where each stands for little time.
             weight *= tf.minimum(span * _N_NODES / (problem.T * tf.sqrt(left)), 1)
         if not self.network.ends_at_payoff:
             weight = tf.where(t < problem.T, weight, _TERMINAL_WEIGHT)
@@ -117,8 +126,10 @@ class ResidualLoss(Loss):
         return finite_or_zero(weight / tf.norm([size + 0 * u, *sizes], axis=0))
 
     def narrow(self, pool: Rows, done: Tensor) -> Rows:
-        """Under a stiff driver the horizon grows back from T. Else a front may settle for the
-        solution zero, and a control for the wrong side of a barrier."""
+        """Continuation in time: under a stiff driver the horizon grows back from T.
+
+        Else a front may settle for the solution zero, and a control for the wrong side of a hill.
+        """
         if not self.diagnosis.survey.needs_continuation:
             return pool
         # The rows are in the order of their nodes.
@@ -130,7 +141,7 @@ class ResidualLoss(Loss):
         return draw_rows(key, pool, n)
 
     def residuals(self, batch: Batch, own: Parameters) -> Tensor:
-        """In spreads of the solution. Their mean square is the loss."""
+        """weight R at each point; or weight (u - g) at T, if u does not end at g by itself."""
         problem, (t, x, _) = self.problem, batch.points
         u, du, operator = self.network.at_points(batch.points, own)
         residuals = problem.residual(t, x, u, du, operator)

@@ -1,4 +1,4 @@
-"""The residual loss with obstacles, walls, and dates on which u jumps."""
+"""The residual loss with obstacles, walls, and dates on which u is discontinuous."""
 
 import functools
 from typing import NamedTuple
@@ -13,9 +13,9 @@ from ..sampling._linearised import cells_before
 from ..solution._residual_network import Parameters
 from ._residual import Batch, ResidualLoss, Rows
 
-# Cells of the whole horizon; each interval between dates has as many, and at least one.
+# Cells of time, divided evenly among the intervals; and the power by which they crowd to a date.
 _N_CELLS, _GRADING = 32, 2.0
-# Beside the residual over the horizon. Errors on dates add up, so theirs grows with their number.
+# The least weight of a point on a date or a wall. It grows with the dates, whose errors add up.
 _EDGE_WEIGHT = 2.0
 _MOST_POOL_ROWS = 65_536
 
@@ -34,7 +34,7 @@ class _Conditions(NamedTuple):
 
 
 class StoppingLoss(ResidualLoss):
-    """On a date, u is the better of the offer and what follows; on a wall, the barrier's value."""
+    """Adds u(t) = max(obstacle, u(t+)) on a date, and u = the barrier's value on a wall."""
 
     # Whether the weights that are trained also give u just after a date.
     _spans_dates = True
@@ -44,8 +44,8 @@ class StoppingLoss(ResidualLoss):
         return bool(self.problem.conditions) or super().is_slow
 
     @functools.cached_property
-    def _seams(self) -> Array:
-        return np.union1d(self.network.seams, self.problem.conditions.dates)
+    def _dates(self) -> Array:
+        return np.union1d(self.network.interval_ends, self.problem.conditions.dates)
 
     @functools.cached_property
     def _conditions(self) -> Graph[_Conditions]:
@@ -53,20 +53,22 @@ class StoppingLoss(ResidualLoss):
 
     def draw_pool(self, key: Key) -> Rows:
         """In the order of time."""
-        problem, conditions, seams = self.problem, self.problem.conditions, self._seams
-        edges = cells_before(seams, 0.0, problem.T, max(_N_CELLS, self.n_stages * 4), _GRADING)
+        problem, conditions, interval_ends = self.problem, self.problem.conditions, self._dates
+        edges = cells_before(
+            interval_ends, 0.0, problem.T, max(_N_CELLS, self.n_stages * 4), _GRADING
+        )
         if problem.calendar.varies_sharply:
             edges = merged(edges, problem.calendar.nodes(_N_CELLS), problem.T)
         n = int(np.clip(_MOST_POOL_ROWS // len(edges), 32, self.points.n_paths))
         paths, start = self.points.paths(key, n)
         nodes = paths.in_cells(problem.times(0.0, start), start, problem.tensor(edges), key.fold(3))
-        is_seam = np.isin(edges[1:], seams)
-        is_seam[-1] = not self.network.ends_at_payoff or bool(
+        is_date = np.isin(edges[1:], interval_ends)
+        is_date[-1] = not self.network.ends_at_payoff or bool(
             conditions.barrier.schedule.dates.size
         )
         # The few dates of an interval get a fraction of its rows that does not depend on its cells.
-        copies = max(1, round((len(edges) - 1) / (len(seams) + 1) / 4))
-        counts = np.column_stack([np.ones(len(is_seam), int), copies * is_seam]).ravel()
+        copies = max(1, round((len(edges) - 1) / (len(interval_ends) + 1) / 4))
+        counts = np.column_stack([np.ones(len(is_date), int), copies * is_date]).ravel()
         order = np.repeat(np.arange(len(counts)), counts)
         t, x, discount, span = (
             tf.reshape(tf.gather(v, order), [-1, *v.shape[2:]]) for v in nodes[:4]
@@ -82,19 +84,19 @@ class StoppingLoss(ResidualLoss):
                 x = tf.where(is_usable[:, None], placed.x, problem.x0)
                 on_edge, weight = on_edge | placed.on_boundary, tf.where(is_usable, weight, 0)
         size = tf.minimum(self.diagnosis.start_scale / discount, self.diagnosis.y_scale)
-        edge_weight = max(_EDGE_WEIGHT, len(seams) / 2) / size
+        edge_weight = max(_EDGE_WEIGHT, len(interval_ends) / 2) / size
         weight = tf.where(on_edge & (weight > 0), edge_weight, weight)
         return Rows(t, x, weight, tf.cast(on_edge, x.dtype))
 
     def _read_conditions(self, t: Tensor, x: Tensor, on_edge: Tensor) -> _Conditions:
         problem, conditions, network = self.problem, self.problem.conditions, self.network
         later, is_last = just_after(t, problem.T), t > problem.T * (1 - MOMENT / 2)
-        on_date = is_last | tf.reduce_any(tf.equal(t[:, None], problem.tensor(self._seams)), axis=1)
+        on_date = is_last | tf.reduce_any(tf.equal(t[:, None], problem.tensor(self._dates)), axis=1)
         is_out = (on_edge > 0) & (conditions.is_out(t, x) | ~on_date)
         features, known = x[:, :0], problem.g(x)
-        if self._seams.size and self._spans_dates:
+        if self._dates.size and self._spans_dates:
             features = network.features(later, x)
-        elif self._seams.size:
+        elif self._dates.size:
             known = tf.where(is_last, known, network.value(later, x))
         exercise_value = tf.where(
             is_out, problem.tensor(-np.inf), conditions.obstacle.exercise_value(t, x)
@@ -117,7 +119,7 @@ class StoppingLoss(ResidualLoss):
             inner, gap, is_open, self.diagnosis.y_scale
         )
         follows = given.known
-        if self._seams.size and self._spans_dates:
+        if self._dates.size and self._spans_dates:
             later = self.network.value_with(just_after(t, problem.T), x, given.later, own)
             follows = tf.where(given.is_known > 0, follows, later)
         edge = u - tf.maximum(follows, given.exercise_value)

@@ -10,7 +10,7 @@ from ._weights import Weights
 class Fronts:
     """Term k is sum_j weight_j * tanh((x_j - centre_k) / sqrt(floor_k^2 + rate_k^2 * left)).
 
-    This is how diffusion rounds off a jump or a kink. The shapes are shared by the coordinates.
+    This is how diffusion smooths a step or a kink. All coordinates have the same shapes.
     """
 
     def __init__(self, weights: Weights, name: str, d: int, count: int) -> None:

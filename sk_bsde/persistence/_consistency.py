@@ -50,12 +50,8 @@ def _check_diagnosis(diagnosis: Diagnosis, d: int) -> None:
         _check_scales(scales, d)
     _check_survey(diagnosis.survey, d)
     calendar, process = diagnosis.structure.calendar, diagnosis.structure.process
-    for t in (
-        calendar.dates,
-        calendar.knots,
-        calendar.cells,
-        diagnosis.structure.condition_breakpoints,
-    ):
+    breakpoints = diagnosis.structure.condition_breakpoints
+    for t in (calendar.dates, calendar.knots, calendar.cells, breakpoints):
         _require(t.ndim == 1 and np.all(np.diff(t) > 0), "its times are not sorted")
     _shaped(calendar.knots.shape, calendar.readings)
     _shaped((len(diagnosis.starts), d), diagnosis.starts)

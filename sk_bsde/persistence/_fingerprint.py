@@ -13,12 +13,12 @@ from ..problem._calendar import just_after
 from ..problem._problem import Problem
 from ..problem.conditions._base import FARTHEST
 
-# Enough to meet a change in a few per cent of the paths' range, at little cost to a file's size.
+# Points: enough to meet a change in a few per cent of the paths' range, in a small file.
 _N_POINTS = 48
 # The features are also averaged over this many times at each point, to meet a short window.
 N_PASSES = 256
 _POINTS_PER_SIDE = 7
-# Over the horizon, as a fraction of x: a drift that is smaller may be all cancellation.
+# A drift that moves x by less than this fraction over the horizon may be all cancellation.
 _LEAST_DRIFT = 0.01
 # A wall or an obstacle that is this far away stands for none, and sets no tolerance.
 _ABSENT = 1e14

@@ -63,7 +63,7 @@ class Polish:
 class FitState:
     """That of a checkpoint has no result yet."""
 
-    # Of the file format, and so of what the weights mean.
+    # The version of the file format, which says what the weights mean.
     version: int
     # As they were when fit ran; the solver's own may have been set since.
     params: Params

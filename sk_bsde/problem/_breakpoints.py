@@ -20,9 +20,11 @@ _CALM_DEGREE, _CALM_MISS = 5, 0.02
 # The clock is a mixture of three, with these weights: time itself; one that gives all spans between
 # breakpoints the same length; and one that runs where the coefficients are far from their medians.
 _CLOCK_WEIGHTS = (0.5, 0.25, 0.25)
+# Cells of time in a table of the coefficients: as a rule, and under fast oscillations.
 _N_CELLS, _MOST_CELLS = 1024, 32_768
 # For each turn of a coefficient between rising and falling: steps of a grid, and cells of a table.
 _STEPS_PER_TURN, _CELLS_PER_TURN = 2, 16
+# The states at which a condition is scanned, and those at which its discontinuities are sized.
 _N_STATES, _N_POINTS = 6, 256
 # The least discontinuity that counts, in standard deviations of the function over x.
 _LEAST_DISCONTINUITY = 1e-3
@@ -79,7 +81,7 @@ def _turns(scan: Scan, edges: Array, dates: Array) -> int:
 
 
 def _dates(found: Array, given: Array, maturity: float) -> Array:
-    # Of a cluster the last is kept, by which all its jumps have happened.
+    # Of a cluster of discontinuities the last is kept, by which all of them have happened.
     dates = np.union1d(found, given)
     dates = dates[np.diff(dates, append=np.inf) > MOMENT * maturity]
     dates[dates > maturity * (1 - MOMENT)] = maturity

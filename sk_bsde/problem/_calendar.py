@@ -81,8 +81,7 @@ class Calendar:
         return tf.gather(dates, tf.searchsorted(dates[:-1], t, side="right"))
 
     def part_way(self, t: Tensor, left: Tensor) -> tuple[Tensor, Tensor]:
-        """The time left, where the clock has this fraction of its way from t still to go; and its
-        derivative by that fraction."""
+        """T - s, where the clock has the fraction `left` of its way from t to go; d/d(left)."""
         if not self.varies_sharply:
             horizon = self.knots[-1] - t
             return horizon * left, horizon

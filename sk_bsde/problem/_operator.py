@@ -1,4 +1,4 @@
-"""The generator d/dt + mu . D + Tr(sigma sigma^T D^2) / 2 of any function, by autodiff."""
+"""The parabolic operator L = d/dt + mu . D + Tr(sigma sigma^T D^2) / 2, by autodiff."""
 
 from collections.abc import Callable
 
@@ -11,7 +11,7 @@ from ._coefficients import Coefficients
 def with_parabolic_operator(
     coefficients: Coefficients, function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The value, gradient and generator of a row-wise function. Only inside a graph.
+    """v, Dv and L v for a row-wise function v. Only inside a graph.
 
     It takes one product of the Hessian for each column of sigma, so its memory is that of x.
     """

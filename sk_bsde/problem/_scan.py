@@ -1,4 +1,4 @@
-"""The coefficients as functions of time alone, and the times at which they jump."""
+"""The coefficients as functions of time alone, and their discontinuities."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -13,13 +13,14 @@ from ..tracing._program import Program, run_operation
 from ._coefficients import Coefficients
 from ._probe import probe_points
 
-# Enough times to meet one day in forty years, unless that takes more than 16 MB for each state.
+# The times of a scan: enough for one day in forty years, within 16 MB for each state.
 _SCAN_NUMBERS, _SCAN_LIMITS = 4_000_000, (512, 16_384)
 # Random sums stand for the entries of a coefficient, of which there may be millions.
 _N_SUMS = 4
-# A jump is this many times the change in a neighbouring cell, and this fraction of the whole range.
+# A change across a cell is a discontinuity if it is this many times that in a neighbouring cell,
+# and this fraction of the whole range.
 _STANDS_OUT, _LEAST_DISCONTINUITY = 4, 1e-4
-# The most jumps that are located. They get this many parts in each round, down to float64's last.
+# The most that are located; and the parts and the rounds of the search that locates each.
 _MOST_DISCONTINUITIES, _PARTS, _ROUNDS = 4096, 8, 14
 
 
@@ -37,7 +38,7 @@ class Scan:
     ) -> None:
         self._coefficients = c = coefficients
         self._states = probe_points(c.equation, c.dtype)[1][:2] if states is None else states
-        # Of the size that u may have, or else a discount could hide a flow or be hidden by it.
+        # The size that u may have. At another, a discount could hide a flow or be hidden by it.
         self._level = float(np.max(np.abs(finite_or_zero(c.g(c.tensor(self._states)))))) or 1.0
         functions = functions or {
             "mu": lambda x, t: tf.broadcast_to(c.mu(t, x), tf.shape(x)),
@@ -60,7 +61,7 @@ class Scan:
         return np.linspace(0, c.T, n + 1)
 
     def _evaluate(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        c, switches, values = self._coefficients, [x[:, :0]], []
+        c, indicators, values = self._coefficients, [x[:, :0]], []
 
         def sums(part: Tensor) -> Tensor:
             flat = tf.reshape(tf.cast(part, c.dtype), [tf.size(t), -1])
@@ -71,11 +72,11 @@ class Scan:
             # Each side of a window is a step that no scan can miss, however short the window.
             if op.type in ("Abs", "FloorMod") or op.outputs[0].dtype.is_bool:
                 if op.type == "FloorMod":
-                    switch = inputs[0] // inputs[1]
+                    indicator = inputs[0] // inputs[1]
                 else:
-                    switch = inputs[0] > 0 if op.type == "Abs" else run_operation(op, inputs)
-                if switch.shape.rank and switch.shape[0] is None:
-                    switches.append(sums(switch)[:, 1:2])
+                    indicator = inputs[0] > 0 if op.type == "Abs" else run_operation(op, inputs)
+                if indicator.shape.rank and indicator.shape[0] is None:
+                    indicators.append(sums(indicator)[:, 1:2])
 
         for name, program in self.programs.items():
             result = program.run(watch, x, t)
@@ -88,10 +89,10 @@ class Scan:
                 source = c.f(t, x, u, tf.zeros_like(x))
                 _, *slopes = c.linearise(t, x, u + self._level, self._slope(x))
                 values += [sums(part) for part in (source, *slopes) if part is not None]
-        return tf.concat(values, axis=1), tf.concat(switches, axis=1)
+        return tf.concat(values, axis=1), tf.concat(indicators, axis=1)
 
     def __call__(self, times: Array) -> tuple[Array, Array]:
-        """For each time: values of the coefficients, and of the conditions inside them."""
+        """For each time: values of the coefficients, and of the comparisons inside them."""
         tensor, runs = self._coefficients.tensor, []
         for rows in gen_batches(len(times), self._chunk):
             t = times[rows]
@@ -99,11 +100,11 @@ class Scan:
                 self._columns(tensor(t), tensor(np.tile(x, (len(t), 1)))) for x in self._states
             ]
             runs.append([np.hstack(part, dtype=np.float64) for part in zip(*states, strict=True)])
-        values, switches = map(np.vstack, zip(*runs, strict=True))
-        return values, switches
+        values, indicators = map(np.vstack, zip(*runs, strict=True))
+        return values, indicators
 
     def discontinuities(self, hints: Array) -> tuple[Array, Array]:
-        """The first time after each jump, and its size as a fraction of its coefficient's range."""
+        """The first time after each, and its size as a fraction of its coefficient's range."""
         found = hints
         # What one pass finds, such as the centre of |t - date| < width, guides the next.
         for _ in range(2):
@@ -117,16 +118,16 @@ class Scan:
         return found, (changes / (np.ptp(values, axis=0) + 1e-300)).max(axis=1)
 
     def _locate(self, times: Array) -> Array:
-        values, switches = self(times)
+        values, indicators = self(times)
         changes = np.abs(np.diff(values, axis=0))
         padded = np.pad(changes, [(1, 1), (0, 0)], constant_values=np.inf)
         floor = _LEAST_DISCONTINUITY * np.ptp(values, axis=0) + 1e-5 * np.abs(values).max(axis=0)
         stands_out = changes > _STANDS_OUT * np.minimum(padded[:-2], padded[2:]) + floor
         # One column of values for each cell, and every condition, as two may share a cell.
         (cells,) = np.nonzero(stands_out.any(axis=1))
-        switched = np.argwhere(np.abs(np.diff(switches, axis=0)) > 1e-3)
-        columns = np.r_[stands_out[cells].argmax(axis=1), values.shape[1] + switched[:, 1]]
-        cells = np.r_[cells, switched[:, 0]][:_MOST_DISCONTINUITIES]
+        flipped = np.argwhere(np.abs(np.diff(indicators, axis=0)) > 1e-3)
+        columns = np.r_[stands_out[cells].argmax(axis=1), values.shape[1] + flipped[:, 1]]
+        cells = np.r_[cells, flipped[:, 0]][:_MOST_DISCONTINUITIES]
         columns = columns[:_MOST_DISCONTINUITIES]
         if not len(cells):
             return np.zeros(0)
@@ -141,7 +142,7 @@ class Scan:
             low, high = inner[rows, part], inner[rows, part + 1]
             if np.all(np.nextafter(low.astype(dtype), np.inf) >= high):
                 break
-        # What is steep, but no jump, shrinks with its cell.
+        # A change that is steep but continuous shrinks with its cell.
         return np.unique(high[sizes[-1] > sizes[0] / 2])
 
 

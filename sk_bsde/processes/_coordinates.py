@@ -13,13 +13,13 @@ from ..problem._coefficients import Coefficients
 _SIGMA_NUMBERS = 20_000_000
 # Fractions of the way from a floor to the usual state, between which the noise's power is read.
 _NEAR, _NEARER = 1e-2, 1e-3
-# Powers of the distance: the least that keeps a floor, and the least that counts as linear.
+# For a noise like (x - floor)^p: the least p that keeps a floor, and the least that is linear.
 _LEAST_POWER, _LINEAR_POWER = 0.2, 0.9
-# Of the way from a floor to the usual state: where it is tried, and below it.
+# Where a floor is tried, on it and below it, as fractions of the usual height above it.
 _ON_FLOOR, _BELOW_FLOOR = 1e-12, -0.1
-# Of a coordinate's mean drift and noise: what counts as none there. A root of 1e-12 is not zero.
+# Below these fractions of their usual sizes, the drift and the noise on a floor count as zero.
 _NO_DRIFT, _NO_NOISE = 1e-5, 0.01
-# The pairs of a time and a state on which the kinds are tried, and the numbers that those take.
+# The least and the most points (t, x) on which the kinds are tried, and the numbers they take.
 _TRIAL_LIMITS, _TRIAL_NUMBERS = (3, 2048), 4_000_000
 
 
@@ -59,7 +59,7 @@ class CoordinateKinds:
         rate = np.where(np.ptp(slopes, axis=0) <= 0.01 * np.abs(slopes[1]), slopes[1] / unit, 0)
 
         def powers(floor: Array) -> Array:
-            """Of the distance from `floor`, in the drift and in the noise."""
+            """The powers of x - floor with which the drift and the noise vanish."""
             one, other = (
                 np.abs(_alone(c, base, floor + s * (base - floor))) for s in (_NEAR, _NEARER)
             )
@@ -90,10 +90,10 @@ class CoordinateKinds:
         no_drift, no_noise = _NO_DRIFT * drift_size, _NO_NOISE * np.nanmean(usual[1], axis=0)
         drift, noise = _alone(c, base, self.floor + _ON_FLOOR * height, t)
         # Comparisons are false for NaN, which shows nothing about the kind.
-        is_quiet = ~np.any(noise > no_noise, axis=0)
-        is_quiet_price = ~np.any(noise > _NO_DRIFT / _NO_NOISE * no_noise, axis=0)
-        in_logs = self.in_logs & is_quiet_price & ~np.any(np.abs(drift) > no_drift, axis=0)
-        has_floor = (self.has_floor | self.in_logs) & is_quiet & ~in_logs
+        vanishes = ~np.any(noise > no_noise, axis=0)
+        vanishes_linearly = ~np.any(noise > _NO_DRIFT / _NO_NOISE * no_noise, axis=0)
+        in_logs = self.in_logs & vanishes_linearly & ~np.any(np.abs(drift) > no_drift, axis=0)
+        has_floor = (self.has_floor | self.in_logs) & vanishes & ~in_logs
         if (is_crossed := has_floor & np.any(drift < -no_drift, axis=0)).any():
             # The step for a floor gives no noise below it.
             below = _alone(c, base, self.floor + _BELOW_FLOOR * height, t)[1]

@@ -11,15 +11,17 @@ from ..problem._problem import Problem
 from ._base import Process, crossing_growth, mean_growth
 from ._coordinates import CoordinateKinds
 
-# The step of Andersen (2008) is quadratic in a normal up to this ratio of variance to squared mean.
-# Beyond it the law is exponential, with a mass on the floor.
+# The ratio of variance to squared mean at which the QE step changes its form.
 _SWITCH = 1.5
 
 
 class ExponentialEuler(Process):
-    """Linear reversion is integrated exactly, a price moves in its logarithm, and a coordinate
-    with a floor takes the quadratic-exponential step of Andersen (2008). Coefficients are taken
-    in the middle of the step's time.
+    """Euler's step, improved for each kind of coordinate. Coefficients are read at t + dt / 2.
+
+    With k = d mu / dx where that is constant, and else 0, a step has the mean and the noise
+        m = x + mu dt (exp(k dt) - 1) / (k dt),    n = sigma dW sqrt((exp(2 k dt) - 1) / (2 k dt)).
+    A plain coordinate goes to m + n, and a price to x exp((m + n - x) / x - Var(n) / (2 x^2)). One
+    with a floor goes to a variable above that floor, with the mean m and the variance of n.
     """
 
     def __init__(
@@ -75,7 +77,11 @@ class ExponentialEuler(Process):
         return c.into_domain(tf.ensure_shape(moved, x.shape))
 
     def _following(self, sigma: Tensor, later: Tensor, dw: Tensor, realised: Tensor) -> Tensor:
-        """The others' noise: what they share with the floors', and the rest at `later` sizes."""
+        """The noise of all coordinates, once those with a floor have had the noise `realised`.
+
+        Along the floors' own rows of sigma, dW is replaced by the increment that gives `realised`.
+        The rest of dW is multiplied by `later`, which is sigma in the middle of the step.
+        """
         (leaders,) = np.nonzero(self._kinds.has_floor)
         rows = tf.gather(sigma, leaders, axis=1)
         inverse = tf.math.divide_no_nan(rows, tf.reduce_sum(rows * rows, axis=2, keepdims=True))
@@ -89,7 +95,12 @@ class ExponentialEuler(Process):
 
 
 def _quadratic_exponential(mean: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
-    """A positive variable with this mean and variance, which rises with the normal `noise`."""
+    """A variable >= 0 with this mean and variance, which rises with the normal `noise`.
+
+    This is the QE step of Andersen (2008). For r = variance / mean^2 and a standard normal Z, it is
+        mean (1 + sqrt(q) Z)^2 / (1 + q),  q = r / (2 - r + sqrt(2 (2 - r))),  if r <= 1.5;
+        mean max(log(p / (1 - Phi(Z))), 0) / p,  p = 2 / (1 + r),  otherwise.
+    """
     normal = tf.math.divide_no_nan(noise, tf.sqrt(variance))
     ratio = tf.minimum(tf.math.divide_no_nan(variance, tf.square(mean)), 1e12)
     rest = 2 - tf.minimum(ratio, _SWITCH)

@@ -81,7 +81,7 @@ class Tabulated(Process):
         )
 
     def _law(self, t: Tensor, dt: Tensor) -> list[Tensor]:
-        """y becomes exp(exponent) y + shift + spread N(0, 1); and the noise at the start."""
+        """a, b and s of the step y -> exp(a) y + b + s N(0, 1); and the volatility at t."""
         start = tf.cast(t, tf.float64)
         first, last = self._at(start), self._at(start + tf.cast(tf.reshape(dt, [-1]), tf.float64))
         exponent = last[0] - first[0]

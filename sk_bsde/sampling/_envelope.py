@@ -6,13 +6,14 @@ import numpy as np
 
 from .._utils import Array, immutable
 
-# The margins are wide, since a warning that fires on the solver's own paths would be ignored.
-# In spreads over all times: a floor for a node's width (zero at x0), and a pad for its range.
+# In standard deviations of X: the least width at a node, and a pad for its range. All margins are
+# wide, since a warning that fires on the solver's own paths would be ignored.
 _WIDTH_FLOOR, _PAD = 0.15, 0.3
 # How far a skewed law reaches beyond the pilot's extremes, as a fraction of their distance.
 _TAIL = 0.8
 # The shell's walls are factor * extreme + offset; the offsets serve where distances are near zero.
 _INNER_FACTOR, _INNER_OFFSET, _OUTER_FACTOR, _OUTER_OFFSET = 0.7, -0.1, 2, 2
+# Below this fraction of its scale, a coordinate does not move.
 _NO_SPREAD = 1e-3
 
 

@@ -13,6 +13,7 @@ from ._time_grid import uniform_grid
 
 # The paths that have more noise than the equation's own have up to this many times as much.
 _MOST_NOISE = 3.0
+# The least steps of a path, and the nodes that are kept of it.
 _N_STEPS, _N_NODES = 16, 8
 _PATH_NUMBERS, _PATH_LIMITS = 20_000, (16, 256)
 

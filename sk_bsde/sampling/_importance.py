@@ -1,4 +1,4 @@
-"""Paths pushed towards where they pay, and the likelihood ratio that makes up for it."""
+"""Importance sampling: drifts of the Brownian motion, and Girsanov's likelihood ratio."""
 
 from typing import NamedTuple
 
@@ -8,22 +8,26 @@ import tensorflow as tf
 from .._utils import Array, Key, Tensor, dot
 from ..problem._coefficients import Coefficients
 
-# Of the paths. It bounds the ratio, so tilts that do not suit a point cost little there.
+# The fraction of paths with no drift. It bounds the weights, so a wrong drift costs little.
 _PLAIN_FRACTION = 0.5
-# Added to the variance of W at T, in units of it and shared among the noises.
+# The variance that `TailWidening` adds to W(T), in units of T, and in total over the noises.
 _MORE_VARIANCE = 3.0
 NO_DRIFTS = np.zeros((0, 1, 1))
 
 
 class LogLikelihood(NamedTuple):
-    """For each path and each tilt: 1 if the path follows it, and its log likelihood so far."""
+    """For each path and each drift: 1 if the path has it, and its log-likelihood so far."""
 
     chosen: Tensor
     logs: Tensor
 
 
 class ImportanceDrifts:
-    """`rates` (tilts, blocks, m) are drifts of the Brownian motion, on equal blocks of time."""
+    """Half of the paths are plain, and the others get one of K drifts theta_k(t) added to dW.
+
+    `rates` (K, blocks, m) holds them on equal blocks of time. By Girsanov's theorem a path weighs
+        1 / (1/2 + mean_k exp(int theta_k . dW - |theta_k|^2 dt / 2) / 2).
+    """
 
     def __init__(self, coefficients: Coefficients, rates: Array = NO_DRIFTS) -> None:
         self._coefficients, self.rates = coefficients, rates
@@ -56,11 +60,11 @@ class ImportanceDrifts:
         ), dw
 
     def ratio(self, likelihood: LogLikelihood) -> Tensor:
-        """Of the plain law to the mixture that the paths are drawn from."""
+        """Each path's weight: the likelihood ratio of the plain law to the mixture."""
         if not self:
             return 1 + tf.reduce_sum(likelihood.logs, axis=1)
-        tilted = tf.reduce_mean(tf.exp(tf.minimum(likelihood.logs, np.log(1e30))), axis=1)
-        return 1 / (_PLAIN_FRACTION + (1 - _PLAIN_FRACTION) * tilted)
+        drifted = tf.reduce_mean(tf.exp(tf.minimum(likelihood.logs, np.log(1e30))), axis=1)
+        return 1 / (_PLAIN_FRACTION + (1 - _PLAIN_FRACTION) * drifted)
 
 
 class TailWidening(ImportanceDrifts):

@@ -18,7 +18,7 @@ class Nodes(NamedTuple):
 
     t: Tensor
     x: Tensor
-    # With the likelihood ratio of tilted paths.
+    # With the likelihood ratio of importance sampling.
     discount: Tensor
     # The length of time that a node stands for; zero at T.
     span: Tensor
@@ -36,13 +36,13 @@ class _State(NamedTuple):
 
 @dataclasses.dataclass
 class DriftedPaths:
-    """Paths moved by mu + steering * df/d(Du), and discounted by df/du."""
+    """Paths moved by mu + drift_factor * df/d(Du), and discounted by df/du."""
 
     sampler: Sampler
     field: Field
     importance: ImportanceDrifts
     # For training: factors of that drift and of the noise, and how far the drift may go in a step.
-    steering: Tensor = 1.0
+    drift_factor: Tensor = 1.0
     noise: Tensor = 1.0
     reach: Tensor = None
 
@@ -58,7 +58,7 @@ class DriftedPaths:
             t, log_discount = now
             _, rate, drift = problem.linearise(t, x, *self.field(t, x))
             if drift is not None:
-                drift *= self.steering
+                drift *= self.drift_factor
                 if self.reach is not None:
                     drift /= tf.maximum(tf.abs(drift) * fraction[:, None] / self.reach, 1)
             log_discount += 0 if rate is None else rate * fraction
@@ -87,7 +87,7 @@ class DriftedPaths:
         )[1]
 
     def __call__(self, t: Tensor, x: Tensor, n_nodes: Tensor, n_steps: Tensor, key: Key) -> Nodes:
-        """Each has one node in each of `n_nodes` strata, which crowd towards T and around events,
+        """Each has one node in each of `n_nodes` strata, which crowd towards T and breakpoints,
         so that the sum of span times a function is unbiased for its integral.
         """
         problem = self.sampler.problem
@@ -110,7 +110,7 @@ class DriftedPaths:
         def place(i: Tensor) -> tuple[Tensor, Tensor]:
             first, last = (tf.maximum(edges[i // 2 + j], t) for j in (0, 1))
             inside = first + (last - first) * self.sampler.uniform(key.fold(0).fold(i), tf.size(t))
-            # On an edge itself u may jump.
+            # On an edge itself u may be discontinuous.
             gap = tf.minimum(MOMENT * self.sampler.problem.T, (last - first) / 2)
             inside = tf.clip_by_value(inside, first + gap, last - gap)
             return tf.where(i % 2 == 0, inside, last), tf.where(i % 2 == 0, last - first, 0)
@@ -146,9 +146,9 @@ class DriftedPaths:
 
 
 def cells_before(
-    seams: Array, start: float, maturity: float, n_cells: int, grading: float
+    interval_ends: Array, start: float, maturity: float, n_cells: int, grading: float
 ) -> Array:
-    """Edges from `start` to T, as many between any two seams, which crowd towards each."""
-    fixed = np.r_[start, seams[seams > start + MOMENT * maturity], maturity]
+    """Edges from `start` to T, as many in each interval, which crowd towards its end."""
+    fixed = np.r_[start, interval_ends[interval_ends > start + MOMENT * maturity], maturity]
     fractions = np.linspace(1, 0, -(-n_cells // (len(fixed) - 1)) + 1)[1:] ** grading
     return np.r_[start, np.ravel(fixed[1:, None] - np.diff(fixed)[:, None] * fractions)]

@@ -12,7 +12,7 @@ from ..processes._base import Process
 from ._region import Start
 from ._time_grid import TimeGrid, uniform_grid
 
-# Beside the dates. A quarter of them fall where a coefficient is unusual.
+# The steps, besides its breakpoints, that a path takes through sharply varying coefficients.
 _SHARP_STEPS = 32
 
 

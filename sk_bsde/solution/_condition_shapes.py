@@ -13,15 +13,15 @@ from ..problem._problem import Problem
 from ..problem.conditions._base import Schedule
 from ..problem.conditions._obstacle import BARRED
 
-# Of T. It keeps the widths on a date from being zero.
+# The least time to a date, as a fraction of T. It keeps the widths there from being zero.
 _LEAST_TIME = 1e-8
-# In spreads over the horizon: how much a wall's corners are rounded.
+# The width at which a wall's corners are mollified, in standard deviations over the horizon.
 _CORNER_WIDTH = 0.1
-# Of an obstacle's spread: the width at which an exercise front starts to learn.
+# The first width of the mollified maximum with the obstacle, in spreads of u.
 _FRONT_WIDTH = 0.3
 # For each wall: its width, and two layers or a shift and a fraction.
 _WALL_OUTPUTS = 3
-# In spreads: a wall or an obstacle that is further away has no effect, and counts as this far.
+# A wall or an obstacle that is more standard deviations away than this counts as this far.
 _OUT_OF_REACH = 8.0
 
 
@@ -56,10 +56,11 @@ class _MollifiedCondition:
 
 
 class ConditionShapes:
-    """Turns a smooth function V into u.
+    """Turns a smooth function V into u, with s the fraction of T until the next date.
 
-    Before an exercise date u is max(V, obstacle), rounded by the noise until then. Near a wall it
-    goes from there to a learnt value on the wall, as the chance of reaching the wall does.
+    Before a date of exercise, u = E[max(V, obstacle + width sqrt(s) N(0, 1))]. Near a wall at the
+    height h, u = B + (V - B) (2 Phi(h / sqrt(s)) - 1), where B is a learnt value on the wall and
+    the factor is the probability that a Brownian motion does not reach it.
     """
 
     def __init__(self, problem: Problem, diagnosis: Diagnosis, weights: Weights) -> None:
@@ -86,14 +87,16 @@ class ConditionShapes:
                 "features.wall_units", np.ones(self._n_walls), trainable=False
             )
             self._level = weights.add("features.wall_level", 0.0, trainable=False)
-        self._switches = conditions.breakpoints
-        # Each wall then has a second column: where it will stand after the next switch.
-        self._n_coming = self._n_walls if self._switches and self._watch.always else 0
+        self._breakpoints = conditions.breakpoints
+        # Each wall then has a second column: where it will stand after the next breakpoint.
+        self._n_coming = self._n_walls if self._breakpoints and self._watch.always else 0
         if self._n_coming:
-            # For each switch, and for T: 1 for the walls that move inwards there.
-            shape = len(self._switches.dates) + 1, self._n_walls
+            # For each breakpoint, and for T: 1 for the walls that move inwards there.
+            shape = len(self._breakpoints.dates) + 1, self._n_walls
             self._closing = weights.add("features.closing", np.zeros(shape), trainable=False)
-        self._schedules = [s for s in (self._exercise, self._watch, self._switches) if len(s.dates)]
+        self._schedules = [
+            s for s in (self._exercise, self._watch, self._breakpoints) if len(s.dates)
+        ]
         n_columns = self._n_walls + self._n_coming
         self.n_columns = n_columns + bool(self._obstacle)
         self.n_times = 3 * len(self._schedules)
@@ -108,14 +111,16 @@ class ConditionShapes:
     def _until_jet(self, schedule: Schedule, t: Tensor, left: Jet) -> Jet:
         return Jet(self._until(schedule, t)[:, None], left.operator)
 
-    def _after_next_switch(self, t: Tensor) -> Tensor:
-        return tf.minimum(self._conditions.past_breakpoint(self._switches.next(t)), self._problem.T)
+    def _after_breakpoint(self, t: Tensor) -> Tensor:
+        return tf.minimum(
+            self._conditions.past_breakpoint(self._breakpoints.next(t)), self._problem.T
+        )
 
     def columns(self, t: Tensor, x: Tensor) -> list[Tensor]:
         """The walls, in units of their noise; the coming walls; and the next obstacle."""
         columns, exercise, diagnosis = [], self._exercise, self._diagnosis
         if self._walls:
-            for when in [t, self._after_next_switch(t)] if self._n_coming else [t]:
+            for when in [t, self._after_breakpoint(t)] if self._n_coming else [t]:
                 heights = self._walls(when, x, _CORNER_WIDTH + 0 * t[:, None]) / self._units
                 columns.append(self._bounded_heights(heights))
         if self._obstacle:
@@ -163,7 +168,10 @@ class ConditionShapes:
         if watch.always:
             if self._n_coming:
                 coming = self._past_coming_walls(t, left, columns[k : 2 * k], outputs[1 + 3 * k :])
-                u, left = on_wall + (u - on_wall) * coming, self._until_jet(self._switches, t, left)
+                u, left = (
+                    on_wall + (u - on_wall) * coming,
+                    self._until_jet(self._breakpoints, t, left),
+                )
             a = heights * left.power(-0.5)
             bump, step, ramp = a.normal_shapes()
             # They make up for the factor where g meets the rebate, and u has no corner.
@@ -183,19 +191,19 @@ class ConditionShapes:
         return u + (on_wall - u) * (_product(inside) * -1.0 + 1.0) * is_ahead
 
     def _past_coming_walls(self, t: Tensor, left: Jet, heights: Jet, outputs: Jet) -> Jet:
-        """About the chance of passing the walls that move inwards at the next switch.
+        """About the chance of passing the walls that move inwards at the next breakpoint.
 
-        At the switch it is the factor 2 Phi(h / sqrt(time they stand)) - 1 of a standing wall,
+        There it is the factor 2 Phi(h / sqrt(time they stand)) - 1 of a standing wall,
         for the positive part of h. Before, the noise until then smooths that part.
         """
-        k, switches = self._n_walls, self._switches
+        k, dates = self._n_walls, self._breakpoints
         sharpness, shift, spread = (outputs[i * k : (i + 1) * k] for i in range(_WALL_OUTPUTS))
-        until = self._until_jet(switches, t, left)
-        standing = self._until(switches, self._after_next_switch(t))[:, None]
+        until = self._until_jet(dates, t, left)
+        standing = self._until(dates, self._after_breakpoint(t))[:, None]
         width = until.power(0.5) * spread.exp()
         room = ((heights + until * shift) * width.power(-1.0)).normal_shapes()[2] * width
         step = (room * sharpness.exp() * (until + standing).power(-0.5)).normal_shapes()[1]
-        closing = tf.gather(self._closing, tf.searchsorted(tf.constant(switches.dates, t.dtype), t))
+        closing = tf.gather(self._closing, tf.searchsorted(tf.constant(dates.dates, t.dtype), t))
         return _product((step * 2.0 - 2.0) * closing[:, None] + 1.0)
 
     def measure(self, pilot: PilotPaths) -> None:
@@ -209,11 +217,10 @@ class ConditionShapes:
         walls = Graph(self._conditions.barrier.heights_and_noises)
         heights, noises = map(np.array, walls(t, x))
         if self._n_coming:
-            for i, date in enumerate(self._switches.dates):
+            for i, date in enumerate(self._breakpoints.dates):
                 now = problem.times(date, x)
                 old, new = (
-                    self._conditions.barrier.level(s, x)
-                    for s in (now, self._after_next_switch(now))
+                    self._conditions.barrier.level(s, x) for s in (now, self._after_breakpoint(now))
                 )
                 moves_in = np.mean(old - new, axis=0) > 0.01 * np.std(new, axis=0)
                 self._closing[i].assign(problem.tensor(moves_in))
@@ -229,7 +236,7 @@ class ConditionShapes:
 
 
 def _product(factors: Jet) -> Jet:
-    """Of the columns, in halves."""
+    """The product of the columns, by repeated halving."""
     while (k := factors.value.shape[2]) > 1:
         paired = factors[: k // 2] * factors[k // 2 : 2 * (k // 2)]
         factors = concat([paired, factors[k - 1 :]]) if k % 2 else paired

@@ -20,24 +20,24 @@ from ..sampling._sampler import Sampler
 from ._condition_shapes import ConditionShapes
 from ._flow import NoiselessFlow
 
-# Enough for a condor. Each costs a feature, and five outputs of the network.
+# The most fronts: enough for a condor. Each costs a feature, and five outputs of the network.
 _MOST_FRONTS = 6
 # The network can follow a maximum of this many quantities, although it is no front.
 _FEW = 5
-# Kinks that get no front are also rounded at these multiples of their width, to be mixed.
+# Kinks that are no front are also mollified at these multiples of their width, to be mixed.
 _OTHER_WIDTHS = (0.5, 1.8, 3.2)
-# Of T: below what float32 resolves, and it keeps the widths at T from being zero.
+# The least (T - t) / T: below what float32 resolves, it keeps the widths at T from being zero.
 _LEAST_TIME_LEFT = 1e-8
-# Noise spreads like the root of time, and its integral like the power 1.5.
+# The limits of the power of time by which a width grows: 0.5 for W, and 1.5 for its integral.
 _POWER_LIMITS = (0.5, 1.5)
-# In spreads of the solution. Beyond this, g at the start says nothing about u there.
+# If g(X_0) is this many spreads of u from the mean of g(X_T), G fades out towards t = 0.
 _FAR_START = 4
 # The fraction of T that is left where the fronts' shapes are read off.
 _SHAPES_AT = 0.25
 
 
 class Columns(NamedTuple):
-    """The values (n, k), gradients (n, d, k) and generators (n, k) of the features."""
+    """The values (n, k), gradients (n, d, k) and parabolic operators (n, k) of the features."""
 
     value: Tensor
     slope: Tensor
@@ -45,12 +45,14 @@ class Columns(NamedTuple):
 
 
 class Features:
-    """Functions of (t, x) with a spread of about one, in this order, each if there is any:
+    """Functions of (t, x) with a standard deviation of about one. In order, each if there is any:
 
-    g, with its kinks rounded by the noise still to come, or led back from T by the survey's guide;
-    what other widths would change; the inner quantity of each front; the columns of
-    `ConditionShapes`; and the prior. A front is a kink or a jump along one surface, whose place and
-    width the network learns.
+    - G, which is g mollified by the noise still to come, or the linear-quadratic approximation;
+    - the changes of G under `_OTHER_WIDTHS`;
+    - the inner quantity h of each *front*: a kink or a discontinuity of g on one surface h = 0,
+    whose
+      place and width the network learns;
+    - the columns of `ConditionShapes`, and the prior.
     """
 
     shapes_type = ConditionShapes
@@ -77,20 +79,19 @@ class Features:
         def measured(name: str, initial: Array | float) -> Tensor:
             return weights.add(f"features.{name}", initial, trainable=False)
 
-        # Of each inner quantity: its drift and its spread over the horizon, and the power of the
-        # time left by which that spread grows.
+        # For each kink: the drift, the spread and the power of `_measure_laws`.
         self._laws = [
             measured(f"law.{k}", np.ones((3, kink.size))) for k, kink in enumerate(self.kinks)
         ]
         self._flow = NoiselessFlow(problem, diagnosis, weights)
         self._fade, self._prior_fraction = measured("fade", 0.0), measured("prior_share", 1.0)
         self.means = measured("means", np.zeros(self.size))
-        # The multiples of a ramp, a step and a bump that each front adds to the rounded g.
+        # The multiples of a ramp, a step and a bump that each front adds to G.
         self.shapes = measured("shapes", np.zeros((3, self.n_fronts)))
         self._at_sample = measured("at_sample", np.zeros((len(self._sample), self.size)))
 
     def time_left(self, t: Tensor) -> Tensor:
-        """As a fraction of T, in a column."""
+        """(T - t) / T, in a column."""
         left = (self.problem.T - t[:, None]) / self.problem.T
         return tf.where(left >= 0, left, 0) + _LEAST_TIME_LEFT
 
@@ -159,7 +160,7 @@ class Features:
         value, slope, operator = with_parabolic_operator(
             self.problem, lambda t, x: dot(self._without_quadratic(t, x, own), own), *rows
         )
-        # At the singular point of a root, and far in a rounded tail, zero meets infinity.
+        # At the singular point of a root, and far in a mollified tail, zero meets infinity.
         slope = tf.transpose(tf.reshape(finite_or_zero(slope), [-1, k, d]), [0, 2, 1])
         operator = tf.reshape(finite_or_zero(operator), [-1, k])
         columns = Columns(*map(self._as_changes, (tf.reshape(value, [-1, k]), slope, operator)))
@@ -174,7 +175,7 @@ class Features:
         return np.asarray(self(t, x), np.float64)
 
     def require_unchanged(self, stored: Mapping[str, Array]) -> None:
-        """Call it once `stored` is restored. Equal values of g do not mean equal roundings."""
+        """Call it once `stored` is restored. Two forms of one g may be mollified differently."""
         try:
             found = self._at(0.5, self._sample)
         except (TypeError, ValueError, tf.errors.InvalidArgumentError):  # kinks of other shapes
@@ -208,23 +209,24 @@ class Features:
         if self.n_fronts:
             self._measure_fronts(study.wider_pilot)
         if "prior" not in self.diagnosis.usable_functions:
-            warn("The prior has a kink or a jump before T, so the residual loss leaves it out.")
+            warn("The prior has a kink or a step before T, so the residual loss leaves it out.")
             self._prior_fraction.assign(tensor(0.0))
         self._at_sample.assign(tensor(self._at(0.5, self._sample)))
 
     def _measure_laws(self, pilot: PilotPaths, left: Tensor) -> None:
+        """Fit h(T) - h(t) ~ N(drift s, (spread s^power)^2) for s = (T - t) / T, for each kink."""
         tensor = self.problem.tensor
         nodes = (self._payoff.inner(self._flow(left[i], tensor(pilot.x[i]))) for i in (0, -2, -1))
         for law, *inner in zip(self._laws, *nodes, strict=True):
             first, late, last = np.nan_to_num(np.array(inner, np.float64), posinf=0, neginf=0)
-            # A quantity that noise does not move is still rounded, a little.
+            # A quantity that noise does not move is still mollified, a little.
             floor = 1e-3 * last.std(axis=0) + 1e-6 * np.abs(last).mean(axis=0) + 1e-12
             spread, late_spread = (np.maximum((last - h).std(axis=0), floor) for h in (first, late))
             power = np.clip(np.log(late_spread / spread) / np.log(left[-2]), *_POWER_LIMITS)
             law.assign(tensor([(last - first).mean(axis=0), spread, power]))
 
     def _widen_far_fronts(self, sampler: Sampler) -> None:
-        """A front that only tilted paths reach gets the spread that its quantity has on the way."""
+        """Where only importance drifts reach a front, take the noise that h has on the way."""
         rates = self.diagnosis.survey.drifts
         if not len(rates):
             return
@@ -232,15 +234,15 @@ class Features:
         paths = skeleton_paths(sampler, np.concatenate([0 * rates[:1], rates]))
         ends = self._payoff.inner(self.problem.tensor(paths.x[-1]))
         for k in self._fronts:
-            (plain, *tilted), law = np.asarray(ends[k], np.float64), self._laws[k].numpy()
-            slopes = np.where(tilted * plain < 0, np.abs(tilted - plain) / radii[:, None], 0).max(
+            (plain, *drifted), law = np.asarray(ends[k], np.float64), self._laws[k].numpy()
+            slopes = np.where(drifted * plain < 0, np.abs(drifted - plain) / radii[:, None], 0).max(
                 axis=0
             )
             law[1] = np.where(slopes > 0, slopes, law[1])
             self._laws[k].assign(law)
 
     def _measure_fronts(self, pilot: PilotPaths) -> None:
-        """A regression, which is exact for sums of calls, puts and digitals."""
+        """Regress G on a ramp, a step and a bump of each h: exact for calls, puts and digitals."""
         columns = self._at(1 - _SHAPES_AT, pilot.x[round((1 - _SHAPES_AT) * (len(pilot.t) - 1))])
         columns = columns[np.isfinite(columns).all(axis=1)]
         fronts = slice(self.first_front, self.first_front + self.n_fronts)

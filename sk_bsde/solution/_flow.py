@@ -10,7 +10,7 @@ from ..problem._problem import Problem
 
 
 class NoiselessFlow:
-    """They keep their speed, less so if they revert; a quadratic in the time left adds the rest."""
+    """x + s (T mu(x) / (1 + k s) + a + b s) for s = 1 - t / T, with k, a and b from the pilot."""
 
     def __init__(self, problem: Problem, diagnosis: Diagnosis, weights: Weights) -> None:
         self.problem, self._moves = problem, diagnosis.degenerate
@@ -20,7 +20,7 @@ class NoiselessFlow:
         self._rows = weights.add("features.travel", np.zeros((4, problem.d)), trainable=False)
 
     def _speed(self, x: Tensor) -> Tensor:
-        """At one time, so that a jump of mu in t does not become one of u."""
+        """At one time, so that a discontinuity of mu in t does not become one of u."""
         problem = self.problem
         return 0 * x + problem.T * problem.mu(problem.times(problem.T * (1 - 1e-5), x), x)
 
@@ -37,7 +37,7 @@ class NoiselessFlow:
         problem, rows = self.problem, np.zeros(self._rows.shape)
         ends = problem.tensor(pilot.x[-1, :1024])
         sigma = problem.sigma(problem.times(problem.T / 2, ends), ends)
-        rows[0] = quiet = problem.noise_sizes(sigma) == 0
+        rows[0] = noiseless = problem.noise_sizes(sigma) == 0
         design = np.c_[ends - np.mean(ends, axis=0), np.ones(len(ends))]
         slopes = np.linalg.lstsq(design, self._speed(ends).numpy())[0]
         rows[1] = np.maximum(-np.diag(slopes), 0)
@@ -47,6 +47,6 @@ class NoiselessFlow:
             return [self(s, problem.tensor(x)) for s, x in zip(left, pilot.x, strict=True)]
 
         centres = np.array([np.mean(x, axis=0, dtype=np.float64) for x in ahead()])
-        rows[2:] = quiet * np.linalg.lstsq(np.hstack([left, left**2]), centres[-1] - centres)[0]
+        rows[2:] = noiseless * np.linalg.lstsq(np.hstack([left, left**2]), centres[-1] - centres)[0]
         if not all(np.isfinite(problem.g(x)).all() for x in ahead()):
             self._rows.assign(0 * self._rows)

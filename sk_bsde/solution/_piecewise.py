@@ -13,10 +13,10 @@ from ._residual_network import Parameters, ResidualNetwork
 class PiecewiseNetwork(ResidualNetwork):
     """An interval owns its end. The trainable weights are a working copy of one interval's."""
 
-    def __init__(self, *arguments: Any, seams: Array) -> None:
+    def __init__(self, *arguments: Any, interval_ends: Array) -> None:
         super().__init__(*arguments)
-        self.seams = seams
-        shape = len(seams) + 1, self.weights.n_parameters
+        self.interval_ends = interval_ends
+        shape = len(interval_ends) + 1, self.weights.n_parameters
         self.table = self.weights.add("intervals", np.zeros(shape), trainable=False)
 
     def start_from(self, study: Study) -> None:
@@ -24,7 +24,7 @@ class PiecewiseNetwork(ResidualNetwork):
         self.table.assign(self.table + self.weights.flatten())
 
     def weights_at(self, t: Tensor) -> Parameters:
-        rows = tf.searchsorted(tf.constant(self.seams, t.dtype), t)
+        rows = tf.searchsorted(tf.constant(self.interval_ends, t.dtype), t)
         # One copy is several times faster than one for each row.
         rows = rows[: tf.where(tf.reduce_all(tf.equal(rows, rows[:1])), 1, tf.size(rows))]
         return self.weights.unflatten(tf.gather(self.table, rows))

@@ -1,4 +1,4 @@
-"""A network for u that carries the generator through its layers."""
+"""A network for u that carries the parabolic operator through its layers."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -38,7 +38,7 @@ Parameters = Mapping[str, Tensor]
 
 
 class Points(NamedTuple):
-    """Points, with what the generator needs there and no weight changes."""
+    """Points, with what the parabolic operator needs there and no weight changes."""
 
     t: Tensor
     x: Tensor
@@ -46,7 +46,7 @@ class Points(NamedTuple):
 
 
 class ResidualNetwork(TrialFunction):
-    """u = G + (1 - t / T) network + fronts, where G is g rounded by the noise still to come.
+    """u = G + (1 - t / T) network + fronts, where G is g mollified by the noise to come.
 
     So u is g at T whatever the weights, and smooth before. If g is not among the features, u is
     the network alone. If u spans decades, all this is multiplied by exp((1 - t / T) gate).
@@ -66,7 +66,7 @@ class ResidualNetwork(TrialFunction):
         self.ends_at_payoff = features.has_payoff
         # Several graphs call it, and it is traced once.
         self.prepare = Graph(self._prepare)
-        # Rounding gives a smooth u, but a second opinion is cheap beside a front that is missed.
+        # A mollified g is smooth, but a second check is cheap beside a front that is missed.
         given = diagnosis.structure.payoff_regularity, diagnosis.structure.prior_regularity
         self.regularity = max(min(given), Regularity.ROOTS)
         d, rng = problem.d, weights.rng
@@ -150,7 +150,7 @@ class ResidualNetwork(TrialFunction):
         return Points(t, x, self.features.with_parabolic_operator(t, x))
 
     def with_parabolic_operator(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """u, Du and the generator of u."""
+        """u, Du and L u."""
         return self.at_points(self.prepare(t, x), self.weights_at(t))
 
     def at_points(self, points: Points, own: Parameters) -> tuple[Tensor, Tensor, Tensor]:
@@ -251,10 +251,11 @@ class ResidualNetwork(TrialFunction):
         return u + fronts * (left * factors[:1] * self._free_fraction + 1.0)
 
     def _fronts(self, left: Jet, given: Jet, moved: Jet | float, outputs: Jet) -> Jet:
-        """Each front as the network places it, less the same as G has it.
+        """Sum over fronts c . (shapes(h + s m, w sqrt(v)) - shapes(h, w)), for s = 1 - t / T.
 
-        For a call this is Bachelier's formula with a learnt forward and variance, which are
-        smooth up to T although the price is not.
+        The shapes are the mollified ramp, step and bump at the width w = s^power. The network gives
+        the shift m, the variance v and changes of c. For a call this is Bachelier's formula with a
+        learnt forward and variance, which are smooth up to T although the price is not.
         """
         features, k = self.features, self.features.n_fronts
         shift, variance, *changes = (outputs[i * k : (i + 1) * k] for i in range(_FRONT_OUTPUTS))

@@ -13,14 +13,15 @@ from ._trial_function import TrialFunction
 # 4 MB for each layer in float32: enough to hide the cost of a call. Hidden layers count as this
 # wide, for low dimensions.
 _CHUNK_NUMBERS, _LEAST_WIDTH = 1_000_000, 128
-# Powers of the time left. Du's correction goes faster: it is linear in x, and paths soon leave x0.
+# The corrections of u and of Du fade like these powers of 1 - t / T. Du's is linear in x, and goes
+# faster since paths soon leave x0.
 _VALUE_FADE, _GRADIENT_FADE = 2, 8
-# In a region, in spreads: wide enough to leave Du smooth, narrow enough to spare other starts.
+# In a region they also fade in x, over this many standard deviations, to spare other starts.
 _FADE_RADIUS = 0.3
-# Of T. What a network misses at T lies at g's kinks, which noise rounds off soon before T.
-# Added back over a longer time, the sharp kinks spoil Du where the network has it right.
+# What a network misses of g is added back over this last fraction of T. It lies at g's kinks, which
+# would spoil Du at earlier times.
 _CLOSING_TIME = 0.002
-# Of its size: a coordinate that never moves is where it was trained if it is this near.
+# A coordinate that never moves is where it was trained if within this fraction of its size.
 _UNMOVED = 1e-5
 FAR_FROM_PATHS = "far from the paths"
 
@@ -34,9 +35,9 @@ class StartCorrection:
 
 
 class Solution:
-    """A network and its correction, evaluated on NumPy arrays in bounded memory.
+    """u and its derivatives at any points: a network plus the check's correction, in NumPy.
 
-    An `order` is 0 for u, 1 for Du and 2 for the Hessian.
+    An `order` is 0 for u, 1 for Du and 2 for the Hessian. Memory stays bounded.
     """
 
     def __init__(self, network: TrialFunction) -> None:

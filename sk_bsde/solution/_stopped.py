@@ -17,7 +17,7 @@ def is_best_to_stop(
 ) -> Array:
     """On a date, `waiting` is u just after it and `residual` is zero.
 
-    Under an obstacle that always holds, u and the offer agree up to the network's error where
+    Under an obstacle that always holds, u and the obstacle agree up to the network's error where
     stopping is best. The residual, which is negative only there, then tells the two sides apart.
     """
     is_better = GAP_RATE * (exercise_value - waiting) / network.problem.T >= np.minimum(residual, 0)

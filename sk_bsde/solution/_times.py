@@ -8,15 +8,15 @@ from ..diagnosis._diagnosis import Diagnosis
 from ..networks._jets import Jet, concat
 from ..problem._problem import Problem
 
-# Of T: the shortest time scale that the logarithm resolves.
+# The shortest time scale that the logarithm resolves, as a fraction of T.
 _LOG_OFFSET = 0.003
 
 
 class Times:
-    """A constant, the time left, its root and its logarithm; and the events still to come.
+    """1, s, sqrt(s) and log(s) for s = 1 - t / T; and `remaining_variation` divided by s.
 
-    Those are divided by the time left. The network multiplies by it again, so it can give u a
-    coupon, or a front its variance, with a constant weight.
+    The network multiplies by s again, so a constant weight gives u a coupon, or a front its
+    variance.
     """
 
     def __init__(self, problem: Problem, diagnosis: Diagnosis) -> None:

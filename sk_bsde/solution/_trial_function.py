@@ -15,12 +15,12 @@ class TrialFunction:
 
     # Whether it equals g at T whatever the weights, and whether its Du is the gradient of its u.
     ends_at_payoff, has_own_gradient = False, True
-    # That of u before T. Only a continuous Du gives a residual that holds all the curvature.
+    # How smooth u is before T. Only a continuous Du gives a residual with all the curvature.
     regularity: Regularity
-    # Of one residual, in evaluations of u and Du.
+    # The cost of one residual, in evaluations of u and Du.
     residual_cost: float
     # The times before T at which its weights change, so that u may be discontinuous.
-    seams: Array = np.zeros(0)
+    interval_ends: Array = np.zeros(0)
 
     def __init__(self, problem: Problem, diagnosis: Diagnosis, weights: Weights) -> None:
         self.problem, self.diagnosis, self.weights = problem, diagnosis, weights

@@ -42,10 +42,12 @@ class BackwardSettings(ResidualSettings):
         return self.max_iter or factor * max(self.first_round, _STEPS_PER_INTERVAL * loss.n_stages)
 
     def make_network(self, study: Study, conventions: Conventions) -> TrialFunction:
-        seams = study.problem.conditions.dates
-        if not seams.size:
-            seams = study.sampler.grid(int(self.n_steps)).nodes[1:-1].astype(np.float64)
-        return PiecewiseNetwork(*self._network_arguments(study, conventions), seams=seams)
+        interval_ends = study.problem.conditions.dates
+        if not interval_ends.size:
+            interval_ends = study.sampler.grid(int(self.n_steps)).nodes[1:-1].astype(np.float64)
+        return PiecewiseNetwork(
+            *self._network_arguments(study, conventions), interval_ends=interval_ends
+        )
 
     def make_loss(self, study: Study, network: TrialFunction) -> Loss:
         return BackwardLoss(study, network)

@@ -91,7 +91,7 @@ class DeepBSDERegressor(PolishableSolver):
     hidden_layer_sizes : sequence of int or str, default=(32, 32)
         Widths; "2d" is twice the dimension. Residual links join layers of equal width only.
     n_steps : int, default=20
-        Time steps. They crowd around events, and each span between two dates gets at least one.
+        Time steps. They crowd at breakpoints, and each span between two dates gets at least one.
     batch_size : int, default=64
         Paths for each gradient step.
     feed_y : bool, default=False

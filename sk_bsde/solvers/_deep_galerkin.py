@@ -15,7 +15,7 @@ class DeepGalerkinSolver(BaseSolver):
     """Trains on the residual of the PDE (Sirignano and Spiliopoulos, 2018).
 
     Paths only say where the residual is taken, so the loss has neither noise nor a time step. The
-    solution is built on g, with its kinks and jumps rounded by the noise still to come.
+    solution is built on g, which is mollified by the noise still to come.
 
     Parameters
     ----------

@@ -16,7 +16,7 @@ _SLOPE_STEP, _BEND_STEP = 1e-5, 1e-4
 
 
 def _difference(low: Array, centre: Array, high: Array) -> Array:
-    """The central one; or the smaller side's, where the other meets a jump or is not finite."""
+    """The central one; or the smaller side's, where the other meets a step or is not finite."""
     left, right = centre - low, high - centre
     is_smooth = np.abs(right - left) <= np.abs(right + left)
     is_smooth &= (np.abs(left) <= 100 * np.abs(right)) & (np.abs(right) <= 100 * np.abs(left))

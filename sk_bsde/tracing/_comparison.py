@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import tensorflow as tf
 
-from .._utils import Array, Graph, Tensor, Untraced
+from .._utils import Array, Graph, Tensor
 from ._user_function import UserFunction
 
 MISREAD = "its trace gives other values than NumPy"
@@ -14,11 +14,11 @@ IMPRECISE = "float32 loses its digits; dtype='float64' keeps them in the trace"
 WRONG_SLOPE = "automatic differentiation misses its slope"
 OUT_OF_RANGE = "an index leaves its table on far paths"
 
-# Of a value plus the mean magnitude: above the rounding of a few dozen float32 operations.
+# The largest relative gap in value: above the rounding of a few dozen float32 operations.
 _VALUE_TOLERANCE = 2e-5
-# Of the mean magnitude: the mean error beyond which rounding would show in a result.
+# The mean relative gap beyond which rounding would show in a result.
 _ROUNDING_TOLERANCE = 1e-4
-# Of the way to another point. Differences at both steps must agree, or a kink lies between.
+# Two steps, as fractions of the way to another point, and the largest relative gap in slope.
 _STEPS, _SLOPE_TOLERANCE = (1e-4, 1e-5), 1e-2
 # Squares of larger values overflow in float32, whichever way they were computed.
 _LARGEST = 1e18
@@ -75,7 +75,7 @@ def disagreement(
                 allowed = _ROUNDING_TOLERANCE * _mean(np.abs(truth[rows]), counts[rows])
                 if np.any(gaps[rows].mean(axis=0) > allowed):
                     return IMPRECISE
-        if differentiated and _misses_slope(function, untraced, exact, differentiated, is_usual):
+        if differentiated and _misses_slope(function, exact, differentiated, is_usual):
             return WRONG_SLOPE
     return None
 
@@ -87,14 +87,11 @@ def _mean(values: Array, chosen: Array) -> Array:
 
 
 def _misses_slope(
-    function: UserFunction,
-    untraced: Untraced,
-    exact: list[Array],
-    differentiated: list[int],
-    is_usual: Array,
+    function: UserFunction, exact: list[Array], differentiated: list[int], is_usual: Array
 ) -> bool:
     """Along the way from each point to another. A slope that is not finite counts as zero."""
-    n, rng = len(is_usual), np.random.default_rng(0)
+    n, rng, untraced = len(is_usual), np.random.default_rng(0), function.untraced
+    assert untraced
     others = rng.choice(np.flatnonzero(is_usual), n)
     ways = [(a[others] - a) * (i in differentiated) for i, a in enumerate(exact)]
 

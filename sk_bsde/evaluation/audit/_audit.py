@@ -23,7 +23,7 @@ _PARTS = 4
 _STANDARD_ERRORS, _GAPS, _OUTLIERS, _LEAST_ALLOWANCE = 4, 1.5, 3, 1e-3
 # Paths are added while the result is between these multiples of the allowance from the claim.
 _SUSPECT, _CERTAIN, _MOST_BATCHES = 0.5, 2.0, 16
-# Of the value. With a wider allowance, agreement says little.
+# The audit cannot decide if its allowance is above this fraction of the value.
 _COARSEST = 0.25
 # In a coarse step the drift may change by this multiple of what it changes the state, over dt.
 _MOST_STIFFNESS = 1.0
@@ -125,8 +125,8 @@ def _edges(
 def _walks(
     plain: PlainEquation, n_walls: int, edges: Array, rng: np.random.Generator
 ) -> tuple[Walk, Walk]:
-    """On the same noise. Each step reads the coefficients at a random time within it, so that an
-    event of any length counts in the mean."""
+    """On the same noise. Each step reads the coefficients at a random time within it, so that a
+    window of any length counts in the mean."""
     k = len(edges) - 1
     cost = _POINT_NUMBERS + plain.d + plain.sigma_numbers // 8 + n_walls * (1 + plain.m // 4)
     n = int(np.clip(_BATCH_NUMBERS // ((_PARTS + 1) * k * cost), *_PATH_LIMITS))

@@ -9,7 +9,7 @@ from ...equations._base import Equation
 from ...equations._features import as_times, stated_members
 from ._plain import MOMENT, PlainEquation, Walk, row_wise
 
-# Of the noise of one step: the length over which a wall's slope is taken.
+# A wall's slope is taken over this fraction of the noise of one step.
 _NUDGE = 1e-3
 # A step is tried if a wall is within this many times the largest change of height along its path.
 _REACH = 2.0

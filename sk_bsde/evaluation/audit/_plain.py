@@ -9,7 +9,7 @@ from ..._utils._typing import Array
 from ..._utils._untraced import Untraced
 from ...equations._base import Equation
 
-# Of T. Dates that are nearer are one.
+# Dates that are nearer than this fraction of T are one.
 MOMENT = 1e-6
 # Correlations within this of 1 count as 1.
 _RIDGE = 1e-8

@@ -5,7 +5,7 @@ For any v, with a = df/du and b = df/d(Du) = sigma theta at v, and up to second 
     u(0, x0) = E[ G_T g(X_T) + int G (f - a v - b . Dv) dt - int G Dv . sigma dW ],
 
 where dG = G (a dt + theta . dW) holds the discount and Girsanov's weight. Only values and first
-derivatives of v enter, so a kink or a jump of v does no harm. If f is linear, v may be anything.
+derivatives of v enter, so a kink or a step of v does no harm. If f is linear, v may be anything.
 """
 
 from collections.abc import Callable
@@ -21,12 +21,12 @@ from ._plain import MOMENT, PlainEquation, Walk
 # (t, x) -> (u, Du) on arrays.
 Fit = Callable[[Array, Array], tuple[Array, Array]]
 
-# Of the size of u. It is well above the rounding of a driver that computes in float32.
+# The step of a difference of f, relative to u. It is well above float32's rounding.
 _NUDGE = 1e-3
-# Beyond this mean of the integral of theta^2, a few paths would carry all the weight.
-_MOST_SKEW = 1.0
-# Of what f gains along a random change of Du: the part that no change of measure can give.
-_MOST_QUIET = 0.02
+# Beyond this E[int theta^2 dt], a few paths would carry all of Girsanov's weight.
+_MOST_GIRSANOV = 1.0
+# The fraction of the drift b that may lie where no noise is, and so have no change of measure.
+_MOST_NOISELESS = 0.02
 # The points on which that is measured.
 _N_PROBES = 1024
 # The most entries of sigma that are held at once: 80 MB.
@@ -67,7 +67,7 @@ class _Driver:
         step = self._nudge / self._equation.T
         return (self._equation.f(t, x, u, du + step * change) - self._f[rows]) / step
 
-    def skews(self) -> Array | None:
+    def girsanov(self) -> Array | None:
         """theta . dW for each step; or None if weights cannot stand for the drift b."""
         equation = self._equation
         affordable = _SIGMA_NUMBERS // equation.sigma_numbers + 1
@@ -75,15 +75,15 @@ class _Driver:
         sigma, x = equation.sigma(self._t[rows], self._x[rows]), self._x[rows]
         spread = np.nanstd(x, axis=0) + 1e-2 * np.abs(equation.x0)
         random = np.random.default_rng(0).standard_normal(x.shape) / np.where(spread, spread, 1)
-        quiet = random - equation.unproject(sigma, equation.project(sigma, random))
-        whole, unreached = (np.nanmean(np.abs(self._gain(v, rows))) for v in (random, quiet))
+        noiseless = random - equation.unproject(sigma, equation.project(sigma, random))
+        whole, unreached = (np.nanmean(np.abs(self._gain(v, rows))) for v in (random, noiseless))
         if not whole:
             return np.zeros(self.u.shape)
-        if unreached > _MOST_QUIET * whole or (sigma.ndim == 3 and len(self._t) > affordable):
+        if unreached > _MOST_NOISELESS * whole or (sigma.ndim == 3 and len(self._t) > affordable):
             return None
         change = equation.unproject(equation.sigma(self._t, self._x), self._dw)
-        skews = np.nan_to_num(self._gain(change, slice(None))).reshape(self.u.shape)
-        return skews if np.mean(np.sum(skews**2, axis=0)) <= _MOST_SKEW else None
+        girsanov = np.nan_to_num(self._gain(change, slice(None))).reshape(self.u.shape)
+        return girsanov if np.mean(np.sum(girsanov**2, axis=0)) <= _MOST_GIRSANOV else None
 
 
 def sample(
@@ -91,12 +91,12 @@ def sample(
 ) -> tuple[Samples, bool]:
     """And whether they are weighted. If not, they carry the fit's error in Du to first order."""
     driver, n = _Driver(equation, walk, fit, size), walk.x.shape[1]
-    found = driver.skews()
-    skews = np.zeros(driver.u.shape) if found is None else found
+    found = driver.girsanov()
+    girsanov = np.zeros(driver.u.shape) if found is None else found
     growth, flow = np.exp(driver.rate * driver.dt), special.exprel(driver.rate * driver.dt)
     source = flow * driver.dt * (driver.f - driver.rate * driver.u)
-    gains = (1 + skews) * (source - growth * driver.hedge) - growth * skews * driver.u
-    factors = growth * (1 + skews)
+    gains = (1 + girsanov) * (source - growth * driver.hedge) - growth * girsanov * driver.u
+    factors = growth * (1 + girsanov)
 
     passes, rebates = conditions.survival(walk)
     weights = np.cumprod(np.vstack([np.ones(n), factors * passes]), axis=0)

@@ -11,9 +11,9 @@ N_SECANT_CONTROLS, N_SHAPES = 3, 9
 N_CONTROLS = 4 * N_SHAPES
 # The estimates of curvature span about three steps: one is too noisy, and more would lag near T.
 _MEMORY = 0.7
-# As a fraction of a step's variance: keeps a secant finite after increments that were near zero.
+# A ridge, as a fraction of a step's variance, that keeps a secant finite after tiny increments.
 _RIDGE = 0.1
-# In spreads of the solution. Beyond it a factor levels off, so that no path gets a huge weight.
+# A factor levels off at this many spreads of u, so that no path gets a huge weight.
 _FACTOR_RANGE = 4.0
 
 

@@ -21,7 +21,7 @@ from ._monte_carlo import PointEstimate
 # standard errors stand for Student's 99 %.
 _SCRAMBLINGS = 16
 _INFLATION = float(stats.t.ppf(0.995, _SCRAMBLINGS - 1)) / 2
-# At a jump of g all scramblings may count the same points, although a few more or less are right.
+# At a discontinuity of g, all scramblings may miscount by the same few points.
 _MISCOUNTED = 4
 _FEWEST_STEPS, _MOST_STEPS = 16, 128
 # Normals that cost about as much as an evaluation of a network; and the most that are drawn.
@@ -30,7 +30,7 @@ _NUMBERS_PER_EVALUATION, _MOST_NUMBERS = 150, 50_000_000
 _BLOCKS, _FEWEST_POINTS = 8, 64
 # All the blocks lower the trial's error this many times at best.
 _MOST_GAIN = 5
-# Two right estimates are hardly ever this many times their bounds apart.
+# Estimates that are this many times their bounds apart cannot both be right.
 _APART = 2
 
 

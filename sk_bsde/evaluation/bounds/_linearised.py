@@ -20,7 +20,7 @@ from ...sampling._importance import ImportanceDrifts, LogLikelihood
 from ...sampling._sampler import Move, Sampler
 from ._controls import N_CONTROLS, Secants, shapes, with_factors
 
-# Between equal steps and those of the root of time, which would leave the first ones too long.
+# Under a kinked g, T - t falls like this power of the steps left. At 2 the first is too long.
 _GRADING = 1.5
 
 
@@ -130,7 +130,7 @@ class LinearisedPaths:
     def simulate(self, t: Tensor, x: Tensor, nodes: Tensor, key: Key, n_drawn: Tensor) -> Samples:
         """One path from each row, on the grid of `nodes` and on every other node of it.
 
-        With no events to keep to, each row has that many steps from its own start. Rows beyond
+        With no breakpoints to keep to, each row has that many steps from its own start. Rows beyond
         the first `n_drawn` mirror their noise.
         """
         problem, n, n_steps = self.problem, tf.shape(x)[0], tf.size(nodes) - 1
@@ -197,31 +197,26 @@ class LinearisedPaths:
         return Samples(start["u"], with_controls(fine), with_controls(coarse), *weights, visit)
 
     def curvature(
-        self,
-        visit: Visit,
-        fitted: tuple[Tensor, Tensor],
-        u_error: Tensor,
-        z_error: Tensor,
-        quiet_error: Tensor,
+        self, visit: Visit, fitted: tuple[Tensor, Tensor], errors: tuple[Tensor, ...]
     ) -> Tensor:
-        """The mean of what linearising f misses, if u and z are off by the given amounts.
+        """What linearising f misses, for the `errors` of u, of z, and of Du off the noise.
 
-        The direction of the error in Du is unknown: the worst of a few is taken. `quiet_error`
-        is a further one, over a spread of x, in the coordinates that noise hardly moves.
+        The direction of the error in Du is unknown: the worst of a few is taken. The third error is
+        over a standard deviation of x, in the coordinates that noise hardly moves.
         """
         problem, (t, x, discount) = self.problem, visit
-        u, du = fitted
+        (u, du), (u_error, z_error, noiseless_error) = fitted, errors
         centre, misses = problem.f(t, x, u, du), []
         unit = self.diagnosis.x_std
         random = tf.random.stateless_normal(tf.shape(x), [0, 0], dtype=x.dtype)
         noise = problem.noise_of_each(problem.sigma(t, x), x) * problem.T**0.5
-        quietness = tf.nn.relu(1 - noise / unit)
+        lack_of_noise = tf.nn.relu(1 - noise / unit)
         for scaled in (du * unit, -du * unit, random):
             direction = tf.math.l2_normalize(scaled, axis=1, epsilon=1e-30) / unit
             # Over all rows: in a single one the direction may hardly touch the noise.
             z = finite_or_zero(problem.project(t, x, direction))
             shift = z_error * tf.math.divide_no_nan(direction, tf.sqrt(tf.reduce_mean(dot(z, z))))
-            shift += quiet_error * quietness * direction
+            shift += noiseless_error * lack_of_noise * direction
             above = problem.f(t, x, u + u_error, du + shift)
             below = problem.f(t, x, u - u_error, du - shift)
             miss = finite_or_zero(tf.abs(0.5 * (above + below) - centre))

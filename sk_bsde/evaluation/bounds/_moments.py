@@ -68,7 +68,7 @@ class Moments:
     def __init__(self, m: int, n_steps: int, is_weighted: bool, paired: bool) -> None:
         # Only on plain paths do the first-step weights have mean zero.
         self.n, self.n_steps, self._centring, self.paired = 0, n_steps, not is_weighted, paired
-        # Of the samples with the secants' controls; and of half their differences within pairs.
+        # Gram matrices of the samples and the secants' controls; and of half their gaps in a pair.
         self._gram, self._odd_gram = np.zeros((2, *[2 * _WIDTH + 1] * 2))
         self._pairs = _CrossFitted()
         # With the extrapolated first-step weights: products, sums, and a sum of squares.

@@ -1,4 +1,4 @@
-"""What the two estimators of a fitted solution's error share."""
+"""The base of the Monte Carlo estimators of the error of a fitted solution."""
 
 import dataclasses
 import math
@@ -14,13 +14,13 @@ from ...sampling._sampler import Sampler
 from .._results import Estimate
 from ._linearised import LinearisedPaths, Visit
 
-# A standard error is then known to about 4 %.
+# With this many paths, a standard error is known to about 4 %.
 FEWEST_PATHS = 256
-# A safety margin: large, since the remainder is only a guide where a Newton step is far from exact.
+# The second-order remainder is multiplied by up to 1 + this, far from the solution.
 _MOST_INFLATION = 6
-# Of the correction of Du: what it may miss, since it treats the first step as if it had no length.
+# The fraction of the correction of Du that may be wrong, as the first step has a finite length.
 GRADIENT_SLACK = 0.5
-# Of the median weight: that of a path five standard deviations out.
+# A path is remote if it weighs this fraction of the median: five standard deviations out.
 _REMOTE = 1e-3
 
 
@@ -55,7 +55,7 @@ class PointEstimate(Estimate):
 class MonteCarlo:
     """One Newton step from the fitted solution `field`."""
 
-    # Paths in one call of a graph; and the evaluations of `field` that a rough path is worth.
+    # Paths in one call of a graph; and the evaluations of `field` that a rough path costs.
     chunk: int
     rough_path_cost: float
 
@@ -78,7 +78,7 @@ class MonteCarlo:
     def prepare(self) -> None:
         """See `Graph.prepare`."""
         (t, x), size = self.problem.origin(), self.problem.tensor(0.0)
-        self._curvature.prepare(Visit(t, x, t), (t, x), size, size, size)
+        self._curvature.prepare(Visit(t, x, t), (t, x), (size, size, size))
 
     def estimate(self, t: float, x: Array, key: Key, budget: Budget) -> PointEstimate:
         raise NotImplementedError
@@ -113,12 +113,12 @@ class MonteCarlo:
         return float(u[0]), np.asarray(du[0], np.float64)
 
     def _rounding(self, size: float, x: Array, du: Array) -> float:
-        """That of a result of this size, and half an eps of each coordinate."""
+        """The rounding error of a result of this size, and that of half an eps in each x_i."""
         own = size + float(np.abs(x * du).sum()) / 16
         return self.problem.rounding * (own + self._sensitivity_to_dates() / 8)
 
     def _sensitivity_to_dates(self) -> float:
-        """Dates are rounded too, and that changes the length of a short event."""
+        """Dates are rounded too, and that changes the length of a short window."""
         problem, dates = self.problem, self.problem.calendar.dates
         if len(dates) < 2:
             return 0.0
@@ -132,18 +132,21 @@ class MonteCarlo:
     def _remainder(
         self, visit: Visit, mean: float, variance: float, t: float, absolute: float = 0.0
     ) -> float:
-        """Of second order, if the samples' `variance` is all due to the fitted solution's error.
+        """What the Newton step misses: E int D |(f(+e) + f(-e)) / 2 - f| dt.
 
-        `absolute` is their mean if nothing cancelled along a path.
+        e is the error of (u, Du) that would cause the samples' `mean` and `variance`. `absolute` is
+        their mean if nothing cancelled along a path.
         """
         left = self.problem.T - t
         # The samples carry the errors times the discount.
         variance /= float(np.mean(np.square(visit.discount, dtype=np.float64))) or 1.0
         u_error = math.sqrt(mean**2 / 2 + variance / 2)
         # A control carries paths across x with little noise, and so with little variance.
-        quiet_error = self.diagnosis.survey.is_controlled * max(absolute, abs(mean))
-        errors = map(self.problem.tensor, (u_error, math.sqrt(variance / left), quiet_error))
-        remainder = left * float(self._curvature(visit, self.field(visit.t, visit.x), *errors))
+        noiseless_error = self.diagnosis.survey.is_controlled * max(absolute, abs(mean))
+        errors = map(self.problem.tensor, (u_error, math.sqrt(variance / left), noiseless_error))
+        remainder = left * float(
+            self._curvature(visit, self.field(visit.t, visit.x), tuple(errors))
+        )
         # The variance shows the distance to the Newton step, not to the solution. The two part
         # ways once the remainder is no longer small beside the errors that cause it.
         fraction = min(remainder / (max(u_error, math.sqrt(variance)) + 1e-300), 1)
@@ -171,7 +174,7 @@ def is_remote(weights: Array) -> Array:
 
 
 def paths_to_reach(aim: float, variance: float, fewest: int = FEWEST_PATHS) -> float:
-    """Those that bring two standard errors down to `aim`."""
+    """The number of paths that brings two standard errors down to `aim`."""
     return max(fewest, 4 * variance / aim**2) if aim else math.inf
 
 

@@ -13,16 +13,16 @@ from ...sampling._sampler import Sampler
 from ._moments import Moments
 from ._monte_carlo import FEWEST_PATHS, Budget, MonteCarlo, PointEstimate, paths_to_reach
 
-# The coarse grid has half the steps, and six are about the fewest on which an order shows.
-# Four doublings are the most: beyond them the same effort does more as paths.
+# Steps of the fine grid. The coarse one has half, and six are about the fewest on which an order
+# shows. Beyond four doublings the same effort does more as paths.
 _FEWEST_STEPS, _MOST_STEPS = 12, 192
 # With a number of paths given there is no budget to stop the doubling, so it stops sooner.
 _MOST_STEPS_FOR_GIVEN_PATHS = 128
 # The grid may always double once, and further while about this many paths remain affordable.
 _ROUGH_STEPS, _AFFORDABLE_PATHS = 32, 1000
-# A gauge needs one digit, and gets a standard error to about 6 %.
+# Paths of the finer run that tells the time step's part of the variance, to about 6 %.
 _GAUGE_PATHS = 128
-# A gauge may be finer than any estimate, since it has so few paths.
+# That run may be finer than any estimate, since it has so few paths.
 _MOST_GAUGE_STEPS = 768
 # One path in this many goes to the trial that picks the grid, and is lost if the grid changes.
 _TRIAL_ONE_IN = 12

@@ -1,12 +1,12 @@
-r"""Bounds from both sides for an equation with stopping, or a fitted u that jumps in time.
+r"""Bounds from both sides for an equation with stopping, or a u that is discontinuous in time.
 
 With the discount D and the residual R of `_residual_check`, let
 
-    S_t = D_t (obstacle - fitted)(t, X_t) + int_0^t D R ds + the discounted jumps of the fitted u,
+    S_t = D_t (obstacle - fitted)(t, X_t) + int_0^t D R ds + the discounted changes of u on dates,
 
 with g in the obstacle's place at T, and the barrier's value at a wall. By Ito's formula the fitted
-u plus E[S] at any stopping time is a lower bound. With E[max S] it is an upper one (Rogers, 2002;
-Haugh and Kogan, 2004). Between nodes, paths survive a wall as a Brownian bridge does.
+u plus E[S] at any stopping time is a lower bound. With E[max S] it is an upper one (Rogers, 2002).
+Between nodes, paths survive a wall as a Brownian bridge does.
 """
 
 import math
@@ -27,18 +27,19 @@ from ...solution._trial_function import TrialFunction
 from ._linearised import Visit
 from ._monte_carlo import Budget, MonteCarlo, PointEstimate, is_remote, paths_to_reach
 
+# Cells of time, and the power by which they crowd towards each date.
 _CELLS, _GRADING = 36, 1.5
-# Under exercise at all times: for bounds, and for a rough value.
+# The cells under exercise at all times: for bounds, and for a rough value.
 _AMERICAN_CELLS, _ROUGH_AMERICAN_CELLS = 512, 128
-# Of what is extrapolated beyond the nodes: the fractions that the two bounds take.
+# The lower and the upper bound add these multiples of what is extrapolated beyond the nodes.
 _LEAST_FRACTION, _MOST_FRACTION = 0.5, 1.5
-# Of the correction: what steps that are not exact, and the bridge of a curved wall, may miss.
+# The fraction of the correction that inexact steps, and the bridge of a curved wall, may miss.
 _STEP_FRACTION = 0.2
 _NO_CHANCE = 1e-9
 _FEWEST_PATHS = 1024
 # The paths of a chunk take 80 MB at most, and a layer of one call about 6 MB.
 _PATH_NUMBERS, _CALL_NUMBERS, _CHUNK_LIMITS = 20_000_000, 100_000, (128, 4096)
-# The walls' copies of one call's rows.
+# The most numbers in the copies of one call's rows, of which each wall has one.
 _WALL_NUMBERS = 4_000_000
 # Under a time limit the clock is read after this many evaluations, which take under a second.
 _TIMED_EFFORT, _FEWEST_TIMED_PATHS = 300_000, 32
@@ -77,7 +78,7 @@ class StoppingEstimator(MonteCarlo):
     def __init__(self, sampler: Sampler, network: TrialFunction) -> None:
         super().__init__(sampler, network.diagnosis, network.field)
         self._network, self._conditions = network, sampler.problem.conditions
-        self._seams = np.union1d(network.seams, self._conditions.dates)
+        self._dates = np.union1d(network.interval_ends, self._conditions.dates)
         self._is_american = self._conditions.obstacle.schedule.always
         n_nodes = 2 * len(self._edges(0.0, rough=False))
         self._path_cost = n_nodes / 2 * network.residual_cost
@@ -100,7 +101,7 @@ class StoppingEstimator(MonteCarlo):
     @classmethod
     def if_needed(cls, sampler: Sampler, network: TrialFunction) -> Self | None:
         """The other estimators know no condition, and no discontinuity of u in time."""
-        if sampler.problem.conditions or network.seams.size:
+        if sampler.problem.conditions or network.interval_ends.size:
             return cls(sampler, network)
         return None
 
@@ -116,7 +117,7 @@ class StoppingEstimator(MonteCarlo):
         n_cells = _CELLS
         if self._is_american:
             n_cells = _ROUGH_AMERICAN_CELLS if rough else _AMERICAN_CELLS
-        edges = cells_before(self._seams, start, maturity, n_cells, _GRADING)
+        edges = cells_before(self._dates, start, maturity, n_cells, _GRADING)
         if calendar.varies_sharply:
             return merged(edges, calendar.nodes(_CELLS, start), maturity)
         return edges
@@ -152,9 +153,9 @@ class StoppingEstimator(MonteCarlo):
             return np.ones(gaps.shape), gaps
         distances, root = self._at(self._distances, t, x), np.sqrt(lengths + 1e-300)[..., None]
         first, last = distances[:-1] / root, distances[1:] / root
-        if (switches := np.isin(t[:-1], self._conditions.breakpoints.dates).any(axis=1)).any():
-            later = just_after(t[:-1][switches], self.problem.T)
-            first[switches] = self._at(self._distances, later, x[:-1][switches]) / root[switches]
+        if (on_date := np.isin(t[:-1], self._conditions.breakpoints.dates).any(axis=1)).any():
+            later = just_after(t[:-1][on_date], self.problem.T)
+            first[on_date] = self._at(self._distances, later, x[:-1][on_date]) / root[on_date]
         passes = np.nan_to_num(-np.expm1(-2 * np.maximum(first, 0) * np.maximum(last, 0)))
         near = np.nonzero(passes.min(axis=2) < 1 - _NO_CHANCE)
         if near[0].size:
@@ -190,8 +191,8 @@ class StoppingEstimator(MonteCarlo):
         is_new = np.diff(ends[0], axis=0, prepend=-1) > 0
 
         before = self._at(self._value, *ends)
-        after, on_date = before.copy(), np.isin(edges, self._seams.astype(edges.dtype))
-        on_date[0] = bool(self._seams.size)
+        after, on_date = before.copy(), np.isin(edges, self._dates.astype(edges.dtype))
+        on_date[0] = bool(self._dates.size)
         if on_date.any():
             later = just_after(ends[0][on_date], problem.T)
             after[on_date] = self._at(self._value, later, ends[1][on_date])

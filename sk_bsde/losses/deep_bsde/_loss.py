@@ -1,4 +1,4 @@
-"""The Deep BSDE scheme: steer Y from Y0 to g(X_T)."""
+"""The Deep BSDE scheme: step Y forward from Y0, and minimise E[(Y_T - g(X_T))^2]."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple

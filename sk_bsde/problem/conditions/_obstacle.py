@@ -13,7 +13,7 @@ from ._base import FARTHEST, Condition
 
 # An obstacle this many times the size of u below it bars exercise, as minus infinity does.
 BARRED = 1e3
-# Times 1 / T, it turns the gap to the obstacle into a rate that compares with the residual.
+# GAP_RATE (obstacle - u) / T is a rate, which compares with the residual.
 GAP_RATE = 30.0
 
 

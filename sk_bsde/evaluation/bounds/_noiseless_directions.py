@@ -11,19 +11,19 @@ from ...sampling._sampler import Sampler
 from .._results import Estimate
 from ._monte_carlo import GRADIENT_SLACK, MonteCarlo
 
-# Of the pilot paths' spread at T: short beside the scale of u, and long beside float32's rounding.
+# A difference's step, in standard deviations of X_T: short for u, and long beside rounding.
 _STEP = 0.02
 # Common random numbers leave little noise, so a difference needs few paths.
 _PATH_LIMITS = (64, 1024)
 
 
-def _quiet_directions(sampler: Sampler, t: float, x: Array) -> Array:
+def _noiseless_directions(sampler: Sampler, t: float, x: Array) -> Array:
     """An orthonormal basis, in rows, of the vectors v with sigma^T v = 0."""
     problem = sampler.problem
     sigma = np.asarray(problem.sigma(problem.tensor([t]), problem.tensor(x[None])), np.float64)
     if not problem.full:
-        (quiet,) = np.nonzero(np.broadcast_to(sigma, (1, problem.d))[0] == 0)
-        return (quiet[:, None] == np.arange(problem.d)).astype(np.float64)
+        (noiseless,) = np.nonzero(np.broadcast_to(sigma, (1, problem.d))[0] == 0)
+        return (noiseless[:, None] == np.arange(problem.d)).astype(np.float64)
     sigma = sigma.reshape(problem.d, problem.m)
     # On rows of unit length, so that the rank does not depend on the units of x.
     lengths = np.linalg.norm(sigma, axis=1, keepdims=True)
@@ -31,12 +31,12 @@ def _quiet_directions(sampler: Sampler, t: float, x: Array) -> Array:
     return np.linalg.qr(linalg.null_space((sigma / lengths).T, problem.rounding) / lengths)[0].T
 
 
-def with_quiet_directions(
+def with_noiseless_directions(
     estimate: Estimate, estimator: MonteCarlo, t: float, x: Array, n_paths: int, key: Key
 ) -> Estimate:
     """Correct Du along them by differences of the correction of u."""
     sampler = estimator.sampler
-    directions = _quiet_directions(sampler, t, x)
+    directions = _noiseless_directions(sampler, t, x)
     if not (len(directions) and math.isfinite(estimate.error)):
         return estimate
     n = int(np.clip(n_paths // (2 * len(directions)), *_PATH_LIMITS))

@@ -1,4 +1,4 @@
-"""Where the drift df/d(Du) takes paths, under a first guess of u."""
+"""Where the optimal control, which is the drift df/d(Du), takes paths under a guess of u."""
 
 import numpy as np
 import tensorflow as tf
@@ -11,15 +11,15 @@ from ..sampling._region import Point, Start
 from ..sampling._sampler import Move, Sampler
 from ._pilot import PilotPaths, pilot_paths
 
-# Enough to tell a mean to a tenth of a spread.
+# Controlled paths: enough to tell their mean to a tenth of a standard deviation.
 _N_PATHS = 128
-# In spreads: plain paths no longer cover those whose mean is this far from theirs.
+# Plain paths no longer cover those whose mean is this many standard deviations from theirs.
 _FAR = 1.5
-# Of the equation's terms: the most that a quadratic may leave unexplained, and still guide.
+# A quadratic is used if its mean residual is below this fraction of the equation's terms.
 _MOST_UNEXPLAINED = 0.05
 
 
-class Steering:
+class ControlDrift:
     """The guess is `linear_quadratic` if given, and else g + (T - t) f(t, x, 0, 0)."""
 
     def __init__(self, sampler: Sampler, linear_quadratic: Quadratic | None = None) -> None:
@@ -39,7 +39,7 @@ class Steering:
         return tf.zeros_like(x) if drift is None else drift
 
     def stable_drift(self, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
-        """A poor guess makes it stiff. It stops about where the drift would turn."""
+        """The drift, shortened so that a step ends about where it would change its sign."""
         drift = self._drift(t, x)
         change = self._drift(t, self._problem.into_domain(x + 0.01 * dt * drift)) - drift
         overshoot = -100 * tf.math.divide_no_nan(dot(change, drift), dot(drift, drift))
@@ -48,7 +48,7 @@ class Steering:
     def paths(
         self, key: Key, start: Start, fractions: Array, drifts: Array = NO_DRIFTS
     ) -> tuple[PilotPaths, Array]:
-        """Each takes its fraction of the drift. With their likelihood ratios."""
+        """Paths that each take their fraction of the drift; and their importance weights."""
         problem, n = self._problem, len(fractions)
         importance = ImportanceDrifts(problem, drifts)
         likelihood, fraction = importance.draw(key.fold(-1), n), problem.tensor(fractions[:, None])
@@ -70,7 +70,7 @@ class Steering:
         return self.paths(key, start, np.ones(_N_PATHS))[0]
 
     def leaves(self, pilot: PilotPaths, key: Key) -> bool:
-        """Whether steered paths go where the pilot's do not."""
+        """Whether controlled paths go where the pilot's do not."""
         problem, spread = self._problem, pilot.x[-1].std(axis=0)
         x = problem.tensor(pilot.x[::4, :_N_PATHS].reshape(-1, problem.d))
         drifts = self._drift(problem.tensor(np.repeat(pilot.t[::4], len(x) // 5)), x).numpy()
@@ -81,8 +81,8 @@ class Steering:
         return bool(np.any(np.abs(gaps - problem.x0) > _FAR * spread + 1e-5 * np.abs(problem.x0)))
 
 
-def find_steering(sampler: Sampler, pilot: PilotPaths, key: Key) -> Steering | None:
-    """None if plain paths cover the steered ones, and no quadratic solves the equation."""
+def find_control(sampler: Sampler, pilot: PilotPaths, key: Key) -> ControlDrift | None:
+    """None if plain paths cover the controlled ones, and no quadratic solves the equation."""
     problem = sampler.problem
     x = problem.tensor(pilot.x[-1, :8])
     t, ones = problem.times(problem.T / 2, x), tf.ones_like(x)
@@ -91,17 +91,17 @@ def find_steering(sampler: Sampler, pilot: PilotPaths, key: Key) -> Steering | N
         return None
     is_control = not np.allclose(drift, other, rtol=1e-4, atol=0) and not problem.features
     is_quadratic = is_control and is_nearly_quadratic(problem, pilot.x[-1])
-    if is_quadratic and (found := _guided(sampler, pilot, key)):
+    if is_quadratic and (found := _from_riccati(sampler, pilot, key)):
         return found
     try:
-        return rough if (rough := Steering(sampler)).leaves(pilot, key) else None
+        return rough if (rough := ControlDrift(sampler)).leaves(pilot, key) else None
     except LookupError:  # g uses an operation that has no gradient
         return None
 
 
 @np.errstate(all="ignore")
-def _guided(sampler: Sampler, pilot: PilotPaths, key: Key) -> Steering | None:
-    """The expansion is made about x0, and again about where that one steers to."""
+def _from_riccati(sampler: Sampler, pilot: PilotPaths, key: Key) -> ControlDrift | None:
+    """The linear-quadratic approximation about x0, and again about where its control leads."""
     problem = sampler.problem
     expansion, centre = Expansion(sampler.problem), problem.x0
     for _ in range(2):
@@ -109,7 +109,7 @@ def _guided(sampler: Sampler, pilot: PilotPaths, key: Key) -> Steering | None:
         linear_quadratic = expansion.about(centre, np.where(reach > 0, reach, 1.0))
         if linear_quadratic is None:
             return None
-        paths = (steering := Steering(sampler, linear_quadratic)).from_x0(key)
+        paths = (control := ControlDrift(sampler, linear_quadratic)).from_x0(key)
         centre = paths.x[-1].mean(axis=0, dtype=np.float64)
         t, x = np.repeat(paths.t[:-1], 8), paths.x[:-1, :8].reshape(-1, problem.d)
         t, x = problem.tensor(t), problem.tensor(x)
@@ -118,4 +118,4 @@ def _guided(sampler: Sampler, pilot: PilotPaths, key: Key) -> Steering | None:
         terms = np.abs([operator, residual - operator])
         if not np.abs(residual).mean() <= _MOST_UNEXPLAINED * terms.mean():
             return None
-    return steering
+    return control
