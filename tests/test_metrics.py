@@ -5,6 +5,8 @@ from helpers import call
 from sk_bsde import metrics
 from sk_bsde.equations import HJB, AllenCahn, BlackScholesBarenblatt
 
+pytestmark = pytest.mark.quick
+
 
 class Offset:
     """The true solution, with u off by 0.5 + t and each entry of Du by 0.1."""

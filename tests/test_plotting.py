@@ -5,6 +5,8 @@ from helpers import saved
 
 from sk_bsde import FixedPointSolver, GridSearch, plotting
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture(scope="module")
 def solver():

@@ -8,6 +8,8 @@ from sk_bsde import DeepBSDERegressor, DeepGalerkinSolver, FixedPointSolver, sol
 from sk_bsde.diagnosis import _study
 from sk_bsde.solvers._base import BaseSolver
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize(
     ("equation", "kind"),

@@ -6,6 +6,8 @@ from tensorflow.python.eager import context
 
 from sk_bsde._utils._tensors import Graph
 
+pytestmark = pytest.mark.quick
+
 
 def test_preparing_a_graph_builds_it_and_runs_none_of_it():
     total = tf.Variable(0.0)

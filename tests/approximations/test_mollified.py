@@ -13,6 +13,8 @@ from sk_bsde.approximations._mollified import Mollified
 from sk_bsde.problem._problem import Problem
 from sk_bsde.tracing._program import Regularity
 
+pytestmark = pytest.mark.quick
+
 X = tf.constant([[0.3, 1.0], [1.1, -0.4], [-0.7, 0.2]], tf.float64)
 
 

@@ -9,6 +9,8 @@ from helpers import KEY, call, heat, study_of
 from sk_bsde.diagnosis._discounted_payoff import DiscountedPayoff
 from sk_bsde.equations import HJB, OscillatingSquare
 
+pytestmark = pytest.mark.quick
+
 
 def surveyed(equation):
     study = study_of(equation)

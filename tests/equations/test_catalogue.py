@@ -9,6 +9,8 @@ from scipy import integrate, sparse, special, stats
 from sk_bsde import check_equation, equations
 from sk_bsde.equations import HJB, AllenCahn, NonLipschitzTerminal, OscillatingCIR
 
+pytestmark = pytest.mark.quick
+
 CATALOGUE = [getattr(equations, name) for name in equations.__all__ if "quation" not in name]
 
 

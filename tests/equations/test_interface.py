@@ -10,6 +10,8 @@ from sklearn.base import clone
 from sk_bsde import Equation, check_equation
 from sk_bsde.equations import HJB, OscillatingCIR
 
+pytestmark = pytest.mark.quick
+
 
 class Scaled(Equation):
     def __init__(self, d=2, T=1.0, x0=None, factor=2.0):

@@ -11,6 +11,8 @@ from sk_bsde import Equation, FunctionEquation
 from sk_bsde.equations import HJB
 from sk_bsde.equations._parameters import GIVEN
 
+pytestmark = pytest.mark.quick
+
 
 class Keywords(Equation):
     def __init__(self, k=1.0, **geometry):

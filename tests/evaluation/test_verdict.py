@@ -10,6 +10,8 @@ from helpers import KEY, heat, sampler_of
 from sk_bsde.evaluation._verdict import check_fit
 from sk_bsde.evaluation.bounds._monte_carlo import Budget, PointEstimate
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize(
     ("noise", "network_error", "claim", "most_effort", "n_checks", "is_done"),

@@ -15,6 +15,8 @@ from sk_bsde.fitting._rounds import Rounds
 from sk_bsde.training import _schedules, _trainer
 from sk_bsde.training._trainer import Trainer
 
+pytestmark = pytest.mark.quick
+
 EQUATION = HJB(d=3)
 
 

@@ -106,6 +106,7 @@ def test_fitted_estimators_give_the_same_answers(name):
     assert_answers(opened(name), ANSWERS[name])
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     "name", ["euler-region-v1.skbsde", "polished-v2.skbsde", "pension-v3.skbsde"]
 )

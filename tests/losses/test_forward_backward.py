@@ -4,6 +4,8 @@ from helpers import KEY, PROCESSES, loss_of, use_uneven_grids, wave
 
 from sk_bsde import ForwardBackwardRegressor
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize("grid", ["uniform", "uneven"])
 def test_only_the_one_step_loss_prefers_a_wrong_solution(grid, monkeypatch):

@@ -13,6 +13,8 @@ from sk_bsde._utils._warnings import collecting, warn
 from sk_bsde.equations import HJB
 from sk_bsde.model_selection._trial import derive_seeds
 
+pytestmark = pytest.mark.quick
+
 
 def test_fits_that_overlap_in_threads_keep_their_own_warnings(fits, monkeypatch):
     stub, together = FixedPointSolver.fit, threading.Barrier(2, timeout=60)

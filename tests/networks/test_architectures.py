@@ -12,6 +12,8 @@ from sk_bsde.networks._layers import LSTM
 from sk_bsde.networks._weights import Weights
 from sk_bsde.persistence._versions import Conventions
 
+pytestmark = pytest.mark.quick
+
 
 @functools.cache
 def study_in(d):

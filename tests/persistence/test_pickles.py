@@ -13,6 +13,8 @@ from helpers import SAVED_FILES, call, saved
 import sk_bsde
 from sk_bsde import FixedPointSolver, metrics
 
+pytestmark = pytest.mark.quick
+
 STORED = sorted(path.name for path in SAVED_FILES.glob("*.pickle"))
 # Its scorers keep the private names that they were stored under.
 STORED.remove("functions-v1.pickle")

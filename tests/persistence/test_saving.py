@@ -11,6 +11,8 @@ from sk_bsde import FixedPointSolver
 from sk_bsde.equations import HJB
 from sk_bsde.persistence import _atomic
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture(scope="module")
 def solver():

@@ -12,6 +12,8 @@ from sk_bsde import Equation, FunctionEquation
 from sk_bsde.approximations._curves import remaining_variation
 from sk_bsde.equations import OscillatingSquare
 
+pytestmark = pytest.mark.quick
+
 
 def paying(flow, **changes):
     return heat(1, f=lambda t, x, u, du: flow(t) - 0.1 * u, **changes)

@@ -7,6 +7,8 @@ from scipy import stats
 
 from sk_bsde import check_equation
 
+pytestmark = pytest.mark.quick
+
 
 def ends(equation, n_steps, n=100_000):
     return simulate(equation, n, n_steps)[0][-1]

@@ -12,6 +12,8 @@ import sk_bsde
 from sk_bsde import FixedPointSolver
 from sk_bsde.equations import HJB, OscillatingCIR
 
+pytestmark = pytest.mark.quick
+
 NORMAL = stats.Normal(mu=[1.0, 3.0], sigma=0.5)
 
 

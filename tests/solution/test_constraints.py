@@ -16,6 +16,7 @@ def solver():
     return quiet_fit(FixedPointSolver(max_iter=30, random_state=0), call())
 
 
+@pytest.mark.quick
 def test_u_arrives_at_g_without_a_jump(solver):
     payoff = np.maximum(SPOTS - 100, 0)
     assert (
@@ -46,6 +47,7 @@ def test_a_hessian_that_lacks_a_kink_says_so(solver):
         solver.predict_hessian(0.5, 100)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("changes", "sign"),
     [

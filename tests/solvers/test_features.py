@@ -7,6 +7,9 @@ from sk_bsde import DeepGalerkinSolver, ForwardBackwardRegressor, solve
 from sk_bsde.equations import HJB, _features
 from sk_bsde.equations._features import Feature
 from sk_bsde.persistence._fingerprint import Fingerprint
+from sk_bsde.solvers._registry import feature_table
+
+pytestmark = pytest.mark.quick
 
 
 class Tolled(HJB):
@@ -38,6 +41,12 @@ def test_a_solver_that_lists_it_is_named_and_chosen(monkeypatch):
     with pytest.raises(ValueError, match=r"Use solve\(\), ForwardBackwardRegressor\.$"):
         DeepGalerkinSolver().fit(Tolled())
     assert type(solve(Tolled(), max_iter=1, tol=99)) is ForwardBackwardRegressor
+
+
+def test_the_manuals_table_has_it():
+    header, *rows = feature_table()
+    assert header == ["solver", "obstacle", "barrier", "toll"]
+    assert ["DeepGalerkinSolver", "yes", "yes", "no"] in rows and len(rows) == 5
 
 
 def test_the_fingerprint_changes_with_each_of_its_members():

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import stopping
-from helpers import PAPER_SOLVERS, black_scholes, call, quiet_fit, sampler_of
+from helpers import PAPER_SOLVERS, black_scholes, quiet_fit
 
 import sk_bsde
-from sk_bsde import DeepBackwardSolver, DeepGalerkinSolver, check_equation
+from sk_bsde import DeepBackwardSolver, DeepGalerkinSolver
 from sk_bsde.equations import HJB, AmericanPut, BermudanMaxCall
 from sk_bsde.solvers._base import BaseSolver
 
@@ -46,6 +46,7 @@ class TestAmericanPut:
             solver.estimate(0, 36, method="fixed_point")
 
 
+@pytest.mark.quick
 def test_a_barrier_with_a_rebate():
     solver = DeepGalerkinSolver(max_iter=30, **SMALL).fit(stopping.call_with_rebate(105))
     assert is_bracketed(solver, 3e-3)
@@ -86,42 +87,6 @@ def test_solve_chooses_by_the_dates(monkeypatch):
         DeepBackwardSolver,
         DeepGalerkinSolver,
     ]
-
-
-def nothing(t, x):
-    return 0 * x[:, 0]
-
-
-@pytest.mark.parametrize(
-    ("changes", "message"),
-    [
-        (
-            {"obstacle": nothing, "exercise_times": [0.5, 1.2]},
-            r"exercise_times must lie within \[0, T\]",
-        ),
-        ({"obstacle": nothing, "exercise_times": []}, "exercise_times is empty"),
-        ({"exercise_times": [0.5]}, "exercise_times is given without obstacle"),
-        ({"barrier_times": [0.5]}, "barrier_times is given without barrier"),
-        ({"barrier": lambda t, x: x[:, 0] - 101}, "x0 lies on or beyond the barrier"),
-        ({"barrier": lambda t, x: 1.0}, "barrier returned shape"),
-        ({"obstacle": lambda t, x: x[:, 0] - 90}, "obstacle exceeds g at T"),
-        ({"obstacle": lambda t, x: (1 - t) * x[:, 0]}, "reference lies below the obstacle"),
-        ({"barrier": lambda t, x: 130 - x[:, 0]}, "reference misses barrier_value"),
-    ],
-)
-def test_bad_input_is_named(changes, message):
-    with pytest.raises(ValueError, match=message):
-        check_equation(call(**changes))
-
-
-def test_good_input_is_taken_as_it_comes():
-    equation = call(barrier=lambda t, x: x[:, 0] - 101, barrier_times=np.array([1, 0.5, 0.25, 0.5]))
-    assert list(sampler_of(equation).problem.conditions.barrier.schedule.dates) == [0.25, 0.5, 1]
-
-    def reference(t, x):
-        return stopping.down_and_out_call(x[:, 0], 100, 90, 0.05, 0, 0.2, 1 - t)
-
-    check_equation(call(barrier=lambda t, x: x[:, 0] - 90, reference=reference))
 
 
 def test_the_lattice_gives_black_scholes():

@@ -14,6 +14,8 @@ from sk_bsde._utils._tensors import Graph, jacobian, value_and_gradient
 from sk_bsde.tracing._callback import Callback
 from sk_bsde.tracing._comparison import IMPRECISE, MISREAD, OUT_OF_RANGE, WRONG_SLOPE
 
+pytestmark = pytest.mark.quick
+
 X = np.random.default_rng(0).lognormal(np.log(100), 0.2, (40, 2)).astype("float32").astype(float)
 GRID = np.linspace(0, 300, 7)
 SURFACE = interpolate.RegularGridInterpolator((GRID, GRID), np.sqrt(1 + np.outer(GRID, GRID)))

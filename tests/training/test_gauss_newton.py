@@ -1,10 +1,13 @@
 import numpy as np
+import pytest
 import tensorflow as tf
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.linear_model import ridge_regression
 
 from sk_bsde.training._gauss_newton import _damped_solver
+
+pytestmark = pytest.mark.quick
 
 
 @given(n=st.integers(1, 9), k=st.integers(1, 9), damping=st.floats(1e-4, 10))

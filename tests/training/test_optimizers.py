@@ -5,6 +5,8 @@ import tensorflow as tf
 from sk_bsde.networks._weights import Weights
 from sk_bsde.training._optimizers import Adam, Soap
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize("axes", [(0, 1), (1, 0)])
 def test_soap_takes_no_huge_step_when_its_basis_changes(axes):

@@ -1,4 +1,8 @@
+import pytest
+
 from sk_bsde.training._schedules import Plateau, Progress
+
+pytestmark = pytest.mark.quick
 
 
 def test_the_papers_rate_halves_when_the_loss_falls_by_less_than_five_percent():

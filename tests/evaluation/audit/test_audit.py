@@ -12,6 +12,8 @@ from stopping import down_and_out_call
 from sk_bsde.equations import HJB, AmericanPut
 from sk_bsde.evaluation.audit._audit import AGREES, DISAGREES, UNDECIDED, audit
 
+pytestmark = pytest.mark.quick
+
 
 def audited(equation, fit, value=None, seed=0, **options):
     value = fit(np.zeros(1), equation.x0[None])[0][0] if value is None else value

@@ -11,6 +11,8 @@ from sk_bsde.evaluation.bounds._monte_carlo import PointEstimate
 from sk_bsde.problem._problem import Problem
 from sk_bsde.sampling._sobol import bridge
 
+pytestmark = pytest.mark.quick
+
 PRICE = black_scholes(0, 100.0, 100.0, 0.05, 0.2)[0]
 CASES = {
     "call": (call(), PRICE),

@@ -5,7 +5,7 @@ from helpers import KEY, PROCESSES, black_scholes, call, study_of, wave
 
 from sk_bsde.evaluation._checker import Checker
 from sk_bsde.evaluation.bounds._monte_carlo import Budget
-from sk_bsde.evaluation.bounds._quiet_directions import with_quiet_directions
+from sk_bsde.evaluation.bounds._noiseless_directions import with_noiseless_directions
 from sk_bsde.solution._trial_function import TrialFunction
 from sk_bsde.tracing._program import Regularity
 
@@ -35,7 +35,7 @@ def test_a_small_error_is_mended_and_bounded_far_below_the_time_steps(process):
     equation, x = PROCESSES[process], np.array([0.6, 0.4])
     residual = around_the_wave(process, 1e-3)
     estimate = residual.estimate(0.2, x, KEY, Budget(n_paths=8000))
-    estimate = with_quiet_directions(estimate, residual, 0.2, x, 8000, KEY)
+    estimate = with_noiseless_directions(estimate, residual, 0.2, x, 8000, KEY)
     assert abs(estimate.value - equation.reference(0.2, x)) < 1.5 * estimate.error < 1e-4
     gap = np.abs(estimate.gradient - equation.reference_gradient(0.2, x))
     assert np.all(gap < estimate.gradient_error) and np.all(estimate.gradient_error < 1.5e-3)

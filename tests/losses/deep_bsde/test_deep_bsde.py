@@ -18,6 +18,7 @@ def test_every_network_learns(network):
     )
 
 
+@pytest.mark.quick
 def test_a_source_linear_in_time_is_integrated_exactly_on_an_uneven_grid(monkeypatch):
     use_uneven_grids(monkeypatch)
     loss = loss_of(DeepBSDERegressor(n_steps=6, dtype="float64"), heat(f=lambda t, x, u, du: t))
