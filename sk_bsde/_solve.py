@@ -74,7 +74,7 @@ def solve(equation: Any, **params: Any) -> BaseSolver:
     study = settings.make_study(equation, resolve_seed(settings.random_state))
     preferred = _preferences(settings, study, params.get("optimizer"))
     chosen = next((one for one in preferred if one in able), able[0])
-    return chosen(**params)._fit(equation, watch, study)
+    return chosen(**params)._fit_studied(equation, watch, study)
 
 
 def _preferences(

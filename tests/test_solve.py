@@ -23,7 +23,7 @@ pytestmark = pytest.mark.quick
     ],
 )
 def test_the_choice_follows_from_g_and_the_dimension(equation, kind, monkeypatch):
-    monkeypatch.setattr(BaseSolver, "_fit", lambda solver, *_: solver)
+    monkeypatch.setattr(BaseSolver, "_fit_studied", lambda solver, *_: solver)
     solver = solve(equation, tol=1e-3)
     assert (type(solver), solver.tol) == (kind, 1e-3)
 

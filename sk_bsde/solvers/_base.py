@@ -72,7 +72,7 @@ class BaseSolver(EquationEstimator):
     # What graphs are built from, if `equation_` or a parameter has a class whose globals are live.
     _as_pickled: tuple[Equation, Params] | None = None
 
-    def _store(self, arguments: dict[str, Any]) -> None:
+    def _store_parameters(self, arguments: dict[str, Any]) -> None:
         """Keep each of a constructor's arguments under its name, as scikit-learn asks."""
         for name, value in arguments.items():
             if value is not self:
@@ -100,9 +100,9 @@ class BaseSolver(EquationEstimator):
         sklearn.exceptions.ConvergenceWarning
             If the result fails its check, or the audit disagrees.
         """
-        return self._fit(equation, Stopwatch())
+        return self._fit_studied(equation, Stopwatch())
 
-    def _fit(self, equation: Any, watch: Stopwatch, study: Study | None = None) -> Self:
+    def _fit_studied(self, equation: Any, watch: Stopwatch, study: Study | None = None) -> Self:
         """`solve` passes the study by which it chose this solver."""
         name, params = type(self).__name__, self.get_params(deep=False)
         settings = self._settings_type.read(params)

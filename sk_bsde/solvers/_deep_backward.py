@@ -120,4 +120,4 @@ class DeepBackwardSolver(BaseSolver):
         random_state: Any = None,
         verbose: bool | int = False,
     ) -> None:
-        self._store(locals())
+        self._store_parameters(locals())

@@ -141,7 +141,7 @@ class DeepBSDERegressor(PolishableSolver):
         verbose: bool | int = False,
         polish: bool | str = "auto",
     ) -> None:
-        self._store(locals())
+        self._store_parameters(locals())
 
     @classmethod
     def paper(cls, **overrides: Any) -> Self:

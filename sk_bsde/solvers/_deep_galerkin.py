@@ -68,4 +68,4 @@ class DeepGalerkinSolver(BaseSolver):
         random_state: Any = None,
         verbose: bool | int = False,
     ) -> None:
-        self._store(locals())
+        self._store_parameters(locals())

@@ -152,7 +152,7 @@ class FixedPointSolver(PolishableSolver):
         verbose: bool | int = False,
         polish: bool | str = "auto",
     ) -> None:
-        self._store(locals())
+        self._store_parameters(locals())
 
     @classmethod
     def paper(cls, **overrides: Any) -> Self:

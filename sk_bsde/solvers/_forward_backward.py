@@ -92,7 +92,7 @@ class ForwardBackwardRegressor(PolishableSolver):
         verbose: bool | int = False,
         polish: bool | str = "auto",
     ) -> None:
-        self._store(locals())
+        self._store_parameters(locals())
 
     @classmethod
     def paper(cls, **overrides: Any) -> Self:

@@ -80,7 +80,7 @@ def test_other_solvers_refuse(kind):
 
 
 def test_solve_chooses_by_the_dates(monkeypatch):
-    monkeypatch.setattr(BaseSolver, "_fit", lambda solver, *_: solver)
+    monkeypatch.setattr(BaseSolver, "_fit_studied", lambda solver, *_: solver)
     equations = AmericanPut(), BermudanMaxCall(), BermudanMaxCall(n_dates=100)
     assert [type(sk_bsde.solve(e)) for e in equations] == [
         DeepGalerkinSolver,
