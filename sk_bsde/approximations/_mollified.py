@@ -9,6 +9,7 @@ import tensorflow as tf
 
 from .._utils import Tensor, immutable
 from ..tracing._program import Program, run_operation
+from ._skew import stretch
 
 # The temperature of a soft maximum, as a fraction of the width. The soft maximum then has the mean
 # of the true one over about a hundred tied quantities.
@@ -145,6 +146,8 @@ class Mollified:
         if any(kink.number >= len(operations) for kink in kinks):
             raise RewrittenPayoff
         self._chosen = [operations[kink.number] for kink in kinks]
+        # By the number of a kink. One that has a skew is mollified in the variable h / stretch(h).
+        self.skews: dict[int, Tensor] = {}
         self._affected = set(program.downstream(self._chosen))
 
     def inner(self, *arguments: Tensor) -> list[Tensor]:
@@ -156,16 +159,12 @@ class Mollified:
         ones = [tf.ones([len(arguments[0]), kink.size], arguments[0].dtype) for kink in self.kinks]
         return self(arguments, [0 * one for one in ones], [width * one for one in ones])[0]
 
-    def _place(self, k: int, h: Tensor, shift: Tensor, width: Tensor) -> tuple[Tensor, ...]:
-        """The shifted h and the width, both in the shape of kink k; and that h by row."""
-        kink = self.kinks[k]
-        h += kink.like_inner(shift)
-        return h, kink.like_inner(width), kink.by_row(h)
-
     def __call__(
         self, arguments: Sequence[Tensor], shifts: list[Tensor], widths: list[Tensor]
     ) -> tuple[Tensor, list[Tensor]]:
         """Its value, and the shifted inner quantities. Each list has an (n, size) for each kink."""
+        with tf.init_scope():
+            skews = {k: skew for k, skew in self.skews.items() if skew.numpy().any()}
         found: list[Tensor] = []
 
         def rule(op: tf.Operation, inputs: list[Any]) -> Any:
@@ -176,8 +175,12 @@ class Mollified:
                 return _with_chances(op, inputs, arguments[0].dtype) if has_chance else None
             k = len(found)
             kink, (h, other) = self.kinks[k], _operands(self._program, op, inputs)
-            h, width, by_row = self._place(k, h, shifts[k], widths[k])
-            found.append(by_row)
+            shift, width = shifts[k], widths[k]
+            if k in skews:
+                factor = stretch(kink.by_row(h), skews[k])
+                shift, width = shift * factor, width * factor
+            h, width = h + kink.like_inner(shift), kink.like_inner(width)
+            found.append(kink.by_row(h) / factor if k in skews else kink.by_row(h))
             if not kink.is_extreme:
                 return _BREAKS[op.type](h, width, other)
             scale = _EXTREMES[op.type] * _TEMPERATURE * tf.reduce_mean(width, inputs[1], True)

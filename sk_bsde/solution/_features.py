@@ -9,6 +9,7 @@ from scipy import stats
 
 from .._utils import Array, Tensor, dot, finite_or_zero, warn
 from ..approximations._mollified import Kink, Mollified, RewrittenPayoff
+from ..approximations._skew import measure_skew, stretch
 from ..diagnosis._diagnosis import Diagnosis
 from ..diagnosis._pilot import PilotPaths
 from ..diagnosis._rare import skeleton_paths
@@ -83,6 +84,8 @@ class Features:
         self._laws = [
             measured(f"law.{k}", np.ones((3, kink.size))) for k, kink in enumerate(self.kinks)
         ]
+        for k in self._fronts:
+            self._payoff.skews[k] = measured(f"skew.{k}", np.zeros(self.kinks[k].size))
         self._flow = NoiselessFlow(problem, diagnosis, weights)
         self._fade, self._prior_fraction = measured("fade", 0.0), measured("prior_share", 1.0)
         self.means = measured("means", np.zeros(self.size))
@@ -217,8 +220,12 @@ class Features:
         """Fit h(T) - h(t) ~ N(drift s, (spread s^power)^2) for s = (T - t) / T, for each kink."""
         tensor = self.problem.tensor
         nodes = (self._payoff.inner(self._flow(left[i], tensor(pilot.x[i]))) for i in (0, -2, -1))
-        for law, *inner in zip(self._laws, *nodes, strict=True):
+        for k, (law, *inner) in enumerate(zip(self._laws, *nodes, strict=True)):
             first, late, last = np.nan_to_num(np.array(inner, np.float64), posinf=0, neginf=0)
+            if k in self._fronts:
+                skew = measure_skew(late, last, float(left[-2, 0]), pilot.g[-1])
+                self._payoff.skews[k].assign(tensor(skew))
+                first, late, last = (h / stretch(h, skew).numpy() for h in (first, late, last))
             # A quantity that noise does not move is still mollified, a little.
             floor = 1e-3 * last.std(axis=0) + 1e-6 * np.abs(last).mean(axis=0) + 1e-12
             spread, late_spread = (np.maximum((last - h).std(axis=0), floor) for h in (first, late))
