@@ -16,7 +16,6 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from ._utils import Array, as_points, check_choice, check_integer, ignoring, runs_tensorflow
-from .equations._base import on_points
 from .evaluation._score import fresh_paths
 from .metrics import _true_gradient, _true_value, errors_over_time
 from .solution._solution import FAR_FROM_PATHS
@@ -118,10 +117,8 @@ def plot_paths(
         axes[0].plot(paths.t, y)
         axes[1].plot(paths.t, z[:, coordinate])
         if equation.reference is not None:
-            truths = (
-                on_points(equation, equation.reference, paths.t, x),
-                _true_gradient(equation, paths.t, x)[:, coordinate],
-            )
+            slope = _true_gradient(equation, paths.t, x)[:, coordinate]
+            truths = _true_value(equation, paths.t, x), slope
             for panel, truth in zip(axes, truths, strict=True):
                 panel.plot(paths.t, truth, label="reference", **_REFERENCE_STYLE)
     axes[0].set(xlabel="$t$", ylabel="$Y_t$")

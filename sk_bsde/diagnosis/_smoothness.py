@@ -136,8 +136,6 @@ def classify(
     if not unexplained.sum() < _ROUGH_FRACTION * energy:
         return "rough"
     few = np.sort(unexplained)[-max(1, len(unexplained) // _ONE_POINT_IN) :].sum()
-    kinked = (
-        unexplained.sum() > _KINKED_FRACTION * energy
-        and few > _MOST_OF_THE_MISS * unexplained.sum()
-    )
-    return "kinked" if kinked else "smooth"
+    is_concentrated = few > _MOST_OF_THE_MISS * unexplained.sum()
+    is_kinked = is_concentrated and unexplained.sum() > _KINKED_FRACTION * energy
+    return "kinked" if is_kinked else "smooth"

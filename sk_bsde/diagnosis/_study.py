@@ -100,11 +100,8 @@ class Study:
         return () if self.structure.without_guesses else self._find_kinks("g")
 
     def _find_kinks(self, name: str) -> tuple[Kink, ...]:
-        problem, x, explored = self.problem, self.pilot.x[-1, :3], self._explored.x
-        points = (
-            (np.full(3, problem.T / 2), x),
-            (problem.calendar.random_times(len(explored)), explored),
-        )
+        problem, x, far = self.problem, self.pilot.x[-1, :3], self._explored.x
+        points = (np.full(3, problem.T / 2), x), (problem.calendar.random_times(len(far)), far)
         arguments = (list(map(problem.tensor, both[name == "g" :])) for both in points)
         return find_kinks(name, problem.program(name), *arguments)
 

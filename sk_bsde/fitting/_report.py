@@ -30,10 +30,8 @@ def report(name: str, diagnosis: Diagnosis, state: FitState, solution: Solution)
             ("network", f"{record.network_y0:.8g} at (0, x0), before the check corrects it"),
             ("audit", _audit(record.audit)),
         ]
-    for label, lines in (
-        ("measured", str(diagnosis).splitlines()),
-        ("switched on", _switched_on(solution.network, state)),
-    ):
+    measured, used = str(diagnosis).splitlines(), list(_switched_on(solution.network, state))
+    for label, lines in (("measured", measured), ("switched on", used)):
         rows += [("" if i else label, line) for i, line in enumerate(lines)]
     if record:
         seconds = ", ".join(f"{part} {time:.1f}" for part, time in record.seconds.items())

@@ -68,11 +68,8 @@ def _refuse_changes(
     earlier: FitState, params: Params, study: Study, free: set[str], checkpoint: object
 ) -> None:
     changed = earlier.fingerprint.differences(study.problem)
-    changed += [
-        name
-        for name, value in params.items()
-        if name not in free and _has_changed(name, value, earlier, study)
-    ]
+    bound = (name for name in params if name not in free)
+    changed += [name for name in bound if _has_changed(name, params[name], earlier, study)]
     if not changed:
         return
     if earlier.result is None:

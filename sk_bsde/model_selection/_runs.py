@@ -84,10 +84,9 @@ class IndependentRuns(EquationEstimator):
         check_integer("n_runs", self.n_runs)
         equation = as_equation(equation)
         root = self.solver.random_state if self.random_state is None else self.random_state
-        tasks = [
-            functools.partial(fit_once, clone(self.solver).set_params(random_state=seed), equation)
-            for seed in derive_seeds(root, self.n_runs)
-        ]
+        seeds = derive_seeds(root, self.n_runs)
+        seeded = (clone(self.solver).set_params(random_state=seed) for seed in seeds)
+        tasks = [functools.partial(fit_once, solver, equation) for solver in seeded]
         trials = dict(run_all(tasks, self.n_jobs, self.verbose or self.solver.verbose))
         runs = [trials[index].solver for index in range(self.n_runs) if not trials[index].error]
         if not runs:

@@ -244,8 +244,6 @@ def _group_by_equation(
     """Number the distinct equations as they appear; also give the number of `equation`."""
     own = settable(equation)
     numbers: dict[str, int] = {}
-    groups = [
-        numbers.setdefault(digest(own | _split(candidate)[1]), len(numbers))
-        for candidate in candidates
-    ]
+    digests = (digest(own | _split(candidate)[1]) for candidate in candidates)
+    groups = [numbers.setdefault(one, len(numbers)) for one in digests]
     return groups, numbers.get(digest(own))

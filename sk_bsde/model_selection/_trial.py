@@ -64,11 +64,8 @@ def fit_once(solver: Any, equation: Equation) -> Trial:
     # A single fit absorbs Ctrl-C; a sweep must stop, and must not cache the stump.
     if solver.interrupted_:
         raise KeyboardInterrupt
-    facts = {
-        "y0": solver.y0_,
-        "y0_bound": solver.y0_error_,
-        "fit_time": time.perf_counter() - started,
-    }
+    seconds = time.perf_counter() - started
+    facts = {"y0": solver.y0_, "y0_bound": solver.y0_error_, "fit_time": seconds}
     return Trial(solver, solver.converged_, facts, notices)
 
 

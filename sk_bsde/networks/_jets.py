@@ -107,11 +107,8 @@ class Jet:
         a = self.value
         bump = tf.exp(-0.5 * tf.square(a)) / math.sqrt(2 * math.pi)
         step, fall = 0.5 * tf.math.erfc(-a / math.sqrt(2)), -a * bump
-        return (
-            self.apply(bump, fall, -a * fall - bump),
-            self.apply(step, bump, fall),
-            self.apply(a * step + bump, step, bump),
-        )
+        ramp = self.apply(a * step + bump, step, bump)
+        return self.apply(bump, fall, -a * fall - bump), self.apply(step, bump, fall), ramp
 
 
 @dataclasses.dataclass(eq=False)

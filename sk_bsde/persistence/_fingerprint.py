@@ -83,22 +83,14 @@ class Fingerprint:
         """The features' means over many times, and their values on each side of a breakpoint."""
         dates, n = problem.conditions.breakpoints.dates, len(self.x) * self.n_passes
         sides = np.tile(np.r_[dates, just_after(dates, problem.T)], _POINTS_PER_SIDE)
-
-        def at(t: Array) -> dict[str, Array]:
-            x = np.resize(self.x, (len(t), problem.d))
-            found = problem.feature_values(problem.tensor(t), problem.tensor(x))
-            return {
-                k: np.maximum(v, -FARTHEST, dtype=float) for k, v in found.items() if v.ndim == 2
-            }
-
-        dense = at((np.arange(n) + 0.5) * problem.T / n)
-        values = {
-            f"{k} over time": v.reshape(self.n_passes, -1, v.shape[1]).mean(axis=0)
-            for k, v in dense.items()
-        }
-        return values | {
-            f"{k} at its breakpoints": v for k, v in (at(sides) if len(sides) else {}).items()
-        }
+        t = np.r_[(np.arange(n) + 0.5) * problem.T / n, sides]
+        points, values = map(problem.tensor, (t, np.resize(self.x, (len(t), problem.d)))), {}
+        for name, found in problem.feature_values(*points).items():
+            if found.ndim == 2:  # and not a list of dates
+                found = np.maximum(found, -FARTHEST, dtype=float)
+                values[f"{name} over time"] = np.mean(np.split(found[:n], self.n_passes), axis=0)
+                values[f"{name} at its breakpoints"] = found[n:]
+        return values
 
     def differences(self, problem: Problem) -> list[str]:
         """The names of the members in which the problem's equation differs."""
@@ -124,8 +116,8 @@ def _typical(values: Array) -> Array:
 
 
 def _close(found: Array, known: Array, size: Array | None) -> bool:
-    if found.size != known.size:
-        return False
+    if found.size != known.size or not found.size:
+        return found.size == known.size
     # Leaves room for another machine's rounding.
     slack = 2e-5 * (_typical(known) if size is None else np.nan_to_num(size))
     return np.allclose(found.reshape(known.shape), known, rtol=2e-5, atol=slack, equal_nan=True)

@@ -68,11 +68,8 @@ def from_tree(tree: Any, version: int, params: Params) -> FitState:
 
 def to_pickle(state: FitState) -> dict[str, Any]:
     """The entries of a fitted solver's pickle. They name no private class."""
-    return {
-        "_snapshot": to_tree(state),
-        "_fit_params": state.params,
-        "_format_version": state.version,
-    }
+    beside = {"_fit_params": state.params, "_format_version": state.version}
+    return {"_snapshot": to_tree(state), **beside}
 
 
 def pop_from_pickle(entries: dict[str, Any]) -> FitState | None:

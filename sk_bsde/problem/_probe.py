@@ -86,10 +86,8 @@ class _Traced:
             is_mistake = isinstance(refusal, BranchOnArray) or "mixes dtypes" in str(explained)
             if is_mistake or not function.call_back(f"it {cause}"):
                 if refusal and not is_mistake:
-                    why = (
-                        function.error_on_arrays
-                        or "it needs an axis, to give a row for each point."
-                    )
+                    lacks_axis = "it needs an axis, to give a row for each point."
+                    why = function.error_on_arrays or lacks_axis
                     explained = TypeError(f"{explained} It fails on NumPy arrays too: {why:.140}")
                 raise explained from None
             self._graph = self._trace(function)

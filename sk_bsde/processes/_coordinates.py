@@ -47,15 +47,10 @@ class CoordinateKinds:
         base = np.where(noise > 1e-4 * np.abs(drift), c.x0, c.x0 + np.nan_to_num(drift) * c.T / 4)
         unit = np.where(base == 0, 1.0, np.abs(base))
         (drift, noise), (near, more), (far, _) = (
-            _alone(c, base, base + fraction * unit) for fraction in (0, 0.3, 0.9)
+            _alone(c, base, base + s * unit) for s in (0, 0.3, 0.9)
         )
-        later = [
-            _alone(c, base, base + fraction * unit, np.array(0.77 * c.T))[0]
-            for fraction in (0, 0.9)
-        ]
-        slopes = np.array(
-            [(near - drift) / 0.3, (far - drift) / 0.9, np.diff(later, axis=0)[0] / 0.9]
-        )
+        later = [_alone(c, base, base + s * unit, np.array(0.77 * c.T))[0] for s in (0, 0.9)]
+        slopes = np.array([(near - drift) / 0.3, (far - drift) / 0.9, (later[1] - later[0]) / 0.9])
         rate = np.where(np.ptp(slopes, axis=0) <= 0.01 * np.abs(slopes[1]), slopes[1] / unit, 0)
 
         def powers(floor: Array) -> Array:

@@ -28,10 +28,8 @@ class ExactProcess(Process):
         # millionth of its terms: a few times their rounding in float32.
         terms = np.abs(self.assumed(t[:1], 0 * x[:1])[0]) + np.abs(x) / c.T
         noise = c.noise_sizes(actual[1])
-        sizes = {
-            "mu": np.max(np.abs(actual[0]) + 0.01 * terms, axis=0),
-            "sigma": noise[:, None] if c.full else noise,
-        }
+        drift = np.max(np.abs(actual[0]) + 0.01 * terms, axis=0)
+        sizes = {"mu": drift, "sigma": noise[:, None] if c.full else noise}
         for name, found, assumed in zip(("mu", "sigma"), actual, self.assumed(t, x), strict=True):
             # Well above float32's rounding, which the reading of the constants magnifies.
             if not np.allclose(found, assumed, rtol=1e-4, atol=1e-4 * sizes[name]):

@@ -51,10 +51,8 @@ class Collocation:
         if self.jitter_grid:
             ends = sampler.paths(key.fold(2), n, self.jitter_grid)[0][-1]
             x += _START_JITTER * jitter * (ends - x)
-        factors = (
-            tf.clip_by_value(3 * lot - 1, 0, 1),
-            1 + _MORE_NOISE / sampler.problem.m**0.5 * widening,
-        )
+        noise = 1 + _MORE_NOISE / sampler.problem.m**0.5 * widening
+        factors = tf.clip_by_value(3 * lot - 1, 0, 1), noise
         reach = None if spread is None else sampler.problem.tensor(_MOST_MOVE * spread)
         return DriftedPaths(sampler, self.field, self.importance, *factors, reach), x
 

@@ -31,8 +31,6 @@ class TimeGrid:
 
 def uniform_grid(coefficients: Coefficients, n_steps: int) -> TimeGrid:
     ends = coefficients.tensor(0.0), coefficients.tensor(coefficients.T)
-    return TimeGrid(
-        times=np.linspace(0, coefficients.T, n_steps + 1),
-        nodes=tf.linspace(*ends, n_steps + 1).numpy(),
-        steps=np.full(n_steps, coefficients.T / n_steps),
-    )
+    times = np.linspace(0, coefficients.T, n_steps + 1)
+    steps = np.full(n_steps, coefficients.T / n_steps)
+    return TimeGrid(times, tf.linspace(*ends, n_steps + 1).numpy(), steps)

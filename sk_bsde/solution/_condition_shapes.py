@@ -142,11 +142,8 @@ class ConditionShapes:
         for schedule in self._schedules:
             until, n = self._until_jet(schedule, t, left), len(schedule.dates)
             after = tf.nn.relu(left.value - until.value)
-            parts += [
-                until * n - 0.5,
-                (until * n).power(0.5) * 2.0 - 1.3,
-                left * 0.0 + tf.sqrt(after),
-            ]
+            parts += [until * n - 0.5, (until * n).power(0.5) * 2.0 - 1.3]
+            parts.append(left * 0.0 + tf.sqrt(after))
         return parts
 
     def __call__(self, t: Tensor, left: Jet, u: Jet, columns: Jet, outputs: Jet) -> Jet:
@@ -168,10 +165,8 @@ class ConditionShapes:
         if watch.always:
             if self._n_coming:
                 coming = self._past_coming_walls(t, left, columns[k : 2 * k], outputs[1 + 3 * k :])
-                u, left = (
-                    on_wall + (u - on_wall) * coming,
-                    self._until_jet(self._breakpoints, t, left),
-                )
+                u = on_wall + (u - on_wall) * coming
+                left = self._until_jet(self._breakpoints, t, left)
             a = heights * left.power(-0.5)
             bump, step, ramp = a.normal_shapes()
             # They make up for the factor where g meets the rebate, and u has no corner.

@@ -176,10 +176,8 @@ class ResidualNetwork(TrialFunction):
         linear = Coordinates(scaled * shrink, speed * shrink, slope * shrink, noise)
         square = Coordinates(squares, size * (2 * scaled * speed + spread), square_slope, noise)
         given = Jet(columns.value[:, None], columns.operator[:, None], columns.slope, noise)
-        u = (
-            self._scaled_u(own, t, left, linear, square, given) * diagnosis.y_scale
-            + diagnosis.y_mean
-        )
+        u = self._scaled_u(own, t, left, linear, square, given)
+        u = u * diagnosis.y_scale + diagnosis.y_mean
         return u.value[:, 0, 0], u.slope[:, :, 0], u.operator[:, 0, 0]
 
     def _scaled(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -84,10 +84,8 @@ class PlainConditions:
     ) -> tuple[Array, Array]:
         """For steps from the points `start` to `end`, where the heights are `first` and `last`."""
         sigma, root = self._equation.sigma(t, start), np.sqrt(dt)[:, None]
-        nudged = (
-            start + self._equation.diffuse(sigma, _NUDGE * root * unit)
-            for unit in np.eye(self._equation.m)
-        )
+        units = np.eye(self._equation.m)
+        nudged = (start + self._equation.diffuse(sigma, _NUDGE * root * unit) for unit in units)
         # The change of each height with each noise, over a step: (steps, walls, m).
         slopes = np.nan_to_num(np.stack([self._heights(t, x) - first for x in nudged], 2) / _NUDGE)
         variances = np.sum(slopes**2, axis=2) + 1e-300

@@ -104,10 +104,8 @@ class LinearCheck:
                 return None
             n = 2 ** round(math.log2(n))
             sequences = [sobol_increments(nodes, problem.m, n, rng) for _ in range(_SCRAMBLINGS)]
-            blocks = (
-                self._block(nodes, np.concatenate(parts, axis=1))
-                for parts in zip(*sequences, strict=True)
-            )
+            together = zip(*sequences, strict=True)
+            blocks = (self._block(nodes, np.concatenate(parts, axis=1)) for parts in together)
             samples = [next(blocks)]
             trial = self._summarise(samples[0])
             if not 2 * trial.std_error < _MOST_GAIN * to_beat:

@@ -54,10 +54,8 @@ class _CrossFitted:
 
     def combine(self, fine: float, coarse: float) -> tuple[float, float]:
         if self._weights is None:
-            choices = (
-                [self._fitted(level, count) for count in (N_SECANT_CONTROLS, N_SHAPES, N_CONTROLS)]
-                for level in (0, 1)
-            )
+            counts = N_SECANT_CONTROLS, N_SHAPES, N_CONTROLS
+            choices = ([self._fitted(level, count) for count in counts] for level in (0, 1))
             self._weights = np.array([min(c, key=lambda w: self._moments(w)[1]) for c in choices])
         return self._moments(fine * self._weights[0] + coarse * self._weights[1])
 

@@ -102,10 +102,8 @@ class ResidualEstimator(MonteCarlo):
         )
         nodes = Nodes(*(part.numpy() for part in paths))
         times, points = nodes.t[:-1].ravel(), nodes.x[:-1].reshape(-1, self.problem.d)
-        residuals = [
-            self._residual(tensor(times[rows]), tensor(points[rows]))
-            for rows in gen_batches(len(times), self.chunk)
-        ]
+        chunks = gen_batches(len(times), self.chunk)
+        residuals = [self._residual(tensor(times[rows]), tensor(points[rows])) for rows in chunks]
         with np.errstate(all="ignore"):
             parts = np.concatenate(residuals, dtype=np.float64).reshape(n_nodes, n)
             parts *= (nodes.span * nodes.discount)[:-1]

@@ -136,10 +136,7 @@ class StoppingEstimator(MonteCarlo):
         """For times (k, n) and points (k, n, d)."""
         tensor, times, points = self.problem.tensor, t.ravel(), x.reshape(t.size, -1)
         size = max(1, self._call // t.shape[1]) * t.shape[1]
-        runs = [
-            function(tensor(times[rows]), tensor(points[rows]))
-            for rows in gen_batches(t.size, size)
-        ]
+        runs = [function(tensor(times[i]), tensor(points[i])) for i in gen_batches(t.size, size)]
 
         def joined(*parts: Tensor) -> Array:
             return np.concatenate(parts, dtype=np.float64).reshape(*t.shape, *parts[0].shape[1:])
@@ -273,10 +270,8 @@ class StoppingEstimator(MonteCarlo):
         slack = network_error + step_error + self._rounding(max(terms), x, du)
         # The rule's error is of second order in the network's, and the upper bound's of first.
         value = float(u + np.clip(means[1], means[0], means[2]))
-        bounds = (
-            float(u + means[0] - 2 * noises[0] - slack),
-            float(u + means[2] + 2 * noises[2] + slack),
-        )
+        below, above = means[0] - 2 * noises[0] - slack, means[2] + 2 * noises[2] + slack
+        bounds = float(u + below), float(u + above)
         centred = low - means[0] * (not self._paths.importance)
         z = centred[:, None] * np.vstack([run.weight for run in runs])
         z_bias = np.full(problem.m, (bounds[1] - bounds[0]) / math.sqrt(problem.T - t))
