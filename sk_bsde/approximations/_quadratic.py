@@ -35,7 +35,7 @@ class Quadratic:
         return tf.cast(dot(values, factors), x.dtype), tf.cast(gradient, x.dtype)
 
     def operator(self, c: Coefficients, t: Tensor, x: Tensor) -> Tensor:
-        """The parabolic operator of it."""
+        """L q = dq/dt + mu . Dq + Tr(sigma sigma^T D^2 q) / 2, for this quadratic q."""
         (values, halves), (factors, slopes) = self._parts(x), self.curves(t)
         mu = tf.cast(tf.broadcast_to(c.mu(t, x), tf.shape(x)), tf.float64)
         traces = half_traces(c, c.sigma(t, x), x, tf.constant(self.forms[:, :-1, :-1]))

@@ -97,11 +97,11 @@ class ResidualLoss(Loss):
     def _weights_at(self, t: Tensor, x: Tensor, discount: Tensor, span: Tensor) -> Tensor:
         """The weight T s^(1/4) / size of the residual at each point, for s = 1 - t / T.
 
-        T R is about the error that R causes in u, and `size` is the spread of u. If u spans
-        decades, size is |u(0, x0)| / discount where that is smaller, since an error reaches u(0,
-        x0) times the discount. Then, or under a control, size is also at least |u| / 3 and T |f| /
-        10, so that a far point with a large u counts by its relative error. `span` is the time that
-        a point stands for.
+        T R is about the error that R causes in u, and `size` is the spread of u, but for two cases:
+        - If u spans decades, it is at most |u(0, x0)| / discount, as an error is discounted too.
+        - Then, or under a control, it is at least about |u| / 3 and T |f| / 10, so that a far point
+          with a large u counts by its relative error.
+        `span` is the length of time that a point stands for.
         """
         problem, diagnosis, survey = self.problem, self.diagnosis, self.diagnosis.survey
         left = self.network.features.time_left(t)[:, 0]

@@ -191,14 +191,15 @@ class ConditionShapes:
         There it is the factor 2 Phi(h / sqrt(time they stand)) - 1 of a standing wall,
         for the positive part of h. Before, the noise until then smooths that part.
         """
-        k, dates = self._n_walls, self._breakpoints
+        k, schedule = self._n_walls, self._breakpoints
         sharpness, shift, spread = (outputs[i * k : (i + 1) * k] for i in range(_WALL_OUTPUTS))
-        until = self._until_jet(dates, t, left)
-        standing = self._until(dates, self._after_breakpoint(t))[:, None]
+        until = self._until_jet(schedule, t, left)
+        standing = self._until(schedule, self._after_breakpoint(t))[:, None]
         width = until.power(0.5) * spread.exp()
         room = ((heights + until * shift) * width.power(-1.0)).normal_shapes()[2] * width
         step = (room * sharpness.exp() * (until + standing).power(-0.5)).normal_shapes()[1]
-        closing = tf.gather(self._closing, tf.searchsorted(tf.constant(dates.dates, t.dtype), t))
+        ahead = tf.searchsorted(tf.constant(schedule.dates, t.dtype), t)
+        closing = tf.gather(self._closing, ahead)
         return _product((step * 2.0 - 2.0) * closing[:, None] + 1.0)
 
     def measure(self, pilot: PilotPaths) -> None:

@@ -51,8 +51,7 @@ class Features:
     - G, which is g mollified by the noise still to come, or the linear-quadratic approximation;
     - the changes of G under `_OTHER_WIDTHS`;
     - the inner quantity h of each *front*: a kink or a discontinuity of g on one surface h = 0,
-    whose
-      place and width the network learns;
+      whose place and width the network learns;
     - the columns of `ConditionShapes`, and the prior.
     """
 
