@@ -19,7 +19,7 @@ def hard_traits(diagnosis: Diagnosis) -> list[str]:
         "a stiff drift": structure.process.least_steps > _STIFF_STEPS,
         "a value that rests on rare paths": len(survey.drifts),
         "a u that spans orders of magnitude": survey.spans_decades and not len(survey.drifts),
-        "a control that leads away from plain paths": survey.is_controlled,
+        "a control that steers away from plain paths": survey.is_controlled,
     }
     return [trait for trait, holds in traits.items() if holds]
 
