@@ -100,10 +100,12 @@ class Study:
         return () if self.structure.without_guesses else self._find_kinks("g")
 
     def _find_kinks(self, name: str) -> tuple[Kink, ...]:
-        problem, x, far = self.problem, self.pilot.x[-1, :3], self._explored.x
-        points = (np.full(3, problem.T / 2), x), (problem.calendar.random_times(len(far)), far)
-        arguments = (list(map(problem.tensor, both[name == "g" :])) for both in points)
-        return find_kinks(name, problem.program(name), *arguments)
+        problem, tensor, x = self.problem, self.problem.tensor, self._explored.x
+        sample, explored = [tensor(self.pilot.x[-1, :3])], [tensor(x)]
+        if name != "g":  # the other functions take t too
+            sample.insert(0, tensor(np.full(3, problem.T / 2)))
+            explored.insert(0, tensor(problem.calendar.random_times(len(x))))
+        return find_kinks(name, problem.program(name), sample, explored)
 
     def _is_smooth(self, name: str, x: Array) -> bool:
         return is_smooth(self.problem, name, x, self.structure.without_guesses)

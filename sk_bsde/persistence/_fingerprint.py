@@ -17,6 +17,7 @@ from ..problem.conditions._base import FARTHEST
 _N_POINTS = 48
 # The features are also averaged over this many times at each point, to meet a short window.
 N_PASSES = 256
+# They are also taken at this many points just before each breakpoint, and just after it.
 _POINTS_PER_SIDE = 7
 # A drift that moves x by less than this fraction over the horizon may be all cancellation.
 _LEAST_DRIFT = 0.01
@@ -116,6 +117,7 @@ def _typical(values: Array) -> Array:
 
 
 def _close(found: Array, known: Array, size: Array | None) -> bool:
+    # Sizes and not shapes, since older files hold as (n,) what is now a column.
     if found.size != known.size or not found.size:
         return found.size == known.size
     # Leaves room for another machine's rounding.

@@ -41,7 +41,8 @@ def _read(name: str, value: Any, kind: Any) -> Any:
         return kind(value)
     value = value.item() if isinstance(value, np.generic) else value
     if kind in (Array, Mask):
-        valid = isinstance(value, np.ndarray) and value.dtype.kind == "fb"[kind == Mask]
+        dtype_kind = "b" if kind == Mask else "f"
+        valid = isinstance(value, np.ndarray) and value.dtype.kind == dtype_kind
     else:
         is_whole_float = kind is float and type(value) is int and abs(value) < 2**53
         valid = is_whole_float or type(value) is (list if origin is tuple else origin or kind)

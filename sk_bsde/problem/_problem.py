@@ -71,12 +71,9 @@ class Problem(Coefficients):
         for feature in (feature for feature in FEATURES if feature.name in self.features):
             for name in (feature.name, *feature.values):
                 member = self._members[name]
-                found = np.minimum(
-                    self.tensor(member(t, x) if callable(member) else member or 0), FARTHEST
-                )
-                values[name] = np.zeros((len(t), 1), found.dtype) + found.reshape(
-                    -1, *found.shape[1:] or [1]
-                )
+                found = self.tensor(member(t, x) if callable(member) else member or 0).numpy()
+                columns = np.minimum(found, FARTHEST).reshape(-1, *found.shape[1:] or [1])
+                values[name] = np.zeros((len(t), 1), columns.dtype) + columns
             values |= {name: as_dates(self, name, self._members[name]) for name in feature.times}
         return values
 
