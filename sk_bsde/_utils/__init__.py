@@ -5,11 +5,14 @@ from ._estimator import EquationEstimator
 from ._frozen import immutable
 from ._pickling import dumps, frozen_copy, loads
 from ._random import Key, Stream, resolve_seed
-from ._runtime import few_passes
-from ._tensors import Graph, dot, draw_rows, finite_or_zero, jacobian, loop, scan
+from ._runtime import few_passes, frozen, outside_graphs
+from ._tensors import dot, draw_rows, finite_or_zero, jacobian, loop, scan
 from ._tensors import value_and_gradient, with_finite_gradient
 from ._typing import Array, Field, Mask, Params, Tensor
 from ._untraced import Untraced
 from ._validation import Points, as_finite_array, as_points
 from ._validation import check_choice, check_flag, check_integer, check_real
 from ._warnings import Notice, collecting, ignoring, warn
+from .graphs._graph import Graph, concrete_function, tracing_lock
+from .graphs._recipe import Symbol, Unshared
+from .graphs._number import constant

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -46,6 +47,10 @@ _full_precision = ProcessSetting(
 )
 # Under NumPy's rules, a float32 tensor times an array of ours would become float64.
 _own_promotion = ProcessSetting(numpy_behavior, set_numpy_behavior, NO_NUMPY_BEHAVIOR)
+
+
+# What tracing allocates stays alive, and looking through it for garbage costs a tenth.
+while_tracing = ProcessSetting(gc.isenabled, lambda on: (gc.enable if on else gc.disable)(), False)
 
 
 def runs_tensorflow(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:

@@ -11,8 +11,13 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import tensorflow as tf
-from tensorflow.python.eager import cancellation, context, execute
+from tensorflow.python import pywrap_tfe
+from tensorflow.python.eager import cancellation, context, execute, record
 from tensorflow.python.framework import ops
+from tensorflow.python.framework.convert_to_constants import convert_variables_to_constants_v2
+from tensorflow.python.ops import resource_variable_ops
+
+from ._typing import Tensor
 
 # The other passes, and a second sweep of these, double that time and leave a step no faster.
 # The arithmetic one may also order a sum differently each time, and a seeded fit must repeat.
@@ -40,7 +45,59 @@ def few_passes() -> Iterator[None]:
         runtime.function_call_options = before
 
 
-def build_in_background(concrete: Any) -> Future[None]:
+@contextlib.contextmanager
+def outside_graphs() -> Iterator[None]:
+    """`tf.init_scope`, in which a new gradient tape still records."""
+    with tf.init_scope():
+        pywrap_tfe.TFE_Py_TapeSetRestartOnThread()
+        try:
+            yield
+        finally:
+            pywrap_tfe.TFE_Py_TapeSetStopOnThread()
+
+
+def new_input(graph: Any, spec: tf.TensorSpec) -> Tensor:
+    """One more input of a function that is being traced. `call_flat` gives its value."""
+    with graph.control_dependencies(None):
+        return graph.capture_call_time_value(tuple, spec)
+
+
+def variable_on(handle: Tensor, like: tf.Variable) -> tf.Variable:
+    return resource_variable_ops.ResourceVariable(
+        trainable=like.trainable, shape=like.shape, dtype=like.dtype, handle=handle
+    )
+
+
+def _captures(concrete: Any, inputs: list[Tensor]) -> list[Tensor]:
+    return concrete.graph.external_captures + [getattr(one, "handle", one) for one in inputs]
+
+
+def call_flat(concrete: Any, arguments: list[Tensor], inputs: list[Tensor]) -> Any:
+    """`inputs` has a tensor or a variable for each `new_input`."""
+    if not tf.executing_eagerly():
+        for variable in (one for one in inputs if isinstance(one, tf.Variable)):
+            resource_variable_ops.variable_accessed(variable)
+    tensors = map(tf.convert_to_tensor, arguments, (one.dtype for one in concrete.inputs))
+    return concrete._call_flat(list(tensors), _captures(concrete, inputs))
+
+
+def frozen(concrete: Any) -> Any:
+    """With today's values in the place of its variables, and the functions in it inlined."""
+    with tf.init_scope():
+        return convert_variables_to_constants_v2(concrete, lower_control_flow=False)
+
+
+def is_taped() -> bool:
+    return record.could_possibly_record()
+
+
+def count_operations(graph: Any) -> int:
+    """With those of the loops and the functions in it."""
+    inner = (function.graph for function in graph._functions.values())
+    return sum(len(one.get_operations()) for one in (graph, *inner) if one)
+
+
+def build_in_background(concrete: Any, inputs: list[Tensor]) -> Future[None]:
     """A call that is cancelled beforehand builds the kernels, and runs none of them."""
     runtime = context.context()
     with few_passes():
@@ -53,9 +110,9 @@ def build_in_background(concrete: Any) -> Future[None]:
         cancelled = cancellation.CancellationManager()
         cancelled.start_cancel()
         with tf.device(device), contextlib.suppress(tf.errors.CancelledError):
-            inputs, n_outputs = blanks + concrete.captured_inputs, len(concrete.outputs)
+            given, n_outputs = blanks + _captures(concrete, inputs), len(concrete.outputs)
             execute.execute_with_cancellation(
-                concrete.name.decode(), n_outputs, inputs, attributes, runtime, cancelled
+                concrete.name.decode(), n_outputs, given, attributes, runtime, cancelled
             )
 
     helper = ThreadPoolExecutor(1)

@@ -1,76 +1,18 @@
 """Small TensorFlow helpers."""
 
-import gc
-import threading
 from collections.abc import Callable, Collection, Mapping
-from concurrent.futures import Future
-from typing import Any, Generic, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import tensorflow as tf
 
-from ._devices import ProcessSetting
 from ._random import Key
-from ._runtime import build_in_background, few_passes
 from ._typing import Tensor
+from .graphs._graph import any_number_of_rows
 
-_Result = TypeVar("_Result")
 _State = TypeVar("_State")
 _Table = TypeVar("_Table", bound=NamedTuple)
 _Step = TypeVar("_Step", bound=Mapping[str, Tensor])
 _Carried = TypeVar("_Carried", bound=Mapping[str, Tensor])
-
-
-class Graph(Generic[_Result]):
-    """A function of tensors, traced once, at its first call, for any number of rows.
-
-    Calling the concrete function rules out retracing. Autograph stays off, so that a
-    Python `if` on a tensor in a user's function is an error and not a silent branch.
-    """
-
-    def __init__(self, function: Callable[..., _Result]) -> None:
-        self._function = function
-        self._concrete: Any = None
-        self._tracing = threading.RLock()
-        self._building: Future[None] | None = None
-
-    def trace(self, *arguments: Any) -> Any:
-        with self._tracing:
-            if self._concrete is None:
-                specs = tf.nest.map_structure(_any_number_of_rows, arguments)
-                traced = tf.function(lambda *inputs: self._function(*inputs), autograph=False)
-                with _no_collection():
-                    self._concrete = traced.get_concrete_function(*specs)
-        return self._concrete
-
-    def prepare(self, *arguments: Any) -> _Result:
-        """Trace now, and have another core make the graph ready to run.
-
-        Only the shapes of the arguments count, and only those of the result are known.
-        """
-        concrete = self.trace(*arguments)
-        # On a GPU the first call would not find what was built for the host.
-        if not tf.config.get_visible_devices("GPU"):
-            self._building = self._building or build_in_background(concrete)
-        return concrete.structured_outputs
-
-    def __call__(self, *arguments: Any) -> _Result:
-        concrete = self.trace(*arguments)
-        if not tf.executing_eagerly():
-            return concrete(*arguments)
-        if self._building:
-            # If that failed, the call builds the graph itself, or reports why it cannot.
-            self._building.exception()
-        with few_passes():
-            return concrete(*arguments)
-
-
-# What tracing allocates stays alive, and looking through it for garbage costs a tenth.
-_no_collection = ProcessSetting(gc.isenabled, lambda on: (gc.enable if on else gc.disable)(), False)
-
-
-def _any_number_of_rows(tensor: Tensor) -> tf.TensorSpec:
-    is_batch = tensor.dtype.is_floating and tensor.shape.rank > 0
-    return tf.TensorSpec([None, *tensor.shape[1:]] if is_batch else tensor.shape, tensor.dtype)
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -125,7 +67,7 @@ def loop(count: Any, body: Callable[[Tensor, _State], _State], state: _State) ->
 
 
 def _loop_invariant(tensor: Tensor) -> tf.TensorShape:
-    return _any_number_of_rows(tensor).shape
+    return any_number_of_rows(tensor).shape
 
 
 def draw_rows(key: Key, table: _Table, n: int) -> _Table:

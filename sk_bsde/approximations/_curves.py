@@ -5,7 +5,7 @@ from typing import Self
 import numpy as np
 import tensorflow as tf
 
-from .._utils import Array, Tensor, immutable
+from .._utils import Array, Tensor, constant, immutable
 from ..problem._problem import Problem
 from ..problem._scan import Scan, scaled_signals
 
@@ -36,7 +36,7 @@ class Curves:
     def __call__(self, t: Tensor) -> tuple[Tensor, Tensor]:
         """Values and slopes, (n, size) in float64."""
         t = tf.cast(t, tf.float64)
-        cell = tf.searchsorted(tf.constant(self.edges[1:-1]), t, side="right")
+        cell = tf.searchsorted(constant(self.edges[1:-1], t.dtype), t, side="right")
         s = (tf.gather(self.edges[1:], cell) - t)[:, None]
         a, b, c, d = tf.unstack(tf.gather(self.factors, cell), axis=1)
         return a + s * (b + s * (c + s * d)), -(b + s * (2 * c + 3 * s * d))

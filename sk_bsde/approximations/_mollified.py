@@ -8,7 +8,8 @@ import numpy as np
 import tensorflow as tf
 
 from .._utils import Tensor, immutable
-from ..tracing._program import Program, run_operation
+from ..tracing._listing import run_operation
+from ..tracing._program import Program
 from ._skew import stretch
 
 # The temperature of a soft maximum, as a fraction of the width. The soft maximum then has the mean
@@ -150,6 +151,11 @@ class Mollified:
         self.skews: dict[int, Tensor] = {}
         self._affected = set(program.downstream(self._chosen))
 
+    @property
+    def _skews_in_use(self) -> dict[int, Tensor]:
+        with tf.init_scope():
+            return {k: skew for k, skew in self.skews.items() if skew.numpy().any()}
+
     def inner(self, *arguments: Tensor) -> list[Tensor]:
         """Each kink's inner quantity, (n, size)."""
         found = _inner(self._program, self._chosen, arguments) if self.kinks else []
@@ -163,8 +169,7 @@ class Mollified:
         self, arguments: Sequence[Tensor], shifts: list[Tensor], widths: list[Tensor]
     ) -> tuple[Tensor, list[Tensor]]:
         """Its value, and the shifted inner quantities. Each list has an (n, size) for each kink."""
-        with tf.init_scope():
-            skews = {k: skew for k, skew in self.skews.items() if skew.numpy().any()}
+        skews = self._skews_in_use
         found: list[Tensor] = []
 
         def rule(op: tf.Operation, inputs: list[Any]) -> Any:

@@ -3,7 +3,7 @@
 import numpy as np
 import tensorflow as tf
 
-from .._utils import Array, Tensor, dot, immutable
+from .._utils import Array, Tensor, constant, dot, immutable
 from ..problem._coefficients import Coefficients
 from ._curves import Curves
 
@@ -38,7 +38,7 @@ class Quadratic:
         """L q = dq/dt + mu . Dq + Tr(sigma sigma^T D^2 q) / 2, for this quadratic q."""
         (values, halves), (factors, slopes) = self._parts(x), self.curves(t)
         mu = tf.cast(tf.broadcast_to(c.mu(t, x), tf.shape(x)), tf.float64)
-        traces = half_traces(c, c.sigma(t, x), x, tf.constant(self.forms[:, :-1, :-1]))
+        traces = half_traces(c, c.sigma(t, x), x, constant(self.forms[:, :-1, :-1], tf.float64))
         total = dot(values, slopes) + dot(2 * dot(halves, mu[:, None]) + traces, factors)
         return tf.cast(total, x.dtype)
 

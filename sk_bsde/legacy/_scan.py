@@ -9,7 +9,8 @@ from sklearn.utils import gen_batches
 
 from .._utils import Array, Graph, Tensor, finite_or_zero
 from ..problem._coefficients import Coefficients
-from ..tracing._program import Program, run_operation
+from ..tracing._listing import run_operation
+from ..tracing._program import Program
 from ._points import probe_points
 
 # Enough times to meet one day in forty years, unless that takes more than 16 MB for each state.

@@ -26,7 +26,7 @@ class BackwardLoss(StoppingLoss):
         return tf.maximum(self.n_stages - 1 - stage, 0)
 
     def narrow(self, pool: Rows, done: Tensor) -> Rows:
-        edges = self.problem.tensor(np.r_[-1, self.network.interval_ends, 2 * self.problem.T])
+        edges = self.problem.tensor(np.hstack([-1, self.network.interval_ends, 2 * self.problem.T]))
         i = self._interval(done)
         first, last = (tf.reduce_sum(tf.cast(pool.t <= edges[i + j], tf.int32)) for j in (0, 1))
         return tf.nest.map_structure(lambda column: column[first:last], pool)

@@ -6,7 +6,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from .._utils import Array, Key, Stream, Tensor, loop
+from .._utils import Array, Key, Stream, Tensor, constant, loop
 from ..diagnosis._pilot import PILOT_STEPS, run_pilot
 from ..diagnosis._study import Study
 from ..solution._trial_function import TrialFunction
@@ -30,15 +30,19 @@ class Loss:
 
     def __init__(self, study: Study, network: TrialFunction, path_steps: int = 100) -> None:
         self.study, self.sampler, self.problem = study, study.sampler, study.problem
-        self.seed = study.seed
+        self.reseed(study.seed)
         self.network, self.diagnosis, self.start = network, network.diagnosis, study.training_start
         # Those that the optimiser moves. A scheme with a network of its own replaces them.
         self.weights = network.weights
         # That of `trajectories`, and of training if the method has one. By default the paper's.
         self.grid = self.sampler.grid(path_steps)
 
+    def reseed(self, seed: int) -> None:
+        """Graphs read the keys, which are inputs. Reading the integer would tie them to it."""
+        self.seed, self._keys = seed, {use: Key.of(seed, use) for use in Stream}
+
     def key(self, use: Stream) -> Key:
-        return Key.of(self.seed, use)
+        return self._keys[use]
 
     def begin(self, stored: dict[str, Array] | None) -> None:
         """Before training: measure what a new fit starts from, or check what a stored one did."""
@@ -127,4 +131,4 @@ def flatten_paths(nodes: Array, x: Tensor) -> tuple[Tensor, Tensor]:
 
 def for_each_path(by_node: Array, x: Tensor) -> Tensor:
     """One value for each node, repeated to match the rows of `flatten_paths`."""
-    return tf.reshape(tf.tile(tf.constant(by_node[:, None], x.dtype), [1, x.shape[1]]), [-1])
+    return tf.reshape(tf.tile(constant(by_node[:, None], x.dtype), [1, x.shape[1]]), [-1])

@@ -62,10 +62,8 @@ class StoppingLoss(ResidualLoss):
         n = int(np.clip(_MOST_POOL_ROWS // len(edges), 32, self.points.n_paths))
         paths, start = self.points.paths(key, n)
         nodes = paths.in_cells(problem.times(0.0, start), start, problem.tensor(edges), key.fold(3))
-        is_date = np.isin(edges[1:], interval_ends)
-        is_date[-1] = not self.network.ends_at_payoff or bool(
-            conditions.barrier.schedule.dates.size
-        )
+        is_last = not self.network.ends_at_payoff or bool(conditions.barrier.schedule.dates.size)
+        is_date = np.append(np.isin(edges[1:-1], interval_ends), is_last)
         # The few dates of an interval get a fraction of its rows that does not depend on its cells.
         copies = max(1, round((len(edges) - 1) / (len(interval_ends) + 1) / 4))
         counts = np.column_stack([np.ones(len(is_date), int), copies * is_date]).ravel()

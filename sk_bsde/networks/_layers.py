@@ -31,6 +31,7 @@ class Dense:
         self.kernel = weights.xavier(f"{name}.kernel", kernel_shape, gain)
         self.row_shape = shape[1:] if copies is None else (copies, 1, shape[1])
         self._add_offset(weights, name, gain)
+        self._is_on_host = "CPU" in self.bias.device
 
     def _add_offset(self, weights: Weights, name: str, gain: float) -> None:
         self.bias = weights.normal(f"{name}.bias", self.row_shape, _BIAS_STD * gain)
@@ -38,7 +39,7 @@ class Dense:
     def __call__(self, inputs: Tensor, training: bool) -> Tensor:
         product = tf.matmul(inputs, self.kernel)
         # bias_add is a little faster, but on a GPU its gradient sums in no fixed order.
-        if product.shape.rank == 2 and "CPU" in self.bias.device:
+        if product.shape.rank == 2 and self._is_on_host:
             return tf.nn.bias_add(product, self.bias)
         return product + self.bias
 

@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 from scipy.stats import qmc
 
-from .._utils import Array, Tensor, immutable
+from .._utils import Array, Tensor, constant, immutable
 from ..equations._features import as_times
 from ._coefficients import Coefficients
 
@@ -77,7 +77,7 @@ class Calendar:
 
     def next_date(self, t: Tensor) -> Tensor:
         """The first after each t; or one beyond T."""
-        dates = tf.constant(np.r_[self.dates, 2 * self.knots[-1]], t.dtype)
+        dates = constant(np.append(self.dates, 2 * self.knots[-1]), t.dtype)
         return tf.gather(dates, tf.searchsorted(dates[:-1], t, side="right"))
 
     def part_way(self, t: Tensor, left: Tensor) -> tuple[Tensor, Tensor]:
@@ -93,9 +93,9 @@ class Calendar:
 
 def _interpolate(x: Tensor, knots: Array, values: Array) -> tuple[Tensor, Tensor]:
     """Linearly; and the slope there."""
-    cell = tf.searchsorted(tf.constant(knots[1:-1], x.dtype), x)
-    table = np.c_[knots[:-1], values[:-1], np.diff(values) / np.diff(knots)]
-    knot, value, slope = tf.unstack(tf.gather(tf.constant(table, x.dtype), cell), axis=1)
+    cell = tf.searchsorted(constant(knots[1:-1], x.dtype), x)
+    table = np.column_stack([knots[:-1], values[:-1], np.diff(values) / np.diff(knots)])
+    knot, value, slope = tf.unstack(tf.gather(constant(table, x.dtype), cell), axis=1)
     return value + slope * (x - knot), slope
 
 

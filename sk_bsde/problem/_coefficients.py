@@ -47,6 +47,7 @@ class Coefficients:
         self._sigma_rank, noise_dimension = probe_equation(equation, self.functions, self.dtype)
         self.d, self.T = int(equation.d), float(equation.T)
         self.x0 = np.asarray(equation.x0, np.float64)
+        self._domain = tuple(np.asarray(bound, np.float64) for bound in equation.domain)
         self.full = noise_dimension is not None
         self.m = noise_dimension or self.d
         # What sigma adds to the memory of each row.
@@ -99,7 +100,7 @@ class Coefficients:
         return tf.broadcast_to(tf.reshape(result, [-1]), tf.shape(x)[:1])
 
     def into_domain(self, x: Tensor) -> Tensor:
-        low, high = self.equation.domain
+        low, high = self._domain
         if np.all(np.isinf(low) & np.isinf(high)):
             return x
         return tf.minimum(tf.maximum(x, self.tensor(low)), self.tensor(high))

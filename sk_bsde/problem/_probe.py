@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._utils import Array, Tensor, few_passes
+from .._utils import Array, Tensor, concrete_function, constant
 from ..equations._base import Equation, check_geometry, warn_of_misspelt_driver
 from ..tracing._operands import BranchOnArray, Untraceable
 from ..tracing._user_function import UserFunction
@@ -41,7 +41,7 @@ def as_tensor(values: Any, dtype: tf.DType) -> Tensor:
         return tf.convert_to_tensor(values, dtype)
     if tf.is_tensor(values):
         return tf.cast(values, dtype)
-    return tf.constant(np.asarray(values, dtype.as_numpy_dtype))
+    return constant(values, dtype)
 
 
 def _refusal(error: Exception) -> Untraceable | None:
@@ -71,13 +71,11 @@ class _Traced:
     """One user function, traced for any number of rows."""
 
     def __init__(self, name: str, function: UserFunction, arguments: list[Array]) -> None:
-        self.name, self.arguments = name, arguments
+        self.name, self._function, self.arguments = name, function, arguments
         self.dtype = tf.as_dtype(arguments[0].dtype)
         function.sample = function.sample or arguments
         try:
-            self._graph = self._trace(function)
-            if self._graph.outputs:
-                self._run(slice(None))
+            self._probe(function)
         except Exception as error:
             refusal, explained = _refusal(error), _explain(name, error)
             # The first sentence names the cause.
@@ -90,24 +88,27 @@ class _Traced:
                     why = function.error_on_arrays or lacks_axis
                     explained = TypeError(f"{explained} It fails on NumPy arrays too: {why:.140}")
                 raise explained from None
-            self._graph = self._trace(function)
-        if not self._graph.outputs:
+            self._probe(function)
+        if not function.probed:
             raise TypeError(f"{name} returned None; it must return an array.")
-        function.probed = self._graph
-        self.constant = tf.get_static_value(self._graph.outputs[0]) is not None
+        self.constant = tf.get_static_value(function.probed.outputs[0]) is not None
 
-    def _trace(self, function: UserFunction) -> Any:
+    def _probe(self, function: UserFunction) -> None:
         def converted(*inputs: Tensor) -> Tensor:
             result = function(*inputs)
             return result if result is None else as_tensor(result, self.dtype)
 
         specs = [tf.TensorSpec([None, *a.shape[1:]], self.dtype) for a in self.arguments]
-        return tf.function(converted, autograph=False).get_concrete_function(*specs)
+        if not function.probed and (traced := concrete_function(converted, specs)).outputs:
+            function.adopt(traced)
+            self._run(slice(None))
 
     def _run(self, rows: slice) -> Array:
         # On a GPU an index out of range gives zero, where the host raises.
-        with few_passes(), tf.device("/device:CPU:0"):
-            return np.asarray(self._graph(*(tf.constant(a[rows]) for a in self.arguments)))
+        with tf.device("/device:CPU:0"):
+            return np.asarray(
+                self._function.as_probed(*(tf.constant(a[rows]) for a in self.arguments))
+            )
 
     def __call__(self, rows: slice = slice(None)) -> Array:
         try:

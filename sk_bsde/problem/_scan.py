@@ -9,7 +9,8 @@ import tensorflow as tf
 from sklearn.utils import gen_batches
 
 from .._utils import Array, Graph, Tensor, finite_or_zero
-from ..tracing._program import Program, run_operation
+from ..tracing._listing import run_operation
+from ..tracing._program import Program
 from ._coefficients import Coefficients
 from ._probe import probe_points
 

@@ -4,7 +4,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import special
 
-from .._utils import Array, Tensor
+from .._utils import Array, Tensor, constant
 from ..problem._problem import Problem
 from ._base import Process, crossing_growth, mean_growth
 
@@ -69,7 +69,7 @@ class Tabulated(Process):
 
     def _at(self, t: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The integral of the rate, the mean and the variance up to t; and the variance rate."""
-        cell = tf.searchsorted(tf.constant(self._edges[1:-1]), t, side="right")
+        cell = tf.searchsorted(constant(self._edges[1:-1], t.dtype), t, side="right")
         span = (t - tf.gather(self._edges, cell))[:, None]
         pull, rate, variance, total, mean, spread = tf.unstack(tf.gather(self._table, cell), axis=1)
         exponent = rate * span

@@ -149,6 +149,6 @@ def cells_before(
     interval_ends: Array, start: float, maturity: float, n_cells: int, grading: float
 ) -> Array:
     """Edges from `start` to T, as many in each interval, which crowd towards its end."""
-    fixed = np.r_[start, interval_ends[interval_ends > start + MOMENT * maturity], maturity]
+    fixed = np.hstack([start, interval_ends[interval_ends > start + MOMENT * maturity], maturity])
     fractions = np.linspace(1, 0, -(-n_cells // (len(fixed) - 1)) + 1)[1:] ** grading
-    return np.r_[start, np.ravel(fixed[1:, None] - np.diff(fixed)[:, None] * fractions)]
+    return np.append(start, fixed[1:, None] - np.diff(fixed)[:, None] * fractions)

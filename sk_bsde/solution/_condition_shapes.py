@@ -3,7 +3,7 @@
 import numpy as np
 import tensorflow as tf
 
-from .._utils import Graph, Tensor
+from .._utils import Graph, Tensor, constant
 from ..approximations._mollified import Mollified
 from ..diagnosis._diagnosis import Diagnosis
 from ..diagnosis._pilot import PilotPaths
@@ -198,7 +198,7 @@ class ConditionShapes:
         width = until.power(0.5) * spread.exp()
         room = ((heights + until * shift) * width.power(-1.0)).normal_shapes()[2] * width
         step = (room * sharpness.exp() * (until + standing).power(-0.5)).normal_shapes()[1]
-        ahead = tf.searchsorted(tf.constant(schedule.dates, t.dtype), t)
+        ahead = tf.searchsorted(constant(schedule.dates, t.dtype), t)
         closing = tf.gather(self._closing, ahead)
         return _product((step * 2.0 - 2.0) * closing[:, None] + 1.0)
 

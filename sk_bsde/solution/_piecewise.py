@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._utils import Array, Tensor
+from .._utils import Array, Tensor, constant
 from ..diagnosis._study import Study
 from ._residual_network import Parameters, ResidualNetwork
 
@@ -24,7 +24,7 @@ class PiecewiseNetwork(ResidualNetwork):
         self.table.assign(self.table + self.weights.flatten())
 
     def weights_at(self, t: Tensor) -> Parameters:
-        rows = tf.searchsorted(tf.constant(self.interval_ends, t.dtype), t)
+        rows = tf.searchsorted(constant(self.interval_ends, t.dtype), t)
         # One copy is several times faster than one for each row.
         rows = rows[: tf.where(tf.reduce_all(tf.equal(rows, rows[:1])), 1, tf.size(rows))]
         return self.weights.unflatten(tf.gather(self.table, rows))

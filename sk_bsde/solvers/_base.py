@@ -2,7 +2,6 @@
 
 import copy
 import os
-import threading
 from collections.abc import Callable
 from typing import Any, Generic, Self, TypeVar, cast
 
@@ -18,6 +17,7 @@ from .._utils import (
     check_integer,
     resolve_seed,
     runs_tensorflow,
+    tracing_lock,
     warn,
 )
 from ..diagnosis._study import Study
@@ -39,8 +39,6 @@ from ..tracing._program import Regularity
 from ._registry import refusal
 
 _Value = TypeVar("_Value")
-# One for all solvers, which must stay free to be copied and pickled. A prior may call another.
-_rebuilding = threading.RLock()
 
 
 def _warn_of_changes(names: list[str]) -> None:
@@ -170,7 +168,7 @@ class BaseSolver(EquationEstimator):
     def _live(self) -> FitGraphs:
         self._result()
         if self._graphs is None:
-            with _rebuilding:
+            with tracing_lock:
                 self._graphs = self._graphs or self._rebuild_graphs()
         functions = self._graphs.problem.functions
         _warn_of_changes([name for name, function in functions.items() if function.has_changed()])

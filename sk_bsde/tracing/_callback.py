@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import tensorflow as tf
 
-from .._utils import Array, Tensor
+from .._utils import Array, Tensor, Unshared
 
 # Relative steps of first and of second differences: near the cube and the fourth root of eps.
 _SLOPE_STEP, _BEND_STEP = 1e-5, 1e-4
@@ -28,7 +28,7 @@ def _by_row(values: Array) -> Array:
     return values.reshape(len(values), -1)
 
 
-class Callback:
+class Callback(Unshared):
     """`function` maps float64 arrays to shape (n, *shape), row by row.
 
     `sizes` has each argument's usual magnitude, which keeps the steps from vanishing at zero.

@@ -2,14 +2,12 @@
 
 import copy
 import enum
-import inspect
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 import tensorflow as tf
-from tensorflow.python.framework.convert_to_constants import convert_variables_to_constants_v2
 
-from .._utils import Tensor
+from .._utils import Tensor, concrete_function, frozen
+from ._listing import Listing, Rule, has_whole_exponent
 
 _SMOOTH_NAMES = """
     Add AddN AddV2 Asinh Atan BatchMatMulV2 BatchMatMulV3 BiasAdd BroadcastTo Cast ConcatV2 Cos Cosh
@@ -32,9 +30,6 @@ _SHAPES = frozenset(["OnesLike", "Rank", "Shape", "Size", "ZerosLike"])
 # Smooth unless their argument reaches zero, as in sqrt(x^2).
 ROOTS = frozenset(["Pow", "Rsqrt", "Sqrt"])
 
-# Gives an operation's result from its inputs, or None to leave it as it is.
-Rule = Callable[[tf.Operation, list[Any]], Any]
-
 
 class Regularity(enum.IntEnum):
     """How smooth a function's operations show it to be. A higher value is smoother."""
@@ -56,24 +51,15 @@ class Program:
     """
 
     def __init__(self, function: Callable[..., Tensor], *arguments: tf.TensorSpec) -> None:
-        with tf.init_scope():
-            traced = tf.function(lambda *a: function(*a), autograph=False)
-            concrete = traced.get_concrete_function(*arguments)
-            if any("PartitionedCall" in op.type for op in concrete.graph.get_operations()):
-                # This also inlines the user's own tf.functions.
-                concrete = convert_variables_to_constants_v2(concrete, lower_control_flow=False)
-        self._graph = concrete.graph
-        self._arguments = self._graph.inputs[: len(arguments)]
-        needed = {self._graph.outputs[0].op}
-        self._operations: list[tf.Operation] = []
-        for op in reversed(self._graph.get_operations()):
-            if op in needed:
-                needed.update(tensor.op for tensor in op.inputs)
-                self._operations.insert(0, op)
+        concrete = concrete_function(function, arguments)
+        if any("PartitionedCall" in op.type for op in concrete.graph.get_operations()):
+            # This also inlines the user's own tf.functions.
+            concrete = frozen(concrete)
+        self._listing = Listing(concrete, len(arguments))
         self._analyse([-1])
 
     def _analyse(self, positions: Sequence[int]) -> None:
-        variables = [self._arguments[position].op for position in positions]
+        variables = [self._listing.form.arguments[position].op for position in positions]
         # The operations that depend on the variables, in the order in which they run.
         self.varying = self.downstream(variables)
         self._varying = {*variables, *self.varying}
@@ -86,7 +72,7 @@ class Program:
     def downstream(self, sources: Iterable[tf.Operation]) -> list[tf.Operation]:
         """The operations whose results depend on the values that the `sources` give."""
         reached, found = set(sources), []
-        for op in self._operations:
+        for op in self._listing.form.operations:
             if op.type not in _SHAPES and any(tensor.op in reached for tensor in op.inputs):
                 reached.add(op)
                 found.append(op)
@@ -104,7 +90,7 @@ class Program:
 
     @property
     def is_constant(self) -> bool:
-        return not self.varies(self._graph.outputs[0])
+        return not self.varies(self._listing.form.output)
 
     @property
     def is_affine(self) -> bool:
@@ -122,40 +108,12 @@ class Program:
 
     def _is_smooth(self, op: tf.Operation) -> bool:
         if op.type == "Pow":
-            exponent = tf.get_static_value(op.inputs[1])
-            return not self.varies(op.inputs[0]) or (
-                exponent is not None and not (exponent % 1).any()
-            )
+            return not self.varies(op.inputs[0]) or has_whole_exponent(op)
         if op.type in ("Select", "SelectV2"):
             return True  # its condition is the suspect
         return op.type in _SMOOTH and (op.type != "Cast" or op.outputs[0].dtype.is_floating)
 
     def run(self, rule: Rule, *arguments: Tensor) -> Tensor:
-        """Compute the function again, with `rule` in the place of some operations."""
-        known = {inner.name: outer for outer, inner in self._graph.captures}
-        known |= {
-            inner.name: outer for inner, outer in zip(self._arguments, arguments, strict=True)
-        }
-        for op in self._operations:
-            if op.outputs[0].name in known:
-                continue
-            inputs = [known[tensor.name] for tensor in op.inputs]
-            result = rule(op, inputs) if op in self._varying else None
-            result = run_operation(op, inputs) if result is None else result
-            results = result if isinstance(result, list | tuple) else [result]
-            known |= {tensor.name: r for tensor, r in zip(op.outputs, results, strict=True)}
-        return known[self._graph.outputs[0].name]
-
-
-def run_operation(op: tf.Operation, inputs: list[Any]) -> Any:
-    if op.type == "Const":
-        return tf.constant(tf.make_ndarray(op.get_attr("value")))
-    function, rest, grouped = getattr(tf.raw_ops, op.type), iter(inputs), []
-    for argument in op.op_def.input_arg:
-        count = op.get_attr(argument.number_attr) if argument.number_attr else None
-        if argument.type_list_attr:
-            count = len(op.get_attr(argument.type_list_attr))
-        grouped.append(next(rest) if count is None else [next(rest) for _ in range(count)])
-    names = list(inspect.signature(function).parameters)
-    attributes = {name: op.get_attr(name) for name in names[len(grouped) :] if name != "name"}
-    return function(**dict(zip(names, grouped, strict=False)), **attributes)
+        """Compute the function again, with `rule` in the place of some varying operations."""
+        varying = self._varying
+        return self._listing.run(lambda op, a: rule(op, a) if op in varying else None, *arguments)

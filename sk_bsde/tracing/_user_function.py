@@ -8,14 +8,18 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._utils import Array, Graph, Tensor, Untraced, few_passes, frozen_copy
+from .._utils import Array, Graph, Tensor, Unshared, Untraced, few_passes, frozen_copy
 from ._array_tensor import as_arrays
 from ._callback import Callback
+from ._listing import Listing
 from ._operands import real
 
 
 class UserFunction:
     """Its first call must be in a graph. One that works on plain tensors is called as it is.
+
+    Once it is probed, the listing of that trace runs in its place, unless it holds more than plain
+    operations. So its numbers are fixed, and graphs that call it can be shared.
 
     With `keeps_float64`, arithmetic on its own float64 tensors is not cast to the working dtype.
     """
@@ -31,7 +35,18 @@ class UserFunction:
         # The probe's: a few rows of each argument, and the graph that it traced.
         self.sample: Sequence[Array] = ()
         self.probed: Any = None
+        self._listing: Listing | Unshared = Unshared()
         self._when_frozen: Array | None = None
+
+    def adopt(self, probed: Any) -> None:
+        """The probe's trace, whose result has the working dtype."""
+        self.probed, listing = probed, Listing(probed, len(self.sample))
+        if listing.is_plain:
+            self._listing, self._graph = listing, Graph(listing)
+
+    @property
+    def is_plain(self) -> bool:
+        return isinstance(self._listing, Listing)
 
     def _on_arrays(self, *arguments: Tensor) -> Any:
         with as_arrays(arguments, self._keeps_float64) as arrays:
@@ -39,9 +54,11 @@ class UserFunction:
             return result if result is None else real(result)
 
     def __call__(self, *arguments: Tensor) -> Any:
+        if isinstance(self._listing, Listing):
+            return (self._graph if tf.executing_eagerly() else self._listing)(*arguments)
         if self._callback:
             return (self._graph if tf.executing_eagerly() else self._callback)(*arguments)
-        if self._when_frozen is not None:
+        if self._when_frozen is not None or (self.probed and tf.executing_eagerly()):
             return self.as_probed(*arguments)
         if self._needs_arrays:
             return (self._graph if tf.executing_eagerly() else self._on_arrays)(*arguments)
@@ -64,6 +81,8 @@ class UserFunction:
 
     def as_probed(self, *arguments: Tensor) -> Tensor:
         """With the passes that a fit's graphs get. Others may reorder a sum, and hide its error."""
+        if self.is_plain:
+            return self(*arguments)
         with few_passes() if tf.executing_eagerly() else contextlib.nullcontext():
             return self.probed(*arguments)
 
@@ -84,7 +103,7 @@ class UserFunction:
         means = (np.abs(argument).mean(axis=0, dtype=np.float64) for argument in self.sample)
         sizes = [np.where(np.isfinite(mean) & (mean > 0), mean, 1.0) for mean in means]
         self._callback, self.why_called_back = Callback(untraced, untraced.shape, sizes), why
-        self._graph = Graph(self._callback)
+        self._graph, self._listing, self.probed = Graph(self._callback), Unshared(), None
         return True
 
     def _on_sample(self) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._utils import Array, Tensor, finite_or_zero
+from .._utils import Array, Tensor, constant, finite_or_zero
 from ..losses._base import Loss
 from ..networks._weights import Weights
 from ._gauss_newton import GaussNewton
@@ -59,7 +59,7 @@ class Adam:
 
     def apply(self, gradients: list[Tensor], rate: Tensor) -> None:
         count = tf.identity(self.count.assign_add(1.0))
-        beta1, beta2, epsilon = (tf.constant(c, rate.dtype) for c in (*self.betas, 1e-8))
+        beta1, beta2, epsilon = (constant(c, rate.dtype) for c in (*self.betas, 1e-8))
         scalars = {"lr": rate, "beta1": beta1, "beta2": beta2, "epsilon": epsilon}
         scalars |= {"beta1_power": beta1**count, "beta2_power": beta2**count}
         for (name, variable), gradient in zip(self.variables.items(), gradients, strict=True):

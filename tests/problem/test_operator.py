@@ -4,7 +4,7 @@ import tensorflow as tf
 from helpers import PROCESSES, heat, loss_of, sampler_of, wave
 
 from sk_bsde import DeepGalerkinSolver
-from sk_bsde._utils._tensors import Graph
+from sk_bsde._utils import Graph
 from sk_bsde.problem._operator import with_parabolic_operator
 
 T = tf.constant([0.0, 0.4, 0.9], tf.float64)

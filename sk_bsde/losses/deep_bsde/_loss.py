@@ -216,7 +216,7 @@ class DeepBSDELoss(Loss):
             if self.corrects_bias:
                 # At T the last hedge is half a step behind.
                 f += tf.stop_gradient(hedges["bias"][-1])
-            final -= float(self.grid.steps[-1]) / 2 * (f - last["f"])
+            final -= self.grid.steps[-1].item() / 2 * (f - last["f"])
         y = tf.concat([kept["y"], final[None]], axis=0) if wanted else final[None]
         return Rollout(y, hedges.get("du"), hedges.get("bias"))
 

@@ -31,7 +31,8 @@ class RegressionLoss(Loss):
     ) -> None:
         super().__init__(study, network)
         # Another seed, so that these paths are not those the scheme was trained on.
-        self.seed, self._data = study.seed + 1, data
+        self.reseed(study.seed + 1)
+        self._data = data
 
     def draw_pool(self, key: Key) -> Targets:
         return self._data(key)

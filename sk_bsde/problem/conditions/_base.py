@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..._utils import Array, Key, Tensor
+from ..._utils import Array, Key, Tensor, constant
 from .._calendar import as_dates
 from .._coefficients import Coefficients
 
@@ -37,7 +37,7 @@ class Schedule:
 
     def next(self, t: Tensor) -> Tensor:
         """The first date from each t on; or 2 T, if there is none."""
-        dates = tf.constant(np.r_[self.dates, 2 * self.maturity], t.dtype)
+        dates = constant(np.append(self.dates, 2 * self.maturity), t.dtype)
         return tf.gather(dates, tf.searchsorted(dates[:-1], t))
 
 

@@ -4,7 +4,7 @@ import pytest
 import tensorflow as tf
 from tensorflow.python.eager import context
 
-from sk_bsde._utils._tensors import Graph
+from sk_bsde._utils import Graph
 
 pytestmark = pytest.mark.quick
 
@@ -13,7 +13,7 @@ def test_preparing_a_graph_builds_it_and_runs_none_of_it():
     total = tf.Variable(0.0)
     graph = Graph(lambda x: total.assign_add(1 + tf.reduce_sum(x)) + 0)
     assert graph.prepare(tf.ones([3, 2])).shape == ()
-    assert graph._building.result() is None and total.numpy() == 0
+    assert graph._bound[0].building.result() is None and total.numpy() == 0
     assert graph(tf.ones([5, 2])).numpy() == total.numpy() == 11
 
 
