@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +13,8 @@ from .._utils._typing import Array, Tensor
 from .._utils._validation import as_finite_array, as_points, check_integer, check_real
 from .._utils._warnings import warn
 from . import _parameters
-from ._features import Argument, as_times, check_members
+from ._features import FEATURES, Argument, as_times, check_members
+from ._named_numbers import ASKED, check_params, names_asked, params_of, with_params
 
 _GEOMETRY = ("d", "T", "x0")
 _DRIVER_NAMES = ("f", "driver", "generator", "hamiltonian", "nonlinearity", "source")
@@ -135,14 +136,20 @@ class Equation:
         return _parameters.current(self)
 
     def set_params(self, **params: Any) -> Self:
-        """Change some of the constructor's arguments, and return self."""
-        allowed = dict.fromkeys([*_parameters.accepted(type(self)), *self.get_params()])
+        """Change some of the constructor's arguments, or entries of `params`, and return self."""
+        arguments, own = [*_parameters.accepted(type(self)), *self.get_params()], params_of(self)
+        allowed = dict.fromkeys([*arguments, *own])
         for name in params.keys() - allowed.keys():
             raise ValueError(
                 f"{type(self).__name__} has no parameter {name!r}; it has {', '.join(allowed)}."
             )
+        if entries := {name: params.pop(name) for name in list(params) if name not in arguments}:
+            params["params"] = dict(params.get("params") or own) | entries
         # Going through the constructor validates, and refreshes whatever it derives.
-        vars(self).update(vars(_rebuilt(self, params)))
+        rebuilt = vars(_rebuilt(self, params))
+        if own:  # the constructor sets no `params` that are None
+            del vars(self)["params"]
+        vars(self).update(rebuilt)
         return self
 
     def __repr__(self) -> str:
@@ -167,7 +174,7 @@ class Equation:
 def settable(equation: Equation) -> dict[str, Any]:
     """All that `set_params` takes, with today's values."""
     inherited = _parameters.stored(equation, _parameters.accepted(type(equation)))
-    return inherited | equation.get_params()
+    return params_of(equation) | inherited | equation.get_params()
 
 
 def _rebuilt(equation: Equation, changes: dict[str, Any]) -> Equation:
@@ -184,7 +191,7 @@ def _rebuilt(equation: Equation, changes: dict[str, Any]) -> Equation:
 
 def _unaccounted(equation: Equation, changes: dict[str, Any]) -> dict[str, Any]:
     """What the constructor would not set again: an assigned x0, the **kwargs of an old pickle."""
-    settled = {*_parameters.named(type(equation)), *changes}
+    settled = {*_parameters.named(type(equation)), *changes, *params_of(equation)}
     names = [name for name in [*_GEOMETRY, *settable(equation)] if name not in settled]
     if not names or _parameters.lost(equation):
         return {}
@@ -298,6 +305,10 @@ class FunctionEquation(PicklesCode, Equation):
         u on and beyond the barrier. By default 0.
     barrier_times : array-like, optional
         The times at which the barrier is watched. By default all of them.
+    params : dict of str to float, optional
+        Named numbers. A function gets those that it names after its fixed arguments, as in
+        ``sigma=lambda t, x, vol: vol * x``. ``set_params(vol=0.3)`` changes one, and a solver's
+        ``sensitivity("vol")`` differentiates in it.
 
     Notes
     -----
@@ -311,6 +322,7 @@ class FunctionEquation(PicklesCode, Equation):
     barrier: Any = Argument()
     barrier_value: Any = Argument()
     barrier_times: Any = Argument()
+    params: Any = None
 
     def __init__(
         self,
@@ -330,6 +342,7 @@ class FunctionEquation(PicklesCode, Equation):
         barrier: Callable[..., Tensor] | None = None,
         barrier_value: Any = None,
         barrier_times: Any = None,
+        params: Mapping[str, float] | None = None,
     ) -> None:
         if not (f is None or callable(f)):
             raise TypeError(f"f must be callable, or None for zero; got {f!r}.")
@@ -350,27 +363,35 @@ class FunctionEquation(PicklesCode, Equation):
         self._barrier, self._barrier_value = barrier, barrier_value
         self._barrier_times = barrier_times
         check_members({name[1:]: value for name, value in vars(self).items()}, T)
+        # Otherwise the name is left to a subclass.
+        if params is not None:
+            check_params(params, taken=_parameters.named(FunctionEquation))
+            self.params = dict(params)
+        members = ["mu", "sigma", "f", "g", "reference", "reference_gradient"]
+        members += [name for feature in FEATURES for name in (feature.name, *feature.values)]
+        asked = {name: names_asked(name, vars(self)[f"_{name}"], params or {}) for name in members}
+        setattr(self, ASKED, {} if params is None else asked)
 
     def mu(self, t: Tensor, x: Tensor) -> Tensor:
-        return self._mu(t, x) if callable(self._mu) else self._mu
+        return with_params(self, "mu")(t, x) if callable(self._mu) else self._mu
 
     def sigma(self, t: Tensor, x: Tensor) -> Tensor:
-        return self._sigma(t, x) if callable(self._sigma) else self._sigma
+        return with_params(self, "sigma")(t, x) if callable(self._sigma) else self._sigma
 
     def f(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> Tensor:
-        return 0.0 if self._f is None else self._f(t, x, u, du)
+        return 0.0 if self._f is None else with_params(self, "f")(t, x, u, du)
 
     def g(self, x: Tensor) -> Tensor:
-        return self._g(x)
+        return with_params(self, "g")(x)
 
     @property
     def reference(self) -> Any:
         """The known u as a function of (t, x), or None."""
-        known = self._reference
+        known = with_params(self, "reference")
         return known and (lambda t, x: on_points(self, known, t, x))
 
     @property
     def reference_gradient(self) -> Any:
         """The known Du as a function of (t, x), or None."""
-        known = self._reference_gradient
+        known = with_params(self, "reference_gradient")
         return known and (lambda t, x: on_points(self, known, t, x, self.d))

@@ -13,6 +13,7 @@ import numpy as np
 from .._utils._typing import Array
 from .._utils._validation import as_finite_array, check_real
 from .._utils._warnings import collecting, warn
+from ._named_numbers import with_params
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,10 +42,10 @@ class Argument:
     """Shows a keyword of `FunctionEquation`. Unlike a property, a subclass can set its name."""
 
     def __set_name__(self, owner: type, name: str) -> None:
-        self._stored_as = f"_{name}"
+        self._name = name
 
     def __get__(self, equation: Any, owner: type | None = None) -> Any:
-        return self if equation is None else vars(equation).get(self._stored_as)
+        return self if equation is None else with_params(equation, self._name)
 
 
 def stated(equation: Any, name: str) -> Any:

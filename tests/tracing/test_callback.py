@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import interpolate, special, stats
 
 from sk_bsde import check_equation
-from sk_bsde._utils._tensors import Graph, jacobian, value_and_gradient
+from sk_bsde._utils import Graph, jacobian, value_and_gradient
 from sk_bsde.tracing._callback import Callback
 from sk_bsde.tracing._comparison import IMPRECISE, MISREAD, OUT_OF_RANGE, WRONG_SLOPE
 

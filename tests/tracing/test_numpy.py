@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import special
 
 from sk_bsde import DeepGalerkinSolver, FunctionEquation
-from sk_bsde._utils._tensors import Graph, value_and_gradient
+from sk_bsde._utils import Graph, value_and_gradient
 from sk_bsde.tracing._elementwise import UFUNCS
 from sk_bsde.tracing._program import Regularity
 from sk_bsde.tracing._user_function import UserFunction
