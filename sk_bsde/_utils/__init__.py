@@ -10,7 +10,7 @@ from ._tensors import dot, draw_rows, finite_or_zero, jacobian, loop, scan
 from ._tensors import value_and_gradient, with_finite_gradient
 from ._typing import Array, Field, Mask, Params, Tensor
 from ._untraced import Untraced
-from ._validation import Points, as_finite_array, as_points
+from ._validation import Points, as_finite_array, as_points, point_shapes
 from ._validation import check_choice, check_flag, check_integer, check_real
 from ._warnings import Notice, collecting, ignoring, warn
 from .graphs._graph import Graph, concrete_function, tracing_lock

@@ -7,6 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from ._typing import Array
+from ._warnings import Notice, collecting
 
 # How arguments are passed, in the order in which that is tried. They are copies, since a function
 # may write into them.
@@ -48,11 +49,17 @@ class Untraced:
 
     def _call(self, arguments: Sequence[Array]) -> Array:
         # On a GPU an index out of range gives zero, where the host raises.
-        with np.errstate(all="ignore"), tf.device("/device:CPU:0"):
+        # A fit that the function reads would warn of each trial point that is far from its paths.
+        with np.errstate(all="ignore"), tf.device("/device:CPU:0"), collecting() as self._notices:
             result = self.function(*map(self._passing, arguments))
         if np.iscomplexobj(result := np.asanyarray(result)):
             raise TypeError("it returned complex numbers")
         return np.ma.filled(result.astype(np.float64), np.nan)
+
+    def notices(self, *arguments: Array) -> list[Notice]:
+        """Our own warnings that the function causes, which a call keeps back."""
+        self(*arguments)
+        return self._notices
 
     def __call__(self, *arguments: Array) -> Array:
         n = len(arguments[0])

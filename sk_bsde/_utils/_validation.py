@@ -65,25 +65,33 @@ class Points(NamedTuple):
         return result[0] if self.single else result
 
 
+def point_shapes(t: tuple[int | None, ...], x: tuple[int | None, ...], d: int) -> bool:
+    """Check the shapes of `predict`'s arguments, and return whether x is one point.
+
+    In a graph a size may be None.
+    """
+    if len(t) > 1:
+        raise ValueError(f"t must be a scalar or have shape (n,); got shape {t}.")
+    if x == (d,) or (d == 1 and not x):
+        return True
+    if x[1:] not in [(d,), (None,)] and not (d == 1 and len(x) == 1):
+        raise ValueError(
+            f"x must have shape ({d},) or (n, {d}), as the equation has dimension d = {d}; "
+            f"got shape {x}."
+        )
+    if t and t[0] != x[0] and None not in (t[0], x[0]):
+        raise ValueError(f"t has {t[0]} entries but x has {x[0]} rows; give one t, or one per row.")
+    return False
+
+
 def as_points(t: Any, x: Any, d: int, maturity: float) -> Points:
     """Broadcast `t` and `x` against each other by the rules of `predict`."""
     t, x = as_finite_array("t", t), as_finite_array("x", x)
-    if t.ndim > 1:
-        raise ValueError(f"t must be a scalar or have shape (n,); got shape {t.shape}.")
+    one_x = point_shapes(t.shape, x.shape, d)
     # A float32 copy of T may exceed T by a rounding error.
     outside = (t < 0) | (t > maturity * (1 + 2e-7))
     if outside.any():
         raise ValueError(f"t must lie in [0, T] = [0, {maturity:g}]; got {t[outside].flat[0]:g}.")
-    one_x = x.shape == (d,) or (d == 1 and x.ndim == 0)
-    if one_x or (d == 1 and x.ndim == 1):
-        x = x.reshape(-1, d)
-    if x.ndim != 2 or x.shape[1] != d:
-        raise ValueError(
-            f"x must have shape ({d},) or (n, {d}), as the equation has dimension d = {d}; "
-            f"got shape {x.shape}."
-        )
     n = t.size if one_x else len(x)
-    if t.ndim == 1 and len(t) != n:
-        raise ValueError(f"t has {len(t)} entries but x has {n} rows; give one t, or one per row.")
     times = np.broadcast_to(np.minimum(t.astype(np.float64), maturity), (n,))
-    return Points(times, np.broadcast_to(x, (n, d)), one_x and t.ndim == 0)
+    return Points(times, np.broadcast_to(x.reshape(-1, d), (n, d)), one_x and t.ndim == 0)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .._utils import Array, Key, Tensor, finite_or_zero, value_and_gradient
+from .._utils import Array, Key, Tensor, finite_or_zero, value_and_gradient, warn
 from ..problem._probe import n_probe_rows, probe_payoff_and_driver
 from ..problem._problem import Problem
 from ..processes._recognition import check_process
@@ -22,6 +22,8 @@ _MOST_PATHS, _FEWEST_PATHS, _FEWEST_PATHS_FULL = 4096, 512, 64
 _STATE_NUMBERS, _SIGMA_NUMBERS = 4_000_000, 20_000_000
 # A wrong process is wrong on most paths, so a few reveal it.
 _PROCESS_CHECK_PATHS = 256
+# The paths on which a fit that a function reads is asked for its warnings.
+_RELAY_PATHS = 32
 _OVERFLOW_ADVICE = "If it overflows there, rescale it, or set dtype='float64'."
 _STATE_ADVICE = (
     "If it takes a root or a logarithm of a state that a step or the region made negative, "
@@ -140,7 +142,7 @@ def _require_finite(problem: Problem, name: str, values: Tensor, t: Tensor, x: T
     row = index[0] if values.shape[:1] == x.shape[:1] else 0
     point = np.array2string(x[row], precision=4, threshold=6, edgeitems=2, separator=", ")
     value, function = np.atleast_1d(values)[index], problem.functions.get(name)
-    if function and function.why_called_back and function.untraced and function.untraced.error:
+    if function and not function.is_plain and function.untraced and function.untraced.error:
         place = f"t = {float(t[row]):.4g}, x = {point}"
         raise ValueError(f"{name} fails at {place}: {function.untraced.error!r:.200}")
     advice = _OVERFLOW_ADVICE if np.isinf(value) and x[row].all() else _STATE_ADVICE
@@ -148,6 +150,21 @@ def _require_finite(problem: Problem, name: str, values: Tensor, t: Tensor, x: T
         f"{name} returned a non-finite value ({value}) at "
         f"t = {float(t[row]):.4g}, x = {point} (smallest coordinate {x[row].min():.4g}). {advice}"
     )
+
+
+def relay_warnings(problem: Problem, pilot: PilotPaths) -> None:
+    """A function that reads another fit gets no warnings from it inside a graph."""
+    x = pilot.x[:, :_RELAY_PATHS].astype(np.float64)
+    t, points = np.repeat(pilot.t, x.shape[1]).astype(np.float64), x.reshape(-1, problem.d)
+    u = pilot.g[:, :_RELAY_PATHS].ravel().astype(np.float64)
+    arguments = {"g": [x[-1]], "f": [t, points, u, np.ones_like(points)]}
+    for name, function in problem.functions.items():
+        # A poor prior costs time, and makes no result wrong.
+        if not function.is_plain and function.untraced and name != "prior":
+            for message, category in function.untraced.notices(*arguments.get(name, [t, points])):
+                warn(
+                    f"{name} reads another fit, where this equation's paths go: {message}", category
+                )
 
 
 def fraction_clipped(sampler: Sampler, pilot: PilotPaths) -> float:

@@ -8,6 +8,7 @@ import time
 from typing import NamedTuple
 
 from .._utils import Params, collecting, resolve_seed, warn
+from ..diagnosis._pilot import relay_warnings
 from ..diagnosis._structure import warn_of_callbacks
 from ..diagnosis._study import Study
 from ..equations._base import Equation
@@ -87,6 +88,8 @@ class Fit:
         with within_memory(settings, self.defaults, problem):
             if earlier:
                 check_continuation(earlier, self.params, study)
+            else:
+                relay_warnings(problem, study.pilot)
             fingerprint = earlier.fingerprint if earlier else Fingerprint.take(study)
             graphs = FitGraphs(settings, study, CONVENTIONS[version])
             start = functools.partial(

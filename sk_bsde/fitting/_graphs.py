@@ -19,6 +19,7 @@ from ..evaluation.bounds._noiseless_directions import with_noiseless_directions
 from ..losses._base import Loss
 from ..persistence._state import FitState
 from ..persistence._versions import Conventions
+from ..solution._portable import PortableSolution
 from ..solution._solution import Solution
 from ..solution._stopped import solution_of
 from ..solution._trial_function import TrialFunction
@@ -54,6 +55,10 @@ class FitGraphs:
     def solution(self) -> Solution:
         plain = Solution if self.settings.is_the_papers else self._conventions.solution
         return solution_of(self._network, plain)
+
+    @functools.cached_property
+    def portable(self) -> PortableSolution:
+        return PortableSolution(self.solution)
 
     @functools.cached_property
     def checker(self) -> Checker:

@@ -116,6 +116,10 @@ class IndependentRuns(EquationEstimator):
         """The mean of the runs' Du."""
         return sum(self._each("predict_gradient", t, x)) / len(self.estimators_)
 
+    def predict_time_derivative(self, t: Any, x: Any) -> Any:
+        """The mean of the runs' du/dt."""
+        return sum(self._each("predict_time_derivative", t, x)) / len(self.estimators_)
+
     def predict_hessian(self, t: Any, x: Any) -> Any:
         """The mean of the runs' Hessians."""
         return sum(self._each("predict_hessian", t, x)) / len(self.estimators_)

@@ -204,6 +204,10 @@ class GridSearch(EquationEstimator):
         """Du, from the best estimator."""
         return self._best().predict_gradient(t, x)
 
+    def predict_time_derivative(self, t: Any, x: Any) -> Any:
+        """du/dt, from the best estimator."""
+        return self._best().predict_time_derivative(t, x)
+
     def predict_hessian(self, t: Any, x: Any) -> Array:
         """The Hessian of u, from the best estimator."""
         return self._best().predict_hessian(t, x)

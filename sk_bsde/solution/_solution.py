@@ -1,13 +1,24 @@
 """The fitted solution (t, x) -> u and its derivatives, which every solver ends in."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
 import tensorflow as tf
 from sklearn.utils import gen_batches
 
-from .._utils import Array, Graph, Tensor, finite_or_zero, jacobian, value_and_gradient, warn
+from .._utils import (
+    Array,
+    Graph,
+    Tensor,
+    constant,
+    dot,
+    finite_or_zero,
+    jacobian,
+    value_and_gradient,
+    warn,
+)
 from ._trial_function import TrialFunction
 
 # 4 MB for each layer in float32: enough to hide the cost of a call. Hidden layers count as this
@@ -21,6 +32,8 @@ _FADE_RADIUS = 0.3
 # What a network misses of g is added back over this last fraction of T. It lies at g's kinks, which
 # would spoil Du at earlier times.
 _CLOSING_TIME = 0.002
+# A fraction of T that float32 resolves well.
+_JUST_BEFORE = 1e-5
 # A coordinate that never moves is where it was trained if within this fraction of its size.
 _UNMOVED = 1e-5
 FAR_FROM_PATHS = "far from the paths"
@@ -35,7 +48,7 @@ class StartCorrection:
 
 
 class Solution:
-    """u and its derivatives at any points: a network plus the check's correction, in NumPy.
+    """u and its derivatives at any points: a network plus the check's correction, in float64.
 
     An `order` is 0 for u, 1 for Du and 2 for the Hessian. Memory stays bounded.
     """
@@ -59,36 +72,51 @@ class Solution:
         for rows in gen_batches(len(t), size) if len(t) else ():
             yield rows, t[rows], x[rows]
 
-    def _correction(self, t: Array, x: Array, order: int) -> Array | float:
+    def _correction(self, t: Tensor, x: Tensor, order: int) -> Tensor:
         """Paths all start at x0, so its error is shared by their early part.
 
         In a region it says little about other starts, and fades in space as well.
         """
         left, offset = 1 - t / self.problem.T, x - self.problem.x0
         slow, fast = left**_VALUE_FADE, left**_GRADIENT_FADE
-        value = slow * self.correction.value + fast * (offset @ self.correction.gradient)
+        value = slow * self.correction.value + fast * dot(offset, self.correction.gradient)
         gradient = fast[:, None] * self.correction.gradient
         if not self.diagnosis.has_region:
             return (value, gradient, 0.0)[order]
         radius = _FADE_RADIUS * self.diagnosis.x_std
         pull = offset / radius**2
-        fade = np.exp(-0.5 * np.sum(pull * offset, axis=1))
+        fade = tf.exp(-0.5 * dot(pull, offset))
         if order < 2:
             return (fade * value, fade[:, None] * (gradient - pull * value[:, None]))[order]
         half = pull[:, :, None] * (pull * value[:, None] / 2 - gradient)[:, None, :]
-        bend = half + half.swapaxes(1, 2) - value[:, None, None] * np.diag(radius**-2)
+        bend = half + tf.transpose(half, [0, 2, 1]) - value[:, None, None] * np.diag(radius**-2)
         return fade[:, None, None] * bend
 
-    def _of_network(self, t: Array, x: Array, order: int) -> Array:
-        return self._orders[order](*map(self.problem.tensor, (t, x))).numpy().astype(np.float64)
+    def _in_float64(self, graph: Callable[..., Tensor], *arguments: Array | Tensor) -> Tensor:
+        return tf.cast(graph(*map(self.problem.tensor, arguments)), tf.float64)
 
-    def _of_chunk(self, t: Array, x: Array, order: int) -> Array:
+    def _of_network(self, t: Array | Tensor, x: Array | Tensor, order: int) -> Tensor:
+        return self._in_float64(self._orders[order], t, x)
+
+    def on_tensors(self, t: Tensor, x: Tensor, order: int) -> Tensor:
+        """For float64 tensors (n,) and (n, d), eagerly or in a graph."""
         return self._of_network(t, x, order) + self._correction(t, x, order)
 
     def evaluate(self, t: Array, x: Array, order: int) -> Array:
         result = np.empty((len(t), *[self.problem.d] * order))
         for rows, times, points in self._chunks(t, x, order):
-            result[rows] = self._of_chunk(times, points, order)
+            result[rows] = self.on_tensors(_as_float64(times), _as_float64(points), order)
+        return result
+
+    @functools.cached_property
+    def _slope_in_time(self) -> Graph[Tensor]:
+        return Graph(lambda t, x: value_and_gradient(lambda t: self.on_tensors(t, x, 0), t)[1])
+
+    def time_derivative(self, t: Array, x: Array) -> Array:
+        """At T, where u is g whatever the network says, it is taken just before."""
+        result, latest = np.empty(len(t)), self.problem.T * (1 - _JUST_BEFORE)
+        for rows, times, points in self._chunks(np.minimum(t, latest), x):
+            result[rows] = self._slope_in_time(_as_float64(times), _as_float64(points))
         return result
 
     def value(self, t: Array, x: Array) -> Array:
@@ -107,7 +135,7 @@ class Solution:
 
     def network_at_start(self) -> tuple[float, Array]:
         start = np.zeros(1), self.problem.x0[None]
-        return float(self._of_network(*start, 0)[0]), self._of_network(*start, 1)[0]
+        return float(self._of_network(*start, 0)[0]), self._of_network(*start, 1)[0].numpy()
 
     def prescribed(self, t: float, x: Array, is_at_maturity: bool) -> tuple[float, Array] | None:
         """u and Du at one point, if the equation itself gives them there."""
@@ -163,31 +191,51 @@ class ConstrainedSolution(Solution):
             Graph(lambda x: finite_or_zero(symmetric_jacobian(slope, x))),
         ]
 
-    def _of_payoff(self, x: Array, order: int) -> Array:
+    def _of_payoff(self, x: Array | Tensor, order: int) -> Tensor:
         try:
-            return self._payoff_orders[order](self.problem.tensor(x)).numpy().astype(np.float64)
+            return self._in_float64(self._payoff_orders[order], x)
         except LookupError:  # g uses an operation that has no gradient
-            return np.zeros((len(x), *[self.problem.d] * order))
+            return tf.zeros([tf.shape(x)[0], *[self.problem.d] * order], tf.float64)
 
-    def _closed(self, t: Array, x: Array, order: int) -> Array:
-        result, maturity = super()._of_chunk(t, x, order), self.problem.T
-        fraction = np.clip(1 - (1 - t / maturity) / _CLOSING_TIME, 0, 1) ** 2
-        late, last = (fraction > 0) & (t < maturity), t >= maturity
-        if late.any() and not self.network.ends_at_payoff:
-            at_end = self._of_network(np.full(late.sum(), maturity), x[late], order)
-            result[late] += (fraction[late] * (self._of_payoff(x[late], order) - at_end).T).T
-        if last.any():
-            result[last] = self._of_payoff(x[last], order)
-        return result
+    def _closed(self, t: Tensor, x: Tensor, order: int) -> Tensor:
+        result, maturity = super().on_tensors(t, x, order), self.problem.T
+        fraction = tf.square(tf.nn.relu(1 - (1 - t / maturity) / _CLOSING_TIME))
 
-    def _of_chunk(self, t: Array, x: Array, order: int) -> Array:
+        def closed() -> Tensor:
+            gap = self._of_payoff(x, order) - self._of_network(0 * t + maturity, x, order)
+            return result + _by_row(fraction, gap) * gap
+
+        if not self.network.ends_at_payoff:
+            result = on_rows(fraction > 0, closed, result)
+        return on_rows(t >= maturity, lambda: self._of_payoff(x, order), result)
+
+    def on_tensors(self, t: Tensor, x: Tensor, order: int) -> Tensor:
         result, sign = self._closed(t, x, order), self.diagnosis.sign
-        if sign:
-            wrong = np.flatnonzero(sign * (self._closed(t, x, 0) if order else result) < 0)
-            if wrong.size:
-                # The sign was seen on the pilot's paths, and g may have the other one beyond them.
-                result[wrong[sign * self._of_payoff(x[wrong], 0) >= 0]] = 0
-        return result
+        if not sign:
+            return result
+
+        def held_at_zero() -> Tensor:
+            # The sign was seen on the pilot's paths, and g may have the other one beyond them.
+            return on_rows(sign * self._of_payoff(x, 0) >= 0, lambda: tf.zeros_like(result), result)
+
+        return on_rows(
+            sign * (self._closed(t, x, 0) if order else result) < 0, held_at_zero, result
+        )
+
+
+def _as_float64(array: Array) -> Tensor:
+    return constant(array, tf.float64)
+
+
+def _by_row(values: Tensor, like: Tensor) -> Tensor:
+    return tf.reshape(values, [-1] + [1] * (like.shape.rank - 1))
+
+
+def on_rows(chosen: Tensor, compute: Callable[[], Tensor], otherwise: Tensor) -> Tensor:
+    """`compute()` on the chosen rows. Outside a graph it is not called if there are none."""
+    if tf.executing_eagerly() and not np.any(chosen):
+        return otherwise
+    return tf.where(_by_row(chosen, otherwise), compute(), otherwise)
 
 
 def symmetric_jacobian(gradient: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:

@@ -4,11 +4,12 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
+import tensorflow as tf
 
 from .._utils import Array, Graph, Tensor, finite_or_zero, value_and_gradient
 from ..problem._calendar import MOMENT, just_after
 from ..problem.conditions._obstacle import GAP_RATE
-from ._solution import ConstrainedSolution, Solution, symmetric_jacobian
+from ._solution import ConstrainedSolution, Solution, on_rows, symmetric_jacobian
 from ._trial_function import TrialFunction
 
 
@@ -47,13 +48,19 @@ class StoppedSolution(ConstrainedSolution):
         )
         self._residual = Graph(network.residual)
 
-    def _of_chunk(self, t: Array, x: Array, order: int) -> Array:
-        result, tensor = super()._of_chunk(t, x, order), self.problem.tensor
-        exercise_value, is_out = map(np.array, self._state(tensor(t), tensor(x)))
-        is_below = exercise_value > (super()._of_chunk(t, x, 0) if order else result)
-        for rows, paid in ((is_below, self._obstacle), (is_out, self._rebate)):
-            if rows.any():
-                result[rows] = paid[order](tensor(t[rows]), tensor(x[rows]))
+    def on_tensors(self, t: Tensor, x: Tensor, order: int) -> Tensor:
+        result = super().on_tensors(t, x, order)
+        exercise_value, is_out = self._state(*map(self.problem.tensor, (t, x)))
+        waiting = super().on_tensors(t, x, 0) if order else result
+        is_below = tf.cast(exercise_value, tf.float64) > waiting
+        for rows, paid, is_stated in (
+            (is_below, self._obstacle, self.problem.conditions.obstacle),
+            (is_out, self._rebate, self.problem.conditions.barrier),
+        ):
+            if is_stated:
+                result = on_rows(
+                    rows, functools.partial(self._in_float64, paid[order], t, x), result
+                )
         return result
 
     def is_out(self, t: Array, x: Array) -> Array:
@@ -89,9 +96,8 @@ class StoppedSolution(ConstrainedSolution):
                 residual = np.where(is_last, 0, self._residual(*arguments))
             else:
                 times = np.minimum(just_after(times, problem.T), problem.T)
-            waiting = np.where(
-                is_last, self._of_payoff(points, 0), self._of_network(times, points, 0)
-            )
+            waiting = self._of_network(times, points, 0).numpy()
+            waiting[is_last] = self._of_payoff(points, 0).numpy()[is_last]
             result[rows] = (
                 is_best_to_stop(self.network, exercise_value, waiting, residual) & ~is_out
             )

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable
 from typing import Any, Generic, Self, TypeVar, cast
 
+import tensorflow as tf
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from .._utils import (
@@ -15,6 +16,7 @@ from .._utils import (
     as_points,
     check_choice,
     check_integer,
+    outside_graphs,
     resolve_seed,
     runs_tensorflow,
     tracing_lock,
@@ -165,6 +167,7 @@ class BaseSolver(EquationEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fit_state")
 
+    @outside_graphs()
     def _live(self) -> FitGraphs:
         self._result()
         if self._graphs is None:
@@ -196,6 +199,9 @@ class BaseSolver(EquationEstimator):
     def predict(self, t: Any, x: Any) -> Any:
         """Evaluate u.
 
+        Inside a `tf.function`, a `prior` or another equation's functions, it takes and gives
+        tensors. It then gives NaN for a time outside [0, T].
+
         Parameters
         ----------
         t : float or array-like of shape (n,)
@@ -218,6 +224,13 @@ class BaseSolver(EquationEstimator):
     def predict_gradient(self, t: Any, x: Any) -> Array:
         """Evaluate Du, of shape (d,) or (n, d). The arguments are those of `predict`."""
         return self._evaluate(t, x, 1)
+
+    @runs_tensorflow
+    def predict_time_derivative(self, t: Any, x: Any) -> Any:
+        """Evaluate du/dt, with the arguments and the shapes of `predict`."""
+        points, solution = self._points(t, x), self._live().solution
+        solution.warn_if_far(points.t, points.x)
+        return points.shaped(solution.time_derivative(points.t, points.x))
 
     @runs_tensorflow
     def predict_hessian(self, t: Any, x: Any) -> Array:
@@ -248,11 +261,14 @@ class BaseSolver(EquationEstimator):
         return bool(exercises[0]) if points.single else exercises
 
     def _evaluate(self, t: Any, x: Any, order: int) -> Any:
-        points, solution = self._points(t, x), self._live().solution
-        solution.warn_if_far(points.t, points.x)
-        if order:
-            solution.warn_of_fixed_coordinates()
-        return points.shaped(solution.evaluate(points.t, points.x, order))
+        if not tf.executing_eagerly() and any(map(tf.is_tensor, tf.nest.flatten([t, x]))):
+            return self._live().portable.in_graph(t, x, order)
+        with outside_graphs():
+            points, solution = self._points(t, x), self._live().solution
+            solution.warn_if_far(points.t, points.x)
+            if order:
+                solution.warn_of_fixed_coordinates()
+            return points.shaped(solution.evaluate(points.t, points.x, order))
 
     @runs_tensorflow
     def estimate(
@@ -365,6 +381,21 @@ class BaseSolver(EquationEstimator):
         self._live()
         params = self.get_params(deep=False)
         SolverFile(type(self).__name__, params, self.equation_, self._fit_state).write(path)
+
+    @runs_tensorflow
+    def export(self, folder: str | os.PathLike[str]) -> None:
+        """Write a TensorFlow SavedModel, which runs without this package.
+
+        ``tf.saved_model.load(folder)`` has ``value(t, x)`` and ``gradient(t, x)``, on float64 of
+        shapes (n,) and (n, d). They agree with `predict` and `predict_gradient`, but give no
+        warnings, and NaN for a time outside [0, T].
+
+        Raises
+        ------
+        ValueError
+            If u is built on a function that could not be traced.
+        """
+        self._live().portable.export(folder)
 
     def _portable_state(self) -> dict[str, Any]:
         attributes = super()._portable_state()
