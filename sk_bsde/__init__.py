@@ -6,7 +6,7 @@ from ._solve import solve
 from ._version import __version__
 from .equations import Equation, FunctionEquation, check_equation
 from .equations._tabulate import tabulate
-from .evaluation._results import Estimate, Paths
+from .evaluation._results import Estimate, Paths, Sensitivity
 from .legacy._modules import keep_module as _keep_module
 from .model_selection import GridSearch, IndependentRuns
 from .solvers._deep_backward import DeepBackwardSolver
@@ -27,6 +27,7 @@ __all__ = [
     "GridSearch",
     "IndependentRuns",
     "Paths",
+    "Sensitivity",
     "__version__",
     "check_equation",
     "equations",

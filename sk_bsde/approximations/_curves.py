@@ -29,6 +29,10 @@ class Curves:
         square, cube = (2 * late + early - 3 * mean) / span, (2 * mean - early - late) / span**2
         return cls(edges, np.stack([values[1:], -late, square, cube], axis=1))
 
+    def stretched(self, factor: float) -> "Curves":
+        """The same values, at times that are this many times as late."""
+        return Curves(factor * self.edges, self.factors / factor ** np.arange(4)[:, None])
+
     @property
     def size(self) -> int:
         return self.factors.shape[2]

@@ -1,11 +1,14 @@
 """Where the optimal control, which is the drift df/d(Du), takes paths under a guess of u."""
 
+from collections.abc import Callable
+
 import numpy as np
 import tensorflow as tf
 
 from .._utils import Array, Graph, Key, Tensor, dot, finite_or_zero, value_and_gradient
 from ..approximations._quadratic import Quadratic
 from ..approximations._riccati import Expansion, is_nearly_quadratic
+from ..problem._problem import Problem
 from ..sampling._importance import NO_DRIFTS, ImportanceDrifts
 from ..sampling._region import Point, Start
 from ..sampling._sampler import Move, Sampler
@@ -17,6 +20,16 @@ _N_PATHS = 128
 _FAR = 1.5
 # A quadratic is used if its mean residual is below this fraction of the equation's terms.
 _MOST_UNEXPLAINED = 0.05
+
+
+def without_overshoot(
+    problem: Problem, control: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor, dt: Tensor
+) -> Tensor:
+    """The control's drift, shortened so that a step ends about where it would change its sign."""
+    drift = control(t, x)
+    change = control(t, problem.into_domain(x + 0.01 * dt * drift)) - drift
+    overshoot = -100 * tf.math.divide_no_nan(dot(change, drift), dot(drift, drift))
+    return drift / tf.maximum(overshoot, 1)[:, None]
 
 
 class ControlDrift:
@@ -38,13 +51,6 @@ class ControlDrift:
         drift = problem.linearise(t, x, *map(finite_or_zero, guess))[2]
         return tf.zeros_like(x) if drift is None else drift
 
-    def stable_drift(self, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
-        """The drift, shortened so that a step ends about where it would change its sign."""
-        drift = self._drift(t, x)
-        change = self._drift(t, self._problem.into_domain(x + 0.01 * dt * drift)) - drift
-        overshoot = -100 * tf.math.divide_no_nan(dot(change, drift), dot(drift, drift))
-        return drift / tf.maximum(overshoot, 1)[:, None]
-
     def paths(
         self, key: Key, start: Start, fractions: Array, drifts: Array = NO_DRIFTS
     ) -> tuple[PilotPaths, Array]:
@@ -57,7 +63,9 @@ class ControlDrift:
             nonlocal likelihood
             dw = self._sampler.normal(key.fold(i + 1), n) * tf.sqrt(dt)
             likelihood, dw = importance.push(likelihood, t, dt, dw)
-            return dw, fraction * self.stable_drift(t, x, dt) if fractions.any() else None
+            if not fractions.any():
+                return dw, None
+            return dw, fraction * without_overshoot(problem, self._drift, t, x, dt)
 
         def guard(move: Move, x: Tensor, moved: Tensor) -> Tensor:
             return tf.where(tf.math.is_finite(moved), moved, x)

@@ -80,6 +80,16 @@ def examine(problem: Problem, start: Start, without_guesses: bool) -> tuple[Stru
     ), explored
 
 
+def reexamine(problem: Problem, start: Start, known: Structure) -> Structure:
+    """For an equation whose constants differ slightly. They may move a date, or add a drift."""
+    problem.call_back(known.callbacks)
+    process, explored = _choose_process(problem, start, known.without_guesses)
+    dates = problem.conditions.find_breakpoints(explored.x)
+    return dataclasses.replace(
+        known, calendar=problem.calendar, process=process, condition_breakpoints=dates
+    )
+
+
 def _choose_process(
     c: Problem, start: Start, without_guesses: bool
 ) -> tuple[ProcessChoice, Explored]:

@@ -66,6 +66,15 @@ class Survey:
     def leaves_plain_paths(self) -> bool:
         return self.is_controlled or len(self.drifts) > 0
 
+    def stretched(self, factor: float) -> "Survey":
+        """For a horizon that is this many times as long."""
+        quadratic, variation = self.linear_quadratic, self.variation
+        if quadratic:
+            quadratic = dataclasses.replace(quadratic, curves=quadratic.curves.stretched(factor))
+        return dataclasses.replace(
+            self, linear_quadratic=quadratic, variation=variation and variation.stretched(factor)
+        )
+
     def paths(self, sampler: Sampler, key: Key, start: Start) -> tuple[PilotPaths, Array]:
         """Plain, controlled and drifted ones, mixed as in training; and their likelihood ratios."""
         n = min(n_pilot_paths(sampler), _MOST_PATHS)

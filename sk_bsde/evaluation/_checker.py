@@ -77,6 +77,12 @@ class Checker:
         key = Key.of(0, Stream.SCORE).fold(3)
         return self.estimate(0.0, self.problem.x0, key, Budget(effort=_CHOOSING_EFFORT)).source
 
+    def of_the_kind_of(self, other: MonteCarlo) -> MonteCarlo:
+        """Its own estimator that works as another checker's does."""
+        own = self.newton if isinstance(other, NewtonEstimator) else self._stopping or self.residual
+        assert own is not None
+        return own
+
     def sharpen(
         self, check: PointEstimate, key: Key, effort: float, deadline: float
     ) -> PointEstimate:

@@ -38,7 +38,7 @@ class Estimate:
 
 @dataclasses.dataclass(frozen=True)
 class Paths:
-    """Trajectories on a time grid of k nodes, from 0 to T.
+    """Trajectories at k times: by default a grid from 0 to T.
 
     Attributes
     ----------
@@ -58,3 +58,18 @@ class Paths:
     y: Array
     z: Array
     stopped_at: Array | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Sensitivity:
+    """The derivative of u in a parameter of the equation, at one point or at n points.
+
+    Attributes
+    ----------
+    value : float or ndarray of shape (n,)
+    error : float or ndarray of shape (n,)
+        A 95 % bound on the error of `value`.
+    """
+
+    value: Any
+    error: Any

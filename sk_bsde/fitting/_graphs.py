@@ -98,6 +98,9 @@ class FitGraphs:
         self.solution.correction = state.result.correction
         self._stored_weights = state.training.best
 
+    def prescribed(self, t: float, x: Array) -> tuple[float, Array] | None:
+        return self.solution.prescribed(t, x, t >= self.problem.T * (1 - _AT_MATURITY))
+
     def estimate(
         self, points: Points, n_eval: int | None, method: str, seed: int, y0_error: float
     ) -> Estimate:
@@ -108,7 +111,7 @@ class FitGraphs:
         aim = y0_error if has_aim and math.isfinite(y0_error) else 0.0
 
         def at(t: float, x: Array) -> Estimate:
-            if known := self.solution.prescribed(t, x, t >= self.problem.T * (1 - _AT_MATURITY)):
+            if known := self.prescribed(t, x):
                 return self._exact(*known)
             if method == "fixed_point":
                 return self._postprocessing.estimate(t, x, key, n_paths=n_paths)

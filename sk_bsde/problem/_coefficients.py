@@ -1,12 +1,13 @@
 """An equation's coefficients in one dtype and in canonical shapes."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from .._utils import Array, Tensor, finite_or_zero
+from .._utils import Array, Tensor, finite_or_zero, frozen_copy
 from ..equations._base import Equation
 from ..tracing._user_function import UserFunction
 from ._probe import as_tensor, probe_equation
@@ -33,6 +34,8 @@ class Coefficients:
 
     def __init__(self, equation: Equation, dtype: Any, keeps_float64: bool) -> None:
         self.equation, self._keeps_float64 = equation, keeps_float64
+        # For `sensitivity`, which runs its code again, when a loop's variable may have moved on.
+        self.frozen_equation = equation
         self.dtype = tf.as_dtype(dtype)
         # The relative error of a result of a few operations, each of which adds half an eps.
         self.rounding = 8 * float(np.finfo(self.dtype.as_numpy_dtype).eps)
@@ -60,6 +63,8 @@ class Coefficients:
         """Once a fit is made or loaded. Graphs that are traced later must see the same numbers."""
         for function in self.functions.values():
             function.freeze()
+        with contextlib.suppress(Exception):  # not all that a function reads can be copied
+            self.frozen_equation = frozen_copy(self.equation)
 
     @property
     def point_specs(self) -> tuple[tf.TensorSpec, tf.TensorSpec]:

@@ -213,7 +213,11 @@ class Features:
         if "prior" not in self.diagnosis.usable_functions:
             warn("The prior has a kink or a step before T, so the residual loss leaves it out.")
             self._prior_fraction.assign(tensor(0.0))
-        self._at_sample.assign(tensor(self._at(0.5, self._sample)))
+        self.note_sample()
+
+    def note_sample(self) -> None:
+        """The values by which `require_unchanged` knows these features."""
+        self._at_sample.assign(self.problem.tensor(self._at(0.5, self._sample)))
 
     def _measure_laws(self, pilot: PilotPaths, left: Tensor) -> None:
         """Fit h(T) - h(t) ~ N(drift s, (spread s^power)^2) for s = (T - t) / T, for each kink."""

@@ -134,6 +134,10 @@ class ResidualNetwork(TrialFunction):
         self.weights.restore(stored)
         self.features.require_unchanged(stored)
 
+    def borrow(self, weights: dict[str, Array]) -> None:
+        super().borrow(weights)
+        self.features.note_sample()
+
     def weights_at(self, t: Tensor) -> Parameters:
         return self.weights.variables
 

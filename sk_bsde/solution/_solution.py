@@ -147,6 +147,10 @@ class Solution:
     def exercises(self, t: Array, x: Array) -> Array:
         raise ValueError("The fitted equation has no obstacle, so there is nothing to exercise.")
 
+    def first_stop(self, t: Array, x: Array) -> Array:
+        """For paths (n, k, d) at the times t: the node at which each stops, or else k."""
+        return np.full(len(x), len(t))
+
     def stop(
         self, t: Array, x: Array, y: Array, z: Array
     ) -> tuple[Array, Array, Array, Array | None]:

@@ -72,13 +72,17 @@ class StoppedSolution(ConstrainedSolution):
             return None
         return self.evaluate(*point, 0)[0], self.evaluate(*point, 1)[0]
 
-    def stop(self, t: Array, x: Array, y: Array, z: Array) -> tuple[Array, Array, Array, Array]:
-        points, nodes = (np.tile(t, len(x)), x.reshape(-1, self.problem.d)), np.arange(len(t))
+    def first_stop(self, t: Array, x: Array) -> Array:
+        points = np.tile(t, len(x)), x.reshape(-1, self.problem.d)
         stops = self.is_out(*points)
         if self.problem.conditions.obstacle:
             stops |= self.exercises(*points)
-        stops = stops.reshape(y.shape)
-        first = np.where(stops.any(axis=1), stops.argmax(axis=1), len(t))
+        stops = stops.reshape(x.shape[:2])
+        return np.where(stops.any(axis=1), stops.argmax(axis=1), len(t))
+
+    def stop(self, t: Array, x: Array, y: Array, z: Array) -> tuple[Array, Array, Array, Array]:
+        points, nodes = (np.tile(t, len(x)), x.reshape(-1, self.problem.d)), np.arange(len(t))
+        first = self.first_stop(t, x)
         held = np.arange(len(x))[:, None], np.minimum(nodes, first[:, None])
         y, z = self.value(*points).reshape(y.shape), self.evaluate(*points, 1).reshape(z.shape)
         z[nodes >= first[:, None]] = 0

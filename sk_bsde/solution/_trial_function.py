@@ -43,3 +43,7 @@ class TrialFunction:
 
     def restore(self, stored: dict[str, Array]) -> None:
         self.weights.restore(stored)
+
+    def borrow(self, weights: dict[str, Array]) -> None:
+        """Take the weights of an equation whose constants differ slightly."""
+        self.weights.restore(weights)

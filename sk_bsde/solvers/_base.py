@@ -5,16 +5,20 @@ import os
 from collections.abc import Callable
 from typing import Any, Generic, Self, TypeVar, cast
 
+import numpy as np
 import tensorflow as tf
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from .._utils import (
     Array,
     EquationEstimator,
+    Key,
     Params,
     Points,
+    Stream,
     as_points,
     check_choice,
+    check_flag,
     check_integer,
     outside_graphs,
     resolve_seed,
@@ -24,14 +28,16 @@ from .._utils import (
 )
 from ..diagnosis._study import Study
 from ..equations._base import Equation, as_equation
-from ..equations._features import features_of
-from ..evaluation._results import Estimate, Paths
+from ..equations._features import as_times, features_of
+from ..evaluation._paths import paths_at
+from ..evaluation._results import Estimate, Paths, Sensitivity
 from ..evaluation._score import score
 from ..evaluation.bounds._newton import NewtonEstimator
 from ..fitting._fit import Fit
 from ..fitting._graphs import DEFAULT_N_EVAL, FitGraphs
 from ..fitting._report import report
 from ..fitting._resume import LastFit
+from ..fitting._sensitivity import sensitivity
 from ..fitting._settings import Settings
 from ..fitting._time import Stopwatch
 from ..persistence._layout import pop_from_pickle, to_pickle
@@ -312,6 +318,30 @@ class BaseSolver(EquationEstimator):
             points, n_paths, method, self._seed(random_state), self.y0_error_
         )
 
+    @runs_tensorflow
+    def sensitivity(self, name: str, t: Any = 0.0, x: Any = None) -> Sensitivity:
+        """Differentiate u in a parameter of the equation, with no new fit.
+
+        Parameters
+        ----------
+        name : str
+            A key of the equation's `params`, or an argument of its constructor that is one real
+            number, such as "T".
+        t, x
+            As for `predict`. The cost is that of a separate simulation for each point. By default
+            x is x0, which moves with the parameter if it depends on it.
+
+        Returns
+        -------
+        Sensitivity
+        """
+        graphs = self._live()
+        points = self._points(t, graphs.problem.x0 if x is None else x)
+        found = sensitivity(graphs, self._fit_state, name, points, at_x0=x is None)
+        if not self.converged_:
+            warn("The fit did not converge, so neither this value nor its bound can be trusted.")
+        return found
+
     def score(self, equation: Any = None, y: None = None) -> float:
         """Return minus the relative root-mean-square error of u on fresh paths.
 
@@ -349,22 +379,44 @@ class BaseSolver(EquationEstimator):
         return score(predict, equation, sampler, lambda: newton)
 
     @runs_tensorflow
-    def sample_paths(self, n_paths: int = 100, random_state: Any = None) -> Paths:
-        """Simulate X, with Y and Du along it as the scheme itself computes them.
+    def sample_paths(
+        self,
+        n_paths: int = 100,
+        random_state: Any = None,
+        *,
+        times: Any = None,
+        controlled: bool = False,
+    ) -> Paths:
+        """Simulate X, with Y and Du along it.
+
+        By default they are on the scheme's own grid, as it computes them. With `times` or
+        `controlled` they are those of `predict` and `predict_gradient`.
 
         Parameters
         ----------
         n_paths : int, default=100
         random_state : int, optional
             By default the fit's own, so that a call repeats.
+        times : array-like of shape (k,), optional
+            Increasing times in [0, T]. Paths start at t = 0 whatever the first is, and take the
+            steps in between that they need.
+        controlled : bool, default=False
+            Whether X follows the optimal control, which adds df/d(Du) to mu.
 
         Returns
         -------
         Paths
         """
-        graphs = self._live()
+        graphs, seed = self._live(), self._seed(random_state)
         check_integer("n_paths", n_paths)
-        return graphs.sample_paths(int(n_paths), self._seed(random_state))
+        check_flag("controlled", controlled)
+        if times is None and not controlled:
+            return graphs.sample_paths(int(n_paths), seed)
+        times = graphs.loss.grid.times if times is None else times
+        if np.ndim(times) > 1 or not np.size(times) or np.any(np.diff(np.ravel(times)) <= 0):
+            raise ValueError("times must be a flat list of one or more times, which increase.")
+        times, key = as_times("times", times, graphs.problem.T), Key.of(seed, Stream.PATHS)
+        return paths_at(graphs.sampler, graphs.solution, times, int(n_paths), key, controlled)
 
     @runs_tensorflow
     def report(self) -> str:

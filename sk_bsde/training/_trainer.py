@@ -106,6 +106,15 @@ class Trainer:
         if self.validation_size:
             self._test.prepare(pool)
 
+    def take_whole_steps(self, n: int) -> None:
+        """n steps at the peak rate, as in a later round, with no test and no record."""
+        tensor, done = self.loss.problem.tensor, 1 + (np.arange(n + 1) + 0.5) / n
+        self.optimizer.state.restore(self.state.optimizer)
+        pool = self._draw_pool(self.loss.key(Stream.POOL).fold(0))
+        self._steps(
+            pool, tf.constant(0), tensor(np.full(n, self.learning_rate)), tensor(done.clip(max=2))
+        )
+
     def begin_round(self, length: int, shortfalls: Sequence[float] = ()) -> None:
         progress = copy.deepcopy(self.state.progress)
         progress.begin_round(length)

@@ -20,6 +20,8 @@ FEWEST_PATHS = 256
 _MOST_INFLATION = 6
 # The fraction of the correction of Du that may be wrong, as the first step has a finite length.
 GRADIENT_SLACK = 0.5
+# Of the rounding errors that a value has, two nearby equations share all but one part in this many.
+_ROUNDING_SHARED = 2
 # A path is remote if it weighs this fraction of the median: five standard deviations out.
 _REMOTE = 1e-3
 
@@ -50,6 +52,15 @@ class PointEstimate(Estimate):
     @property
     def rounding(self) -> float:
         return self.error - 2 * self.std_error - self.step_error - self.network_error
+
+
+class CommonSamples(NamedTuple):
+    """Samples (n,) of u at one point, which move smoothly with the equation's constants."""
+
+    values: Array
+    # (k, n). The sum of the rows' absolute means bounds the bias.
+    biases: Array
+    visit: Visit
 
 
 class MonteCarlo:
@@ -85,6 +96,20 @@ class MonteCarlo:
 
     def _rough_chunk(self, t: Array, x: Array, key: Key) -> tuple[Array, Array]:
         raise NotImplementedError
+
+    def common_samples(self, t: Array, x: Array, key: Key, with_biases: bool) -> CommonSamples:
+        """One chunk, on a grid and with random numbers that do not depend on what is seen."""
+        raise NotImplementedError
+
+    def lasting_error(self, t: float, x: Array, samples: CommonSamples) -> float:
+        """What more of these samples would not remove: rounding, and the second-order remainder."""
+        u, du = self._at_point(t, x)
+        errors, sizes = (
+            samples.values - u,
+            (abs(u), abs(self.diagnosis.y_mean), self.diagnosis.start_scale),
+        )
+        remainder = self._remainder(samples.visit, errors.mean(), errors.var(), t)
+        return remainder + self._rounding(max(sizes), x, du) / _ROUNDING_SHARED
 
     def rough_samples(self, t: Array, x: Array, n_paths: int, key: Key) -> tuple[Array, Array]:
         """The fitted u at many points, and samples (points, n_paths) of its error, on one grid."""

@@ -10,8 +10,16 @@ import tensorflow as tf
 from ..._utils import Array, Field, Graph, Key, Stream
 from ...diagnosis._diagnosis import Diagnosis
 from ...sampling._sampler import Sampler
+from ._linearised import Samples
 from ._moments import Moments
-from ._monte_carlo import FEWEST_PATHS, Budget, MonteCarlo, PointEstimate, paths_to_reach
+from ._monte_carlo import (
+    FEWEST_PATHS,
+    Budget,
+    CommonSamples,
+    MonteCarlo,
+    PointEstimate,
+    paths_to_reach,
+)
 
 # Steps of the fine grid. The coarse one has half, and six are about the fewest on which an order
 # shows. Beyond four doublings the same effort does more as paths.
@@ -154,8 +162,17 @@ class NewtonEstimator(MonteCarlo):
             **self._gradient(t, x, du, z, z_std_error, z_bias),
         )
 
-    def _rough_chunk(self, t: Array, x: Array, key: Key) -> tuple[Array, Array]:
+    def _rough_run(self, t: Array, x: Array, key: Key) -> tuple[Samples, Array]:
+        """And the samples (n, 2) on its two grids."""
         nodes = self._paths.nodes(float(t.min()), self._at_least(_ROUGH_STEPS))
         run = self.simulate(*map(self.problem.tensor, (t, x, nodes)), key, tf.constant(len(t)))
-        levels = np.column_stack([run.fine[:, 0], run.coarse[:, 0]]).astype(np.float64)
+        return run, np.column_stack([run.fine[:, 0], run.coarse[:, 0]]).astype(np.float64)
+
+    def _rough_chunk(self, t: Array, x: Array, key: Key) -> tuple[Array, Array]:
+        run, levels = self._rough_run(t, x, key)
         return run.u.numpy(), levels @ self.extrapolation()
+
+    def common_samples(self, t: Array, x: Array, key: Key, with_biases: bool) -> CommonSamples:
+        run, levels = self._rough_run(t, x, key)
+        values = run.u.numpy() + levels @ self.extrapolation()
+        return CommonSamples(values, np.diff(levels).T / 2, run.visit)

@@ -20,7 +20,15 @@ from ...sampling._linearised import DriftedPaths, Nodes
 from ...sampling._sampler import Sampler
 from ...solution._trial_function import TrialFunction
 from ._linearised import Visit
-from ._monte_carlo import FEWEST_PATHS, Budget, MonteCarlo, PointEstimate, is_remote, paths_to_reach
+from ._monte_carlo import (
+    FEWEST_PATHS,
+    Budget,
+    CommonSamples,
+    MonteCarlo,
+    PointEstimate,
+    is_remote,
+    paths_to_reach,
+)
 
 # Between two nodes a path takes two steps. Three doublings are the most that pay.
 _FEWEST_NODES, _MOST_NODES = 24, 192
@@ -122,6 +130,11 @@ class ResidualEstimator(MonteCarlo):
     def _rough_chunk(self, t: Array, x: Array, key: Key) -> tuple[Array, Array]:
         u = self.field(*map(self.problem.tensor, (t, x)))[0]
         return u.numpy(), self._run(t, x, _FEWEST_NODES, 2, key).total
+
+    def common_samples(self, t: Array, x: Array, key: Key, with_biases: bool) -> CommonSamples:
+        u, run = self._at_point(t[0], x[0])[0], self._run(t, x, _FEWEST_NODES, 2, key)
+        coarse = self._run(t, x, _FEWEST_NODES, 1, key) if with_biases else run
+        return CommonSamples(u + run.total, (run.total - coarse.total)[None], run.visit)
 
     @np.errstate(invalid="ignore", over="ignore")
     def estimate(self, t: float, x: Array, key: Key, budget: Budget) -> PointEstimate:

@@ -25,7 +25,14 @@ from ...sampling._sampler import Sampler
 from ...solution._stopped import is_best_to_stop
 from ...solution._trial_function import TrialFunction
 from ._linearised import Visit
-from ._monte_carlo import Budget, MonteCarlo, PointEstimate, is_remote, paths_to_reach
+from ._monte_carlo import (
+    Budget,
+    CommonSamples,
+    MonteCarlo,
+    PointEstimate,
+    is_remote,
+    paths_to_reach,
+)
 
 # Cells of time, and the power by which they crowd towards each date.
 _CELLS, _GRADING = 36, 1.5
@@ -242,6 +249,18 @@ class StoppingEstimator(MonteCarlo):
         u = self._value(*map(self.problem.tensor, (t, x)))
         return u.numpy(), _between_nodes(self._run(t, x, key, rough=True).bounds)[1]
 
+    @property
+    def _step_fraction(self) -> float:
+        is_exact = self.sampler.process.exact and not self._conditions.barrier.schedule.always
+        return 0.0 if is_exact else _STEP_FRACTION
+
+    def common_samples(self, t: Array, x: Array, key: Key, with_biases: bool) -> CommonSamples:
+        u, run = self._at_point(t[0], x[0])[0], self._run(t, x, key, rough=True)
+        low, middle, high = _between_nodes(run.bounds)
+        return CommonSamples(
+            u + middle, np.array([high - low, self._step_fraction * middle]), run.visit
+        )
+
     @np.errstate(invalid="ignore", over="ignore")
     def estimate(self, t: float, x: Array, key: Key, budget: Budget) -> PointEstimate:
         n_paths, effort, deadline, aim = budget
@@ -264,8 +283,7 @@ class StoppingEstimator(MonteCarlo):
 
         means, noises = samples.mean(axis=1), samples.std(axis=1, ddof=1) / len(low) ** 0.5
         network_error = self._remainder(runs[0].visit, means[0], low.var(), t)
-        is_exact = self.sampler.process.exact and not self._conditions.barrier.schedule.always
-        step_error = 0.0 if is_exact else _STEP_FRACTION * abs(means[0])
+        step_error = self._step_fraction * abs(means[0])
         terms = abs(u), abs(diagnosis.y_mean), diagnosis.start_scale
         slack = network_error + step_error + self._rounding(max(terms), x, du)
         # The rule's error is of second order in the network's, and the upper bound's of first.

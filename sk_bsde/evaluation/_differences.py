@@ -1,0 +1,62 @@
+r"""The derivative of u in a parameter, by differences of the check on common random numbers.
+
+The check gives u = v + E[correction] for any v near u, up to second order. So with a v for each of
+the equations at -h, 0, h and 2 h, and samples U of that sum on the same noise,
+
+    du/dp = E[U(h) - U(-h)] / (2 h) - E[U(2 h) - 3 U(h) + 3 U(0) - U(-h)] / (6 h) + O(h^3).
+
+The first term is the value, and the second is a part of its bound. The nearer each v is to its own
+u, the less noise there is; the mean does not depend on it.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from .._utils import Array, Key
+from .bounds._monte_carlo import CommonSamples, MonteCarlo, paths_to_reach
+
+# Paths are added until two standard errors are this fraction of the value, or this many
+# evaluations of the network are spent on each side.
+_AIM, _MOST_EFFORT = 3e-4, 400_000
+_FIRST_PATHS = 256
+# A few paths carry much of a difference, so its standard error is itself uncertain.
+_STANDARD_ERRORS = 2.5
+
+
+class Side(NamedTuple):
+    """One of the equations: its estimator, and the point on it."""
+
+    estimator: MonteCarlo
+    t: float
+    x: Array
+
+    def samples(self, n: int, key: Key, with_biases: bool = False) -> CommonSamples:
+        start = np.full(n, self.t), np.tile(self.x, (n, 1))
+        return self.estimator.common_samples(*start, key, with_biases)
+
+
+@np.errstate(all="ignore")
+def central_difference(sides: Mapping[int, Side], step: float, key: Key) -> tuple[float, float]:
+    """The derivative and its 95 % bound, from the equations at -1, 0, 1 and 2 times `step`."""
+    estimator = sides[0].estimator
+    n = min(_FIRST_PATHS, estimator.chunk)
+    first = {k: side.samples(n, key.fold(0), abs(k) == 1) for k, side in sides.items()}
+    changes = first[1].values - first[-1].values
+    third = first[2].values - 3 * (first[1].values - first[0].values) - first[-1].values
+    bias = np.abs(np.mean(first[1].biases - first[-1].biases, axis=1)).sum() + abs(third.mean()) / 3
+    bias += sum(sides[k].estimator.lasting_error(*sides[k][1:], first[k]) for k in (-1, 1))
+    most = _MOST_EFFORT / estimator.rough_path_cost
+    while np.isfinite(changes).all():
+        aim = max(_AIM * abs(changes.mean()), bias / 2, 1e-300)
+        missing = min(paths_to_reach(aim, changes.var(), 0), most) - len(changes)
+        if missing < n / 2:
+            noise = _STANDARD_ERRORS * changes.std(ddof=1) / math.sqrt(len(changes))
+            return float(changes.mean() / (2 * step)), float((noise + bias) / (2 * step))
+        more, own = int(min(missing, estimator.chunk)), key.fold(len(changes))
+        changes = np.r_[
+            changes, sides[1].samples(more, own).values - sides[-1].samples(more, own).values
+        ]
+    return math.nan, math.inf

@@ -1,0 +1,163 @@
+"""Carries a fit to equations with one parameter moved, and differentiates across them."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from .._utils import Array, Key, Points, Stream, collecting
+from ..diagnosis._structure import reexamine
+from ..diagnosis._study import Study
+from ..equations._base import Equation
+from ..equations._moving import moved, real_parameter
+from ..evaluation._differences import Side, central_difference
+from ..evaluation._results import Sensitivity
+from ..persistence._state import FitState
+from ..sampling._region import make_start
+from ..training._schedules import Progress
+from ..training._trainer import Trainer, TrainingState
+from ._graphs import FitGraphs
+from ._residual_settings import LEARNING_RATE, ResidualSettings
+
+# A step is to change u by about this fraction of its scale. Rounding and the network's own error
+# are divided by it, and the truncation error grows with its square.
+_EFFECT = 0.01
+# The first step and the longest, as fractions of the parameter; or of one, if that is too small.
+_FIRST_STEP, _LONGEST_STEP = 0.02, 0.1
+# A step serves if its effect is within this factor of the aim.
+_NEAR_ENOUGH = 2.5
+_TRIAL_PATHS = 64
+# If the equation refuses a step, it is cut by this factor, up to so many times.
+_CUT, _MOST_CUTS = 8, 4
+# Gauss-Newton steps for each interval of a residual network.
+_NEWTON_STEPS = 2
+
+
+class _Family:
+    """The fitted equation with one parameter moved, each with the fitted weights."""
+
+    def __init__(self, fitted: FitGraphs, state: FitState, name: str, at_x0: bool) -> None:
+        assert state.result is not None
+        self.fitted, self._state, self._name, self._at_x0 = fitted, state, name, at_x0
+        self._settings, self._weights = fitted.settings, state.result.weights
+        self._training = state.training
+        if state.result.polished and state.polish:
+            self._settings, self._training = (
+                ResidualSettings.polishing(fitted.settings),
+                state.polish.training,
+            )
+        self._equation = _as_fitted(fitted, state)
+        self.value = real_parameter(self._equation, name)
+        self._members = {0.0: fitted}
+
+    def at(self, step: float) -> FitGraphs:
+        if step not in self._members:
+            with collecting():  # they would repeat the fit's
+                self._members[step] = self._carried_to(moved(self._equation, self._name, step))
+        return self._members[step]
+
+    def _carried_to(self, equation: Equation) -> FitGraphs:
+        settings, known, seed = self._settings, self.fitted.study.diagnosis, self._state.seed
+        problem = settings.make_problem(equation, self._state.conventions.keeps_float64)
+        start = make_start(None, problem, Key.of(seed, Stream.REGION))
+        diagnosis = dataclasses.replace(
+            known,
+            structure=reexamine(problem, start, known.structure),
+            survey=known.survey.stretched(problem.T / self.fitted.problem.T),
+        )
+        study = Study(problem, settings.region, seed, diagnosis)
+        graphs = FitGraphs(settings, study, self._state.conventions)
+        graphs.solution.network.borrow(self._weights)
+        return graphs
+
+    def follow(self, step: float) -> None:
+        """Let a residual network follow the parameter, which takes most noise out of a difference.
+
+        To first order its weights move by a linear least-squares problem: a Gauss-Newton step.
+        """
+        settings, graphs = self._settings, self.at(step)
+        if settings.optimizer != "gauss_newton":
+            return
+        weights = graphs.loss.weights.export()
+        Trainer(
+            graphs.loss,
+            batch_size=settings.batch(graphs.problem),
+            validation_size=None,
+            learning_rate=LEARNING_RATE,
+            optimizer=settings.optimizer,
+            state=TrainingState(Progress(), weights, weights, self._training.optimizer),
+        ).take_whole_steps(_NEWTON_STEPS * graphs.loss.n_stages)
+
+    def side(self, step: float, t: float, x: Array) -> Side:
+        graphs = self.at(step)
+        estimator = graphs.checker.of_the_kind_of(self.fitted.checker.sharper)
+        return Side(estimator, t, graphs.problem.x0 if self._at_x0 else x)
+
+    def prescribed(self, step: float, t: float, x: Array) -> float | None:
+        known = self.at(step).prescribed(t, self.side(step, t, x).x)
+        return None if known is None else float(known[0])
+
+
+def _as_fitted(graphs: FitGraphs, state: FitState) -> Equation:
+    """The equation's code is called again, and must still give what was fitted."""
+    equation = graphs.problem.frozen_equation
+    with collecting():
+        changed = state.fingerprint.differences(graphs.settings.reopen(equation, state).problem)
+    if changed:
+        raise ValueError(
+            f"The equation's {', '.join(changed)} changed after the fit, perhaps through a global "
+            "variable. Undo the change, or fit again."
+        )
+    return equation
+
+
+def _wanted_step(family: _Family, step: float, t: float, x: Array, key: Key) -> float:
+    """From the effect that a trial `step` has."""
+    base, trial = (family.side(s, t, x).samples(_TRIAL_PATHS, key).values for s in (0.0, step))
+    effect = math.sqrt(np.nan_to_num(np.mean(np.square(trial - base))))
+    aim = _EFFECT * family.fitted.solution.diagnosis.start_scale
+    wanted, longest = step * aim / (effect + 1e-300), _LONGEST_STEP * abs(family.value)
+    # A rate near zero has no size of its own.
+    is_tiny = wanted > 30 * longest
+    wanted = min(wanted, max(longest, _LONGEST_STEP * is_tiny))
+    return step if 1 / _NEAR_ENOUGH < wanted / step < _NEAR_ENOUGH else wanted
+
+
+def _usable_step(family: _Family, step: float, multiples: tuple[int, ...], t: float) -> float:
+    """This one or a shorter: a correlation ends at 1, and a wall must not pass x0."""
+    for _ in range(_MOST_CUTS):
+        try:
+            if all(t <= family.at(k * step).problem.T for k in multiples):
+                return step
+            cause = "T cannot move before t"
+        except ValueError as error:
+            cause = str(error)
+        step /= _CUT
+    raise ValueError(f"The parameter cannot be moved both ways from {family.value:g}: {cause}")
+
+
+def sensitivity(
+    graphs: FitGraphs, state: FitState, name: str, points: Points, at_x0: bool
+) -> Sensitivity:
+    family, key = _Family(graphs, state, name, at_x0), Key.of(state.seed, Stream.CHECK).fold(4)
+    latest = float(points.t.max(initial=0))
+    step = _usable_step(family, _FIRST_STEP * (abs(family.value) or 1), (1,), latest)
+    step = _wanted_step(family, step, 0.0, graphs.problem.x0, key.fold(-1))
+    step = _usable_step(family, step, (-1, 1, 2), latest)
+    for k in (-1, 1, 2):
+        family.follow(k * step)
+
+    def at(t: float, x: Array) -> tuple[float, float]:
+        known = [family.prescribed(k * step, t, x) for k in (-1, 0, 1, 2)]
+        if None not in known:
+            below, centre, above, far = np.array(known)
+            slack = abs(far - 3 * (above - centre) - below) / 3 + graphs.problem.rounding * abs(
+                centre
+            )
+            return (above - below) / (2 * step), slack / (2 * step)
+        return central_difference(
+            {k: family.side(k * step, t, x) for k in (-1, 0, 1, 2)}, step, key
+        )
+
+    found = np.reshape([at(float(t), x) for t, x in zip(points.t, points.x, strict=True)], (-1, 2))
+    return Sensitivity(*(points.shaped(column) for column in found.T))
