@@ -188,3 +188,36 @@ def use_uneven_grids(monkeypatch):
         return TimeGrid.through(sampler.problem, sampler.problem.T * (times / times[-1]))
 
     monkeypatch.setattr(Sampler, "grid", grid)
+
+
+def priced(x0=(100.0,), g=lambda x, strike: np.maximum(x[:, 0] - strike, 0), more=None, **members):
+    """An option whose numbers are `params`. By default it is the call of `call`."""
+    return FunctionEquation(
+        x0=x0,
+        T=1.0,
+        params={"vol": 0.2, "rate": 0.05, "strike": 100.0} | (more or {}),
+        mu=lambda t, x, rate: rate * x,
+        sigma=lambda t, x, vol: vol * x,
+        f=lambda t, x, u, du, rate: -rate * u,
+        g=g,
+        **members,
+    )
+
+
+def call_price(spot=100.0, vol=0.2, rate=0.05, strike=100.0, T=1.0):
+    return black_scholes(1 - T, spot, strike, rate, vol)[0]
+
+
+def slope_of(function, name, value):
+    return (function(**{name: value * 1.0001}) - function(**{name: value * 0.9999})) / (
+        2e-4 * value
+    )
+
+
+@functools.cache
+def _fitted_call():
+    return sk_bsde.solve(priced(), random_state=0)
+
+
+def fitted_call():
+    return copy.copy(_fitted_call())

@@ -16,13 +16,13 @@ from ..evaluation.audit._audit import DISAGREES
 from ..legacy._keys import OLD_VERSIONS
 from ..persistence._fingerprint import Fingerprint
 from ..persistence._solver_file import SolverFile
-from ..persistence._state import FitRecord, FitState
+from ..persistence._state import FitRecord, FitResult, FitState
 from ..persistence._versions import CONVENTIONS, latest_version
 from ..training._trainer import Diverged
 from ._advice import explain
 from ._graphs import FitGraphs
 from ._memory import within_memory
-from ._resume import LastFit, check_continuation, earlier_work
+from ._resume import LastFit, check_continuation, check_move, earlier_work, have_constants_changed
 from ._review import review
 from ._settings import Settings
 from ._stages import Stages
@@ -39,6 +39,11 @@ class FinishedFit(NamedTuple):
     failure: str | None
     # Whether the solver's own check passed a result that the audit rejects.
     was_misled: bool
+
+    @property
+    def result(self) -> FitResult:
+        assert self.state.result is not None
+        return self.state.result
 
 
 @dataclasses.dataclass
@@ -58,20 +63,38 @@ class Fit:
 
     def run(self, last: LastFit | None, study: Study | None) -> FinishedFit:
         """`study` is given if the caller has already made it, for these settings."""
-        settings = self.settings
+        settings, is_moved = self.settings, False
         seed = study.seed if study else resolve_seed(settings.random_state)
         if earlier := earlier_work(self.solver_name, settings, last):
-            study = settings.reopen(self.equation, earlier)
-        fit = self._attempt(study or settings.make_study(self.equation, seed), earlier)
+            study, is_moved = self._study_going_on(earlier, last)
+        fit = self._attempt(study or settings.make_study(self.equation, seed), earlier, is_moved)
         has_time = self._deadline - time.perf_counter() > time.perf_counter() - self.watch.began
         is_final = fit.state.version in OLD_VERSIONS or fit.graphs.study.structure.without_guesses
-        if not (fit.was_misled and has_time) or settings.max_iter is not None or is_final:
+        # After a large move, the old weights may lead to a worse place than new ones.
+        was_led_astray = is_moved and fit.failure and not fit.result.interrupted
+        is_wanted = (fit.was_misled or was_led_astray) and settings.max_iter is None
+        if not (is_wanted and has_time) or is_final:
             return fit
         # Its warnings would repeat the first fit's. Plain steps may fail where others did not.
         with collecting(), contextlib.suppress(Diverged, LookupError, ValueError):
-            second = self._attempt(settings.make_study(self.equation, fit.state.seed, True), None)
-            return min(fit, second, key=lambda one: (bool(one.failure), _bound(one)))
+            second = self._attempt(
+                settings.make_study(self.equation, fit.state.seed, fit.was_misled)
+            )
+            return min(fit, second, key=lambda one: (bool(one.failure), one.result.y0_error))
         return fit
+
+    def _study_going_on(self, earlier: FitState, last: LastFit | None) -> tuple[Study, bool]:
+        """The stored one; or a new one and True, if a warm start finds other constants."""
+        settings = self.settings
+        if last and earlier.result:
+            problem = settings.make_problem(self.equation)
+            if have_constants_changed(settings, last, earlier, problem):
+                check_move(
+                    earlier, self.params, study := Study(problem, settings.region, earlier.seed)
+                )
+                return study, True
+        check_continuation(earlier, self.params, study := settings.reopen(self.equation, earlier))
+        return study, False
 
     def _save(self, state: FitState) -> None:
         try:
@@ -80,17 +103,18 @@ class Fit:
         except PermissionError as error:
             warn(f"A checkpoint was skipped, and training goes on. {error}")
 
-    def _attempt(self, study: Study, earlier: FitState | None) -> FinishedFit:
+    def _attempt(
+        self, study: Study, earlier: FitState | None = None, is_moved: bool = False
+    ) -> FinishedFit:
         settings, watch, problem = self.settings, self.watch, study.problem
-        version = earlier.version if earlier else latest_version()
+        same = None if is_moved else earlier
+        version = same.version if same else latest_version()
         require_time(settings.max_time, problem)
         warn_of_callbacks(problem)
         with within_memory(settings, self.defaults, problem):
-            if earlier:
-                check_continuation(earlier, self.params, study)
-            else:
+            if not same:
                 relay_warnings(problem, study.pilot)
-            fingerprint = earlier.fingerprint if earlier else Fingerprint.take(study)
+            fingerprint = same.fingerprint if same else Fingerprint.take(study)
             graphs = FitGraphs(settings, study, CONVENTIONS[version])
             start = functools.partial(
                 FitState, version, self.params, study.seed, fingerprint, study.diagnosis
@@ -98,7 +122,9 @@ class Fit:
             deadline = self._deadline - min(
                 _AUDIT_FRACTION * (settings.max_time or 0), _AUDIT_SECONDS
             )
-            state, verdict = Stages(graphs, start, earlier, deadline, self._save, watch).run()
+            state, verdict = Stages(
+                graphs, start, earlier, is_moved, deadline, self._save, watch
+            ).run()
         study.forget_paths()
         checked, solution = state.result, graphs.solution
         assert checked is not None
@@ -113,7 +139,3 @@ class Fit:
         result.record = FitRecord(parts, network_y0, audit, failure or "", dict(watch.seconds))
         was_misled = audit.outcome == DISAGREES and checked.converged and not checked.interrupted
         return FinishedFit(dataclasses.replace(state, result=result), graphs, failure, was_misled)
-
-
-def _bound(fit: FinishedFit) -> float:
-    return fit.state.result.y0_error if fit.state.result else math.inf

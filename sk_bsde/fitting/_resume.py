@@ -4,12 +4,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .._utils import Params
+from .._utils._warnings import collecting
 from ..diagnosis._study import Study
 from ..equations._base import Equation
 from ..persistence._content import same_value
 from ..persistence._solver_file import SolverFile
 from ..persistence._state import FitState
 from ..persistence._values import can_save, decode, encode
+from ..problem._problem import Problem
 from ._settings import Settings
 
 # These may change between a checkpoint and the fit that resumes it.
@@ -18,6 +20,10 @@ FREE_ON_RESUME |= {"warm_start"}
 # A warm start may change these too: the weights, their scaling and the optimiser stay valid.
 FREE_ON_WARM_START = FREE_ON_RESUME | {"batch_size", "chunk_size", "n_inner", "validation_size"}
 FREE_ON_WARM_START |= {"learning_rate", "learning_rate_schedule", "max_iter", "random_state"}
+
+
+# Among them, it stands for the constants of the equation.
+_EQUATION = "the equation"
 
 
 class LastFit(NamedTuple):
@@ -47,6 +53,27 @@ def earlier_work(solver_name: str, settings: Settings, last: LastFit | None) -> 
     return stored if stored.n_steps > held.n_steps else held
 
 
+def have_constants_changed(
+    settings: Settings, last: LastFit | None, earlier: FitState, problem: Problem
+) -> bool:
+    """Whether a warm start goes on to other numbers. If more than those changed, it is refused."""
+    if not (last and earlier.result and earlier.fingerprint.differences(problem)):
+        return False
+    with collecting():
+        known = settings.read(last.state.params).make_problem(last.equation)
+    if changed := problem.differences_in_form(known):
+        raise ValueError(
+            f"warm_start cannot go on from the last fit, as {', '.join(changed)} changed in more "
+            "than its constants. Set warm_start=False to start afresh."
+        )
+    return True
+
+
+def check_move(earlier: FitState, params: Params, study: Study) -> None:
+    """As all is measured again for other constants, the region may move with them."""
+    _refuse_changes(earlier, params, study, FREE_ON_WARM_START | {"region", _EQUATION}, None)
+
+
 def check_continuation(earlier: FitState, params: Params, study: Study) -> None:
     """Refuse to go on if the equation changed, or a parameter that the earlier work rests on."""
     free = FREE_ON_RESUME if earlier.result is None else FREE_ON_WARM_START
@@ -67,7 +94,7 @@ def _has_changed(name: str, value: Any, earlier: FitState, study: Study) -> bool
 def _refuse_changes(
     earlier: FitState, params: Params, study: Study, free: set[str], checkpoint: object
 ) -> None:
-    changed = earlier.fingerprint.differences(study.problem)
+    changed = [] if _EQUATION in free else earlier.fingerprint.differences(study.problem)
     bound = (name for name in params if name not in free)
     changed += [name for name in bound if _has_changed(name, params[name], earlier, study)]
     if not changed:

@@ -60,12 +60,15 @@ class Rounds:
         return now + fraction * (self.deadline - now)
 
     def run(
-        self, gives_up: Callable[[Verdict], bool] = lambda _: False
+        self,
+        gives_up: Callable[[Verdict], bool] = lambda _: False,
+        is_enough: Callable[[Verdict], bool] | None = None,
     ) -> tuple[FitResult, Verdict]:
+        """With `is_enough`, the round that has begun is a short one, before the usual first."""
         interrupted = False
         with tqdm(disable=not self.settings.verbose, desc=self.label, unit="step") as self._bar:
             try:
-                verdict = self._run_rounds(gives_up)
+                verdict = self._run_rounds(gives_up, is_enough)
             except KeyboardInterrupt:
                 interrupted = True
                 # Not a warning, which a search may hide, or show only once.
@@ -99,7 +102,9 @@ class Rounds:
         self.graphs.solution.prepare()
         self.graphs.checker.prepare()
 
-    def _run_rounds(self, gives_up: Callable[[Verdict], bool]) -> Verdict:
+    def _run_rounds(
+        self, gives_up: Callable[[Verdict], bool], is_enough: Callable[[Verdict], bool] | None
+    ) -> Verdict:
         network, kept = self.graphs.loss.network, None
         self.watch.charge("measuring")
         self._prepare()
@@ -117,6 +122,12 @@ class Rounds:
                 return kept[0]
             kept = verdict, network.weights.export()
             has_time = self.deadline - time.perf_counter() > time.perf_counter() - began
+            if is_enough:
+                if not has_time or is_enough(verdict) or gives_up(verdict):
+                    return verdict
+                self.trainer.begin_round(self.settings.first_round_steps(self.graphs.loss))
+                is_enough = None
+                continue
             wanted = self.settings.wants_another_round(self.graphs.loss, progress, verdict)
             if self.settings.max_iter is not None or not (has_time and wanted) or gives_up(verdict):
                 return verdict

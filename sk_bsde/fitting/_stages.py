@@ -25,42 +25,55 @@ _LEAST_POLISH_SECONDS = 10.0
 # Two more rounds, at six times the cost of the first, lower a shortfall about this many times.
 _OUT_OF_REACH = 3.0
 
+# After its constants change, a fit first trains for one part in this many of its first round. That
+# is enough if the bound is then below this fraction of the value, or as tight as before.
+_SHORT_ROUND, _REFIT_AIM = 8, 1e-4
+
 Outcome = tuple[FitResult, Verdict]
 
 
 class Stages:
-    """`start` makes the fit's state from that of its training."""
+    """`start` makes the fit's state from that of its training.
+
+    If `is_moved`, the `earlier` fit is of an equation with other constants.
+    """
 
     def __init__(
         self,
         graphs: FitGraphs,
         start: Callable[[TrainingState], FitState],
         earlier: FitState | None,
+        is_moved: bool,
         deadline: float,
         save: Callable[[FitState], None],
         watch: Stopwatch,
     ) -> None:
         self.graphs, self._deadline, self._save, self._watch = graphs, deadline, save, watch
+        self._trainer = _trainer(graphs, earlier.training if earlier and not is_moved else None)
+        if earlier and is_moved and not self._trainer.inherit(earlier.training):
+            earlier = None
         # A checkpoint has no result, and goes on within its round; any other fit begins one.
         self._last = earlier.result if earlier else None
-        self._trainer = _trainer(graphs, earlier.training if earlier else None)
+        self._moved_from = earlier if is_moved else None
         self._state = start(self._trainer.state)
-        self._state.polish = earlier.polish if earlier else None
+        self._state.polish = earlier.polish if earlier and not is_moved else None
 
     def run(self) -> tuple[FitState, Verdict]:
         settings, trainer, last = self.graphs.settings, self._trainer, self._last
         allowed, forced = self._polish_rules()
         own, divergence = None, None
-        if allowed and last and last.polished:
+        was_polished = bool(allowed and last and last.polished)
+        if was_polished and not self._moved_from:
             # A warm start goes on with the stage that gave the solution.
             self.graphs.loss.weights.restore(trainer.state.best)
         else:
-            if last or not trainer.state.progress.round_end:
-                trainer.begin_round(settings.first_round_steps(self.graphs.loss))
+            is_new = bool(last or not trainer.state.progress.round_end)
+            is_enough = self._begin(self.graphs, trainer, self._moved_from) if is_new else None
             deadline = self._deadline - (settings.max_time or 0) / 2 * forced
             try:
                 own = Rounds(self.graphs, trainer, deadline, self._save_own, self._watch).run(
-                    lambda verdict: allowed and self._is_out_of_reach(verdict)
+                    lambda verdict: was_polished or (allowed and self._is_out_of_reach(verdict)),
+                    is_enough,
                 )
             except Diverged as error:
                 if not allowed:
@@ -69,7 +82,7 @@ class Stages:
                 divergence = error
             self._state.training = trainer.state
         outcome = own
-        if own is None or (allowed and self._is_worth_polishing(own, forced)):
+        if own is None or (allowed and self._is_worth_polishing(own, forced or was_polished)):
             try:
                 outcome = self._polished(own)
             except (Diverged, LookupError, ValueError) as error:
@@ -79,6 +92,22 @@ class Stages:
                     warn(f"polish failed, and the method's own solution is kept. {error}")
         assert outcome is not None
         return dataclasses.replace(self._state, result=outcome[0]), outcome[1]
+
+    @staticmethod
+    def _begin(
+        graphs: FitGraphs, trainer: Trainer, moved_from: FitState | None
+    ) -> Callable[[Verdict], bool] | None:
+        """Begin a round. After a move it is short, and the result judges whether it served."""
+        length = graphs.settings.first_round_steps(graphs.loss)
+        if not (moved_from and moved_from.result) or graphs.settings.max_iter is not None:
+            trainer.begin_round(length)
+            return None
+        trainer.begin_round(max(length // _SHORT_ROUND, graphs.loss.n_stages))
+        size_of, last = graphs.loss.diagnosis.size_of, moved_from.result
+        aim = max(_REFIT_AIM, last.y0_error / size_of(last.y0) if last.converged else 0)
+        return lambda verdict: (
+            verdict.shortfall <= 1 and verdict.y0_error <= aim * size_of(verdict.y0)
+        )
 
     def _polish_rules(self) -> tuple[bool, bool]:
         """Whether the residual loss may follow, and whether it must."""
@@ -131,11 +160,16 @@ class Stages:
             if own is None:
                 raise
             return dataclasses.replace(own[0], interrupted=True), own[1]
+        moved_from, is_enough = self._moved_from, None
+        if moved_from and moved_from.polish and trainer.inherit(moved_from.polish.training):
+            self._state.polish = Polish(trainer.state, moved_from.polish.follows)
+        else:
+            moved_from = None
         if self._last or not earlier:
-            trainer.begin_round(graphs.settings.first_round_steps(graphs.loss))
+            is_enough = self._begin(graphs, trainer, moved_from)
         result, verdict = Rounds(
             graphs, trainer, self._deadline, self._save_polish, self._watch, "polishing"
-        ).run()
+        ).run(is_enough=is_enough)
         self._note_polish(trainer.state)
         if own and not verdict.is_better_than(own[1]):
             return dataclasses.replace(own[0], interrupted=result.interrupted), own[1]

@@ -7,6 +7,9 @@ import tensorflow as tf
 
 from .._utils import Array, Key, Stream, Tensor
 
+# How the names begin of the weights that are measured before training, and not learnt.
+MEASURED = "features."
+
 
 class Weights:
     def __init__(self, dtype: tf.DType, rng: np.random.Generator | None = None) -> None:

@@ -11,7 +11,7 @@ from ..approximations._mollified import RewrittenPayoff
 from ..diagnosis._diagnosis import Diagnosis
 from ..diagnosis._study import Study
 from ..networks._jets import Coordinates, Jet, concat
-from ..networks._weights import Weights
+from ..networks._weights import MEASURED, Weights
 from ..problem._problem import Problem
 from ..tracing._program import Regularity
 from ._features import Columns, Features
@@ -127,7 +127,7 @@ class ResidualNetwork(TrialFunction):
 
     def restore(self, stored: dict[str, Array]) -> None:
         def measured(arrays: Mapping[str, Array]) -> dict[str, tuple[int, ...]]:
-            return {k: tuple(v.shape) for k, v in arrays.items() if k.startswith("features.")}
+            return {k: tuple(v.shape) for k, v in arrays.items() if k.startswith(MEASURED)}
 
         if measured(stored) != measured(self.weights.variables):
             raise RewrittenPayoff

@@ -78,6 +78,12 @@ class Listing:
                 form = _FORMS.setdefault(_signature(form, self._numbers), form)
         self.form = form
 
+    @property
+    def outline(self) -> tuple[str, ...]:
+        """The types of its operations, less those that depend on how a number was written."""
+        kinds = (op.type for op in self.form.operations)
+        return tuple(kind for kind in kinds if kind not in ("Cast", "Const", "Identity"))
+
     def run(self, rule: Rule, *arguments: Tensor) -> Tensor:
         """Compute the function again, with `rule` in the place of some operations."""
         form, numbers = self.form, self._numbers

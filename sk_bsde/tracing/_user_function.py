@@ -35,12 +35,15 @@ class UserFunction:
         # The probe's: a few rows of each argument, and the graph that it traced.
         self.sample: Sequence[Array] = ()
         self.probed: Any = None
+        # What its first trace does, whatever the numbers.
+        self.outline: tuple[str, ...] = ()
         self._listing: Listing | Unshared = Unshared()
         self._when_frozen: Array | None = None
 
     def adopt(self, probed: Any) -> None:
         """The probe's trace, whose result has the working dtype."""
         self.probed, listing = probed, Listing(probed, len(self.sample))
+        self.outline = self.outline or listing.outline
         if listing.is_plain:
             self._listing, self._graph = listing, Graph(listing)
 

@@ -12,6 +12,7 @@ import tensorflow as tf
 
 from .._utils import Array, Graph, Stream, Tensor
 from ..losses._base import Loss
+from ..networks._weights import MEASURED
 from ._optimizers import OPTIMIZERS
 from ._schedules import SCHEDULES, Clock, Progress
 
@@ -105,6 +106,22 @@ class Trainer:
         self._steps.prepare(pool, tf.constant(0), rates, rates)
         if self.validation_size:
             self._test.prepare(pool)
+
+    def inherit(self, earlier: TrainingState) -> bool:
+        """Go on from the training of an equation with other constants, if its weights fit.
+
+        They are in units of the equation's own scales, and so are a good start.
+        """
+        own, given = self.state.latest, earlier.best
+        learnt = {name: given[name] for name in given if not name.startswith(MEASURED)}
+        shapes = [
+            {k: v.shape for k, v in w.items() if not k.startswith(MEASURED)} for w in (own, learnt)
+        ]
+        if shapes[0] != shapes[1]:
+            return False
+        progress = dataclasses.replace(earlier.progress, best_loss=math.inf, damping=1.0)
+        self.state = TrainingState(progress, own | learnt, own | learnt, earlier.optimizer)
+        return True
 
     def take_whole_steps(self, n: int) -> None:
         """n steps at the peak rate, as in a later round, with no test and no record."""
