@@ -13,6 +13,6 @@ from ._untraced import Untraced
 from ._validation import Points, as_finite_array, as_points, point_shapes
 from ._validation import check_choice, check_flag, check_integer, check_real
 from ._warnings import Notice, collecting, ignoring, warn
-from .graphs._graph import Graph, concrete_function, tracing_lock
+from .graphs._graph import Graph, concrete_function, holding_a_thread, tracing_lock
 from .graphs._recipe import Symbol, Unshared
 from .graphs._number import constant

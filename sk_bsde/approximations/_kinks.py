@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._utils import Tensor
-from ..tracing._program import ROOTS, Program
+from ..tracing._program import Program, is_mostly_smooth
 from ._mollified import LOGIC, Kink, Mollified, describe_kinks, kinked_operations
 
 # A cap that is this many times what it caps is never met, and mollifying it would cost digits.
@@ -28,7 +28,7 @@ def find_kinks(
 
     def is_harmless(op: tf.Operation) -> bool:
         is_count = op.type == "Cast" and not op.inputs[0].dtype.is_floating
-        return op in chosen or op.type in LOGIC or op.type in ROOTS or is_count
+        return op in chosen or op.type in LOGIC or is_mostly_smooth(op) or is_count
 
     def drop_if_remote(op: tf.Operation, inputs: list[Tensor]) -> None:
         varies = [in_x.varies(tensor) for tensor in op.inputs]

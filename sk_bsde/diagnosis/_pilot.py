@@ -142,7 +142,7 @@ def _require_finite(problem: Problem, name: str, values: Tensor, t: Tensor, x: T
     row = index[0] if values.shape[:1] == x.shape[:1] else 0
     point = np.array2string(x[row], precision=4, threshold=6, edgeitems=2, separator=", ")
     value, function = np.atleast_1d(values)[index], problem.functions.get(name)
-    if function and not function.is_plain and function.untraced and function.untraced.error:
+    if function and function.may_read_a_fit and function.untraced and function.untraced.error:
         place = f"t = {float(t[row]):.4g}, x = {point}"
         raise ValueError(f"{name} fails at {place}: {function.untraced.error!r:.200}")
     advice = _OVERFLOW_ADVICE if np.isinf(value) and x[row].all() else _STATE_ADVICE
@@ -160,7 +160,7 @@ def relay_warnings(problem: Problem, pilot: PilotPaths) -> None:
     arguments = {"g": [x[-1]], "f": [t, points, u, np.ones_like(points)]}
     for name, function in problem.functions.items():
         # A poor prior costs time, and makes no result wrong.
-        if not function.is_plain and function.untraced and name != "prior":
+        if function.may_read_a_fit and function.untraced and name != "prior":
             for message, category in function.untraced.notices(*arguments.get(name, [t, points])):
                 warn(
                     f"{name} reads another fit, where this equation's paths go: {message}", category

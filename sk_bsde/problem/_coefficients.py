@@ -8,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._utils import Array, Tensor, finite_or_zero, frozen_copy
+from .._utils.graphs._graph import Graph
 from ..equations._base import Equation
 from ..tracing._user_function import UserFunction
 from ._probe import as_tensor, probe_equation
@@ -51,6 +52,7 @@ class Coefficients:
         self.d, self.T = int(equation.d), float(equation.T)
         self.x0 = np.asarray(equation.x0, np.float64)
         self._domain = tuple(np.asarray(bound, np.float64) for bound in equation.domain)
+        self._linearised = Graph(self._linearise)
         self.full = noise_dimension is not None
         self.m = noise_dimension or self.d
         # What sigma adds to the memory of each row.
@@ -145,6 +147,9 @@ class Coefficients:
         return tf.linalg.matvec(_shortest_inverse(sigma, self.rounding), z)
 
     def linearise(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> Linearisation:
+        return (self._linearised if tf.executing_eagerly() else self._linearise)(t, x, u, du)
+
+    def _linearise(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> Linearisation:
         # Fresh tensors, so that the tape cannot see how du was computed from u.
         u, du = tf.identity(u), tf.identity(du)
         with tf.GradientTape(watch_accessed_variables=False) as tape:

@@ -7,9 +7,23 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._utils import Tensor, concrete_function, frozen, point_shapes, tracing_lock
+from .._utils import (
+    Array,
+    Graph,
+    Tensor,
+    concrete_function,
+    constant,
+    frozen,
+    point_shapes,
+    tracing_lock,
+    value_and_gradient,
+)
 from ..problem._calendar import MOMENT
+from ..tracing._listing import register_fit
 from ._solution import Solution, on_rows
+
+# A fraction of T that float32 resolves well.
+_JUST_BEFORE = 1e-5
 
 
 class PortableSolution:
@@ -31,13 +45,13 @@ class PortableSolution:
         is_inside = (t >= 0) & (t <= maturity * (1 + MOMENT))
         result = self._solution.on_tensors(tf.minimum(t, maturity), x, order)
         result = tf.ensure_shape(result, [None, *[self._problem.d] * order])
-        return on_rows(~is_inside, lambda: result * np.nan, result)
+        return on_rows(~is_inside, lambda: constant(np.nan, tf.float64), result)
 
     def _graph(self, order: int) -> Any:
         with tracing_lock:
             if order not in self._graphs:
                 function = functools.partial(self._evaluate, order)
-                self._graphs[order] = frozen(concrete_function(function, self._specs))
+                self._graphs[order] = register_fit(frozen(concrete_function(function, self._specs)))
         return self._graphs[order]
 
     def in_graph(self, t: Any, x: Any, order: int) -> Tensor:
@@ -50,6 +64,18 @@ class PortableSolution:
         n = tf.size(t) if is_one_x else tf.shape(x)[0]
         (result,) = self._graph(order)(tf.broadcast_to(t, [n]), tf.broadcast_to(x, [n, d]))
         return tf.cast(result[0] if is_one_x and not t.shape.rank else result, dtype)
+
+    @functools.cached_property
+    def _slope_in_time(self) -> Graph[Tensor]:
+        value = self._graph(0)
+        return Graph(lambda t, x: value_and_gradient(lambda t: value(t, x)[0], t)[1])
+
+    def time_derivative(self, t: Array, x: Array) -> Array:
+        """At T, where u is g whatever the network says, it is taken just before."""
+        result, latest = np.empty(len(t)), self._problem.T * (1 - _JUST_BEFORE)
+        for rows, *points in self._solution.chunks(np.minimum(t, latest), x):
+            result[rows] = self._slope_in_time(*(constant(part, tf.float64) for part in points))
+        return result
 
     def export(self, folder: str | os.PathLike[str]) -> None:
         module = tf.Module()

@@ -1,7 +1,6 @@
 """The fitted solution (t, x) -> u and its derivatives, which every solver ends in."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -32,8 +31,6 @@ _FADE_RADIUS = 0.3
 # What a network misses of g is added back over this last fraction of T. It lies at g's kinks, which
 # would spoil Du at earlier times.
 _CLOSING_TIME = 0.002
-# A fraction of T that float32 resolves well.
-_JUST_BEFORE = 1e-5
 # A coordinate that never moves is where it was trained if within this fraction of its size.
 _UNMOVED = 1e-5
 FAR_FROM_PATHS = "far from the paths"
@@ -56,7 +53,7 @@ class Solution:
     def __init__(self, network: TrialFunction) -> None:
         self.network, self.problem, self.diagnosis = network, network.problem, network.diagnosis
         self.correction = StartCorrection(0.0, np.zeros(self.problem.d))
-        self.field, self._value = network.field, Graph(network.value)
+        self.field, self._value = network.field, network.value_alone
         self._orders: list[Callable[[Tensor, Tensor], Tensor]] = [
             self._value,
             lambda t, x: self.field(t, x)[1],
@@ -67,7 +64,7 @@ class Solution:
         for graph in (self.field, self._value):
             graph.prepare(*self.problem.origin())
 
-    def _chunks(self, t: Array, x: Array, order: int = 1) -> Iterator[tuple[slice, Array, Array]]:
+    def chunks(self, t: Array, x: Array, order: int = 1) -> Iterator[tuple[slice, Array, Array]]:
         size = max(1, _CHUNK_NUMBERS // max(self.problem.d ** max(order, 1), _LEAST_WIDTH))
         for rows in gen_batches(len(t), size) if len(t) else ():
             yield rows, t[rows], x[rows]
@@ -104,19 +101,8 @@ class Solution:
 
     def evaluate(self, t: Array, x: Array, order: int) -> Array:
         result = np.empty((len(t), *[self.problem.d] * order))
-        for rows, times, points in self._chunks(t, x, order):
+        for rows, times, points in self.chunks(t, x, order):
             result[rows] = self.on_tensors(_as_float64(times), _as_float64(points), order)
-        return result
-
-    @functools.cached_property
-    def _slope_in_time(self) -> Graph[Tensor]:
-        return Graph(lambda t, x: value_and_gradient(lambda t: self.on_tensors(t, x, 0), t)[1])
-
-    def time_derivative(self, t: Array, x: Array) -> Array:
-        """At T, where u is g whatever the network says, it is taken just before."""
-        result, latest = np.empty(len(t)), self.problem.T * (1 - _JUST_BEFORE)
-        for rows, times, points in self._chunks(np.minimum(t, latest), x):
-            result[rows] = self._slope_in_time(_as_float64(times), _as_float64(points))
         return result
 
     def value(self, t: Array, x: Array) -> Array:
@@ -125,7 +111,7 @@ class Solution:
     def network_values(self, t: Array, x: Array) -> tuple[Array, Array]:
         """u and Du of the network alone."""
         u, du = np.empty(len(t)), np.empty(x.shape)
-        for rows, *points in self._chunks(t, x):
+        for rows, *points in self.chunks(t, x):
             u[rows], du[rows] = self.field(*map(self.problem.tensor, points))
         return u, du
 
@@ -159,7 +145,7 @@ class Solution:
 
     def warn_if_far(self, t: Array, x: Array) -> None:
         diagnosis, fixed, n_far = self.diagnosis, self.diagnosis.fixed_coordinates, 0
-        for _, times, points in self._chunks(t, x):
+        for _, times, points in self.chunks(t, x):
             offsets = np.abs(points[:, fixed] - diagnosis.x_mean[fixed])
             is_moved = np.any(offsets > _UNMOVED * diagnosis.x_std[fixed], axis=1)
             n_far += np.sum(diagnosis.envelope.is_far(times / self.problem.T, points) | is_moved)

@@ -92,7 +92,7 @@ class StoppedSolution(ConstrainedSolution):
         problem, result = self.problem, np.zeros(len(t), bool)
         if not problem.conditions.obstacle:
             return super().exercises(t, x)
-        for rows, times, points in self._chunks(t, x, 2):
+        for rows, times, points in self.chunks(t, x, 2):
             arguments = problem.tensor(times), problem.tensor(points)
             exercise_value, is_out = map(np.array, self._state(*arguments))
             is_last, residual = times >= problem.T * (1 - MOMENT), np.zeros(len(times))

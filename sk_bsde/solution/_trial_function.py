@@ -26,6 +26,11 @@ class TrialFunction:
         self.problem, self.diagnosis, self.weights = problem, diagnosis, weights
         # For the callers that need no gradient in the weights: it is traced once for them all.
         self.field = Graph(self)
+        # The runtime drops Du from it, which is cheaper than a second trace.
+        self.value_alone = Graph(self._from_field)
+
+    def _from_field(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.field(t, x)[0]
 
     def value(self, t: Tensor, x: Tensor) -> Tensor:
         raise NotImplementedError

@@ -16,6 +16,7 @@ from .._utils import (
     Params,
     Points,
     Stream,
+    as_finite_array,
     as_points,
     check_choice,
     check_flag,
@@ -234,9 +235,9 @@ class BaseSolver(EquationEstimator):
     @runs_tensorflow
     def predict_time_derivative(self, t: Any, x: Any) -> Any:
         """Evaluate du/dt, with the arguments and the shapes of `predict`."""
-        points, solution = self._points(t, x), self._live().solution
-        solution.warn_if_far(points.t, points.x)
-        return points.shaped(solution.time_derivative(points.t, points.x))
+        points, graphs = self._points(t, x), self._live()
+        graphs.solution.warn_if_far(points.t, points.x)
+        return points.shaped(graphs.portable.time_derivative(points.t, points.x))
 
     @runs_tensorflow
     def predict_hessian(self, t: Any, x: Any) -> Array:
@@ -412,8 +413,8 @@ class BaseSolver(EquationEstimator):
         check_flag("controlled", controlled)
         if times is None and not controlled:
             return graphs.sample_paths(int(n_paths), seed)
-        times = graphs.loss.grid.times if times is None else times
-        if np.ndim(times) > 1 or not np.size(times) or np.any(np.diff(np.ravel(times)) <= 0):
+        times = graphs.loss.grid.times if times is None else as_finite_array("times", times)
+        if times.ndim > 1 or not times.size or np.any(np.diff(np.ravel(times)) <= 0):
             raise ValueError("times must be a flat list of one or more times, which increase.")
         times, key = as_times("times", times, graphs.problem.T), Key.of(seed, Stream.PATHS)
         return paths_at(graphs.sampler, graphs.solution, times, int(n_paths), key, controlled)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import tensorflow as tf
 
-from .._utils import Array, Tensor, Unshared
+from .._utils import Array, Tensor, Unshared, holding_a_thread
 
 # Relative steps of first and of second differences: near the cube and the fourth root of eps.
 _SLOPE_STEP, _BEND_STEP = 1e-5, 1e-4
@@ -46,7 +46,8 @@ class Callback(Unshared):
         def compute(*values: Array) -> Array:
             if not len(values[0]):
                 return np.zeros((0, *self._shape), dtype.name)
-            return self._function(*(v.astype(np.float64) for v in values)).astype(dtype.name)
+            with holding_a_thread():
+                return self._function(*(v.astype(np.float64) for v in values)).astype(dtype.name)
 
         @tf.custom_gradient
         def operation(*inputs: Tensor) -> tuple[Tensor, Callable[[Tensor], list[Tensor]]]:

@@ -14,6 +14,20 @@ from .._utils import Array, Symbol, Tensor, tracing_lock
 Rule = Callable[[tf.Operation, list[Any]], Any]
 
 
+# The graphs of fitted solutions, by name. A call of one stays one operation.
+_FITS: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
+
+
+def register_fit(concrete: Any) -> Any:
+    _FITS[concrete.name.decode()] = concrete
+    return concrete
+
+
+def called_fit(op: tf.Operation) -> Any:
+    """The graph of the fitted solution that an operation calls, or None."""
+    return _FITS.get(op.get_attr("f").name) if "PartitionedCall" in op.type else None
+
+
 class Form(Symbol):
     """The operations that a graph's first output needs, in the order in which they run."""
 
@@ -25,6 +39,12 @@ class Form(Symbol):
             if op in needed:
                 needed.update(tensor.op for tensor in op.inputs)
                 self.operations.insert(0, op)
+        # A solver may be fitted again, and drop its graphs.
+        self._fits = list(filter(None, map(called_fit, self.operations)))
+
+    @property
+    def reads_a_fit(self) -> bool:
+        return bool(self._fits)
 
 
 # Functions that differ in their numbers alone get one `Form`, and so share graphs.
@@ -38,6 +58,8 @@ def has_whole_exponent(power: tf.Operation) -> bool:
 
 def _is_plain(op: tf.Operation) -> bool:
     """Whether its type, its attributes and its inputs say all about it and its gradient."""
+    if called_fit(op):
+        return True
     attributes = op.node_def.attr
     calls = any(value.HasField("func") or value.list.func for value in attributes.values())
     is_custom = "_gradient_op_type" in attributes or "PyFunc" in op.type
@@ -50,7 +72,9 @@ def _signature(form: Form, numbers: Collection[int]) -> tuple[Any, ...]:
     def describe(op: tf.Operation) -> tuple[Any, ...]:
         if places[op] in numbers or op.type == "Placeholder":
             return places[op] in numbers, op.outputs[0].dtype, str(op.outputs[0].shape)
-        attributes = sorted((k, v.SerializeToString()) for k, v in op.node_def.attr.items())
+        attributes = sorted(
+            (k, v.SerializeToString()) for k, v in op.node_def.attr.items() if k[0] != "_"
+        )
         inputs = tuple((places[tensor.op], tensor.value_index) for tensor in op.inputs)
         return op.type, inputs, *attributes, op.type == "Pow" and has_whole_exponent(op)
 
@@ -110,6 +134,8 @@ def _parameter_names(kind: str) -> list[str]:
 def run_operation(op: tf.Operation, inputs: list[Any]) -> Any:
     if op.type == "Const":
         return tf.constant(tf.make_ndarray(op.get_attr("value")))
+    if fit := called_fit(op):
+        return fit(*inputs)
     function, rest, grouped = getattr(tf.raw_ops, op.type), iter(inputs), []
     for argument in op.op_def.input_arg:
         count = op.get_attr(argument.number_attr) if argument.number_attr else None

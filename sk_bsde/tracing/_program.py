@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 import tensorflow as tf
 
 from .._utils import Tensor, concrete_function, frozen
-from ._listing import Listing, Rule, has_whole_exponent
+from ._listing import Listing, Rule, called_fit, has_whole_exponent
 
 _SMOOTH_NAMES = """
     Add AddN AddV2 Asinh Atan BatchMatMulV2 BatchMatMulV3 BiasAdd BroadcastTo Cast ConcatV2 Cos Cosh
@@ -28,14 +28,19 @@ _PRODUCTS = frozenset(["BatchMatMulV2", "BatchMatMulV3", "Einsum", "MatMul", "Mu
 # Their results do not depend on the values of their inputs.
 _SHAPES = frozenset(["OnesLike", "Rank", "Shape", "Size", "ZerosLike"])
 # Smooth unless their argument reaches zero, as in sqrt(x^2).
-ROOTS = frozenset(["Pow", "Rsqrt", "Sqrt"])
+_ROOTS = frozenset(["Pow", "Rsqrt", "Sqrt"])
+
+
+def is_mostly_smooth(op: tf.Operation) -> bool:
+    """A root; or a fitted solution, which has kinks at T and where a condition holds."""
+    return op.type in _ROOTS or called_fit(op) is not None
 
 
 class Regularity(enum.IntEnum):
     """How smooth a function's operations show it to be. A higher value is smoother."""
 
     KINKS = 0
-    # Smooth unless the argument of a root reaches zero.
+    # Smooth but at a few places, as where the argument of a root reaches zero.
     ROOTS = 1
     SMOOTH = 2
 
@@ -52,7 +57,8 @@ class Program:
 
     def __init__(self, function: Callable[..., Tensor], *arguments: tf.TensorSpec) -> None:
         concrete = concrete_function(function, arguments)
-        if any("PartitionedCall" in op.type for op in concrete.graph.get_operations()):
+        calls = (op for op in concrete.graph.get_operations() if "PartitionedCall" in op.type)
+        if not all(map(called_fit, calls)):
             # This also inlines the user's own tf.functions.
             concrete = frozen(concrete)
         self._listing = Listing(concrete, len(arguments))
@@ -85,7 +91,9 @@ class Program:
 
     @property
     def regularity(self) -> Regularity:
-        each = (Regularity.ROOTS if op.type in ROOTS else Regularity.KINKS for op in self.suspects)
+        each = (
+            Regularity.ROOTS if is_mostly_smooth(op) else Regularity.KINKS for op in self.suspects
+        )
         return min(each, default=Regularity.SMOOTH)
 
     @property

@@ -48,8 +48,8 @@ class UserFunction:
             self._listing, self._graph = listing, Graph(listing)
 
     @property
-    def is_plain(self) -> bool:
-        return isinstance(self._listing, Listing)
+    def may_read_a_fit(self) -> bool:
+        return not isinstance(self._listing, Listing) or self._listing.form.reads_a_fit
 
     def _on_arrays(self, *arguments: Tensor) -> Any:
         with as_arrays(arguments, self._keeps_float64) as arrays:
@@ -84,7 +84,7 @@ class UserFunction:
 
     def as_probed(self, *arguments: Tensor) -> Tensor:
         """With the passes that a fit's graphs get. Others may reorder a sum, and hide its error."""
-        if self.is_plain:
+        if isinstance(self._listing, Listing):
             return self(*arguments)
         with few_passes() if tf.executing_eagerly() else contextlib.nullcontext():
             return self.probed(*arguments)

@@ -182,9 +182,11 @@ def test_running_out_names_the_setting(monkeypatch):
         quiet_fit(FixedPointSolver(n_inner=100_000), HJB(d=3))
 
 
+@pytest.mark.quick
 def test_a_layer_on_a_gpu_does_without_bias_add(monkeypatch):
     layer, inputs = Dense(Weights(tf.float32), "layer", (2, 3)), tf.ones([4, 2])
     expected = layer(inputs, False)
     monkeypatch.setattr(type(layer.bias), "device", "/device:GPU:0")
+    layer = Dense(Weights(tf.float32), "layer", (2, 3))
     monkeypatch.delattr(tf.nn, "bias_add")
     np.testing.assert_array_equal(layer(inputs, False), expected)

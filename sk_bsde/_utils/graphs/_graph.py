@@ -1,8 +1,9 @@
 """A function of tensors that runs as a graph."""
 
 import contextlib
+import contextvars
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Generic, TypeVar
 
 import tensorflow as tf
@@ -17,6 +18,21 @@ from ._recorder import CannotShare, Recorder, outside_the_trace
 _Result = TypeVar("_Result")
 # Threads share traces, and TensorFlow edits a trace when it first differentiates through it.
 tracing_lock = threading.RLock()
+
+
+_holds_a_thread = contextvars.ContextVar("holds_a_thread", default=False)
+
+
+@contextlib.contextmanager
+def holding_a_thread() -> Iterator[None]:
+    """For Python that a graph calls, and that may read a fit. Another graph might wait for ever
+    for the thread that this holds, so its function runs one operation at a time.
+    """
+    token = _holds_a_thread.set(True)
+    try:
+        yield
+    finally:
+        _holds_a_thread.reset(token)
 
 
 class Graph(Generic[_Result]):
@@ -79,6 +95,8 @@ class Graph(Generic[_Result]):
         return trace.concrete.structured_outputs
 
     def __call__(self, *arguments: Any) -> _Result:
+        if _holds_a_thread.get():
+            return self._function(*arguments)
         (trace, inputs), flat = self._bound_to(arguments), tf.nest.flatten(arguments)
         if not tf.executing_eagerly():
             return call_flat(trace.concrete, flat, inputs)

@@ -100,7 +100,7 @@ class StoppingEstimator(MonteCarlo):
             self._paths.importance if self._conditions.obstacle else self._importance_for_tails()
         )
         self._simulate = Graph(DriftedPaths(sampler, self.field, importance).in_cells)
-        self._value, self._residual = Graph(network.value), Graph(network.residual)
+        self._value, self._residual = network.value_alone, Graph(network.residual)
         self._read = Graph(self._read_conditions)
         self._distances = Graph(self._conditions.barrier.distances)
         self._gap = Graph(self._read_gap)
