@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from ._utils import resolve_seed, runs_tensorflow
+from ._utils._stopwatch import Stopwatch
 from .diagnosis._study import Study
 from .equations._base import as_equation
 from .equations._features import features_of
-from .fitting._memory import fits_in_memory
+from .fitting._limits import fits_in_memory
 from .fitting._residual_settings import ResidualSettings
 from .fitting._settings import Settings
 from .fitting._stages import MOST_RESIDUAL_DIMENSIONS
-from .fitting._time import Stopwatch
 from .persistence._solver_file import SolverFile
 from .solution._features import can_follow_payoff
 from .solvers._base import BaseSolver

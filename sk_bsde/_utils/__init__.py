@@ -5,7 +5,8 @@ from ._estimator import EquationEstimator
 from ._frozen import immutable
 from ._pickling import dumps, frozen_copy, loads
 from ._random import Key, Stream, resolve_seed
-from ._runtime import few_passes, frozen, outside_graphs
+from ._runtime import few_passes, frozen, is_taped, outside_graphs
+from ._stopwatch import Stopwatch
 from ._tensors import dot, draw_rows, finite_or_zero, jacobian, loop, scan
 from ._tensors import value_and_gradient, with_finite_gradient
 from ._typing import Array, Field, Mask, Params, Tensor

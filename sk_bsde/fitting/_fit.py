@@ -8,6 +8,7 @@ import time
 from typing import NamedTuple
 
 from .._utils import Params, collecting, resolve_seed, warn
+from .._utils._stopwatch import Stopwatch
 from ..diagnosis._pilot import relay_warnings
 from ..diagnosis._structure import warn_of_callbacks
 from ..diagnosis._study import Study
@@ -21,12 +22,11 @@ from ..persistence._versions import CONVENTIONS, latest_version
 from ..training._trainer import Diverged
 from ._advice import explain
 from ._graphs import FitGraphs
-from ._memory import within_memory
+from ._limits import require_time, within_memory
 from ._resume import LastFit, check_continuation, check_move, earlier_work, have_constants_changed
 from ._review import review
 from ._settings import Settings
 from ._stages import Stages
-from ._time import Stopwatch, require_time
 
 # Time kept back for the audit: this fraction of max_time, and at most these seconds.
 _AUDIT_FRACTION, _AUDIT_SECONDS = 0.1, 0.5

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from tqdm.auto import tqdm
 
-from .._utils import Stream
+from .._utils import Stopwatch, Stream
 from ..evaluation._verdict import Verdict, check_fit
 from ..evaluation.bounds._monte_carlo import Budget
 from ..persistence._state import FitResult
@@ -17,7 +17,6 @@ from ..solution._solution import StartCorrection
 from ..training._regression import RegressionTrainer
 from ..training._trainer import Trainer, TrainingState
 from ._graphs import FitGraphs
-from ._time import Stopwatch
 
 # Seconds for the check after Ctrl-C: enough to trace it, and as long as a person will wait.
 _SECONDS_AFTER_INTERRUPT = 12.0

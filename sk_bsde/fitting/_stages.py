@@ -6,17 +6,17 @@ import time
 from collections.abc import Callable
 
 from .._utils import warn
+from .._utils._stopwatch import Stopwatch
 from ..evaluation._verdict import Verdict
 from ..persistence._state import FitResult, FitState, Polish
 from ..solution._features import can_follow_payoff
 from ..training._trainer import Diverged, Trainer, TrainingState
 from ._advice import hard_traits, way_out
 from ._graphs import FitGraphs
-from ._memory import fits_in_memory
+from ._limits import fits_in_memory
 from ._residual_settings import ResidualSettings
 from ._rounds import Rounds
 from ._settings import PolishableSettings
-from ._time import Stopwatch
 
 # A step of the residual loss costs the square of the dimension; beyond this it must be asked for.
 MOST_RESIDUAL_DIMENSIONS = 300

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .._utils import Array, Graph, Tensor, with_finite_gradient
+from .._utils import Array, Graph, Tensor, is_taped, with_finite_gradient
 from ..approximations._mollified import RewrittenPayoff
 from ..diagnosis._diagnosis import Diagnosis
 from ..diagnosis._study import Study
@@ -64,8 +64,9 @@ class ResidualNetwork(TrialFunction):
         super().__init__(problem, diagnosis, weights)
         self.features = features = features_type(problem, diagnosis, weights, guided)
         self.ends_at_payoff = features.has_payoff
-        # Several graphs call it, and it is traced once.
+        # Several graphs call these, which are traced once: for each rank that weights may have.
         self.prepare = Graph(self._prepare)
+        self._untaped = {rank: Graph(self._at_points) for rank in (2, 3)}
         # A mollified g is smooth, but a second check is cheap beside a front that is missed.
         given = diagnosis.structure.payoff_regularity, diagnosis.structure.prior_regularity
         self.regularity = max(min(given), Regularity.ROOTS)
@@ -159,6 +160,16 @@ class ResidualNetwork(TrialFunction):
 
     def at_points(self, points: Points, own: Parameters) -> tuple[Tensor, Tensor, Tensor]:
         """The same for the weights `own`, which may hold a copy for each row."""
+        if is_taped():
+            return self._at_points(points, own)
+        learnt = {
+            k: tf.convert_to_tensor(own[k])
+            for k, v in self.weights.variables.items()
+            if v.trainable
+        }
+        return self._untaped[learnt["squares"].shape.rank](points, learnt)
+
+    def _at_points(self, points: Points, own: Parameters) -> tuple[Tensor, Tensor, Tensor]:
         problem, diagnosis, (t, x, columns) = self.problem, self.diagnosis, points
         sigma = problem.sigma(t, x)
         if not problem.full:

@@ -15,6 +15,7 @@ from .._utils import (
     Key,
     Params,
     Points,
+    Stopwatch,
     Stream,
     as_finite_array,
     as_points,
@@ -40,7 +41,6 @@ from ..fitting._report import report
 from ..fitting._resume import LastFit
 from ..fitting._sensitivity import sensitivity
 from ..fitting._settings import Settings
-from ..fitting._time import Stopwatch
 from ..persistence._layout import pop_from_pickle, to_pickle
 from ..persistence._solver_file import SolverFile
 from ..persistence._state import FitResult, FitState

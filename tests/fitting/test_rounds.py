@@ -10,7 +10,7 @@ from helpers import SAVED_FILES, quiet_fit, saved
 import sk_bsde
 from sk_bsde import DeepBSDERegressor, FixedPointSolver
 from sk_bsde.equations import HJB
-from sk_bsde.fitting import _fit, _rounds, _stages, _time
+from sk_bsde.fitting import _fit, _rounds, _stages
 from sk_bsde.fitting._rounds import Rounds
 from sk_bsde.training import _schedules, _trainer
 from sk_bsde.training._trainer import Trainer

@@ -8,8 +8,8 @@ from .._runtime import count_operations
 from .._typing import Tensor
 from ._recipe import Recipe, Symbol, Unshared
 
-# About ten forms of equation under the residual loss.
-MOST_OPERATIONS = 150_000
+# About five forms of equation under the residual loss, or half a gigabyte.
+MOST_OPERATIONS = 120_000
 # What a trace costs beside its operations.
 _OPERATIONS_PER_TRACE = 100
 

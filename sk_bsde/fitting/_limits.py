@@ -1,4 +1,4 @@
-"""Names the setting to lower when a fit needs too much memory."""
+"""Refuses a fit that needs more memory or time than it has, and names the setting to change."""
 
 import contextlib
 import dataclasses
@@ -13,6 +13,8 @@ from .._utils import gpu_memory_limit
 from ..problem._problem import Problem
 from ._settings import Settings
 
+# Tracing takes about this long whatever the limit, so a shorter overrun is no reason to refuse.
+_GRACE_SECONDS = 3.0
 _SIZES = ("batch_size", "n_steps", "n_inner", "chunk_size", "hidden_layer_sizes")
 
 
@@ -59,3 +61,14 @@ def within_memory(settings: Settings, defaults: Settings, problem: Problem) -> I
     except tf.errors.ResourceExhaustedError as error:
         error.add_note(f"The device ran out of memory. {_advice(settings, defaults, problem)}")
         raise
+
+
+def require_time(max_time: float | None, problem: Problem) -> None:
+    costs = problem.conditions.least_seconds()
+    least = sum(costs.values())
+    if max_time is not None and least > max(max_time, _GRACE_SECONDS):
+        raise ValueError(
+            f"max_time={max_time:g} cannot be held: with {max(costs, key=costs.__getitem__)}, one "
+            f"step and its check take about {least:,.0f} seconds. Raise max_time or leave it out; "
+            "or state fewer of them. Without dates, a condition holds at all times."
+        )
