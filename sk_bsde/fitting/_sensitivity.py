@@ -18,6 +18,7 @@ from ..training._schedules import Progress
 from ..training._trainer import Trainer, TrainingState
 from ._graphs import FitGraphs
 from ._residual_settings import LEARNING_RATE, ResidualSettings
+from ._settings import Settings
 
 # A step is to change u by about this fraction of its scale. Rounding and the network's own error
 # are divided by it, and the truncation error grows with its square.
@@ -31,6 +32,8 @@ _TRIAL_PATHS = 64
 _CUT, _MOST_CUTS = 8, 4
 # Gauss-Newton steps for each interval of a residual network.
 _NEWTON_STEPS = 2
+# The state that they start from. The optimiser has floors of its own for the damping.
+_UNDAMPED = {"damping": np.zeros(())}
 
 
 class _Family:
@@ -39,15 +42,13 @@ class _Family:
     def __init__(self, fitted: FitGraphs, state: FitState, name: str, at_x0: bool) -> None:
         assert state.result is not None
         self.fitted, self._state, self._name, self._at_x0 = fitted, state, name, at_x0
-        self._settings, self._weights = fitted.settings, state.result.weights
-        self._training = state.training
-        if state.result.polished and state.polish:
-            self._settings, self._training = (
-                ResidualSettings.polishing(fitted.settings),
-                state.polish.training,
-            )
-        self._equation = _as_fitted(fitted, state)
+        # The prior stays the one that was fitted, whatever has become of its code.
+        prior = fitted.problem.prior if fitted.problem.has_prior else None
+        settings = dataclasses.replace(fitted.settings, prior=prior)
+        self._settings = ResidualSettings.polishing(settings) if state.result.polished else settings
+        self._weights, self._equation = state.result.weights, fitted.problem.frozen_equation
         self.value = real_parameter(self._equation, name)
+        _require_as_fitted(settings, self._equation, state)
         self._members = {0.0: fitted}
 
     def at(self, step: float) -> FitGraphs:
@@ -85,7 +86,7 @@ class _Family:
             validation_size=None,
             learning_rate=LEARNING_RATE,
             optimizer=settings.optimizer,
-            state=TrainingState(Progress(), weights, weights, self._training.optimizer),
+            state=TrainingState(Progress(), weights, weights, _UNDAMPED),
         ).take_whole_steps(_NEWTON_STEPS * graphs.loss.n_stages)
 
     def side(self, step: float, t: float, x: Array) -> Side:
@@ -98,17 +99,15 @@ class _Family:
         return None if known is None else float(known[0])
 
 
-def _as_fitted(graphs: FitGraphs, state: FitState) -> Equation:
-    """The equation's code is called again, and must still give what was fitted."""
-    equation = graphs.problem.frozen_equation
+def _require_as_fitted(settings: Settings, equation: Equation, state: FitState) -> None:
+    """The equation's code is run again, and must still give what was fitted."""
     with collecting():
-        changed = state.fingerprint.differences(graphs.settings.reopen(equation, state).problem)
+        changed = state.fingerprint.differences(settings.reopen(equation, state).problem)
     if changed:
         raise ValueError(
             f"The equation's {', '.join(changed)} changed after the fit, perhaps through a global "
             "variable. Undo the change, or fit again."
         )
-    return equation
 
 
 def _wanted_step(family: _Family, step: float, t: float, x: Array, key: Key) -> float:

@@ -36,7 +36,8 @@ tol : float, default=0.01
     is small because larger parts cancel, to the solution's spread. A fit aims at a tenth of it.
 dtype : {"float32", "float64"}, default="float32"
 warm_start : bool, default=False
-    Whether `fit` goes on from the last fit's weights, optimiser state and noise stream.
+    Whether `fit` goes on from the last fit's weights, optimiser state and noise stream. The
+    equation's constants may have changed, x0 included.
 checkpoint : path or None, default=None
     A file to which training is saved as it goes. If it exists, `fit` resumes from it.
 random_state : int, RandomState, Generator or None, default=None

@@ -9,6 +9,7 @@ from helpers import SAVED_FILES, quiet_fit, saved
 
 import sk_bsde
 from sk_bsde import DeepBSDERegressor, FixedPointSolver
+from sk_bsde._utils import _stopwatch
 from sk_bsde.equations import HJB
 from sk_bsde.fitting import _fit, _rounds, _stages
 from sk_bsde.fitting._rounds import Rounds
@@ -90,7 +91,7 @@ def test_max_time_ends_a_long_fit_in_time_and_at_a_low_rate(monkeypatch):
         timed_steps.prepare, trainer._steps = steps.prepare, timed_steps
 
     monkeypatch.setattr(Trainer, "__init__", timed_trainer)
-    for module in (_fit, _rounds, _stages, _schedules, _time, _trainer):
+    for module in (_fit, _rounds, _stages, _schedules, _stopwatch, _trainer):
         monkeypatch.setattr(module, "time", clock)
     solver = quiet_fit(FixedPointSolver(max_iter=10**8, max_time=5, random_state=0), EQUATION)
     rates = solver.history_["learning_rate"] / solver.learning_rate
