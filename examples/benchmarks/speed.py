@@ -2,11 +2,10 @@
 
     python examples/benchmarks/speed.py [part ...]
 
-The parts are fixed_cost, steps, estimates, scaling, memory and parallel. They use public names
+The parts are steps, estimates, scaling, memory and parallel. They use public names
 only, so they also run on another version of the package.
 """
 
-import gc
 import resource
 import subprocess
 import sys
@@ -16,7 +15,6 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 import numpy as np
-import psutil
 
 import sk_bsde
 from sk_bsde import DeepBSDERegressor, FixedPointSolver, IndependentRuns, equations
@@ -38,16 +36,6 @@ def peak_gigabytes():
 def in_fresh_process(function, *arguments):
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
-
-
-def one_step_fit(kind):
-    return timed(kind(max_iter=1, random_state=0).fit, HJB())
-
-
-def fixed_cost():
-    for kind in (DeepBSDERegressor, FixedPointSolver, sk_bsde.DeepGalerkinSolver):
-        seconds = np.median([in_fresh_process(one_step_fit, kind) for _ in range(5)])
-        print(f"{kind.__name__}(max_iter=1) on HJB, after the import: {seconds:.1f} s")
 
 
 def step_cost(solver, equation):
@@ -128,15 +116,6 @@ def large_evaluations():
     return "\n".join(report)
 
 
-def fifty_fits():
-    sizes = []
-    for number in range(50):
-        FixedPointSolver(max_iter=2).fit(HJB(d=2, lam=1 + number / 50))
-        gc.collect()
-        sizes.append(psutil.Process().memory_info().rss / 1e9)
-    return "after 10, 20, ... 50 fits: " + ", ".join(f"{size:.2f}" for size in sizes[9::10]) + " GB"
-
-
 def papers_step():
     # Points go through one at a time, so a small batch has the peak of a full one.
     FixedPointSolver.paper(batch_size=4, validation_size=4, max_iter=1).fit(HJB())
@@ -144,7 +123,7 @@ def papers_step():
 
 
 def memory():
-    for measure in (papers_step, large_evaluations, fifty_fits):
+    for measure in (papers_step, large_evaluations):
         print(in_fresh_process(measure), flush=True)
 
 
@@ -161,7 +140,7 @@ def parallel():
 
 
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (fixed_cost, steps, estimates, scaling, memory, parallel)}
+    parts = {f.__name__: f for f in (steps, estimates, scaling, memory, parallel)}
     chosen = sys.argv[1:] or list(parts)
     if len(chosen) == 1:
         parts[chosen[0]]()
