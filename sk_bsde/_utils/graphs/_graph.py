@@ -14,6 +14,7 @@ from .._typing import Tensor
 from ._cache import OwnTrace, Trace, TraceCache
 from ._recipe import Recipe, form_of
 from ._recorder import CannotShare, Recorder, outside_the_trace
+from ._shortcuts import shortcuts
 
 _Result = TypeVar("_Result")
 # Threads share traces, and TensorFlow edits a trace when it first differentiates through it.
@@ -66,7 +67,7 @@ class Graph(Generic[_Result]):
             return recorder.stand_in(self._function)(*arguments)
 
         try:
-            trace = Trace(concrete_function(on_stand_ins, specs), recorder.recipe)
+            trace = Trace(concrete_function(on_stand_ins, specs, True), recorder.recipe)
         except (CannotShare, Exception):  # a real fault is met again, on the real objects
             trace = None
         if trace is None:
@@ -108,13 +109,13 @@ class Graph(Generic[_Result]):
             return call_flat(trace.concrete, flat, inputs)
 
 
-def concrete_function(function: Callable[..., Any], specs: Any) -> Any:
+def concrete_function(function: Callable[..., Any], specs: Any, is_ours: bool = False) -> Any:
     """For arguments of these specs, which may be nested. It takes them flat."""
 
     def on_flat(*flat: Tensor) -> Any:
         return function(*tf.nest.pack_sequence_as(specs, flat))
 
-    with tracing_lock, outside_graphs(), while_tracing():
+    with tracing_lock, outside_graphs(), while_tracing(), shortcuts(is_ours):
         traced = tf.function(on_flat, autograph=False)
         return traced.get_concrete_function(*tf.nest.flatten(specs))
 
