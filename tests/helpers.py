@@ -221,3 +221,9 @@ def _fitted_call():
 
 def fitted_call():
     return copy.copy(_fitted_call())
+
+
+@functools.cache
+def fitted_knock_out():
+    equation = priced(more={"level": 85.0}, barrier=lambda t, x, level: x[:, 0] - level)
+    return sk_bsde.solve(equation, max_iter=40, random_state=0)

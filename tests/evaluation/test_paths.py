@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import call_price, fitted, fitted_call, priced, quiet_fit, saved
+from helpers import call_price, fitted, fitted_call, fitted_knock_out, quiet_fit, saved
 
 from sk_bsde import DeepGalerkinSolver, FixedPointSolver
 from sk_bsde.equations import HJB, OscillatingCIR
@@ -36,13 +36,11 @@ def test_the_controlled_paths_attain_the_value():
 
 
 def test_a_path_is_stopped_between_the_times_too():
-    equation = priced(barrier=lambda t, x: x[:, 0] - 90, barrier_value=1.0)
-    solver = quiet_fit(DeepGalerkinSolver(max_iter=1), equation)
-    paths = solver.sample_paths(1000, times=[0.5, 1.0])
+    paths = fitted_knock_out().sample_paths(1000, times=[0.5, 1.0])
     stopped = paths.stopped_at[:, None] <= paths.t
-    assert stopped[:, 1].mean() == pytest.approx(0.53, abs=0.05)
-    assert np.all(paths.y[stopped] == 1) and not paths.z[stopped].any()
-    assert np.all((paths.x[..., 0] <= 90) == stopped)
+    assert stopped[:, 1].mean() == pytest.approx(0.35, abs=0.05)
+    assert not paths.y[stopped].any() and not paths.z[stopped].any()
+    assert np.all((paths.x[..., 0] <= 85) == stopped)
 
 
 @pytest.mark.quick

@@ -9,6 +9,7 @@ from helpers import (
     call_price,
     fitted,
     fitted_call,
+    fitted_knock_out,
     priced,
     quiet_fit,
     saved,
@@ -61,8 +62,7 @@ def knock_out(level=85.0, vol=0.2):
 
 
 def test_a_barrier_and_its_own_level():
-    equation = priced(more={"level": 85.0}, barrier=lambda t, x, level: x[:, 0] - level)
-    solver = solve(equation, max_iter=50, random_state=0)
+    solver = fitted_knock_out()
     assert_within(solver.sensitivity("vol"), slope_of(knock_out, "vol", 0.2), 5e-3)
     assert_within(solver.sensitivity("level"), slope_of(knock_out, "level", 85.0), 2e-2)
     assert solver.sensitivity("vol", 0.5, 80.0).value == 0

@@ -101,7 +101,8 @@ def assert_answers(estimator, known):
         assert list(estimator.history_["loss"]) == known["loss"]
 
 
-@pytest.mark.parametrize("name", [*FILES, *PICKLES])
+# Sorted, so that the versions of one equation follow each other and share their graphs.
+@pytest.mark.parametrize("name", sorted([*FILES, *PICKLES]))
 def test_fitted_estimators_give_the_same_answers(name):
     assert_answers(opened(name), ANSWERS[name])
 

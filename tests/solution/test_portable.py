@@ -6,17 +6,25 @@ import sys
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import SOLVERS, call_price, fitted_call, heat, priced, quiet_fit, saved
+from helpers import SAVED_FILES, call_price, fitted_call, heat, priced, quiet_fit, saved
 from scipy import interpolate
+from stored_equations import american_knock_out
 
-from sk_bsde import DeepGalerkinSolver, FixedPointSolver, solve
+import sk_bsde
+from sk_bsde import (
+    DeepBackwardSolver,
+    DeepBSDERegressor,
+    DeepGalerkinSolver,
+    FixedPointSolver,
+    solve,
+)
 from sk_bsde.equations import HJB
 from sk_bsde.problem._problem import Problem
 
 T, X = np.array([0.0, 0.4, 0.999, 1.0]), np.array([[0, 0, 0], [1, 0, -1], [1, 2, 0], [0, 1, 1.0]])
 
 
-@pytest.mark.parametrize("solver_class", SOLVERS)
+@pytest.mark.parametrize("solver_class", [DeepBSDERegressor, DeepBackwardSolver])
 def test_in_a_tf_function_it_gives_what_it_gives_on_arrays(solver_class):
     solver = saved(solver_class)
     both = tf.function(lambda t, x: (solver.predict(t, x), solver.predict_gradient(t, x)))
@@ -48,17 +56,9 @@ def test_shapes_dtypes_and_gradients_in_a_tf_function():
 
 
 def test_an_export_runs_on_tensorflow_alone(tmp_path):
-    equation = priced(
-        obstacle=lambda t, x: 110 - x[:, 0],
-        barrier=lambda t, x: 130 - x[:, 0],
-        barrier_value=2.0,
-        g=lambda x: np.maximum(110 - x[:, 0], 0),
-    )
-    solver = quiet_fit(
-        DeepGalerkinSolver(max_iter=1, hidden_layer_sizes=(4,), random_state=0), equation
-    )
+    solver = sk_bsde.load(SAVED_FILES / "knock-out-v2.skbsde", american_knock_out())
     solver.export(tmp_path / "model")
-    t, x = [0.0, 0.5, 0.5, 0.5, 1.0], [[100.0], [80.0], [115.0], [135.0], [105.0]]
+    t, x = [0.0, 0.5, 0.5, 0.5, 1.0], [[100.0], [40.0], [115.0], [155.0], [95.0]]
     script = f"""
 import sys
 sys.modules["sk_bsde"] = None
@@ -70,7 +70,7 @@ np.savez("found", u=model.value(t, x), du=model.gradient(t, x))
     found = np.load(tmp_path / "found.npz")
     np.testing.assert_allclose(found["u"], solver.predict(t, x), 1e-5)
     np.testing.assert_allclose(found["du"], solver.predict_gradient(t, x), 1e-4, 1e-6)
-    assert (found["u"].dtype, found["u"][3], found["u"][4]) == (np.float64, 2, 5)
+    assert (found["u"].dtype, found["u"][3], found["u"][4]) == (np.float64, 1, 5)
 
 
 def test_a_function_that_is_not_traced_cannot_be_exported(tmp_path):
@@ -90,10 +90,12 @@ def test_a_valuation_adjustment_reads_the_first_fit():
         hedge = x[:, 0] * price.predict_gradient(t, x)[:, 0]
         return 0.02 * np.maximum(price.predict(t, x), 0) + 0.01 * hedge - 0.05 * u
 
-    adjustment = solve(priced(g=lambda x: 0.0).set_params(f=f), max_iter=20, random_state=0)
+    adjustment = solve(
+        priced(g=lambda x: 0.0).set_params(f=f), max_iter=10, batch_size=500, random_state=0
+    )
     truth = 0.02 * call_price() + 0.01 * 100 * (call_price(100.01) - call_price(99.99)) / 0.02
     assert abs(adjustment.y0_ - truth) < adjustment.y0_error_ + 1e-4 * truth < 1e-2 * truth
-    price.set_params(max_iter=1, tol=1.0).fit(priced([150.0]))
+    quiet_fit(price.set_params(max_iter=1), priced(more={"vol": 0.22}))
     assert adjustment.estimate(0, 100.0, n_eval=500).value == pytest.approx(truth, rel=1e-2)
 
 

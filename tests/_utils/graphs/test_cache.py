@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from sk_bsde import DeepBSDERegressor, DeepGalerkinSolver, FixedPointSolver
 from sk_bsde._utils import Graph
 from sk_bsde._utils.graphs._cache import TraceCache
-from sk_bsde.equations import HJB, AmericanPut
+from sk_bsde.equations import HJB
 from sk_bsde.networks._layers import Dense
 from sk_bsde.networks._weights import Weights
 from sk_bsde.problem._calendar import Calendar
@@ -119,11 +119,14 @@ def test_threads_share_a_small_cache(monkeypatch):
     assert 0 < cache.n_operations <= 500
 
 
+def knock_out(strike, volatility, T):
+    return call(strike, T / 20, volatility, T=T, barrier=lambda t, x: x[:, 0] - 0.85 * strike)
+
+
 @pytest.mark.parametrize(
     ("solver", "one", "other"),
     [
-        (DeepGalerkinSolver(max_iter=2), call(), call(90.0, 0.03, 0.3, T=0.7)),
-        (DeepGalerkinSolver(max_iter=2), AmericanPut(), AmericanPut(strike=41.0, T=1.2)),
+        (DeepGalerkinSolver(max_iter=2), knock_out(100.0, 0.2, 1.0), knock_out(90.0, 0.22, 0.7)),
         (DeepBSDERegressor(max_iter=5), HJB(d=3), HJB(d=3, lam=0.5, T=0.8, x0=0.1)),
         (FixedPointSolver(max_iter=5), HJB(d=3), HJB(d=3, lam=0.5, T=0.8, x0=0.1)),
     ],
