@@ -22,6 +22,8 @@ from .bounds._monte_carlo import CommonSamples, MonteCarlo, paths_to_reach
 # evaluations of the network are spent on each side.
 _AIM, _MOST_EFFORT = 3e-4, 400_000
 _FIRST_PATHS = 256
+# A difference is noisy if its aim needs this many times that effort.
+_NOISY = 10
 # A few paths carry much of a difference, so its standard error is itself uncertain.
 _STANDARD_ERRORS = 2.5
 
@@ -38,25 +40,34 @@ class Side(NamedTuple):
         return self.estimator.common_samples(*start, key, with_biases)
 
 
+def is_noisy(above: Side, below: Side, key: Key) -> bool:
+    changes = (
+        above.samples(_FIRST_PATHS // 2, key).values - below.samples(_FIRST_PATHS // 2, key).values
+    )
+    needed = paths_to_reach(_AIM * abs(changes.mean()), changes.var(), 0)
+    return bool(changes.any() and needed * above.estimator.rough_path_cost > _NOISY * _MOST_EFFORT)
+
+
 @np.errstate(all="ignore")
 def central_difference(sides: Mapping[int, Side], step: float, key: Key) -> tuple[float, float]:
     """The derivative and its 95 % bound, from the equations at -1, 0, 1 and 2 times `step`."""
     estimator = sides[0].estimator
-    n = min(_FIRST_PATHS, estimator.chunk)
+    n, most = min(_FIRST_PATHS, estimator.chunk), _MOST_EFFORT / estimator.rough_path_cost
     first = {k: side.samples(n, key.fold(0), abs(k) == 1) for k, side in sides.items()}
-    changes = first[1].values - first[-1].values
     third = first[2].values - 3 * (first[1].values - first[0].values) - first[-1].values
-    bias = np.abs(np.mean(first[1].biases - first[-1].biases, axis=1)).sum() + abs(third.mean()) / 3
-    bias += sum(sides[k].estimator.lasting_error(*sides[k][1:], first[k]) for k in (-1, 1))
-    most = _MOST_EFFORT / estimator.rough_path_cost
-    while np.isfinite(changes).all():
-        aim = max(_AIM * abs(changes.mean()), bias / 2, 1e-300)
+    # What stands out of its own noise, which the base's network alone may cause.
+    lasting = max(abs(third.mean()) - third.std() / math.sqrt(n), 0) / 3
+    lasting += sum(sides[k].estimator.lasting_error(*sides[k][1:], first[k]) for k in (-1, 1))
+    pairs = [(first[1], first[-1])]
+    while np.isfinite(changes := np.hstack([a.values - b.values for a, b in pairs])).all():
+        bias = (
+            lasting + np.abs(np.hstack([a.biases - b.biases for a, b in pairs]).mean(axis=1)).sum()
+        )
+        aim = max(_AIM * abs(changes.mean()), lasting / 2, 1e-300)
         missing = min(paths_to_reach(aim, changes.var(), 0), most) - len(changes)
         if missing < n / 2:
             noise = _STANDARD_ERRORS * changes.std(ddof=1) / math.sqrt(len(changes))
             return float(changes.mean() / (2 * step)), float((noise + bias) / (2 * step))
-        more, own = int(min(missing, estimator.chunk)), key.fold(len(changes))
-        changes = np.r_[
-            changes, sides[1].samples(more, own).values - sides[-1].samples(more, own).values
-        ]
+        more = int(min(missing, estimator.chunk)), key.fold(len(changes))
+        pairs.append((sides[1].samples(*more), sides[-1].samples(*more)))
     return math.nan, math.inf

@@ -10,14 +10,15 @@ from ..diagnosis._structure import reexamine
 from ..diagnosis._study import Study
 from ..equations._base import Equation
 from ..equations._moving import moved, real_parameter
-from ..evaluation._differences import Side, central_difference
+from ..evaluation._differences import Side, central_difference, is_noisy
 from ..evaluation._results import Sensitivity
 from ..persistence._state import FitState
 from ..sampling._region import make_start
+from ..training._gauss_newton import FULL_RATE
 from ..training._schedules import Progress
 from ..training._trainer import Trainer, TrainingState
 from ._graphs import FitGraphs
-from ._residual_settings import LEARNING_RATE, ResidualSettings
+from ._residual_settings import ResidualSettings
 from ._settings import Settings
 
 # A step is to change u by about this fraction of its scale. Rounding and the network's own error
@@ -30,8 +31,9 @@ _NEAR_ENOUGH = 2.5
 _TRIAL_PATHS = 64
 # If the equation refuses a step, it is cut by this factor, up to so many times.
 _CUT, _MOST_CUTS = 8, 4
-# Gauss-Newton steps for each interval of a residual network.
-_NEWTON_STEPS = 2
+# The fractions of its Gauss-Newton steps by which a residual network follows the parameter; and of
+# further ones if a difference is then still noisy, as where a free boundary moves.
+_FIRST_STEPS, _FURTHER_STEPS = (1.0, 1.0), (1.0, 1.0, 0.6, 0.4, 0.3, 0.2)
 # The state that they start from. The optimiser has floors of its own for the damping.
 _UNDAMPED = {"damping": np.zeros(())}
 
@@ -71,23 +73,31 @@ class _Family:
         graphs.solution.network.borrow(self._weights)
         return graphs
 
-    def follow(self, step: float) -> None:
-        """Let a residual network follow the parameter, which takes most noise out of a difference.
+    @property
+    def can_follow(self) -> bool:
+        return self._settings.optimizer == "gauss_newton"
 
-        To first order its weights move by a linear least-squares problem: a Gauss-Newton step.
+    def follow(self, step: float, fractions: tuple[float, ...], first: int) -> None:
+        """Let the networks at -step and step follow the parameter, and extrapolate to twice that.
+
+        To first order the weights move by a linear least-squares problem, which is a Gauss-Newton
+        step. That takes most of the noise out of a difference.
         """
-        settings, graphs = self._settings, self.at(step)
-        if settings.optimizer != "gauss_newton":
-            return
-        weights = graphs.loss.weights.export()
-        Trainer(
-            graphs.loss,
-            batch_size=settings.batch(graphs.problem),
-            validation_size=None,
-            learning_rate=LEARNING_RATE,
-            optimizer=settings.optimizer,
-            state=TrainingState(Progress(), weights, weights, _UNDAMPED),
-        ).take_whole_steps(_NEWTON_STEPS * graphs.loss.n_stages)
+        found = []
+        for graphs in (self.at(-step), self.at(step)):
+            weights = graphs.loss.weights.export()
+            Trainer(
+                graphs.loss,
+                batch_size=self._settings.batch(graphs.problem),
+                validation_size=None,
+                learning_rate=FULL_RATE,
+                optimizer=self._settings.optimizer,
+                state=TrainingState(Progress(), weights, weights, _UNDAMPED),
+            ).take_steps(fractions, first)
+            found.append(graphs.loss.weights.export())
+        below, above = found
+        beyond = {name: above[name] + (above[name] - below[name]) / 2 for name in above}
+        self.at(2 * step).solution.network.borrow(beyond)
 
     def side(self, step: float, t: float, x: Array) -> Side:
         graphs = self.at(step)
@@ -143,8 +153,11 @@ def sensitivity(
     step = _usable_step(family, _FIRST_STEP * (abs(family.value) or 1), (1,), latest)
     step = _wanted_step(family, step, 0.0, graphs.problem.x0, key.fold(-1))
     step = _usable_step(family, step, (-1, 1, 2), latest)
-    for k in (-1, 1, 2):
-        family.follow(k * step)
+    if family.can_follow:
+        family.follow(step, _FIRST_STEPS, 0)
+        above, below = (family.side(s, 0.0, graphs.problem.x0) for s in (step, -step))
+        if is_noisy(above, below, key.fold(-2)):
+            family.follow(step, _FURTHER_STEPS, len(_FIRST_STEPS))
 
     def at(t: float, x: Array) -> tuple[float, float]:
         known = [family.prescribed(k * step, t, x) for k in (-1, 0, 1, 2)]

@@ -11,7 +11,7 @@ from ..losses._residual import Batch, ResidualLoss
 from ..networks._weights import Weights
 
 # Steps are whole at this learning rate and above, and shrink with it below: that averages batches.
-_FULL_RATE = 1e-3
+FULL_RATE = 1e-3
 # Fractions of the step that are tried in turn; and the damping's factor after each, or after none.
 _TRIALS, _DAMPING_FACTORS = (1.0, 0.5, 0.2), (1 / 3, 2.0, 4.0, 10.0)
 _FIRST_DAMPING, _MOST_DAMPING = 1e-2, 1e6
@@ -68,7 +68,7 @@ class GaussNewton:
         bend = finite_or_zero(
             solve(at(straight) - residuals - tf.linalg.matvec(jacobian, straight))
         )
-        fractions = tf.minimum(rate / _FULL_RATE, 1) * tf.constant([*_TRIALS, 0], flat.dtype)
+        fractions = tf.minimum(rate / FULL_RATE, 1) * tf.constant([*_TRIALS, 0], flat.dtype)
 
         def move(trial: Tensor) -> Tensor:
             return finite_or_zero(fractions[trial] * (straight + fractions[trial] * bend))

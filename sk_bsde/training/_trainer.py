@@ -123,14 +123,19 @@ class Trainer:
         self.state = TrainingState(progress, own | learnt, own | learnt, earlier.optimizer)
         return True
 
-    def take_whole_steps(self, n: int) -> None:
-        """n steps at the peak rate, as in a later round, with no test and no record."""
-        tensor, done = self.loss.problem.tensor, 1 + (np.arange(n + 1) + 0.5) / n
-        self.optimizer.state.restore(self.state.optimizer)
-        pool = self._draw_pool(self.loss.key(Stream.POOL).fold(0))
-        self._steps(
-            pool, tf.constant(0), tensor(np.full(n, self.learning_rate)), tensor(done.clip(max=2))
+    def take_steps(self, factors: Sequence[float], first: int) -> None:
+        """For each stage, steps at these factors of the rate; with no test, and no record.
+
+        They are taken as in a later round, on the batches that follow the number `first`.
+        """
+        tensor, rates = (
+            self.loss.problem.tensor,
+            self.learning_rate * np.tile(factors, self.loss.n_stages),
         )
+        done = np.minimum(1 + (np.arange(len(rates) + 1) + 0.5) / len(rates), 2)
+        self.optimizer.state.restore(self.state.optimizer)
+        pool = self._draw_pool(self.loss.key(Stream.POOL).fold(first))
+        self._steps(pool, tf.constant(first), tensor(rates), tensor(done))
 
     def begin_round(self, length: int, shortfalls: Sequence[float] = ()) -> None:
         progress = copy.deepcopy(self.state.progress)

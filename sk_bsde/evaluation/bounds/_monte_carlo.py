@@ -58,7 +58,8 @@ class CommonSamples(NamedTuple):
     """Samples (n,) of u at one point, which move smoothly with the equation's constants."""
 
     values: Array
-    # (k, n). The sum of the rows' absolute means bounds the bias.
+    # (k, n). The sum of the rows' absolute means bounds the bias. Where they are costly, they
+    # are (k, 0) unless asked for.
     biases: Array
     visit: Visit
 

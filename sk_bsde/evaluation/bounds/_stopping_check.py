@@ -255,11 +255,12 @@ class StoppingEstimator(MonteCarlo):
         return 0.0 if is_exact else _STEP_FRACTION
 
     def common_samples(self, t: Array, x: Array, key: Key, with_biases: bool) -> CommonSamples:
+        """Midway between the bounds, which a poorer network moves apart on both sides."""
         u, run = self._at_point(t[0], x[0])[0], self._run(t, x, key, rough=True)
-        low, middle, high = _between_nodes(run.bounds)
-        return CommonSamples(
-            u + middle, np.array([high - low, self._step_fraction * middle]), run.visit
-        )
+        (low, high), (fine, half, quarter) = run.bounds[0], run.bounds.mean(axis=1)
+        middle, coarser = 2 * fine - half, 2 * half - quarter
+        biases = [high - low, (fine - half) / 2, middle - coarser, self._step_fraction * middle]
+        return CommonSamples(u + middle, np.array(biases), run.visit)
 
     @np.errstate(invalid="ignore", over="ignore")
     def estimate(self, t: float, x: Array, key: Key, budget: Budget) -> PointEstimate:

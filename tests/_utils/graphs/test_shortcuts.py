@@ -27,7 +27,7 @@ def test_a_graph_has_fewer_operations_and_the_same_results():
     )
     for graph in short:
         assert len(graph.graph.get_operations()) < len(plain.graph.get_operations())
-        for found, known in zip(graph(X), alike_but_not_the_same(X), strict=True):
+        for found, known in zip(graph(X), plain(X), strict=True):
             np.testing.assert_array_equal(found, known, strict=True)
 
 
