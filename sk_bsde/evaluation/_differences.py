@@ -40,6 +40,22 @@ class Side(NamedTuple):
         return self.estimator.common_samples(*start, key, with_biases)
 
 
+def _change_of_remainder(sides: Mapping[int, Side], samples: Mapping[int, CommonSamples]) -> float:
+    """From -h to h, for the second-order term N(e) that the check leaves of a network's error e.
+
+    N is a quadratic form, so |N(e + c) - N(e - c)| <= 4 sqrt(N(e) N(c)). Besides, N itself changes
+    with the parameter, and may change its sign.
+    """
+
+    def remainder(k: int, errors: Array) -> float:
+        return sides[k].estimator.remainder_of(errors, samples[k].visit, sides[k].t)
+
+    mean, half = ((samples[1].errors + sign * samples[-1].errors) / 2 for sign in (1, -1))
+    below, centre, above = (remainder(k, mean) for k in (-1, 0, 1))
+    own = abs(above - below) + abs(above + below - 2 * centre)
+    return 4 * math.sqrt(max(above, below) * remainder(1, half)) + own
+
+
 def is_noisy(above: Side, below: Side, key: Key) -> bool:
     changes = (
         above.samples(_FIRST_PATHS // 2, key).values - below.samples(_FIRST_PATHS // 2, key).values
@@ -57,7 +73,7 @@ def central_difference(sides: Mapping[int, Side], step: float, key: Key) -> tupl
     third = first[2].values - 3 * (first[1].values - first[0].values) - first[-1].values
     # What stands out of its own noise, which the base's network alone may cause.
     lasting = max(abs(third.mean()) - third.std() / math.sqrt(n), 0) / 3
-    lasting += sum(sides[k].estimator.lasting_error(*sides[k][1:], first[k]) for k in (-1, 1))
+    lasting += _change_of_remainder(sides, first) + estimator.rounding_at(sides[0].t, sides[0].x)
     pairs = [(first[1], first[-1])]
     while np.isfinite(changes := np.hstack([a.values - b.values for a, b in pairs])).all():
         bias = (

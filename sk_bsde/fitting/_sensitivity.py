@@ -1,7 +1,6 @@
 """Carries a fit to equations with one parameter moved, and differentiates across them."""
 
 import dataclasses
-import math
 
 import numpy as np
 
@@ -24,6 +23,8 @@ from ._settings import Settings
 # A step is to change u by about this fraction of its scale. Rounding and the network's own error
 # are divided by it, and the truncation error grows with its square.
 _EFFECT = 0.01
+# So under a wide bound it is this many times the bound, up to this fraction of the scale.
+_EFFECT_PER_ERROR, _LARGEST_EFFECT = 200, 0.05
 # The first step and the longest, as fractions of the parameter; or of one, if that is too small.
 _FIRST_STEP, _LONGEST_STEP = 0.02, 0.1
 # A step serves if its effect is within this factor of the aim.
@@ -49,6 +50,7 @@ class _Family:
         settings = dataclasses.replace(fitted.settings, prior=prior)
         self._settings = ResidualSettings.polishing(settings) if state.result.polished else settings
         self._weights, self._equation = state.result.weights, fitted.problem.frozen_equation
+        self.y0_error = state.result.y0_error
         self.value = real_parameter(self._equation, name)
         _require_as_fitted(settings, self._equation, state)
         self._members = {0.0: fitted}
@@ -123,8 +125,9 @@ def _require_as_fitted(settings: Settings, equation: Equation, state: FitState) 
 def _wanted_step(family: _Family, step: float, t: float, x: Array, key: Key) -> float:
     """From the effect that a trial `step` has."""
     base, trial = (family.side(s, t, x).samples(_TRIAL_PATHS, key).values for s in (0.0, step))
-    effect = math.sqrt(np.nan_to_num(np.mean(np.square(trial - base))))
-    aim = _EFFECT * family.fitted.solution.diagnosis.start_scale
+    effect = float(np.nan_to_num(np.mean(np.abs(trial - base))))
+    scale = family.fitted.solution.diagnosis.start_scale
+    aim = min(max(_EFFECT * scale, _EFFECT_PER_ERROR * family.y0_error), _LARGEST_EFFECT * scale)
     wanted, longest = step * aim / (effect + 1e-300), _LONGEST_STEP * abs(family.value)
     # A rate near zero has no size of its own.
     is_tiny = wanted > 30 * longest

@@ -20,8 +20,6 @@ FEWEST_PATHS = 256
 _MOST_INFLATION = 6
 # The fraction of the correction of Du that may be wrong, as the first step has a finite length.
 GRADIENT_SLACK = 0.5
-# Of the rounding errors that a value has, two nearby equations share all but one part in this many.
-_ROUNDING_SHARED = 2
 # A path is remote if it weighs this fraction of the median: five standard deviations out.
 _REMOTE = 1e-3
 
@@ -57,11 +55,16 @@ class PointEstimate(Estimate):
 class CommonSamples(NamedTuple):
     """Samples (n,) of u at one point, which move smoothly with the equation's constants."""
 
-    values: Array
+    fitted: float
+    errors: Array
     # (k, n). The sum of the rows' absolute means bounds the bias. Where they are costly, they
     # are (k, 0) unless asked for.
     biases: Array
     visit: Visit
+
+    @property
+    def values(self) -> Array:
+        return self.fitted + self.errors
 
 
 class MonteCarlo:
@@ -102,15 +105,14 @@ class MonteCarlo:
         """One chunk, on a grid and with random numbers that do not depend on what is seen."""
         raise NotImplementedError
 
-    def lasting_error(self, t: float, x: Array, samples: CommonSamples) -> float:
-        """What more of these samples would not remove: rounding, and the second-order remainder."""
+    def remainder_of(self, errors: Array, visit: Visit, t: float) -> float:
+        """What is of second order in an error of u that has these samples."""
+        return self._remainder(visit, errors.mean(), errors.var(), t)
+
+    def rounding_at(self, t: float, x: Array) -> float:
         u, du = self._at_point(t, x)
-        errors, sizes = (
-            samples.values - u,
-            (abs(u), abs(self.diagnosis.y_mean), self.diagnosis.start_scale),
-        )
-        remainder = self._remainder(samples.visit, errors.mean(), errors.var(), t)
-        return remainder + self._rounding(max(sizes), x, du) / _ROUNDING_SHARED
+        sizes = abs(u), abs(self.diagnosis.y_mean), self.diagnosis.start_scale
+        return self._rounding(max(sizes), x, du)
 
     def rough_samples(self, t: Array, x: Array, n_paths: int, key: Key) -> tuple[Array, Array]:
         """The fitted u at many points, and samples (points, n_paths) of its error, on one grid."""

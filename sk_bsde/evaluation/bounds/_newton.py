@@ -174,5 +174,5 @@ class NewtonEstimator(MonteCarlo):
 
     def common_samples(self, t: Array, x: Array, key: Key, with_biases: bool) -> CommonSamples:
         run, levels = self._rough_run(t, x, key)
-        values = run.u.numpy() + levels @ self.extrapolation()
-        return CommonSamples(values, np.diff(levels).T / 2, run.visit)
+        errors = levels @ self.extrapolation()
+        return CommonSamples(float(run.u[0]), errors, np.diff(levels).T / 2, run.visit)

@@ -134,7 +134,7 @@ class ResidualEstimator(MonteCarlo):
     def common_samples(self, t: Array, x: Array, key: Key, with_biases: bool) -> CommonSamples:
         u, run = self._at_point(t[0], x[0])[0], self._run(t, x, _FEWEST_NODES, 2, key)
         gaps = run.total - self._run(t, x, _FEWEST_NODES, 1, key).total if with_biases else []
-        return CommonSamples(u + run.total, np.array([gaps]), run.visit)
+        return CommonSamples(u, run.total, np.array([gaps]), run.visit)
 
     @np.errstate(invalid="ignore", over="ignore")
     def estimate(self, t: float, x: Array, key: Key, budget: Budget) -> PointEstimate:

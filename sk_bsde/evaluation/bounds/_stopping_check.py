@@ -260,7 +260,7 @@ class StoppingEstimator(MonteCarlo):
         (low, high), (fine, half, quarter) = run.bounds[0], run.bounds.mean(axis=1)
         middle, coarser = 2 * fine - half, 2 * half - quarter
         biases = [high - low, (fine - half) / 2, middle - coarser, self._step_fraction * middle]
-        return CommonSamples(u + middle, np.array(biases), run.visit)
+        return CommonSamples(u, middle, np.array(biases), run.visit)
 
     @np.errstate(invalid="ignore", over="ignore")
     def estimate(self, t: float, x: Array, key: Key, budget: Budget) -> PointEstimate:
