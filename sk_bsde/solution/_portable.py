@@ -43,9 +43,9 @@ class PortableSolution:
     def _evaluate(self, order: int, t: Tensor, x: Tensor) -> Tensor:
         maturity = self._problem.T
         is_inside = (t >= 0) & (t <= maturity * (1 + MOMENT))
-        result = self._solution.on_tensors(tf.minimum(t, maturity), x, order)
+        result = self._solution.at_points(tf.minimum(t, maturity), x, order)
         result = tf.ensure_shape(result, [None, *[self._problem.d] * order])
-        return on_rows(~is_inside, lambda: constant(np.nan, tf.float64), result)
+        return on_rows(~is_inside, lambda: np.nan, result)
 
     def _graph(self, order: int) -> Any:
         with tracing_lock:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -11,8 +12,6 @@ from .._utils import (
     Array,
     Graph,
     Tensor,
-    constant,
-    dot,
     finite_or_zero,
     jacobian,
     value_and_gradient,
@@ -74,35 +73,38 @@ class Solution:
 
         In a region it says little about other starts, and fades in space as well.
         """
+        xp = _array_library()
         left, offset = 1 - t / self.problem.T, x - self.problem.x0
         slow, fast = left**_VALUE_FADE, left**_GRADIENT_FADE
-        value = slow * self.correction.value + fast * dot(offset, self.correction.gradient)
+        value = slow * self.correction.value + fast * xp.sum(
+            offset * self.correction.gradient, axis=1
+        )
         gradient = fast[:, None] * self.correction.gradient
         if not self.diagnosis.has_region:
             return (value, gradient, 0.0)[order]
         radius = _FADE_RADIUS * self.diagnosis.x_std
         pull = offset / radius**2
-        fade = tf.exp(-0.5 * dot(pull, offset))
+        fade = xp.exp(-0.5 * xp.sum(pull * offset, axis=1))
         if order < 2:
             return (fade * value, fade[:, None] * (gradient - pull * value[:, None]))[order]
         half = pull[:, :, None] * (pull * value[:, None] / 2 - gradient)[:, None, :]
-        bend = half + tf.transpose(half, [0, 2, 1]) - value[:, None, None] * np.diag(radius**-2)
+        bend = half + xp.transpose(half, [0, 2, 1]) - value[:, None, None] * np.diag(radius**-2)
         return fade[:, None, None] * bend
 
     def _in_float64(self, graph: Callable[..., Tensor], *arguments: Array | Tensor) -> Tensor:
-        return tf.cast(graph(*map(self.problem.tensor, arguments)), tf.float64)
+        return as_float64(graph(*map(self.problem.tensor, arguments)))
 
     def _of_network(self, t: Array | Tensor, x: Array | Tensor, order: int) -> Tensor:
         return self._in_float64(self._orders[order], t, x)
 
-    def on_tensors(self, t: Tensor, x: Tensor, order: int) -> Tensor:
-        """For float64 tensors (n,) and (n, d), eagerly or in a graph."""
+    def at_points(self, t: Tensor, x: Tensor, order: int) -> Tensor:
+        """For float64 of shapes (n,) and (n, d): arrays, or in a graph tensors."""
         return self._of_network(t, x, order) + self._correction(t, x, order)
 
     def evaluate(self, t: Array, x: Array, order: int) -> Array:
         result = np.empty((len(t), *[self.problem.d] * order))
         for rows, times, points in self.chunks(t, x, order):
-            result[rows] = self.on_tensors(_as_float64(times), _as_float64(points), order)
+            result[rows] = self.at_points(times, points, order)
         return result
 
     def value(self, t: Array, x: Array) -> Array:
@@ -121,7 +123,7 @@ class Solution:
 
     def network_at_start(self) -> tuple[float, Array]:
         start = np.zeros(1), self.problem.x0[None]
-        return float(self._of_network(*start, 0)[0]), self._of_network(*start, 1)[0].numpy()
+        return float(self._of_network(*start, 0)[0]), self._of_network(*start, 1)[0]
 
     def prescribed(self, t: float, x: Array, is_at_maturity: bool) -> tuple[float, Array] | None:
         """u and Du at one point, if the equation itself gives them there."""
@@ -185,11 +187,11 @@ class ConstrainedSolution(Solution):
         try:
             return self._in_float64(self._payoff_orders[order], x)
         except LookupError:  # g uses an operation that has no gradient
-            return tf.zeros([tf.shape(x)[0], *[self.problem.d] * order], tf.float64)
+            return as_float64(tf.zeros([tf.shape(x)[0], *[self.problem.d] * order]))
 
     def _closed(self, t: Tensor, x: Tensor, order: int) -> Tensor:
-        result, maturity = super().on_tensors(t, x, order), self.problem.T
-        fraction = tf.square(tf.nn.relu(1 - (1 - t / maturity) / _CLOSING_TIME))
+        result, maturity = super().at_points(t, x, order), self.problem.T
+        fraction = _array_library().maximum(1 - (1 - t / maturity) / _CLOSING_TIME, 0) ** 2
 
         def closed() -> Tensor:
             gap = self._of_payoff(x, order) - self._of_network(0 * t + maturity, x, order)
@@ -199,33 +201,40 @@ class ConstrainedSolution(Solution):
             result = on_rows(fraction > 0, closed, result)
         return on_rows(t >= maturity, lambda: self._of_payoff(x, order), result)
 
-    def on_tensors(self, t: Tensor, x: Tensor, order: int) -> Tensor:
+    def at_points(self, t: Tensor, x: Tensor, order: int) -> Tensor:
         result, sign = self._closed(t, x, order), self.diagnosis.sign
         if not sign:
             return result
 
         def held_at_zero() -> Tensor:
             # The sign was seen on the pilot's paths, and g may have the other one beyond them.
-            return on_rows(sign * self._of_payoff(x, 0) >= 0, lambda: tf.zeros_like(result), result)
+            return on_rows(sign * self._of_payoff(x, 0) >= 0, lambda: 0.0, result)
 
         return on_rows(
             sign * (self._closed(t, x, 0) if order else result) < 0, held_at_zero, result
         )
 
 
-def _as_float64(array: Array) -> Tensor:
-    return constant(array, tf.float64)
+def _array_library() -> Any:
+    """Outside a graph, NumPy's small operations cost a tenth of TensorFlow's."""
+    return np if tf.executing_eagerly() else tf.experimental.numpy
+
+
+def as_float64(values: Tensor) -> Array | Tensor:
+    """An array, or in a graph a tensor."""
+    return np.asarray(values, np.float64) if tf.executing_eagerly() else tf.cast(values, tf.float64)
 
 
 def _by_row(values: Tensor, like: Tensor) -> Tensor:
-    return tf.reshape(values, [-1] + [1] * (like.shape.rank - 1))
+    return values[(slice(None), *[None] * (len(like.shape) - 1))]
 
 
 def on_rows(chosen: Tensor, compute: Callable[[], Tensor], otherwise: Tensor) -> Tensor:
     """`compute()` on the chosen rows. Outside a graph it is not called if there are none."""
-    if tf.executing_eagerly() and not np.any(chosen):
-        return otherwise
-    return tf.where(_by_row(chosen, otherwise), compute(), otherwise)
+    if not tf.executing_eagerly():
+        return tf.where(_by_row(chosen, otherwise), tf.cast(compute(), tf.float64), otherwise)
+    chosen = np.asarray(chosen)
+    return np.where(_by_row(chosen, otherwise), compute(), otherwise) if chosen.any() else otherwise
 
 
 def symmetric_jacobian(gradient: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:

@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
 from .._utils import Array, Graph, Tensor, finite_or_zero, value_and_gradient
 from ..problem._calendar import MOMENT, just_after
 from ..problem.conditions._obstacle import GAP_RATE
-from ._solution import ConstrainedSolution, Solution, on_rows, symmetric_jacobian
+from ._solution import ConstrainedSolution, Solution, as_float64, on_rows, symmetric_jacobian
 from ._trial_function import TrialFunction
 
 
@@ -48,11 +48,11 @@ class StoppedSolution(ConstrainedSolution):
         )
         self._residual = Graph(network.residual)
 
-    def on_tensors(self, t: Tensor, x: Tensor, order: int) -> Tensor:
-        result = super().on_tensors(t, x, order)
+    def at_points(self, t: Tensor, x: Tensor, order: int) -> Tensor:
+        result = super().at_points(t, x, order)
         exercise_value, is_out = self._state(*map(self.problem.tensor, (t, x)))
-        waiting = super().on_tensors(t, x, 0) if order else result
-        is_below = tf.cast(exercise_value, tf.float64) > waiting
+        waiting = super().at_points(t, x, 0) if order else result
+        is_below = as_float64(exercise_value) > waiting
         for rows, paid, is_stated in (
             (is_below, self._obstacle, self.problem.conditions.obstacle),
             (is_out, self._rebate, self.problem.conditions.barrier),
@@ -100,8 +100,9 @@ class StoppedSolution(ConstrainedSolution):
                 residual = np.where(is_last, 0, self._residual(*arguments))
             else:
                 times = np.minimum(just_after(times, problem.T), problem.T)
-            waiting = self._of_network(times, points, 0).numpy()
-            waiting[is_last] = self._of_payoff(points, 0).numpy()[is_last]
+            waiting: Any = np.where(
+                is_last, self._of_payoff(points, 0), self._of_network(times, points, 0)
+            )
             result[rows] = (
                 is_best_to_stop(self.network, exercise_value, waiting, residual) & ~is_out
             )
