@@ -5,8 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ._utils import resolve_seed, runs_tensorflow
-from ._utils._stopwatch import Stopwatch
+from ._utils import Stopwatch, resolve_seed, runs_tensorflow
 from .diagnosis._study import Study
 from .equations._base import as_equation
 from .equations._features import features_of

@@ -7,8 +7,7 @@ import math
 import time
 from typing import NamedTuple
 
-from .._utils import Params, collecting, resolve_seed, warn
-from .._utils._stopwatch import Stopwatch
+from .._utils import Params, Stopwatch, collecting, resolve_seed, warn
 from ..diagnosis._pilot import relay_warnings
 from ..diagnosis._structure import warn_of_callbacks
 from ..diagnosis._study import Study
@@ -23,7 +22,7 @@ from ..training._trainer import Diverged
 from ._advice import explain
 from ._graphs import FitGraphs
 from ._limits import require_time, within_memory
-from ._resume import LastFit, check_continuation, check_move, earlier_work, have_constants_changed
+from ._resume import LastFit, earlier_work, study_going_on
 from ._review import review
 from ._settings import Settings
 from ._stages import Stages
@@ -66,7 +65,7 @@ class Fit:
         settings, is_moved = self.settings, False
         seed = study.seed if study else resolve_seed(settings.random_state)
         if earlier := earlier_work(self.solver_name, settings, last):
-            study, is_moved = self._study_going_on(earlier, last)
+            study, is_moved = study_going_on(settings, self.params, self.equation, earlier, last)
         fit = self._attempt(study or settings.make_study(self.equation, seed), earlier, is_moved)
         has_time = self._deadline - time.perf_counter() > time.perf_counter() - self.watch.began
         is_final = fit.state.version in OLD_VERSIONS or fit.graphs.study.structure.without_guesses
@@ -82,19 +81,6 @@ class Fit:
             )
             return min(fit, second, key=lambda one: (bool(one.failure), one.result.y0_error))
         return fit
-
-    def _study_going_on(self, earlier: FitState, last: LastFit | None) -> tuple[Study, bool]:
-        """The stored one; or a new one and True, if a warm start finds other constants."""
-        settings = self.settings
-        if last and earlier.result:
-            problem = settings.make_problem(self.equation)
-            if have_constants_changed(settings, last, earlier, problem):
-                check_move(
-                    earlier, self.params, study := Study(problem, settings.region, earlier.seed)
-                )
-                return study, True
-        check_continuation(earlier, self.params, study := settings.reopen(self.equation, earlier))
-        return study, False
 
     def _save(self, state: FitState) -> None:
         try:

@@ -3,8 +3,7 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._utils import Params
-from .._utils._warnings import collecting
+from .._utils import Params, collecting
 from ..diagnosis._study import Study
 from ..equations._base import Equation
 from ..persistence._content import same_value
@@ -22,15 +21,13 @@ FREE_ON_WARM_START = FREE_ON_RESUME | {"batch_size", "chunk_size", "n_inner", "v
 FREE_ON_WARM_START |= {"learning_rate", "learning_rate_schedule", "max_iter", "random_state"}
 
 
-# Among them, it stands for the constants of the equation.
-_EQUATION = "the equation"
-
-
 class LastFit(NamedTuple):
     """What a fitted solver holds."""
 
     state: FitState
     equation: Equation
+    # None if its graphs have not been built in this process.
+    problem: Problem | None
 
 
 def earlier_work(solver_name: str, settings: Settings, last: LastFit | None) -> FitState | None:
@@ -49,35 +46,33 @@ def earlier_work(solver_name: str, settings: Settings, last: LastFit | None) -> 
         return stored
     held = last.state
     study = settings.read(held.params).reopen(last.equation, stored)
-    _refuse_changes(stored, held.params, study, FREE_ON_WARM_START, path)
+    changed = stored.fingerprint.differences(study.problem)
+    _refuse_changes(stored, held.params, study, FREE_ON_WARM_START, path, changed)
     return stored if stored.n_steps > held.n_steps else held
 
 
-def have_constants_changed(
-    settings: Settings, last: LastFit | None, earlier: FitState, problem: Problem
-) -> bool:
-    """Whether a warm start goes on to other numbers. If more than those changed, it is refused."""
-    if not (last and earlier.result and earlier.fingerprint.differences(problem)):
-        return False
+def study_going_on(
+    settings: Settings, params: Params, equation: Equation, earlier: FitState, last: LastFit | None
+) -> tuple[Study, bool]:
+    """The stored study; or a new one and True, if a warm start finds other constants.
+
+    It refuses any other change of the equation, or of a parameter that the earlier work rests on.
+    """
+    study, free = (
+        settings.reopen(equation, earlier),
+        FREE_ON_WARM_START if earlier.result else FREE_ON_RESUME,
+    )
+    changed = earlier.fingerprint.differences(study.problem)
+    if not (changed and last and earlier.result):
+        _refuse_changes(earlier, params, study, free, settings.checkpoint, changed)
+        return study, False
     with collecting():
-        known = settings.read(last.state.params).make_problem(last.equation)
-    if changed := problem.differences_in_form(known):
-        raise ValueError(
-            f"warm_start cannot go on from the last fit, as {', '.join(changed)} changed in more "
-            "than its constants. Set warm_start=False to start afresh."
-        )
-    return True
-
-
-def check_move(earlier: FitState, params: Params, study: Study) -> None:
-    """As all is measured again for other constants, the region may move with them."""
-    _refuse_changes(earlier, params, study, FREE_ON_WARM_START | {"region", _EQUATION}, None)
-
-
-def check_continuation(earlier: FitState, params: Params, study: Study) -> None:
-    """Refuse to go on if the equation changed, or a parameter that the earlier work rests on."""
-    free = FREE_ON_RESUME if earlier.result is None else FREE_ON_WARM_START
-    _refuse_changes(earlier, params, study, free, params["checkpoint"])
+        known = last.problem or settings.read(last.state.params).make_problem(last.equation)
+    # All is measured again, so the region may move with the constants.
+    changed = study.problem.differences_in_form(known)
+    _refuse_changes(earlier, params, study, free | {"region"}, settings.checkpoint, changed)
+    without_guesses = earlier.diagnosis.structure.without_guesses
+    return settings.make_study(equation, earlier.seed, without_guesses), True
 
 
 def _has_changed(name: str, value: Any, earlier: FitState, study: Study) -> bool:
@@ -92,11 +87,16 @@ def _has_changed(name: str, value: Any, earlier: FitState, study: Study) -> bool
 
 
 def _refuse_changes(
-    earlier: FitState, params: Params, study: Study, free: set[str], checkpoint: object
+    earlier: FitState,
+    params: Params,
+    study: Study,
+    free: set[str],
+    checkpoint: object,
+    changed: list[str],
 ) -> None:
-    changed = [] if _EQUATION in free else earlier.fingerprint.differences(study.problem)
+    """`changed` has the members of the equation that did."""
     bound = (name for name in params if name not in free)
-    changed += [name for name in bound if _has_changed(name, params[name], earlier, study)]
+    changed = changed + [name for name in bound if _has_changed(name, params[name], earlier, study)]
     if not changed:
         return
     if earlier.result is None:

@@ -5,8 +5,7 @@ import dataclasses
 import time
 from collections.abc import Callable
 
-from .._utils import warn
-from .._utils._stopwatch import Stopwatch
+from .._utils import Stopwatch, warn
 from ..evaluation._verdict import Verdict
 from ..persistence._state import FitResult, FitState, Polish
 from ..solution._features import can_follow_payoff

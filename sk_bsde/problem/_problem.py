@@ -61,7 +61,9 @@ class Problem(Coefficients):
     def differences_in_form(self, other: "Problem") -> list[str]:
         """The members that differ in more than their numbers."""
         own, others = ({n: f.outline for n, f in one.functions.items()} for one in (self, other))
-        changed = [name for name in own | others if own.get(name) != others.get(name)]
+        changed = [
+            f"the form of {name}" for name in own | others if own.get(name) != others.get(name)
+        ]
         return ["d"] if self.d != other.d else changed
 
     def residual(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor, operator: Tensor) -> Tensor:

@@ -118,7 +118,11 @@ class BaseSolver(EquationEstimator):
         equation = equation if study else copy.deepcopy(as_equation(equation))
         if not (features := features_of(equation)) <= self._supported_features:
             raise refusal(name, self._supported_features, features)
-        last = LastFit(self._fit_state, self.equation_) if self.__sklearn_is_fitted__() else None
+        last = None
+        if self.__sklearn_is_fitted__():
+            last = LastFit(
+                self._fit_state, self.equation_, self._graphs.problem if self._graphs else None
+            )
         fit = Fit(name, params, settings, defaults, equation, watch)
         state, graphs, failure, _ = fit.run(last, study)
         self._adopt(equation, state, graphs)

@@ -1,11 +1,23 @@
 """A warm start after the constants of the equation change."""
 
 import pytest
-from helpers import call_price, fitted, fitted_call, heat, priced, quiet_fit, saved
+from helpers import (
+    SAVED_FILES,
+    call_price,
+    fitted,
+    fitted_call,
+    heat,
+    priced,
+    quiet_fit,
+    saved,
+    settings_of,
+)
+from stored_equations import late_window
 
 import sk_bsde
 from sk_bsde import DeepBSDERegressor, DeepGalerkinSolver, FixedPointSolver
 from sk_bsde.equations import HJB
+from sk_bsde.fitting._resume import LastFit, study_going_on
 
 
 def test_a_small_move_takes_few_steps_and_is_checked_afresh(tmp_path):
@@ -57,8 +69,17 @@ def test_a_stored_fit_of_an_older_version_serves_as_a_start():
 
 @pytest.mark.quick
 @pytest.mark.parametrize(
-    ("equation", "message"), [(HJB(d=4), "as d changed"), (heat(), "f, g changed in more")]
+    ("equation", "message"),
+    [(HJB(d=4), "as d changed"), (heat(), "the form of f, the form of g changed")],
 )
 def test_another_form_is_refused(equation, message):
     with pytest.raises(ValueError, match=f"warm_start cannot go on.*{message}"):
         saved(FixedPointSolver).set_params(warm_start=True).fit(equation)
+
+
+@pytest.mark.quick
+def test_an_equation_whose_wall_leaps_is_known_to_be_the_same():
+    solver = sk_bsde.load(SAVED_FILES / "late-window-v3.skbsde", equation := late_window())
+    state, params = solver._fit_state, solver.get_params()
+    last = LastFit(state, equation, None)
+    assert not study_going_on(settings_of(solver), params, equation, state, last)[1]
