@@ -77,6 +77,14 @@ class Checker:
         key = Key.of(0, Stream.SCORE).fold(3)
         return self.estimate(0.0, self.problem.x0, key, Budget(effort=_CHOOSING_EFFORT)).source
 
+    @property
+    def may_miss_kinks(self) -> bool:
+        """Whether `sharper` takes the residual of a u whose kinks are not all mollified."""
+        structure = self.diagnosis.structure
+        is_known = structure.payoff_regularity.is_smooth or bool(self.diagnosis.kinks_of("g"))
+        is_known &= structure.prior_regularity.is_smooth
+        return not is_known and isinstance(self.sharper, ResidualEstimator)
+
     def of_the_kind_of(self, other: MonteCarlo) -> MonteCarlo:
         """Its own estimator that works as another checker's does."""
         own = self.newton if isinstance(other, NewtonEstimator) else self._stopping or self.residual

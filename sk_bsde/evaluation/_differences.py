@@ -1,12 +1,12 @@
-r"""The derivative of u in a parameter, by differences of the check on common random numbers.
+"""The derivative of u in a parameter, by differences of the check on common random numbers.
 
 The check gives u = v + E[correction] for any v near u, up to second order. So with a v for each of
 the equations at -h, 0, h and 2 h, and samples U of that sum on the same noise,
 
     du/dp = E[U(h) - U(-h)] / (2 h) - E[U(2 h) - 3 U(h) + 3 U(0) - U(-h)] / (6 h) + O(h^3).
 
-The first term is the value, and the second is a part of its bound. The nearer each v is to its own
-u, the less noise there is; the mean does not depend on it.
+The second term is taken from few paths, and so counts in the bound too. The nearer each v is to its
+own u, the less noise there is; the mean does not depend on it.
 """
 
 import math
@@ -26,6 +26,8 @@ _FIRST_PATHS = 256
 _NOISY = 10
 # A few paths carry much of a difference, so its standard error is itself uncertain.
 _STANDARD_ERRORS = 2.5
+# The third difference corrects the value if it is this many standard errors from zero.
+_CLEAR = 5
 
 
 class Side(NamedTuple):
@@ -34,6 +36,10 @@ class Side(NamedTuple):
     estimator: MonteCarlo
     t: float
     x: Array
+
+    @property
+    def fitted(self) -> float:
+        return self.estimator.at_point(self.t, self.x)[0]
 
     def samples(self, n: int, key: Key, with_biases: bool = False) -> CommonSamples:
         start = np.full(n, self.t), np.tile(self.x, (n, 1))
@@ -71,9 +77,11 @@ def central_difference(sides: Mapping[int, Side], step: float, key: Key) -> tupl
     n, most = min(_FIRST_PATHS, estimator.chunk), _MOST_EFFORT / estimator.rough_path_cost
     first = {k: side.samples(n, key.fold(0), abs(k) == 1) for k, side in sides.items()}
     third = first[2].values - 3 * (first[1].values - first[0].values) - first[-1].values
-    # What stands out of its own noise, which the base's network alone may cause.
-    lasting = max(abs(third.mean()) - third.std() / math.sqrt(n), 0) / 3
-    lasting += _change_of_remainder(sides, first) + estimator.rounding_at(sides[0].t, sides[0].x)
+    # The base's network alone may cause noise in it, and only what stands out of that counts.
+    size, its_noise = abs(third.mean()) / 3, third.std() / math.sqrt(n) / 3
+    truncation = third.mean() / 3 * (size > _CLEAR * its_noise)
+    lasting = max(size - its_noise, 0) + _change_of_remainder(sides, first)
+    lasting += estimator.rounding_at(sides[0].t, sides[0].x)
     pairs = [(first[1], first[-1])]
     while np.isfinite(changes := np.hstack([a.values - b.values for a, b in pairs])).all():
         bias = (
@@ -83,7 +91,9 @@ def central_difference(sides: Mapping[int, Side], step: float, key: Key) -> tupl
         missing = min(paths_to_reach(aim, changes.var(), 0), most) - len(changes)
         if missing < n / 2:
             noise = _STANDARD_ERRORS * changes.std(ddof=1) / math.sqrt(len(changes))
-            return float(changes.mean() / (2 * step)), float((noise + bias) / (2 * step))
+            return float((changes.mean() - truncation) / (2 * step)), float(
+                (noise + bias) / (2 * step)
+            )
         more = int(min(missing, estimator.chunk)), key.fold(len(changes))
         pairs.append((sides[1].samples(*more), sides[-1].samples(*more)))
     return math.nan, math.inf

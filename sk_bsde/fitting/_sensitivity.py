@@ -11,6 +11,7 @@ from ..equations._base import Equation
 from ..equations._moving import moved, real_parameter
 from ..evaluation._differences import Side, central_difference, is_noisy
 from ..evaluation._results import Sensitivity
+from ..evaluation.bounds._monte_carlo import MonteCarlo
 from ..persistence._state import FitState
 from ..sampling._region import make_start
 from ..training._gauss_newton import FULL_RATE
@@ -30,6 +31,10 @@ _FIRST_STEP, _LONGEST_STEP = 0.02, 0.1
 # A step serves if its effect is within this factor of the aim.
 _NEAR_ENOUGH = 2.5
 _TRIAL_PATHS = 64
+# The second difference over the first, at which the truncation error is about 1e-3.
+_MOST_BEND = 0.04
+# The multiples of the step at which the equation is taken.
+_MULTIPLES = (-1, 0, 1, 2)
 # If the equation refuses a step, it is cut by this factor, up to so many times.
 _CUT, _MOST_CUTS = 8, 4
 # The fractions of its Gauss-Newton steps by which a residual network follows the parameter; and of
@@ -52,7 +57,7 @@ class _Family:
         self._weights, self._equation = state.result.weights, fitted.problem.frozen_equation
         self.y0_error = state.result.y0_error
         self.value = real_parameter(self._equation, name)
-        _require_as_fitted(settings, self._equation, state)
+        _require_as_fitted(settings, moved(self._equation, name, 0.0), state)
         self._members = {0.0: fitted}
 
     def at(self, step: float) -> FitGraphs:
@@ -101,9 +106,9 @@ class _Family:
         beyond = {name: above[name] + (above[name] - below[name]) / 2 for name in above}
         self.at(2 * step).solution.network.borrow(beyond)
 
-    def side(self, step: float, t: float, x: Array) -> Side:
+    def side(self, step: float, t: float, x: Array, like: MonteCarlo | None = None) -> Side:
         graphs = self.at(step)
-        estimator = graphs.checker.of_the_kind_of(self.fitted.checker.sharper)
+        estimator = graphs.checker.of_the_kind_of(like or self.fitted.checker.sharper)
         return Side(estimator, t, graphs.problem.x0 if self._at_x0 else x)
 
     def prescribed(self, step: float, t: float, x: Array) -> float | None:
@@ -118,7 +123,7 @@ def _require_as_fitted(settings: Settings, equation: Equation, state: FitState) 
     if changed:
         raise ValueError(
             f"The equation's {', '.join(changed)} changed after the fit, perhaps through a global "
-            "variable. Undo the change, or fit again."
+            "variable, or is not what its constructor sets. Undo the change, or fit again."
         )
 
 
@@ -148,6 +153,42 @@ def _usable_step(family: _Family, step: float, multiples: tuple[int, ...], t: fl
     raise ValueError(f"The parameter cannot be moved both ways from {family.value:g}: {cause}")
 
 
+def _followed_step(family: _Family, step: float, key: Key) -> float:
+    """Let the networks follow; to a shorter step, if they show that u bends within this one."""
+    family.follow(step, _FIRST_STEPS, 0)
+    below, centre, above = (
+        family.side(k * step, 0.0, family.fitted.problem.x0) for k in (-1, 0, 1)
+    )
+    if is_noisy(above, below, key):
+        family.follow(step, _FURTHER_STEPS, len(_FIRST_STEPS))
+        return step
+    low, middle, high = (side.fitted for side in (below, centre, above))
+    if (bend := abs(high - 2 * middle + low)) > (allowed := _MOST_BEND * abs(high - low)) > 0:
+        step *= max(allowed / bend / 2, 1 / _CUT)
+        family.follow(step, _FIRST_STEPS, 0)
+    return step
+
+
+def _at_point(family: _Family, step: float, t: float, x: Array, key: Key) -> tuple[float, float]:
+    fitted, known = family.fitted, [family.prescribed(k * step, t, x) for k in _MULTIPLES]
+    if None not in known:
+        below, centre, above, far = np.array(known)
+        third, rounding = far - 3 * (above - centre) - below, fitted.problem.rounding * abs(centre)
+        return (above - below) / (2 * step), (abs(third) / 3 + rounding) / (2 * step)
+
+    def by(estimator: MonteCarlo) -> tuple[float, float]:
+        sides = {k: family.side(k * step, t, x, estimator) for k in _MULTIPLES}
+        return central_difference(sides, step, key)
+
+    value, error = by(fitted.checker.sharper)
+    if fitted.checker.may_miss_kinks:
+        # The parameter may bring out a kink that is hidden in the fitted equation.
+        stepped, its_error = by(fitted.checker.newton)
+        if abs(stepped - value) > error + its_error:
+            return stepped, its_error
+    return value, error
+
+
 def sensitivity(
     graphs: FitGraphs, state: FitState, name: str, points: Points, at_x0: bool
 ) -> Sensitivity:
@@ -155,24 +196,10 @@ def sensitivity(
     latest = float(points.t.max(initial=0))
     step = _usable_step(family, _FIRST_STEP * (abs(family.value) or 1), (1,), latest)
     step = _wanted_step(family, step, 0.0, graphs.problem.x0, key.fold(-1))
-    step = _usable_step(family, step, (-1, 1, 2), latest)
+    step = _usable_step(family, step, _MULTIPLES, latest)
     if family.can_follow:
-        family.follow(step, _FIRST_STEPS, 0)
-        above, below = (family.side(s, 0.0, graphs.problem.x0) for s in (step, -step))
-        if is_noisy(above, below, key.fold(-2)):
-            family.follow(step, _FURTHER_STEPS, len(_FIRST_STEPS))
-
-    def at(t: float, x: Array) -> tuple[float, float]:
-        known = [family.prescribed(k * step, t, x) for k in (-1, 0, 1, 2)]
-        if None not in known:
-            below, centre, above, far = np.array(known)
-            slack = abs(far - 3 * (above - centre) - below) / 3 + graphs.problem.rounding * abs(
-                centre
-            )
-            return (above - below) / (2 * step), slack / (2 * step)
-        return central_difference(
-            {k: family.side(k * step, t, x) for k in (-1, 0, 1, 2)}, step, key
-        )
-
-    found = np.reshape([at(float(t), x) for t, x in zip(points.t, points.x, strict=True)], (-1, 2))
-    return Sensitivity(*(points.shaped(column) for column in found.T))
+        step = _followed_step(family, step, key.fold(-2))
+    found = [
+        _at_point(family, step, float(t), x, key) for t, x in zip(points.t, points.x, strict=True)
+    ]
+    return Sensitivity(*(points.shaped(column) for column in np.reshape(found, (-1, 2)).T))

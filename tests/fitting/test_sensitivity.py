@@ -10,6 +10,7 @@ from helpers import (
     fitted,
     fitted_call,
     fitted_knock_out,
+    heat,
     priced,
     quiet_fit,
     saved,
@@ -154,3 +155,29 @@ def test_a_fit_that_did_not_converge_warns():
     solver = quiet_fit(copy.copy(fitted_call()).set_params(max_iter=1, tol=1e-7), priced())
     with pytest.warns(UserWarning, match="did not converge"):
         solver.sensitivity("vol")
+
+
+def test_a_parameter_that_brings_out_a_hidden_kink():
+    knots = np.linspace(-8, 8, 9)
+    equation = heat(
+        1,
+        x0=[0.0],
+        params={"a": 0.0},
+        g=lambda x, a: x[:, 0] ** 2 + a * np.interp(x[:, 0], knots, np.abs(knots)),
+    )
+    found = solve(equation, max_iter=10, random_state=0).sensitivity("a")
+    assert_within(found, (2 / np.pi) ** 0.5, 0.2)
+
+
+def test_an_attribute_that_the_constructor_would_reset_is_refused():
+    class Scaled(Reverting):
+        def __init__(self, pull=0.0):
+            super().__init__(pull)
+            self.factor = 1.0
+
+        def g(self, x):
+            return self.factor * x[:, 0] ** 2
+
+    (equation := Scaled()).factor = 2.0
+    with pytest.raises(ValueError, match="g changed.*not what its constructor sets"):
+        quiet_fit(FixedPointSolver(max_iter=1), equation).sensitivity("pull")

@@ -110,7 +110,7 @@ class MonteCarlo:
         return self._remainder(visit, errors.mean(), errors.var(), t)
 
     def rounding_at(self, t: float, x: Array) -> float:
-        u, du = self._at_point(t, x)
+        u, du = self.at_point(t, x)
         sizes = abs(u), abs(self.diagnosis.y_mean), self.diagnosis.start_scale
         return self._rounding(max(sizes), x, du)
 
@@ -136,7 +136,7 @@ class MonteCarlo:
         unknown |= dict.fromkeys(["gradient_std_error", "gradient_error"], du + math.inf)
         return PointEstimate(u, du, source=self, **unknown)
 
-    def _at_point(self, t: float, x: Array) -> tuple[float, Array]:
+    def at_point(self, t: float, x: Array) -> tuple[float, Array]:
         u, du = self.field(self.problem.tensor([t]), self.problem.tensor(x[None]))
         return float(u[0]), np.asarray(du[0], np.float64)
 

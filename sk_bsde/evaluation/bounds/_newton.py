@@ -104,7 +104,7 @@ class NewtonEstimator(MonteCarlo):
     def estimate(self, t: float, x: Array, key: Key, budget: Budget) -> PointEstimate:
         n_paths, effort, deadline, aim = budget
         problem = self.problem
-        u, du = self._at_point(t, x)
+        u, du = self.at_point(t, x)
 
         enough = math.inf
 

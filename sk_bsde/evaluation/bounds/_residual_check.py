@@ -132,7 +132,7 @@ class ResidualEstimator(MonteCarlo):
         return u.numpy(), self._run(t, x, _FEWEST_NODES, 2, key).total
 
     def common_samples(self, t: Array, x: Array, key: Key, with_biases: bool) -> CommonSamples:
-        u, run = self._at_point(t[0], x[0])[0], self._run(t, x, _FEWEST_NODES, 2, key)
+        u, run = self.at_point(t[0], x[0])[0], self._run(t, x, _FEWEST_NODES, 2, key)
         gaps = run.total - self._run(t, x, _FEWEST_NODES, 1, key).total if with_biases else []
         return CommonSamples(u, run.total, np.array([gaps]), run.visit)
 
@@ -140,7 +140,7 @@ class ResidualEstimator(MonteCarlo):
     def estimate(self, t: float, x: Array, key: Key, budget: Budget) -> PointEstimate:
         n_paths, effort, deadline, aim = budget
         problem, diagnosis = self.problem, self.diagnosis
-        u, du = self._at_point(t, x)
+        u, du = self.at_point(t, x)
         terms = abs(u), abs(diagnosis.y_mean), diagnosis.start_scale
         rounding = self._rounding(max(terms), x, du)
 

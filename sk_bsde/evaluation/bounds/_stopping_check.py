@@ -256,7 +256,7 @@ class StoppingEstimator(MonteCarlo):
 
     def common_samples(self, t: Array, x: Array, key: Key, with_biases: bool) -> CommonSamples:
         """Midway between the bounds, which a poorer network moves apart on both sides."""
-        u, run = self._at_point(t[0], x[0])[0], self._run(t, x, key, rough=True)
+        u, run = self.at_point(t[0], x[0])[0], self._run(t, x, key, rough=True)
         (low, high), (fine, half, quarter) = run.bounds[0], run.bounds.mean(axis=1)
         middle, coarser = 2 * fine - half, 2 * half - quarter
         biases = [high - low, (fine - half) / 2, middle - coarser, self._step_fraction * middle]
@@ -266,7 +266,7 @@ class StoppingEstimator(MonteCarlo):
     def estimate(self, t: float, x: Array, key: Key, budget: Budget) -> PointEstimate:
         n_paths, effort, deadline, aim = budget
         problem, diagnosis = self.problem, self.diagnosis
-        u, du = self._at_point(t, x)
+        u, du = self.at_point(t, x)
         n = n_paths or max(_FEWEST_PATHS, int(effort / self._path_cost))
         runs, chunk = [], self.chunk
         if math.isfinite(deadline):
