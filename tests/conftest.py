@@ -10,9 +10,6 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 from hypothesis import settings  # noqa: E402
 
-from sk_bsde._utils import Graph  # noqa: E402
-from sk_bsde._utils.graphs._cache import MOST_OPERATIONS, TraceCache  # noqa: E402
-
 settings.register_profile("quick", max_examples=8, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -20,6 +17,3 @@ settings.load_profile("quick")
 def pytest_collection_finish():
     # The imports leave a million objects, which each full collection would look through again.
     gc.freeze()
-    # So do the graphs that are kept, and the suite returns to more forms than a user does.
-    gc.set_threshold(20_000)
-    Graph.cache = TraceCache(2 * MOST_OPERATIONS)
