@@ -2,6 +2,7 @@
 
 import copy
 import enum
+import math
 from collections.abc import Callable, Iterable, Sequence
 
 import tensorflow as tf
@@ -102,13 +103,30 @@ class Program:
 
     @property
     def is_affine(self) -> bool:
-        def keeps_it_so(op: tf.Operation) -> bool:
-            varying = [self.varies(tensor) for tensor in op.inputs]
-            if op.type in _PRODUCTS or op.type == "RealDiv":
-                return sum(varying) == 1 and (op.type != "RealDiv" or varying[0])
-            return op.type in _LINEAR and op.outputs[0].dtype.is_floating
+        return all(map(self.is_linear, self.varying))
 
-        return all(map(keeps_it_so, self.varying))
+    def is_linear(self, op: tf.Operation) -> bool:
+        """In those of its inputs that vary."""
+        varying = [self.varies(tensor) for tensor in op.inputs]
+        if op.type in _PRODUCTS or op.type == "RealDiv":
+            return sum(varying) == 1 and (op.type != "RealDiv" or varying[0])
+        return op.type in _LINEAR and op.outputs[0].dtype.is_floating
+
+    def degrees(self) -> dict[tf.Operation, float]:
+        """Of each varying operation as a polynomial; infinite if it is none."""
+        degrees: dict[tf.Operation, float] = {}
+        for op in self.varying:
+            given = [degrees.get(tensor.op, self.varies(tensor)) for tensor in op.inputs]
+            if op.type in _PRODUCTS:
+                degrees[op] = sum(given)
+            elif op.type in ("Square", "SquaredDifference"):
+                degrees[op] = 2 * max(given)
+            elif op.type == "Pow" and has_whole_exponent(op):
+                exponents = tf.get_static_value(op.inputs[1])
+                degrees[op] = given[0] * exponents.max() if exponents.min() > 0 else math.inf
+            else:
+                degrees[op] = max(given) if self.is_linear(op) else math.inf
+        return degrees
 
     def varies(self, tensor: Tensor) -> bool:
         """Whether a tensor of the graph depends on the variables."""
