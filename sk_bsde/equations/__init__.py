@@ -5,6 +5,7 @@ from ..evaluation._check_equation import check_equation
 from ._base import Equation, FunctionEquation
 from ._control import HJB, NonLipschitzTerminal, QuadraticGradient
 from ._finance import BlackScholesBarenblatt, BlackScholesDefaultRisk, DifferentRates
+from ._many import DoubleWells, RotorChain
 from ._options import AmericanPut, BermudanMaxCall
 from ._oscillating import OscillatingCIR, OscillatingInverse, OscillatingSquare
 from ._physics import AllenCahn, Burgers, ReactionDiffusion
@@ -18,6 +19,7 @@ __all__ = [
     "BlackScholesDefaultRisk",
     "Burgers",
     "DifferentRates",
+    "DoubleWells",
     "Equation",
     "FunctionEquation",
     "NonLipschitzTerminal",
@@ -26,5 +28,6 @@ __all__ = [
     "OscillatingSquare",
     "QuadraticGradient",
     "ReactionDiffusion",
+    "RotorChain",
     "check_equation",
 ]
