@@ -46,10 +46,10 @@ class Jet:
         return self.linear(lambda part: tf.matmul(part, kernel))
 
     def __getitem__(self, columns: slice) -> "Jet":
-        return self.linear(lambda part: part[:, :, columns])
+        return self.linear(lambda part: part[..., columns])
 
     def total(self) -> "Jet":
-        return self.linear(lambda part: tf.reduce_sum(part, axis=2, keepdims=True))
+        return self.linear(lambda part: tf.reduce_sum(part, axis=-1, keepdims=True))
 
     def __add__(self, other: Any) -> "Jet":
         if not isinstance(other, Jet):
@@ -97,6 +97,10 @@ class Jet:
         value = tf.exp(self.value)
         return self.apply(value, value, value)
 
+    def waves(self) -> tuple["Jet", "Jet"]:
+        sine, cosine = tf.sin(self.value), tf.cos(self.value)
+        return self.apply(sine, cosine, -sine), self.apply(cosine, -sine, -cosine)
+
     def silu(self) -> "Jet":
         gate = tf.sigmoid(self.value)
         value, rest = self.value * gate, 1 - gate
@@ -136,6 +140,6 @@ def concat(jets: Sequence[Jet]) -> Jet:
 
     def join(name: str) -> Tensor:
         parts = [getattr(jet, name) for jet in jets]
-        return None if parts[0] is None else tf.concat(parts, axis=2)
+        return None if parts[0] is None else tf.concat(parts, axis=-1)
 
     return Jet(join("value"), join("operator"), join("slope"), jets[0].noise)

@@ -139,6 +139,12 @@ class Coefficients:
             return tf.matmul(du, sigma)
         return tf.reduce_sum(sigma * du[:, :, None], axis=1)
 
+    def noise_of_slopes(self, sigma: Tensor) -> Callable[[Tensor], Tensor]:
+        """What turns gradients (n, d, k) into sigma^T times them. A diagonal sigma is (n, d)."""
+        if self.full:
+            return lambda slopes: tf.matmul(sigma, slopes, transpose_a=True)
+        return lambda slopes: sigma[:, :, None] * slopes
+
     def unproject(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor:
         """The shortest Du with sigma^T Du = z; sigma may be singular or rectangular."""
         sigma = self.sigma(t, x)
