@@ -14,7 +14,11 @@ from ._skew import stretch
 
 # The temperature of a soft maximum, as a fraction of the width. The soft maximum then has the mean
 # of the true one over about a hundred tied quantities.
-_TEMPERATURE = 0.5
+TEMPERATURE = 0.5
+# The most kinks that a network moves and widens one by one, as *fronts*: enough for a condor.
+MOST_FRONTS = 6
+# A network can follow a maximum of this many quantities, although it is no front.
+FEW_RIVALS = 5
 
 
 class RewrittenPayoff(ValueError):
@@ -42,7 +46,7 @@ def _ramp(h: Tensor, width: Tensor) -> Tensor:
 
 
 # Each breaks where its inner quantity h is zero: (h, width, the other operand) -> its result.
-_BREAKS: dict[str, Callable[[Tensor, Tensor, Tensor], Any]] = {
+BREAKS: dict[str, Callable[[Tensor, Tensor, Tensor], Any]] = {
     "Relu": lambda h, width, _: _ramp(h, width),
     "Abs": lambda h, width, _: _ramp(h, width) + _ramp(-h, width),
     "Sign": lambda h, width, _: 2 * _step(h / width) - 1,
@@ -51,7 +55,7 @@ _BREAKS: dict[str, Callable[[Tensor, Tensor, Tensor], Any]] = {
     "Greater": lambda h, width, _: _Chance(_step(h / width)),
     "Less": lambda h, width, _: _Chance(_step(-h / width)),
 }
-_BREAKS |= {"GreaterEqual": _BREAKS["Greater"], "LessEqual": _BREAKS["Less"]}
+BREAKS |= {"GreaterEqual": BREAKS["Greater"], "LessEqual": BREAKS["Less"]}
 _EXTREMES = {"Max": 1.0, "Min": -1.0}
 LOGIC: dict[str, Callable[..., Tensor]] = {
     "LogicalAnd": lambda op, p, q: p * q,
@@ -96,7 +100,7 @@ class Kink:
 
 def kinked_operations(program: Program) -> list[tf.Operation]:
     """Files number kinks by this list, so a new type of operation must go after the others."""
-    return [op for op in program.varying if op.type in _BREAKS or op.type in _EXTREMES]
+    return [op for op in program.varying if op.type in BREAKS or op.type in _EXTREMES]
 
 
 def _operands(program: Program, op: tf.Operation, inputs: list[Tensor]) -> tuple[Tensor, Tensor]:
@@ -161,6 +165,10 @@ class Mollified:
         found = _inner(self._program, self._chosen, arguments) if self.kinks else []
         return [kink.by_row(h) for kink, h in zip(self.kinks, found, strict=True)]
 
+    def sign(self, extreme: Kink) -> float:
+        """1 for a maximum, and -1 for a minimum."""
+        return _EXTREMES[self._chosen[self.kinks.index(extreme)].type]
+
     def at_width(self, arguments: Sequence[Tensor], width: float) -> Tensor:
         ones = [tf.ones([len(arguments[0]), kink.size], arguments[0].dtype) for kink in self.kinks]
         return self(arguments, [0 * one for one in ones], [width * one for one in ones])[0]
@@ -187,8 +195,8 @@ class Mollified:
             h, width = h + kink.like_inner(shift), kink.like_inner(width)
             found.append(kink.by_row(h) / factor if k in skews else kink.by_row(h))
             if not kink.is_extreme:
-                return _BREAKS[op.type](h, width, other)
-            scale = _EXTREMES[op.type] * _TEMPERATURE * tf.reduce_mean(width, inputs[1], True)
+                return BREAKS[op.type](h, width, other)
+            scale = _EXTREMES[op.type] * TEMPERATURE * tf.reduce_mean(width, inputs[1], True)
             soft = scale * tf.reduce_logsumexp(h / scale, inputs[1], keepdims=True)
             return tf.reduce_sum(soft, inputs[1], op.get_attr("keep_dims"))
 

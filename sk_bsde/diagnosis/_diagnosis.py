@@ -6,6 +6,7 @@ import math
 
 from .._utils import Array, immutable
 from ..approximations._mollified import Kink
+from ..approximations._parts import Parts
 from ._scales import Scales
 from ._structure import Structure
 from ._survey import Survey
@@ -37,6 +38,8 @@ class Diagnosis(Scales):
     clipped_fraction: float
     # Why no fit can be trusted, or "".
     objection: str
+    # The like parts of the state, if u needs many directions and such parts are found.
+    parts: Parts | None
 
     @functools.cached_property
     def widest(self) -> "Diagnosis":
@@ -71,6 +74,7 @@ class Diagnosis(Scales):
             "the coefficients change slowly with time, or not at all": not calendar.varies_sharply,
             f"the barrier or the obstacle jumps at {_listed(dates)}": len(dates),
             _PAYOFFS[self.payoff]: True,
+            str(self.parts): self.parts,
             f"u is never {'negative' if self.sign > 0 else 'positive'}": self.sign,
             "the noise does not reach every direction": self.degenerate,
             f"the coordinates {fixed} never move, so Du is unknown along them": fixed,

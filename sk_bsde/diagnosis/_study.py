@@ -9,6 +9,7 @@ import numpy as np
 from .._utils import Array, Key, Stream, Tensor
 from ..approximations._kinks import find_kinks
 from ..approximations._mollified import Kink
+from ..approximations._parts import Parts
 from ..problem._problem import Problem
 from ..sampling._region import Box, Point, Start, make_start
 from ..tracing._program import Regularity
@@ -18,6 +19,7 @@ from ._scales import Scales, is_degenerate, jitter_around, measure_scales
 from ._smoothness import classify, is_continuous_in_t, is_smooth
 from ._structure import examine
 from ._survey import Survey, take_survey
+from .parts._search import find_parts
 
 _N_STARTS = 16
 
@@ -165,4 +167,8 @@ class Study:
             starts=self._starts(),
             clipped_fraction=fraction_clipped(self.sampler, self._first_pilot),
             objection=problem.conditions.objection(self._explored.x),
+            parts=None if self.structure.without_guesses else self._find_parts(),
         )
+
+    def _find_parts(self) -> Parts | None:
+        return find_parts(self.problem, self.wider_pilot, self._payoff_kinks)

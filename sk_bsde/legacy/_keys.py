@@ -62,6 +62,7 @@ def _added(version: int, d: int) -> dict[str, dict[str, Any]]:
             "usable_functions": [],
             "clipped_fraction": 0.0,
             "objection": "",
+            "parts": None,
         },
         "outcome": {"record": None},
         "fingerprint": {"n_passes": 0},

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._utils import Array
+from ..approximations._parts import KINDS, LINEAR, Parts
 from ..diagnosis._diagnosis import Diagnosis
 from ..diagnosis._scales import Scales
 from ..diagnosis._survey import BLIND_SPOTS, Survey
@@ -49,6 +50,8 @@ def _check_diagnosis(diagnosis: Diagnosis, d: int) -> None:
     for scales in filter(None, (diagnosis, diagnosis.wider)):
         _check_scales(scales, d)
     _check_survey(diagnosis.survey, d)
+    if diagnosis.parts:
+        _check_parts(diagnosis.parts, d, len(diagnosis.kinks_of("g")))
     calendar, process = diagnosis.structure.calendar, diagnosis.structure.process
     breakpoints = diagnosis.structure.condition_breakpoints
     for t in (calendar.dates, calendar.knots, calendar.cells, breakpoints):
@@ -95,6 +98,23 @@ def _check_survey(survey: Survey, d: int) -> None:
     if quadratic:
         _shaped((d,), quadratic.centre)
         _shaped((quadratic.curves.size, d + 1, d + 1), quadratic.forms)
+
+
+def _check_parts(parts: Parts, d: int, n_kinks: int) -> None:
+    n, n_slots, rivals = parts.offsets.size, parts.windows.shape[-1], parts.rivals
+    _shaped((n,), parts.offsets)
+    _shaped((d, n), parts.forms)
+    _shaped((n, n_slots), parts.windows)
+    _shaped((n, n_slots, len(parts.kinds)), parts.slopes)
+    _shaped((n, len(parts.kinds)), parts.shifts)
+    _shaped((n, parts.traits.shape[-1]), parts.traits)
+    in_order = [kind for kind in KINDS for _ in range(parts.kinds.count(kind))]
+    _require(list(parts.kinds) == in_order and LINEAR in in_order, "its parts' kinds are unknown")
+    _require(np.isin(parts.windows, np.arange(-1, n)).all(), "a part's neighbour is unknown")
+    if rivals:
+        _shaped((2, n), rivals.scores, rivals.noises)
+        _shaped((n, n), rivals.correlations)
+        _require(0 <= rivals.kink < n_kinks, "the kink of its parts is unknown")
 
 
 def _shaped(shape: tuple[int, ...], *arrays: Array) -> None:
