@@ -151,3 +151,21 @@ def late_window():
 
 def called_back():
     return on_a_share(lambda x: np.sqrt(np.asarray(x)[:, 0]))
+
+
+def rotors():
+    """Parts with neighbours, angles and powers."""
+
+    def g(x):
+        return np.sum(1 - np.cos(x[:, 1:] - x[:, :-1]), axis=1) + 0.1 * np.sum(x**4, axis=1)
+
+    return FunctionEquation(np.linspace(0, 1, 6), 0.5, 0.0, 1.0, g=g)
+
+
+def best_of_capped():
+    """Parts with breaks and rivals."""
+
+    def g(x):
+        return np.max(x, axis=1) + np.sum(np.maximum(x - 110, 0), axis=1)
+
+    return FunctionEquation(np.linspace(90, 110, 7), 1.0, drift, volatility, discount, g)

@@ -18,7 +18,8 @@ pytestmark = pytest.mark.quick
         (call(), DeepGalerkinSolver),
         (heat(3, g=lambda x: tf.floor(x[:, 0])), FixedPointSolver),
         (heat(2, g=lambda x: tf.reduce_max(x, axis=1)), DeepGalerkinSolver),
-        (heat(20, g=lambda x: tf.reduce_max(x, axis=1)), FixedPointSolver),
+        (heat(20, g=lambda x: tf.reduce_max(x, axis=1)), DeepGalerkinSolver),
+        (heat(8, g=lambda x: tf.reduce_max(tf.abs(x[:, 1:] * x[:, :1]), axis=1)), FixedPointSolver),
         (heat(500), DeepBSDERegressor),
     ],
 )

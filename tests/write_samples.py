@@ -27,6 +27,8 @@ SAMPLES = {
     "news-day.skbsde": (FixedPointSolver(**SMALL), own.news_day()),
     "asian.skbsde": (DeepGalerkinSolver(**SMALL), own.asian_call()),
     "euler-region.skbsde": (DeepBSDERegressor(region=(90, 110), **SMALL), own.euler_call()),
+    "rotors.skbsde": (DeepGalerkinSolver(**SMALL), own.rotors()),
+    "best-of.skbsde": (DeepGalerkinSolver(**SMALL), own.best_of_capped()),
 }
 
 

@@ -73,6 +73,7 @@ def _switched_on(network: TrialFunction, state: FitState) -> Iterator[str]:
     if problem.has_prior:
         yield "the prior is used" if features.uses_prior else "the prior is left out"
     found = {
+        "one small network that all parts share": network.shared,
         "training along controlled paths": survey.is_controlled,
         "a linear-quadratic approximation of u": survey.linear_quadratic,
         "an exponential factor, since u spans decades": survey.spans_decades,

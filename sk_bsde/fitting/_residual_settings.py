@@ -5,6 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..approximations._parts import Parts
+from ..diagnosis._diagnosis import Diagnosis
 from ..diagnosis._study import Study
 from ..evaluation._verdict import Verdict
 from ..losses._base import Loss
@@ -24,6 +26,10 @@ HIDDEN = (16, 16, 16)
 LEARNING_RATE, VALIDATION_SIZE = 0.01, 512
 # Gauss-Newton needs about as many points as weights; a layer of a batch stays within 6 MB.
 _BATCH_NUMBERS, _BATCH_LIMITS = 100_000, (200, 2000)
+# A point teaches a shared network about all its parts, so more steps on fewer points do better.
+_PARTS_BATCH_COST, _PARTS_BATCH_LIMITS = 12_000, (300, 1000)
+# Its first round, without and with continuation in time.
+_PARTS_FIRST_ROUND = 44, 60
 _FIRST_ORDER_BATCH, _FIRST_ORDER_STEPS = 128, 2000
 # If the aim is met, an error along paths above this gets a second round.
 _GOOD_SPREAD = 3e-4
@@ -54,12 +60,21 @@ class ResidualSettings(Settings):
     def is_the_papers(self) -> bool:
         return False
 
-    def batch(self, problem: Problem) -> int:
+    def _parts(self, diagnosis: Diagnosis | None) -> Parts | None:
+        return diagnosis.parts if diagnosis and self.ansatz == "guided" else None
+
+    def batch(self, problem: Problem, diagnosis: Diagnosis | None = None) -> int:
         if self.optimizer != "gauss_newton":
             return int(self.batch_size or _FIRST_ORDER_BATCH)
+        if parts := self._parts(diagnosis):
+            return int(
+                self.batch_size or np.clip(_PARTS_BATCH_COST / parts.cost, *_PARTS_BATCH_LIMITS)
+            )
         return int(self.batch_size or np.clip(_BATCH_NUMBERS // problem.d, *_BATCH_LIMITS))
 
     def first_round_steps(self, loss: Loss) -> int:
+        if self._parts(loss.diagnosis) and self.optimizer == "gauss_newton":
+            return self.max_iter or _PARTS_FIRST_ROUND[loss.is_slow]
         by_default = self.first_round if self.optimizer == "gauss_newton" else _FIRST_ORDER_STEPS
         # Continuation or a free boundary takes longer, and Riccati's solution leaves little.
         by_default *= 2 if loss.is_slow else 1
@@ -76,10 +91,11 @@ class ResidualSettings(Settings):
             return self.max_time is not None or len(earlier) + 1 < _MOST_ROUNDS
         # Rounds double, so with the next one the fit has taken nearly four times the last.
         steps = 4 * last - last // 2 ** len(earlier)
-        effort = steps * self.batch(loss.sampler.problem) * loss.rows_per_sample
+        effort = steps * self.batch(loss.problem, loss.diagnosis) * loss.rows_per_sample
         if verdict.shortfall > 1:
             return effort <= _AIM_EFFORT
-        return not earlier and verdict.spread > _GOOD_SPREAD and effort <= _CHEAP_EFFORT
+        cheap = _CHEAP_EFFORT * (2 if self._parts(loss.diagnosis) else 1)
+        return not earlier and verdict.spread > _GOOD_SPREAD and effort <= cheap
 
     def _network_arguments(self, study: Study, conventions: Conventions) -> tuple[Any, ...]:
         if conventions.features is None:

@@ -156,7 +156,11 @@ class Rounds:
         else:
             y0, z0 = loss.own_start()
             claim = float(y0), np.asarray(z0, np.float64)
-        fraction = _LATER_CHECK_FRACTION if progress.shortfalls else _FIRST_CHECK_FRACTION
+        # A second round of a shared network is for the error along paths, and is long already.
+        is_later = progress.shortfalls and not (
+            loss.diagnosis.parts and progress.shortfalls[-1] < 1
+        )
+        fraction = _LATER_CHECK_FRACTION if is_later else _FIRST_CHECK_FRACTION
         effort = fraction * (progress.step - progress.round_start) * per_step
         budget = Budget(None, float(np.clip(effort, *_CHECK_LIMITS)), self.deadline)
         settings, key = self.settings, loss.key(Stream.CHECK)

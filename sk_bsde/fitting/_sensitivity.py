@@ -95,7 +95,7 @@ class _Family:
             weights = graphs.loss.weights.export()
             Trainer(
                 graphs.loss,
-                batch_size=self._settings.batch(graphs.problem),
+                batch_size=self._settings.batch(graphs.problem, graphs.study.diagnosis),
                 validation_size=None,
                 learning_rate=FULL_RATE,
                 optimizer=self._settings.optimizer,

@@ -118,7 +118,7 @@ class Settings:
         """Whether `predict` is to give the network as it was trained, with nothing mended."""
         return self.ansatz == "plain" and not self.refine
 
-    def batch(self, problem: Problem) -> int:
+    def batch(self, problem: Problem, diagnosis: Diagnosis | None = None) -> int:
         return int(self.batch_size)
 
     def first_round_steps(self, loss: Loss) -> int:

@@ -181,7 +181,7 @@ def _trainer(graphs: FitGraphs, earlier: TrainingState | None) -> Trainer:
     settings = graphs.settings
     return Trainer(
         graphs.loss,
-        batch_size=settings.batch(graphs.sampler.problem),
+        batch_size=settings.batch(graphs.problem, graphs.study.diagnosis),
         validation_size=settings.validation_size,
         learning_rate=settings.learning_rate,
         optimizer=settings.optimizer,

@@ -142,7 +142,7 @@ class ResidualLoss(Loss):
 
     def residuals(self, batch: Batch, own: Parameters) -> Tensor:
         """weight R at each point; or weight (u - g) at T, if u does not end at g by itself."""
-        problem, (t, x, _) = self.problem, batch.points
+        problem, (t, x, *_) = self.problem, batch.points
         u, du, operator = self.network.at_points(batch.points, own)
         residuals = problem.residual(t, x, u, du, operator)
         if not self.network.ends_at_payoff:

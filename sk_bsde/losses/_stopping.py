@@ -108,7 +108,7 @@ class StoppingLoss(ResidualLoss):
         return batch._replace(conditions=self._conditions(rows.t, rows.x, rows.on_edge))
 
     def residuals(self, batch: Batch, own: Parameters) -> Tensor:
-        problem, (t, x, _), given = self.problem, batch.points, batch.conditions
+        problem, (t, x, *_), given = self.problem, batch.points, batch.conditions
         u, du, operator = self.network.at_points(batch.points, own)
         inner = problem.residual(t, x, u, du, operator)
         gap = tf.where(given.on_edge > 0, u, given.exercise_value) - u

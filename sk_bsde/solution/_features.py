@@ -8,7 +8,14 @@ import tensorflow as tf
 from scipy import stats
 
 from .._utils import Array, Tensor, dot, finite_or_zero, warn
-from ..approximations._mollified import Kink, Mollified, RewrittenPayoff
+from ..approximations._mollified import (
+    FEW_RIVALS,
+    MOST_FRONTS,
+    TEMPERATURE,
+    Kink,
+    Mollified,
+    RewrittenPayoff,
+)
 from ..approximations._skew import measure_skew, stretch
 from ..diagnosis._diagnosis import Diagnosis
 from ..diagnosis._pilot import PilotPaths
@@ -20,12 +27,9 @@ from ..problem._problem import Problem
 from ..sampling._sampler import Sampler
 from ._condition_shapes import ConditionShapes
 from ._flow import NoiselessFlow
+from .parts._inputs import PartInputs
 
-# The most fronts: enough for a condor. Each costs a feature, and five outputs of the network.
-_MOST_FRONTS = 6
-# The network can follow a maximum of this many quantities, although it is no front.
-_FEW = 5
-# Kinks that are no front are also mollified at these multiples of their width, to be mixed.
+# Kinks that nothing follows are also mollified at these multiples of their width, to be mixed.
 _OTHER_WIDTHS = (0.5, 1.8, 3.2)
 # The least (T - t) / T: below what float32 resolves, it keeps the widths at T from being zero.
 _LEAST_TIME_LEFT = 1e-8
@@ -64,11 +68,12 @@ class Features:
         centre, width = diagnosis.envelope.centre[-1], diagnosis.envelope.width[-1]
         self._sample = problem.tensor(centre + np.outer([0, -0.3, 0.3], width))
         self.kinks = diagnosis.kinks_of("g") if guided else []
+        self.parts = diagnosis.parts if guided else None
         self._payoff = Mollified(problem.program("g"), self.kinks)
         self.has_payoff = guided and (_looks_smooth(diagnosis) or bool(self.kinks))
         self._fronts = _fronts_among(self.kinks)
         self.n_fronts = sum(self.kinks[k].size for k in self._fronts)
-        self.n_widths = len(_OTHER_WIDTHS) * (len(self._fronts) < len(self.kinks))
+        self.n_widths = len(_OTHER_WIDTHS) * (guided and bool(_unfollowed(diagnosis)))
         quadratic = diagnosis.survey.linear_quadratic if guided else None
         self._linear_quadratic = quadratic and quadratic.vanishing_at_maturity()
         self.first_front = self.has_payoff + self.n_widths
@@ -136,6 +141,9 @@ class Features:
     def _mollified(self, left: Tensor, x: Tensor, own: Tensor) -> list[Tensor]:
         shifts = [left * law[0] for law in self._laws]
         widths = [law[1] * left ** law[2] for law in self._laws]
+        if self.parts and (rivals := self.parts.rivals):
+            temperature = PartInputs(self.problem, self.parts).temperature(left, x)
+            widths[rivals.kink] = 0 * widths[rivals.kink] + temperature / TEMPERATURE
 
         def columns(factor: Tensor) -> list[Tensor]:
             chosen = [w if k in self._fronts else factor * w for k, w in enumerate(widths)]
@@ -270,7 +278,7 @@ def _looks_smooth(diagnosis: Diagnosis) -> bool:
 
 def _fronts_among(kinks: Sequence[Kink]) -> list[int]:
     """The numbers of the kinks that become fronts, outermost first."""
-    fronts, room = [], _MOST_FRONTS
+    fronts, room = [], MOST_FRONTS
     for k, kink in reversed(list(enumerate(kinks))):
         if not kink.is_extreme and kink.size <= room:
             fronts.append(k)
@@ -278,10 +286,15 @@ def _fronts_among(kinks: Sequence[Kink]) -> list[int]:
     return fronts
 
 
+def _unfollowed(diagnosis: Diagnosis) -> list[Kink]:
+    """The kinks of g that are no front, and that the parts do not follow either."""
+    kinks, parts = diagnosis.kinks_of("g"), diagnosis.parts
+    followed = {*_fronts_among(kinks), *(parts.followed_kinks if parts else ())}
+    return [kink for k, kink in enumerate(kinks) if k not in followed]
+
+
 def can_follow_payoff(diagnosis: Diagnosis) -> bool:
     """Whether g is smooth, or has only kinks that the residual network can move and widen."""
-    kinks = diagnosis.kinks_of("g")
-    others = (kink for k, kink in enumerate(kinks) if k not in _fronts_among(kinks))
-    return (
-        all(k.is_extreme and k.size <= _FEW for k in others) if kinks else _looks_smooth(diagnosis)
-    )
+    if not diagnosis.kinks_of("g"):
+        return _looks_smooth(diagnosis)
+    return all(kink.is_extreme and kink.size <= FEW_RIVALS for kink in _unfollowed(diagnosis))

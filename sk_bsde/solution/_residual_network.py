@@ -1,6 +1,6 @@
 """A network for u that carries the parabolic operator through its layers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,8 @@ from ..tracing._program import Regularity
 from ._features import Columns, Features
 from ._times import Times
 from ._trial_function import TrialFunction
+from .parts._inputs import PartPoints
+from .parts._network import SharedNetwork
 
 # Learnt sums of squares of the coordinates, whose weights are functions of (t, x).
 _N_SQUARES = 4
@@ -43,6 +45,7 @@ class Points(NamedTuple):
     t: Tensor
     x: Tensor
     features: Columns
+    parts: PartPoints | tuple[()]
 
 
 class ResidualNetwork(TrialFunction):
@@ -50,6 +53,7 @@ class ResidualNetwork(TrialFunction):
 
     So u is g at T whatever the weights, and smooth before. If g is not among the features, u is
     the network alone. If u spans decades, all this is multiplied by exp((1 - t / T) gate).
+    The network is fed x and sums of its squares; or, if x has like parts, sums over those.
     """
 
     def __init__(
@@ -75,8 +79,7 @@ class ResidualNetwork(TrialFunction):
         passes = features.size * problem.m
         passes_in_one = 4 if features.n_widths else 8 if features.kinks else 30
         self.residual_cost = 3 + d / 20 + passes / passes_in_one
-        self._depth, self._n_terms = len(hidden), features.size + _N_SQUARES
-        self._has_maps, self._times = 1 < d <= _MOST_MAPS, Times(problem, diagnosis)
+        self._depth, self._times = len(hidden), Times(problem, diagnosis)
         survey = diagnosis.survey
         self._has_gate = survey.spans_decades
         # Beside a rare payoff, what the network adds is as small as u is at the start.
@@ -87,13 +90,23 @@ class ResidualNetwork(TrialFunction):
         # Outputs start at the guess, but not at zero, since a driver may divide by Du.
         small = 1e-6 if guided and survey.linear_quadratic else 1e-3
         self._shrink = min(1.0, (_FULL_SIZE_COORDINATES / d) ** 0.5)
+        parts = features.parts
+        self.shared = parts and SharedNetwork(problem, parts, weights, n_times)
+        self._n_terms = features.size + (self.shared.size if self.shared else _N_SQUARES)
+        self._has_maps = 1 < d <= _MOST_MAPS and not parts
+        # Beside the parts, x would only let a step fit the chance features of its batch.
+        self._reads_x = not (parts and parts.span_the_state)
+        self.residual_cost += parts.cost if parts else 0
 
         # The names of the weights are part of the file format.
-        weights.add("squares", np.c_[np.ones(d), 0.5 * rng.standard_normal((d, _N_SQUARES - 1))])
+        if not parts:
+            others = 0.5 * rng.standard_normal((d, _N_SQUARES - 1))
+            weights.add("squares", np.c_[np.ones(d), others])
         if self._has_maps:
             weights.add("maps", np.linalg.qr(rng.standard_normal((d, d)))[0])
             weights.normal("maps.output", (n_times, d), small)
-        weights.normal("0.x", (d, hidden[0]), 0.7 * self._shrink / d**0.5)
+        if self._reads_x:
+            weights.normal("0.x", (d, hidden[0]), 0.7 * self._shrink / d**0.5)
         weights.normal("0.time", (n_times, hidden[0]), 0.5)
         weights.normal("0.terms", (self._n_terms, hidden[0]), 0.3)
         for i in range(1, self._depth):
@@ -147,12 +160,23 @@ class ResidualNetwork(TrialFunction):
 
     def value_with(self, t: Tensor, x: Tensor, features: Tensor, own: Parameters) -> Tensor:
         left, scaled, squares = self._inputs(t, x)
-        inputs = Coordinates(scaled * self._shrink), Coordinates(squares)
-        u = self._scaled_u(own, t, Jet(left), *inputs, Jet(features[:, None, :]))
+        linear, given = Coordinates(scaled * self._shrink), Jet(features[:, None, :])
+
+        def sums(times: Jet) -> Jet:
+            if self.shared:
+                return self.shared.value(own, Jet(left), x, times)
+            return Coordinates(squares) @ own["squares"]
+
+        u = self._scaled_u(own, t, Jet(left), linear, sums, given)
         return self.diagnosis.y_mean + self.diagnosis.y_scale * u.value[:, 0, 0]
 
     def _prepare(self, t: Tensor, x: Tensor) -> Points:
-        return Points(t, x, self.features.with_parabolic_operator(t, x))
+        parts = self.shared.inputs.prepare(self._left(t), t, x) if self.shared else ()
+        return Points(t, x, self.features.with_parabolic_operator(t, x), parts)
+
+    def _left(self, t: Tensor) -> Jet:
+        left = self.features.time_left(t)[:, None]
+        return Jet(left, tf.ones_like(left) * (-1 / self.problem.T))
 
     def with_parabolic_operator(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """u, Du and L u."""
@@ -167,31 +191,31 @@ class ResidualNetwork(TrialFunction):
             for k, v in self.weights.variables.items()
             if v.trainable
         }
-        return self._untaped[learnt["squares"].shape.rank](points, learnt)
+        return self._untaped[learnt["0.time"].shape.rank](points, learnt)
 
     def _at_points(self, points: Points, own: Parameters) -> tuple[Tensor, Tensor, Tensor]:
-        problem, diagnosis, (t, x, columns) = self.problem, self.diagnosis, points
+        problem, diagnosis, (t, x, columns, parts) = self.problem, self.diagnosis, points
         sigma = problem.sigma(t, x)
         if not problem.full:
             sigma = tf.broadcast_to(sigma, tf.shape(x))
-
-        def noise(slope: Tensor) -> Tensor:
-            if problem.full:
-                return tf.matmul(sigma, slope, transpose_a=True)
-            return sigma[:, :, None] * slope
-
-        left, scaled, squares = self._inputs(t, x)
+        noise = problem.noise_of_slopes(sigma)
+        _, scaled, squares = self._inputs(t, x)
         _, unit, bend = self._scaled(x)
         variance = tf.reduce_sum(tf.square(sigma), -1) if problem.full else tf.square(sigma)
         speed = (problem.mu(t, x) * unit + variance * bend / 2)[:, None]
         spread = (variance * unit**2)[:, None]
         slope, size, shrink = unit[:, :, None], (2 * problem.d) ** -0.5, self._shrink
         square_slope = 2 * size * slope * tf.transpose(scaled, [0, 2, 1])
-        left = Jet(left, tf.ones_like(left) * (-1 / problem.T))
         linear = Coordinates(scaled * shrink, speed * shrink, slope * shrink, noise)
         square = Coordinates(squares, size * (2 * scaled * speed + spread), square_slope, noise)
         given = Jet(columns.value[:, None], columns.operator[:, None], columns.slope, noise)
-        u = self._scaled_u(own, t, left, linear, square, given)
+
+        def sums(times: Jet) -> Jet:
+            if self.shared and parts:
+                return self.shared.at_points(own, parts, noise, times)
+            return square @ own["squares"]
+
+        u = self._scaled_u(own, t, self._left(t), linear, sums, given)
         u = u * diagnosis.y_scale + diagnosis.y_mean
         return u.value[:, 0, 0], u.slope[:, :, 0], u.operator[:, 0, 0]
 
@@ -223,24 +247,35 @@ class ResidualNetwork(TrialFunction):
         t: Tensor,
         left: Jet,
         x: Coordinates,
-        squares: Coordinates,
+        sums: Callable[[Jet], Jet],
         given: Jet,
     ) -> Jet:
         features = self.features
         times = concat([self._times(t, left), *features.stopping.times(t, left)])
-        terms = concat([given - features.means, squares @ own["squares"]])
-        sizes = np.r_[np.ones(features.size), np.full(_N_SQUARES, _MINOR)]
-        signal = (x @ own["0.x"] + times @ own["0.time"] + (terms * sizes) @ own["0.terms"]).silu()
+        terms = concat([given - features.means, sums(times)])
+        sizes = np.where(np.arange(self._n_terms) < features.size, 1, _MINOR)
+        in_x = x @ own["0.x"] if self._reads_x else 0.0
+        signal = (times @ own["0.time"] + in_x + (terms * sizes) @ own["0.terms"]).silu()
         for i in range(1, self._depth):
             layer = (signal @ own[f"{i}.kernel"] + own[f"{i}.bias"]).silu()
             signal = signal + layer if layer.value.shape[2] == signal.value.shape[2] else layer
         outputs = signal @ own["output.kernel"] + times @ own["output.time"]
         factors = outputs[1 : 1 + self._n_terms]
+        # What vanishes at T by itself, and more slowly than the time left.
+        sharp: Jet | float = 0.0
+        if self.shared:
+            factors += np.r_[np.zeros(features.size), self.shared.first_factors]
+        if self.shared and (k := self.shared.n_sharp):
+            sharp = (factors[-k:] * terms[-k:]).total() * left.power(0.5)
+            factors, terms = factors[:-k], terms[:-k]
+        if features.n_widths:
+            others = slice(1, features.first_front)
+            sharp = (factors[others] * given[others]).total() + sharp
         free = outputs[:1] + (factors * terms).total()
         if self._has_maps:
             forms = ((x @ own["maps"]).square() * (times @ own["maps.output"])).total()
             free += forms * (self._shrink**-2 / self.problem.d**0.5)
-        u = self._on_payoff(left, given, free, outputs) if features.has_payoff else free
+        u = self._on_payoff(left, given, free, sharp, outputs) if features.has_payoff else free
         if self._has_gate:
             slopes = signal @ own["gate.kernel"] + times @ own["gate.time"]
             gate = slopes[:1] + (slopes[1:] * (x @ own["gate.x"])).total()
@@ -251,15 +286,12 @@ class ResidualNetwork(TrialFunction):
         shapes = signal @ own["stopping.kernel"] + times @ own["stopping.time"]
         return features.stopping(t, left, u, given[features.first_stopping :], shapes)
 
-    def _on_payoff(self, left: Jet, given: Jet, free: Jet, outputs: Jet) -> Jet:
+    def _on_payoff(self, left: Jet, given: Jet, free: Jet, sharp: Jet | float, outputs: Jet) -> Jet:
         features, factors = self.features, outputs[1 : 1 + self._n_terms]
         u = given[:1] + self._times.departure(left) * free * self._free_fraction
-        # These vanish at T by themselves, and more slowly than the time left.
-        others = slice(1, features.first_front)
-        mixed = (factors[others] * given[others]).total() if features.n_widths else 0.0
         if not features.n_fronts:
-            return u + mixed
-        fronts = self._fronts(left, given, mixed, outputs[1 + self._n_terms :])
+            return u + sharp
+        fronts = self._fronts(left, given, sharp, outputs[1 + self._n_terms :])
         # They correct G, so they grow and shrink with it.
         return u + fronts * (left * factors[:1] * self._free_fraction + 1.0)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._utils import check_integer
+from ..diagnosis._diagnosis import Diagnosis
 from ..diagnosis._study import Study
 from ..fitting._residual_settings import LEARNING_RATE, VALIDATION_SIZE, ResidualSettings
 from ..losses._backward import BackwardLoss
@@ -34,7 +35,7 @@ class BackwardSettings(ResidualSettings):
         super().check()
         check_integer("n_steps", self.n_steps)
 
-    def batch(self, problem: Problem) -> int:
+    def batch(self, problem: Problem, diagnosis: Diagnosis | None = None) -> int:
         return int(self.batch_size or min(super().batch(problem), _MOST_POINTS))
 
     def first_round_steps(self, loss: Loss) -> int:

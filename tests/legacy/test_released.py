@@ -57,6 +57,8 @@ FILES = {
     "news-day-v3.skbsde": {"equation": own.news_day()},
     "asian-v3.skbsde": {"equation": own.asian_call()},
     "euler-region-v3.skbsde": {"equation": own.euler_call()},
+    "rotors-v3.skbsde": {"equation": own.rotors()},
+    "best-of-v3.skbsde": {"equation": own.best_of_capped()},
 }
 PICKLES = [
     "DeepBSDERegressor-v1.pickle",

@@ -1,0 +1,1 @@
+"""One small network that all like parts of the state share. Private."""
