@@ -26,6 +26,8 @@ _MISCOUNTED = 4
 _FEWEST_STEPS, _MOST_STEPS = 16, 128
 # Normals that cost about as much as an evaluation of a network; and the most that are drawn.
 _NUMBERS_PER_EVALUATION, _MOST_NUMBERS = 150, 50_000_000
+# A fit in many directions takes longer, and its residual leaves a wider bound.
+_MORE_FOR_PARTS = 4
 # Each scrambling is run in this many blocks. The first is a trial, which shows the error to 20 %.
 _BLOCKS, _FEWEST_POINTS = 8, 64
 # All the blocks lower the trial's error this many times at best.
@@ -52,6 +54,13 @@ class LinearCheck:
         source, rate, drift = self.problem.linearise(t, x, 0 * t, tf.zeros_like(x))
         return source, 0 * t if rate is None else rate, drift
 
+    @property
+    def _needs_ends_alone(self) -> bool:
+        """Whether one step is exact: as for a price, which f only discounts."""
+        is_uniform = self.problem.program("f").depending_on(0, 1).is_constant
+        source, _, drift = self._terms(*self.problem.origin())
+        return self.sampler.process.exact and is_uniform and drift is None and not source[0]
+
     def _sample(self, nodes: Tensor, dw: Tensor) -> Tensor:
         """D_T g(X_T) + int D f(t, X, 0, 0) dt by the trapezoid rule. `dw` is (steps * n, m)."""
         problem, n_steps, half = self.problem, tf.size(nodes) - 1, (nodes[1:] - nodes[:-1]) / 2
@@ -76,6 +85,14 @@ class LinearCheck:
         discount, paid = close(n_steps, x, *sums)
         return paid + discount * problem.g(x)
 
+    def _principal_noises(self) -> Array:
+        """A rotation of the noises. Sobol's first coordinates are best, and so move X the most."""
+        problem = self.problem
+        if not problem.full:
+            return np.eye(problem.m, dtype=np.float32)
+        sigma = np.reshape(problem.sigma(*problem.origin()), (problem.d, problem.m))
+        return np.linalg.svd(sigma)[2].astype(np.float32)
+
     def _nodes(self, n_steps: int) -> Array:
         """Every other node makes a grid too, which has all the dates."""
         calendar = self.problem.calendar
@@ -96,7 +113,9 @@ class LinearCheck:
     @np.errstate(all="ignore")
     def _find(self, to_beat: float, key: Key, numbers: float, deadline: float) -> _Found | None:
         problem, rng = self.problem, key.numpy_rng()
-        n_steps = max(_FEWEST_STEPS, 2 * self.sampler.least_check_steps)
+        axes = self._principal_noises()
+        n_steps = 2 if self._needs_ends_alone else _FEWEST_STEPS
+        n_steps = max(n_steps, 2 * self.sampler.least_check_steps)
         while True:
             nodes = self._nodes(n_steps)
             n = numbers / (_BLOCKS * _SCRAMBLINGS * len(nodes) * max(problem.d, problem.m, 4))
@@ -105,7 +124,7 @@ class LinearCheck:
             n = 2 ** round(math.log2(n))
             sequences = [sobol_increments(nodes, problem.m, n, rng) for _ in range(_SCRAMBLINGS)]
             together = zip(*sequences, strict=True)
-            blocks = (self._block(nodes, np.concatenate(parts, axis=1)) for parts in together)
+            blocks = (self._block(nodes, np.concatenate(parts, 1) @ axes) for parts in together)
             samples = [next(blocks)]
             trial = self._summarise(samples[0])
             if not 2 * trial.std_error < _MOST_GAIN * to_beat:
@@ -129,6 +148,7 @@ class LinearCheck:
     ) -> PointEstimate:
         """`check` at (0, x0), with this value in its place if that is sharper, and agrees."""
         numbers = min(_NUMBERS_PER_EVALUATION * effort, _MOST_NUMBERS)
+        numbers *= _MORE_FOR_PARTS if check.source.diagnosis.parts else 1
         found = self._find(check.error, key, numbers, deadline)
         if found is None:
             return check
