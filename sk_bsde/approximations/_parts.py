@@ -51,7 +51,7 @@ class Parts:
     def cost(self) -> float:
         """About that of their network's residual, in evaluations of a plain network."""
         n, n_slots = self.windows.shape
-        return n * (n_slots + (5 + len(self.forms) / 20 if self.rivals else 3)) / 20
+        return n * (n_slots + (5 + n * len(self.forms) / 250 if self.rivals else 3)) / 20
 
     def columns(self, kind: str) -> slice:
         """Forms of one kind stand together."""

@@ -15,7 +15,8 @@ from .bounds._residual_check import ResidualEstimator
 from .bounds._stopping_check import StoppingEstimator
 
 # Up to this cost of a residual, in evaluations of u and Du, its smaller variance pays for it.
-_CHEAP_RESIDUAL = 7
+# A network that was trained on it has a far smaller variance still.
+_CHEAP_RESIDUAL, _CHEAP_TRAINED_RESIDUAL = 7, 100
 # A costlier one is tried if the time step causes more than this fraction of the other's bound.
 _STEP_FRACTION = 0.25
 # Where both run, each first gets this fraction of the work, and the sharper one then all of it.
@@ -48,8 +49,9 @@ class Checker:
 
     @property
     def _residual_leads(self) -> bool:
-        network = self._network
-        return isinstance(network, ResidualNetwork) or network.residual_cost <= _CHEAP_RESIDUAL
+        is_trained = isinstance(self._network, ResidualNetwork)
+        limit = _CHEAP_TRAINED_RESIDUAL if is_trained else _CHEAP_RESIDUAL
+        return self._network.residual_cost <= limit
 
     @property
     def is_linear(self) -> bool:

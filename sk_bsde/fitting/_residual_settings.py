@@ -27,7 +27,7 @@ LEARNING_RATE, VALIDATION_SIZE = 0.01, 512
 # Gauss-Newton needs about as many points as weights; a layer of a batch stays within 6 MB.
 _BATCH_NUMBERS, _BATCH_LIMITS = 100_000, (200, 2000)
 # A point teaches a shared network about all its parts, so more steps on fewer points do better.
-_PARTS_BATCH_COST, _PARTS_BATCH_LIMITS = 12_000, (300, 1000)
+_PARTS_BATCH_COST, _PARTS_BATCH_LIMITS = 12_000, (250, 1000)
 # Its first round, without and with continuation in time.
 _PARTS_FIRST_ROUND = 44, 60
 _FIRST_ORDER_BATCH, _FIRST_ORDER_STEPS = 128, 2000
@@ -91,10 +91,12 @@ class ResidualSettings(Settings):
             return self.max_time is not None or len(earlier) + 1 < _MOST_ROUNDS
         # Rounds double, so with the next one the fit has taken nearly four times the last.
         steps = 4 * last - last // 2 ** len(earlier)
-        effort = steps * self.batch(loss.problem, loss.diagnosis) * loss.rows_per_sample
+        parts = self._parts(loss.diagnosis)
+        per_point = loss.rows_per_sample + (3 * parts.cost if parts else 0)
+        effort = steps * self.batch(loss.problem, loss.diagnosis) * per_point
         if verdict.shortfall > 1:
             return effort <= _AIM_EFFORT
-        cheap = _CHEAP_EFFORT * (2 if self._parts(loss.diagnosis) else 1)
+        cheap = _CHEAP_EFFORT * (2 if parts else 1)
         return not earlier and verdict.spread > _GOOD_SPREAD and effort <= cheap
 
     def _network_arguments(self, study: Study, conventions: Conventions) -> tuple[Any, ...]:

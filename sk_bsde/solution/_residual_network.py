@@ -96,7 +96,8 @@ class ResidualNetwork(TrialFunction):
         self._has_maps = 1 < d <= _MOST_MAPS and not parts
         # Beside the parts, x would only let a step fit the chance features of its batch.
         self._reads_x = not (parts and parts.span_the_state)
-        self.residual_cost += parts.cost if parts else 0
+        if parts and parts.rivals:  # each rival then has a gradient in all of x
+            self.residual_cost += len(parts.offsets) * d / 120
 
         # The names of the weights are part of the file format.
         if not parts:
