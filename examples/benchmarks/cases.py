@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import everyday
 import extra_equations as extra
+import many
 import misleading
 import numpy as np
 import stopping
@@ -27,17 +28,28 @@ def nothing_more(solver):
     return {}
 
 
-def along_paths(solver):
+def along_paths(solver, n_paths=200, n_times=20):
     """Relative root mean squares up to 0.9 T, and what the solver itself says of the first."""
-    equation, paths = solver.equation_, solver.sample_paths(200)
-    nodes = np.flatnonzero(paths.t <= 0.9001 * equation.T)[:: max(1, len(paths.t) // 20)]
-    t, x = np.tile(paths.t[nodes], 200), paths.x[:, nodes].reshape(-1, equation.d)
+    equation, paths = solver.equation_, solver.sample_paths(n_paths)
+    nodes = np.flatnonzero(paths.t <= 0.9001 * equation.T)[:: max(1, len(paths.t) // n_times)]
+    t, x = np.tile(paths.t[nodes], n_paths), paths.x[:, nodes].reshape(-1, equation.d)
     pairs = {
         "u on paths": (solver.predict(t, x), equation.reference(t, x)),
         "Du on paths": (solver.predict_gradient(t, x), equation.reference_gradient(t, x)),
     }
     errors = {k: np.linalg.norm(a - true) / np.linalg.norm(true) for k, (a, true) in pairs.items()}
     return errors | {"solution_error_": solver.solution_error_}
+
+
+def along_few_paths(solver):
+    """For references that are costly at each point."""
+    return along_paths(solver, 50, 10)
+
+
+def against_pathwise_gradient(solver):
+    t, x, true = many.default_risk_points()
+    gap = solver.predict_gradient(t, x) - true
+    return {"Du on paths": np.linalg.norm(gap) / np.linalg.norm(true)}
 
 
 def papers_measures(solver):
@@ -122,6 +134,29 @@ PARTS = {
         Case(name, solve, equation, "1e-3 in 120 s") for name, equation in EVERYDAY.items()
     ]
     + [Case("ring, d = 100", solve, everyday.ring(100), "5e-4 in 180 s")],
+    "many": [
+        Case(name, solve, make(), f"{target} in 120 s", along_few_paths)
+        for (name, make), target in zip(
+            many.SAMPLES.items(),
+            np.repeat(["3e-5, 3e-4, 5e-3", "1e-4, 1e-3, 2e-2", "1e-4, 2e-3, 2e-2"], 3).tolist(),
+            strict=True,
+        )
+    ],
+    "many_variations": [
+        Case(name, solve, make(), "", along_few_paths) for name, make in many.VARIATIONS.items()
+    ],
+    "many_large": [
+        Case("ridges, d = 300", solve, many.ridges(300), "1e-3"),
+        Case("rotors, d = 200", solve, eq.RotorChain(d=200), "1e-3"),
+    ],
+    "default_risk": [
+        Case(label, solver, DEFAULT_RISK, target, against_pathwise_gradient)
+        for label, solver, target in (
+            ("solve", solve, "Du 5e-2"),
+            ("Deep BSDE, network f", deep("f", polish=False), ""),
+            ("fixed point, scheme C", fixed("C", polish=False), ""),
+        )
+    ],
     "stopping": [
         Case(name, solve, equation, target, width_of_bounds)
         for name, equation, target in (

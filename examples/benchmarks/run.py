@@ -53,6 +53,7 @@ def fit(part, case, seed, n_jobs):
         "polished": solver.polished_,
         "audit": record.audit.outcome,
         "audit seconds": record.seconds["audit"],
+        "seconds by stage": {stage: round(s, 1) for stage, s in record.seconds.items()},
         "made again": solver._fit_state.diagnosis.structure.without_guesses,
         "seconds": seconds,
         "steps": solver.n_iter_,

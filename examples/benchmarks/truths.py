@@ -1,7 +1,7 @@
 """True values for the everyday problems, by methods that share nothing with the solvers."""
 
 import numpy as np
-from scipy import integrate, linalg, sparse, special
+from scipy import integrate, interpolate, linalg, sparse, special
 from scipy.sparse.linalg import splu
 
 
@@ -95,3 +95,18 @@ def by_differences(x, x0, phases, g, rate=0.0, n_steps=1000):
         return np.interp(x0, x, u)
 
     return 2 * solved(2 * n_steps) - solved(n_steps)
+
+
+def controlled_line(driver, g, reach=8.0, n=1201):
+    """A spline in (1 - t, y) for v_t + v_yy / 2 + driver(y, v_y) = 0, to fourth order in y."""
+    y, h = np.linspace(-reach, reach, n, retstep=True)
+
+    def pace(_, v):
+        beyond = np.pad(v, 2, "reflect", reflect_type="odd")
+        slope = np.correlate(beyond, [1, -8, 0, 8, -1]) / (12 * h)
+        return np.correlate(beyond, [-1, 16, -30, 16, -1]) / (24 * h**2) + driver(y, slope)
+
+    left, band = np.linspace(0, 1, 51), sum(sparse.eye(n, k=k) for k in range(-2, 3))
+    options = {"t_eval": left, "jac_sparsity": band, "rtol": 1e-9, "atol": 1e-11}
+    values = integrate.solve_ivp(pace, (0, 1), g(y), "BDF", **options).y
+    return interpolate.RectBivariateSpline(left, y, values.T)
