@@ -20,6 +20,9 @@ pytestmark = pytest.mark.quick
         (heat(2, g=lambda x: tf.reduce_max(x, axis=1)), DeepGalerkinSolver),
         (heat(20, g=lambda x: tf.reduce_max(x, axis=1)), DeepGalerkinSolver),
         (heat(8, g=lambda x: tf.reduce_max(tf.abs(x[:, 1:] * x[:, :1]), axis=1)), FixedPointSolver),
+        (heat(9, g=lambda x: tf.reduce_sum(tf.nn.relu(x - 1), axis=1)), DeepGalerkinSolver),
+        (heat(9, g=lambda x: tf.reduce_sum(tf.nn.relu(x - 1) ** 0.5, axis=1)), FixedPointSolver),
+        (heat(9, g=lambda x: tf.reduce_sum(tf.sign(x - 1), axis=1)), FixedPointSolver),
         (heat(500), DeepBSDERegressor),
     ],
 )

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from .._utils import Tensor, immutable
 from ..tracing._listing import run_operation
-from ..tracing._program import Program
+from ..tracing._program import Program, is_mostly_smooth
 from ._skew import stretch
 
 # The temperature of a soft maximum, as a fraction of the width. The soft maximum then has the mean
@@ -57,6 +57,7 @@ BREAKS: dict[str, Callable[[Tensor, Tensor, Tensor], Any]] = {
 }
 BREAKS |= {"GreaterEqual": BREAKS["Greater"], "LessEqual": BREAKS["Less"]}
 _EXTREMES = {"Max": 1.0, "Min": -1.0}
+_CORNERS = frozenset(["Abs", "Maximum", "Minimum", "Relu", *_EXTREMES])
 LOGIC: dict[str, Callable[..., Tensor]] = {
     "LogicalAnd": lambda op, p, q: p * q,
     "LogicalOr": lambda op, p, q: p + q - p * q,
@@ -164,6 +165,12 @@ class Mollified:
         """Each kink's inner quantity, (n, size)."""
         found = _inner(self._program, self._chosen, arguments) if self.kinks else []
         return [kink.by_row(h) for kink, h in zip(self.kinks, found, strict=True)]
+
+    @property
+    def has_bounded_slope(self) -> bool:
+        """Whether its kinks are all corners, and no root is taken of one."""
+        are_corners = all(op.type in _CORNERS for op in self._chosen)
+        return are_corners and not any(map(is_mostly_smooth, self._affected))
 
     def sign(self, extreme: Kink) -> float:
         """1 for a maximum, and -1 for a minimum."""

@@ -112,6 +112,12 @@ class ResidualSettings(Settings):
     def make_loss(self, study: Study, network: TrialFunction) -> Loss:
         return (StoppingLoss if study.problem.conditions else ResidualLoss)(study, network)
 
+    def fewest_weights(self, diagnosis: Diagnosis) -> int:
+        """With parts, the first layer may not read x."""
+        d = len(diagnosis.x_mean)
+        unread = (d - 1) * self.widths(d)[0] if self._parts(diagnosis) else 0
+        return super().fewest_weights(diagnosis) - unread
+
     def numbers_held(self, problem: Problem) -> float:
         d, widths, n = problem.d, self.widths(problem.d), float(self.batch(problem))
         row = 20 * (max(d, problem.m) + 2) * (sum(widths) + 20) + 4 * problem.sigma_numbers

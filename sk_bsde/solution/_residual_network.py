@@ -96,6 +96,8 @@ class ResidualNetwork(TrialFunction):
         self._has_maps = 1 < d <= _MOST_MAPS and not parts
         # Beside the parts, x would only let a step fit the chance features of its batch.
         self._reads_x = not (parts and parts.span_the_state)
+        if self.shared:
+            self.layer_size += self.shared.layer_size
         if parts and parts.rivals:  # each rival then has a gradient in all of x
             self.residual_cost += len(parts.offsets) * d / 120
 

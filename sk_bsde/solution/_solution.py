@@ -19,9 +19,8 @@ from .._utils import (
 )
 from ._trial_function import TrialFunction
 
-# 4 MB for each layer in float32: enough to hide the cost of a call. Hidden layers count as this
-# wide, for low dimensions.
-_CHUNK_NUMBERS, _LEAST_WIDTH = 1_000_000, 128
+# 4 MB for each layer in float32: enough to hide the cost of a call.
+_CHUNK_NUMBERS = 1_000_000
 # The corrections of u and of Du fade like these powers of 1 - t / T. Du's is linear in x, and goes
 # faster since paths soon leave x0.
 _VALUE_FADE, _GRADIENT_FADE = 2, 8
@@ -64,7 +63,7 @@ class Solution:
             graph.prepare(*self.problem.origin())
 
     def chunks(self, t: Array, x: Array, order: int = 1) -> Iterator[tuple[slice, Array, Array]]:
-        size = max(1, _CHUNK_NUMBERS // max(self.problem.d ** max(order, 1), _LEAST_WIDTH))
+        size = max(1, _CHUNK_NUMBERS // max(self.problem.d ** max(order, 1), self.network.layer_size))
         for rows in gen_batches(len(t), size) if len(t) else ():
             yield rows, t[rows], x[rows]
 

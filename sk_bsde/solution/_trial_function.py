@@ -19,6 +19,8 @@ class TrialFunction:
     regularity: Regularity
     # The cost of one residual, in evaluations of u and Du.
     residual_cost: float
+    # The numbers that a hidden layer holds for each point, or a few more.
+    layer_size = 128
     # The times before T at which its weights change, so that u may be discontinuous.
     interval_ends: Array = np.zeros(0)
 

@@ -36,7 +36,9 @@ class KinkedParts:
         found: list[list[tuple[float, float]]] = [[] for _ in self._spreads]
         # A few are left to the residual network, which makes fronts of them.
         are_many = sum(kink.size for kink in kinks if not kink.is_extreme) > MOST_FRONTS
-        for k, (kink, inner) in enumerate(zip(kinks, payoff.inner(x), strict=True)):
+        # Else the residual is so singular at T that its check would miss a part of the error.
+        usable = zip(kinks, payoff.inner(x), strict=True) if payoff.has_bounded_slope else ()
+        for k, (kink, inner) in enumerate(usable):
             inner = np.nan_to_num(np.asarray(inner, np.float64), posinf=0, neginf=0)
             owners, slopes = self._owners(inner)
             if not kink.is_extreme and are_many:

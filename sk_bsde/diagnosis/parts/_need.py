@@ -31,10 +31,7 @@ def leaves_level_sets(problem: Problem, ends: Array, spread: Array) -> bool:
     points = problem.into_domain(problem.tensor(np.vstack([x + moves, x - moves])))
     # With no g, it is a running cost that shapes u, and that may end at zero.
     when = problem.T * (1 - 1e-5 if np.ptp(g) else 0.5)
-    try:
-        paces = Graph(pace)(problem.times(when, points), points).numpy().reshape(2, -1)
-    except LookupError:  # TensorFlow lacks the second derivative of a few operations
-        return False
+    paces = Graph(pace)(problem.times(when, points), points).numpy().reshape(2, -1)
     above, below = paces[:, np.isfinite(paces).all(axis=0)].astype(np.float64)
     if not len(above):
         return False

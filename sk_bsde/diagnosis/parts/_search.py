@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import tensorflow as tf
 
 from ..._utils import Array, Tensor
 from ...approximations._mollified import Kink
@@ -39,6 +40,15 @@ def find_parts(problem: Problem, pilot: PilotPaths, kinks: Sequence[Kink]) -> Pa
     """`kinks` are those of g."""
     if not FEWEST_PARTS <= problem.d <= _MOST_DIMENSIONS or problem.conditions:
         return None
+    try:
+        with np.errstate(all="ignore"):
+            return _search(problem, pilot, kinks)
+    # The search calls the functions where no path goes, and takes derivatives that they may lack.
+    except (LookupError, np.linalg.LinAlgError, tf.errors.InvalidArgumentError):
+        return None
+
+
+def _search(problem: Problem, pilot: PilotPaths, kinks: Sequence[Kink]) -> Parts | None:
     paths = pilot.x[1::3, :_MOST_PATHS]
     paths = paths[:, np.isfinite(paths).all(axis=(0, 2))]
     x = paths.reshape(-1, problem.d)

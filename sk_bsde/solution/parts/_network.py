@@ -31,6 +31,7 @@ class SharedNetwork:
     def __init__(self, problem: Problem, parts: Parts, weights: Weights, n_times: int) -> None:
         self.inputs = inputs = PartInputs(problem, parts)
         self._unit, self._has_rivals = len(parts.offsets) ** -0.5, parts.rivals is not None
+        self.layer_size = len(parts.offsets) * _WIDTH
         n_means = _N_MEANS * inputs.has_weights
         self.n_sharp = inputs.n_breaks + _N_TIES * self._has_rivals
         # What the residual network starts to multiply the terms by. At zero, none would learn.

@@ -3,7 +3,7 @@ import pytest
 import tensorflow as tf
 from helpers import quiet_fit, study_of
 
-from sk_bsde import DeepGalerkinSolver, FunctionEquation
+from sk_bsde import DeepBackwardSolver, DeepGalerkinSolver, FunctionEquation, load
 from sk_bsde._utils import Graph
 from sk_bsde.equations import RotorChain
 from sk_bsde.networks._weights import Weights
@@ -58,3 +58,15 @@ def test_a_short_fit_of_a_chain_is_right_along_paths():
         assert np.linalg.norm(found - true) < limit * np.linalg.norm(true)
     assert abs(solver.y0_ - equation.reference_y0) < solver.y0_error_ < 1e-3 * solver.y0_
     assert "8 like parts, which are coordinates, with up to 4 neighbours" in solver.report()
+
+
+def test_a_fit_with_fewer_weights_than_x_would_need_is_saved_and_exported(tmp_path):
+    equation, sizes = RotorChain(d=60), {"hidden_layer_sizes": (64,), "batch_size": 30}
+    solver = quiet_fit(DeepBackwardSolver(max_iter=1, random_state=0, **sizes), equation)
+    assert solver.n_parameters_ < 60 * 64
+    solver.save(tmp_path / "file")
+    solver.export(tmp_path / "model")
+    t, x = np.array([0.3]), equation.x0 + np.random.default_rng(0).normal(0, 0.55, (1, 60))
+    exported = tf.saved_model.load(str(tmp_path / "model")).gradient(t, x)
+    for found in (load(tmp_path / "file").predict_gradient(t, x), exported):
+        np.testing.assert_allclose(found, solver.predict_gradient(t, x), rtol=1e-4, atol=1e-6)
