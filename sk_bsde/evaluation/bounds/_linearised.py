@@ -22,6 +22,8 @@ from ._controls import N_CONTROLS, Secants, shapes, with_factors
 
 # Under a kinked g, T - t falls like this power of the steps left. At 2 the first is too long.
 _GRADING = 1.5
+# A direction is off the noise if it has less than this fraction of the noise of a random one.
+_LEAST_NOISE = 0.3
 
 
 class _Node(TypedDict):
@@ -211,11 +213,18 @@ class LinearisedPaths:
         random = tf.random.stateless_normal(tf.shape(x), [0, 0], dtype=x.dtype)
         noise = problem.noise_of_each(problem.sigma(t, x), x) * problem.T**0.5
         lack_of_noise = tf.nn.relu(1 - noise / unit)
-        for scaled in (du * unit, -du * unit, random):
+
+        def with_noise(scaled: Tensor) -> tuple[Tensor, Tensor]:
             direction = tf.math.l2_normalize(scaled, axis=1, epsilon=1e-30) / unit
             # Over all rows: in a single one the direction may hardly touch the noise.
             z = finite_or_zero(problem.project(t, x, direction))
-            shift = z_error * tf.math.divide_no_nan(direction, tf.sqrt(tf.reduce_mean(dot(z, z))))
+            return direction, tf.sqrt(tf.reduce_mean(dot(z, z)))
+
+        directions = [with_noise(scaled) for scaled in (du * unit, -du * unit, random)]
+        # The error of z says nothing of a direction off the noise. The third error covers that.
+        least = _LEAST_NOISE * self.diagnosis.survey.is_controlled * directions[-1][1]
+        for direction, z_size in directions:
+            shift = z_error * tf.math.divide_no_nan(direction, tf.maximum(z_size, least))
             shift += noiseless_error * lack_of_noise * direction
             above = problem.f(t, x, u + u_error, du + shift)
             below = problem.f(t, x, u - u_error, du - shift)

@@ -1,4 +1,5 @@
 import numpy as np
+import posted
 import pytest
 import tensorflow as tf
 from helpers import KEY, PROCESSES, black_scholes, call, study_of, wave
@@ -61,3 +62,16 @@ def test_a_kink_that_fools_the_residual_meets_the_second_opinion():
     fooled, found = (one.estimate(*start, Budget(4000)) for one in (checker.residual, checker))
     assert abs(fooled.value - price) > 100 * fooled.error
     assert abs(found.value - price) < 1.5 * found.error < 1
+
+
+def test_an_idle_noisy_coordinate_does_not_widen_the_bound_of_a_control():
+    equation, rest = posted.idle_price(), 0.8**0.5
+
+    def nearly_right(t, x):
+        approach = tf.tanh((1 - t) / rest)
+        cost = rest * (4 + rest * approach) / (rest + 4 * approach) * x[:, 0] ** 2
+        return cost + (1 - t) * (1e-3 * x[:, 0] ** 2 + 1e-6 * x[:, 1])
+
+    residual = Formula(equation, nearly_right).checker().residual
+    estimate = residual.estimate(0.0, equation.x0, KEY, Budget(n_paths=256))
+    assert abs(estimate.value - equation.reference_y0) < estimate.error < 1e-3
