@@ -10,6 +10,7 @@ from .._utils import Array, Key, finite_or_zero, immutable, value_and_gradient
 from ..approximations._curves import Curves, remaining_variation
 from ..approximations._mollified import Kink
 from ..approximations._quadratic import Quadratic
+from ..approximations._relaxation import Modes
 from ..problem._problem import Problem
 from ..sampling._importance import NO_DRIFTS
 from ..sampling._region import Point, Start
@@ -18,12 +19,16 @@ from ._control import ControlDrift, find_control
 from ._discounted_payoff import DiscountedPayoff, is_about_linear
 from ._pilot import PilotPaths, n_pilot_paths
 from ._rare import find_rare_paths
+from ._scales import is_degenerate
 
 # Beyond this factor of discounting or of growth, one scale no longer serves all times.
 _DECADES = 30.0
 _MOST_PATHS = 2048
 # The least width of the terminal layer, as a fraction of T. Collocation points hardly get nearer.
 _THINNEST_LAYER = 1e-4
+# Fast modes must leave less than this fraction of the variance of g's change. One that is all of
+# it leaves 0.5 to 0.7.
+_MOST_UNFORESEEN = 0.85
 # A tail is long if one point in a thousand lies this many interquartile ranges out. A normal law
 # has 2.3, and a stock with a volatility of 40 % about 5 after a year. The second limit holds where
 # u spans decades: the network then takes an exponential, which a shorter tail overflows.
@@ -53,7 +58,8 @@ class Survey:
     absolute_payoff: float = 0.0
     # The mean absolute discounted payoff less the absolute mean: how much cancels in u(0, x0).
     cancelled: float = 0.0
-    # The fraction of T in which f changes u by its own size, going back from T; at most 1.
+    # The fraction of T in which u leaves g, going back from T; at most 1. That is the work of f if
+    # it `needs_continuation`, and else of a drift that reverts fast.
     terminal_layer: float = 1.0
 
     @property
@@ -61,6 +67,10 @@ class Survey:
         """Whether f is so far from linear that training must grow the horizon back from T."""
         unexplained = self.is_controlled and not self.linear_quadratic
         return unexplained or (self.spans_decades and not self.absolute_payoff)
+
+    @property
+    def reverts_fast(self) -> bool:
+        return self.terminal_layer < 1 and not self.needs_continuation
 
     @property
     def leaves_plain_paths(self) -> bool:
@@ -117,7 +127,10 @@ def take_survey(sampler: Sampler, pilot: PilotPaths, kinks: Sequence[Kink], key:
     absolute = absolute if spans_decades and is_about_linear(problem, paths) else 0.0
     absolute = math.inf if absolute and pays_on_stopping else absolute
     survey = dataclasses.replace(survey, absolute_payoff=absolute, cancelled=cancelled)
-    layer = _terminal_layer(problem, paths) if survey.needs_continuation else 1.0
+    if survey.needs_continuation:
+        layer = _terminal_layer(problem, paths)
+    else:
+        layer = 1.0 if control else _time_to_revert(problem, pilot)
     return dataclasses.replace(survey, terminal_layer=layer)
 
 
@@ -134,6 +147,22 @@ def _terminal_layer(problem: Problem, paths: PilotPaths) -> float:
     pace = finite_or_zero(problem.f(problem.times(problem.T, x), x, u, du))
     fraction = np.mean(np.abs(u)) / (problem.T * np.mean(np.abs(pace)) + 1e-30)
     return float(np.clip(fraction, _THINNEST_LAYER, 1))
+
+
+def _time_to_revert(problem: Problem, pilot: PilotPaths) -> float:
+    """As a fraction of T; or 1, unless following the fast modes helps to foresee g(X_T).
+
+    A regression also finds reversion in a double well, where paths seldom change sides.
+    """
+    if is_degenerate(problem, pilot) or not (modes := Modes.measure(problem, pilot.late)):
+        return 1.0
+    node = len(pilot.t) * 7 // 8
+    x, left = problem.tensor(pilot.x[node]), problem.tensor(1 - pilot.t[node] / problem.T)
+    followed, plain = (np.var(pilot.g[-1] - problem.g(y)) for y in (modes.ahead(left, x), x))
+    if not followed < _MOST_UNFORESEEN * plain:
+        return 1.0
+    rates = -modes.rates.numpy()[0]
+    return max(float(np.exp(-np.log(rates[rates > 0]).mean())), _THINNEST_LAYER)
 
 
 def _long_tails(pilot: PilotPaths, spans_decades: bool) -> Array:

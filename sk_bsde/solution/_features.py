@@ -21,12 +21,13 @@ from ..diagnosis._diagnosis import Diagnosis
 from ..diagnosis._pilot import PilotPaths
 from ..diagnosis._rare import skeleton_paths
 from ..diagnosis._study import Study
+from ..networks._jets import Jet
 from ..networks._weights import Weights
 from ..problem._operator import with_parabolic_operator
 from ..problem._problem import Problem
 from ..sampling._sampler import Sampler
 from ._condition_shapes import ConditionShapes
-from ._flow import NoiselessFlow
+from ._flow import NoiselessFlow, RevertingFlow
 from .parts._inputs import PartInputs
 
 # Kinks that nothing follows are also mollified at these multiples of their width, to be mixed.
@@ -90,7 +91,11 @@ class Features:
         ]
         for k in self._fronts:
             self._payoff.skews[k] = measured(f"skew.{k}", np.zeros(self.kinks[k].size))
-        self._flow = NoiselessFlow(problem, diagnosis, weights)
+        self._flow: NoiselessFlow | RevertingFlow = (
+            RevertingFlow(problem, weights)
+            if diagnosis.survey.reverts_fast
+            else NoiselessFlow(problem, diagnosis, weights)
+        )
         self._fade, self._prior_fraction = measured("fade", 0.0), measured("prior_share", 1.0)
         self.means = measured("means", np.zeros(self.size))
         # The multiples of a ramp, a step and a bump that each front adds to G.
@@ -101,6 +106,14 @@ class Features:
         """(T - t) / T, in a column."""
         left = (self.problem.T - t[:, None]) / self.problem.T
         return tf.where(left >= 0, left, 0) + _LEAST_TIME_LEFT
+
+    def noise_left(self, left: Jet) -> Jet:
+        """The clock by which kinks widen: the time left, unless a fast drift bounds the noise."""
+        return self._flow.clock(left) if isinstance(self._flow, RevertingFlow) else left
+
+    def _noise_left(self, left: Array | float) -> Array:
+        column = self.problem.tensor(np.reshape(left, (-1, 1)))
+        return np.asarray(self.noise_left(Jet(column)).value)
 
     def front_powers(self) -> Tensor:
         return tf.concat([self._laws[k][2] for k in self._fronts], axis=0)
@@ -126,7 +139,7 @@ class Features:
         problem, diagnosis, left = self.problem, self.diagnosis, self.time_left(t)
         columns = [x[:, :0]]
         if self.kinks:
-            columns += self._mollified(left, self._flow(left, x), own)
+            columns += self._mollified(self.noise_left(Jet(left)).value, self._flow(left, x), own)
         elif self.has_payoff:
             payoff = (
                 problem.g(self._flow(left, x))[:, None] - diagnosis.y_mean
@@ -206,7 +219,9 @@ class Features:
         problem, tensor, pilot = self.problem, self.problem.tensor, study.pilot
         left = tensor(1 - pilot.t[:, None] / problem.T)
         self.stopping.measure(pilot)
-        if self.has_payoff and self.diagnosis.degenerate and not self._linear_quadratic:
+        if isinstance(self._flow, RevertingFlow):
+            self._flow.measure(pilot, self._payoff.inner)
+        elif self.has_payoff and self.diagnosis.degenerate and not self._linear_quadratic:
             self._flow.measure(pilot, left)
         if self.kinks:
             self._measure_laws(pilot, left)
@@ -229,18 +244,21 @@ class Features:
 
     def _measure_laws(self, pilot: PilotPaths, left: Tensor) -> None:
         """Fit h(T) - h(t) ~ N(drift s, (spread s^power)^2) for s = (T - t) / T, for each kink."""
-        tensor = self.problem.tensor
+        tensor, last_step = self.problem.tensor, self._noise_left(left[-2])[0]
         nodes = (self._payoff.inner(self._flow(left[i], tensor(pilot.x[i]))) for i in (0, -2, -1))
         for k, (law, *inner) in enumerate(zip(self._laws, *nodes, strict=True)):
             first, late, last = np.nan_to_num(np.array(inner, np.float64), posinf=0, neginf=0)
             if k in self._fronts:
-                skew = measure_skew(late, last, float(left[-2, 0]), pilot.g[-1])
+                skew = measure_skew(late, last, float(last_step[0]), pilot.g[-1])
                 self._payoff.skews[k].assign(tensor(skew))
                 first, late, last = (h / stretch(h, skew).numpy() for h in (first, late, last))
             # A quantity that noise does not move is still mollified, a little.
             floor = 1e-3 * last.std(axis=0) + 1e-6 * np.abs(last).mean(axis=0) + 1e-12
             spread, late_spread = (np.maximum((last - h).std(axis=0), floor) for h in (first, late))
-            power = np.clip(np.log(late_spread / spread) / np.log(left[-2]), *_POWER_LIMITS)
+            power = np.full(len(spread), _POWER_LIMITS[0])
+            # If the last step has much of the noise, it does not show how that grows.
+            if last_step < 0.5:
+                power = np.clip(np.log(late_spread / spread) / np.log(last_step), *_POWER_LIMITS)
             law.assign(tensor([(last - first).mean(axis=0), spread, power]))
 
     def _widen_far_fronts(self, sampler: Sampler) -> None:
@@ -261,10 +279,12 @@ class Features:
 
     def _measure_fronts(self, pilot: PilotPaths) -> None:
         """Regress G on a ramp, a step and a bump of each h: exact for calls, puts and digitals."""
-        columns = self._at(1 - _SHAPES_AT, pilot.x[round((1 - _SHAPES_AT) * (len(pilot.t) - 1))])
+        survey = self.diagnosis.survey
+        left = _SHAPES_AT * (survey.terminal_layer if survey.reverts_fast else 1)
+        columns = self._at(1 - left, pilot.x[round((1 - left) * (len(pilot.t) - 1))])
         columns = columns[np.isfinite(columns).all(axis=1)]
         fronts = slice(self.first_front, self.first_front + self.n_fronts)
-        h, width = columns[:, fronts], _SHAPES_AT ** self.front_powers().numpy()
+        h, width = columns[:, fronts], self._noise_left(left) ** self.front_powers().numpy()
         step, bump = stats.norm.cdf(h / width), width * stats.norm.pdf(h / width)
         design = np.hstack([h * step + bump, step, bump, h, np.ones((len(h), 1))])
         solution = np.linalg.lstsq(design, columns[:, 0], rcond=1e-5)[0]

@@ -1,10 +1,15 @@
-"""Where the coordinates that have no noise, such as a running average, are expected to end."""
+"""Where X is expected to end: in coordinates that have no noise, and in those that revert fast."""
+
+from collections.abc import Callable
 
 import numpy as np
+import tensorflow as tf
 
-from .._utils import Tensor
+from .._utils import Array, Tensor
+from ..approximations._relaxation import Modes
 from ..diagnosis._diagnosis import Diagnosis
 from ..diagnosis._pilot import PilotPaths
+from ..networks._jets import Jet
 from ..networks._weights import Weights
 from ..problem._problem import Problem
 
@@ -50,3 +55,44 @@ class NoiselessFlow:
         rows[2:] = noiseless * np.linalg.lstsq(np.hstack([left, left**2]), centres[-1] - centres)[0]
         if not all(np.isfinite(problem.g(x)).all() for x in ahead()):
             self._rows.assign(0 * self._rows)
+
+
+class RevertingFlow:
+    """The mean of X_T along the fast `Modes`, and the clock on which their variance grows."""
+
+    def __init__(self, problem: Problem, weights: Weights) -> None:
+        self.problem = problem
+        parts = Modes.none(problem.d)._asdict() | {"shares": np.zeros(problem.d)}
+        *modes, self._shares = (
+            weights.add(f"features.modes.{name}", part, trainable=False)
+            for name, part in parts.items()
+        )
+        self._rates, self._reading, self._effect = modes
+
+    def __call__(self, left: Tensor, x: Tensor) -> Tensor:
+        return Modes(self._rates, self._reading, self._effect).ahead(left, x)
+
+    def clock(self, left: Jet) -> Jet:
+        """The fraction of the variance that is still to come, if that fraction of T is left."""
+        s, rates, slow = left.value, 2 * self._rates[0], 1 - tf.reduce_sum(self._shares)
+        fast = -tf.reduce_sum(self._shares * tf.math.expm1(rates * s), axis=-1, keepdims=True)
+        pace = -tf.reduce_sum(self._shares * rates * tf.exp(rates * s), axis=-1, keepdims=True)
+        return left.apply(slow * s + fast, slow + pace, None)
+
+    def measure(self, pilot: PilotPaths, inner: Callable[[Tensor], list[Tensor]]) -> None:
+        """Each mode's share is of the variance of the kinks' `inner` quantities at T."""
+        problem, ends = self.problem, self.problem.tensor(pilot.x[-1, :1024])
+        modes = Modes.measure(problem, pilot.late) or Modes.none(problem.d)
+        for variable, part in zip((self._rates, self._reading, self._effect), modes, strict=True):
+            variable.assign(problem.tensor(part))
+
+        def without(chosen: Array) -> Array:
+            x = self(problem.tensor(chosen), ends)
+            return np.nan_to_num(np.hstack([x[:, :0], *inner(x)], dtype=np.float64))
+
+        whole = without(np.zeros(problem.d))
+        if whole.size:
+            changes = [whole - without(one) for one in np.eye(problem.d)]
+            variances = np.var([*changes, without(np.ones(problem.d))], axis=1)
+            shares = np.sum(variances / (variances.sum(axis=0) + 1e-300), axis=1) / whole.shape[1]
+            self._shares.assign(problem.tensor(np.minimum(shares[:-1], 1 - 1e-6)))

@@ -305,7 +305,7 @@ class ResidualNetwork(TrialFunction):
         the shift m, the variance v and changes of c. For a call this is Bachelier's formula with a
         learnt forward and variance, which are smooth up to T although the price is not.
         """
-        features, k = self.features, self.features.n_fronts
+        features, k, left = self.features, self.features.n_fronts, self.features.noise_left(left)
         shift, variance, *changes = (outputs[i * k : (i + 1) * k] for i in range(_FRONT_OUTPUTS))
         h, powers = given[features.first_front :][:k], features.front_powers()
         width, sharpness = left.power(powers), left.power(-powers)
