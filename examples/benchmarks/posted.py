@@ -149,11 +149,11 @@ def annulus_committor():
         return np.hypot(x[:, 0], x[:, 1])
 
     def scale(r):
-        return integrate.quad(lambda r: np.exp(-((r**2 - 1) ** 2) / 0.16) / r, 0.4, r)[0]
+        return integrate.quad(lambda r: np.exp(np.cos(2 * np.pi * r) * 25 / 16) / r, 0.6, r)[0]
 
     def mu(t, x):
         swirl = np.column_stack([-x[:, 1], x[:, 0]])
-        return x * np.minimum(radius(x) ** 2 - 1, 3)[:, None] * 2 + swirl
+        return x * (np.pi / 4 * np.sin(2 * np.pi * radius(x)) / radius(x))[:, None] + swirl / 2
 
     return problem(
         scale(0.9) / scale(1.4),
@@ -162,7 +162,7 @@ def annulus_committor():
         mu=mu,
         sigma=0.4,
         g=lambda x: 0.5,
-        barrier=lambda t, x: np.column_stack([radius(x) - 0.4, 1.4 - radius(x)]),
+        barrier=lambda t, x: np.column_stack([radius(x) - 0.6, 1.4 - radius(x)]),
         barrier_value=lambda t, x: radius(x) > 1,
     )
 
