@@ -12,7 +12,7 @@ from ..problem._problem import Problem
 from ..processes._recognition import check_process
 from ..sampling._region import Start
 from ..sampling._sampler import Guard, Move, Plan, Sampler
-from ..sampling._time_grid import uniform_grid
+from ..sampling._time_grid import TimeGrid, uniform_grid
 
 # Enough nodes for the cubics in time that are fitted to them, and few enough to run eagerly.
 PILOT_STEPS = 16
@@ -24,6 +24,8 @@ _STATE_NUMBERS, _SIGMA_NUMBERS = 4_000_000, 20_000_000
 _PROCESS_CHECK_PATHS = 256
 # The paths on which a fit that a function reads is asked for its warnings.
 _RELAY_PATHS = 32
+# These paths give a lifetime to 6 %. It is short if fewer than this fraction live for half of T.
+_LIFETIME_PATHS, _MOST_SURVIVORS = 256, 0.1
 _OVERFLOW_ADVICE = "If it overflows there, rescale it, or set dtype='float64'."
 _STATE_ADVICE = (
     "If it takes a root or a logarithm of a state that a step or the region made negative, "
@@ -165,6 +167,33 @@ def relay_warnings(problem: Problem, pilot: PilotPaths) -> None:
                 warn(
                     f"{name} reads another fit, where this equation's paths go: {message}", category
                 )
+
+
+def lifetime(sampler: Sampler, pilot: PilotPaths, key: Key) -> float:
+    """The mean fraction of T until a wall stops a path; or 1 if many live for half of T."""
+    problem, n = sampler.problem, min(pilot.x.shape[1], _LIFETIME_PATHS)
+    if not problem.conditions.barrier.schedule.always:
+        return 1.0
+
+    def is_in(t: float, x: Tensor) -> Array:
+        return ~problem.conditions.is_out(problem.times(t, x), problem.tensor(x)).numpy()
+
+    first_half = zip(pilot.t[: len(pilot.t) // 2 + 1], pilot.x[:, :n], strict=False)
+    if np.all([is_in(t, x) for t, x in first_half], axis=0).mean() > _MOST_SURVIVORS:
+        return 1.0
+
+    def plan(i: int, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, None]:
+        return sampler.normal(key.fold(3).fold(i), n) * tf.sqrt(dt), None
+
+    # Steps that grow, as the pilot's first may outlast every path.
+    times = problem.T * np.r_[0, np.geomspace(1e-4, 1, 48)]
+    grid, lives, total = sampler.legs(TimeGrid.through(problem, times))[0], np.ones(n, bool), 0.0
+    nodes = sampler.trace_eagerly(problem.tensor(pilot.x[0, :n]), grid, plan)
+    for t, dt, x in zip(grid.nodes[1:], grid.steps, nodes, strict=True):
+        total, lives = total + dt * lives.mean(), lives & is_in(t, x)
+        if not lives.any():
+            break
+    return min(float(total) / problem.T, 1.0)
 
 
 def fraction_clipped(sampler: Sampler, pilot: PilotPaths) -> float:

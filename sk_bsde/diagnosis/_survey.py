@@ -17,7 +17,7 @@ from ..sampling._region import Point, Start
 from ..sampling._sampler import Sampler
 from ._control import ControlDrift, find_control
 from ._discounted_payoff import DiscountedPayoff, is_about_linear
-from ._pilot import PilotPaths, n_pilot_paths
+from ._pilot import PilotPaths, lifetime, n_pilot_paths
 from ._rare import find_rare_paths
 from ._scales import is_degenerate
 
@@ -61,6 +61,8 @@ class Survey:
     # The fraction of T in which u leaves g, going back from T; at most 1. That is the work of f if
     # it `needs_continuation`, and else of a drift that reverts fast.
     terminal_layer: float = 1.0
+    # The mean fraction of T for which paths live, if walls stop nearly all of them early. Else 1.
+    lifetime: float = 1.0
 
     @property
     def needs_continuation(self) -> bool:
@@ -131,7 +133,7 @@ def take_survey(sampler: Sampler, pilot: PilotPaths, kinks: Sequence[Kink], key:
         layer = _terminal_layer(problem, paths)
     else:
         layer = 1.0 if control else _time_to_revert(problem, pilot)
-    return dataclasses.replace(survey, terminal_layer=layer)
+    return dataclasses.replace(survey, terminal_layer=layer, lifetime=lifetime(sampler, paths, key))
 
 
 def _pays_on_stopping(problem: Problem, pilot: PilotPaths) -> bool:

@@ -64,6 +64,7 @@ def _added(version: int, d: int) -> dict[str, dict[str, Any]]:
             "objection": "",
             "parts": None,
         },
+        "survey": {"lifetime": 1.0},
         "outcome": {"record": None},
         "fingerprint": {"n_passes": 0},
     }
@@ -79,7 +80,7 @@ def _added(version: int, d: int) -> dict[str, dict[str, Any]]:
             "absolute_payoff": 0.0,
             "cancelled": np.inf,
             "terminal_layer": 1.0,
-        }
+        } | added["survey"]
         added["profile"] |= {"sign": 0, "survey": survey, "wider": None}
         added["outcome"] |= {"polished": False, "bounds": None}
         added["snapshot"] = {"polish": None}

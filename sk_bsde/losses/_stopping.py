@@ -9,7 +9,7 @@ import tensorflow as tf
 from .._utils import Array, Graph, Key, Tensor, dot
 from ..problem._calendar import MOMENT, just_after, merged
 from ..problem.conditions._obstacle import BARRED
-from ..sampling._linearised import cells_before
+from ..sampling._linearised import cells_before, with_early_cells
 from ..solution._residual_network import Parameters
 from ._residual import Batch, ResidualLoss, Rows
 
@@ -17,6 +17,8 @@ from ._residual import Batch, ResidualLoss, Rows
 _N_CELLS, _GRADING = 32, 2.0
 # The least weight of a point on a date or a wall. It grows with the dates, whose errors add up.
 _EDGE_WEIGHT = 2.0
+# The weight of times that walls let few paths reach.
+_LATE_WEIGHT = 0.1
 _MOST_POOL_ROWS = 65_536
 
 
@@ -59,6 +61,8 @@ class StoppingLoss(ResidualLoss):
         )
         if problem.calendar.varies_sharply:
             edges = merged(edges, problem.calendar.nodes(_N_CELLS), problem.T)
+        lifetime = self.diagnosis.survey.lifetime
+        edges = with_early_cells(edges, lifetime, 2 * _N_CELLS)
         n = int(np.clip(_MOST_POOL_ROWS // len(edges), 32, self.points.n_paths))
         paths, start = self.points.paths(key, n)
         nodes = paths.in_cells(problem.times(0.0, start), start, problem.tensor(edges), key.fold(3))
@@ -84,6 +88,10 @@ class StoppingLoss(ResidualLoss):
         size = tf.minimum(self.diagnosis.start_scale / discount, self.diagnosis.y_scale)
         edge_weight = max(_EDGE_WEIGHT, len(interval_ends) / 2) / size
         weight = tf.where(on_edge & (weight > 0), edge_weight, weight)
+        if lifetime < 1:
+            # A residual adds up only while a path lives, and every path meets the gap on a wall.
+            weight = tf.where(on_edge, weight, weight * lifetime / 2)
+            weight *= _LATE_WEIGHT + (1 - _LATE_WEIGHT) * tf.exp(-t / (4 * lifetime * problem.T))
         return Rows(t, x, weight, tf.cast(on_edge, x.dtype))
 
     def _read_conditions(self, t: Tensor, x: Tensor, on_edge: Tensor) -> _Conditions:

@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._utils import Array, Field, Key, Tensor
-from ..problem._calendar import MOMENT
+from ..problem._calendar import MOMENT, merged
 from ._importance import ImportanceDrifts, LogLikelihood
 from ._sampler import Move, Sampler
 
@@ -152,3 +152,12 @@ def cells_before(
     fixed = np.hstack([start, interval_ends[interval_ends > start + MOMENT * maturity], maturity])
     fractions = np.linspace(1, 0, -(-n_cells // (len(fixed) - 1)) + 1)[1:] ** grading
     return np.append(start, fixed[1:, None] - np.diff(fixed)[:, None] * fractions)
+
+
+def with_early_cells(edges: Array, lifetime: float, n_cells: int) -> Array:
+    """More edges where paths are alive, if they live for only this fraction of T."""
+    if lifetime >= 1:
+        return edges
+    start, maturity = edges[0], edges[-1]
+    early = start - 2 * lifetime * maturity * np.log1p(-np.arange(n_cells) / n_cells)
+    return merged(edges, early[early < maturity], maturity)

@@ -20,7 +20,7 @@ from sklearn.utils import gen_batches
 
 from ..._utils import Array, Graph, Key, Stream, Tensor
 from ...problem._calendar import MOMENT, just_after, merged
-from ...sampling._linearised import DriftedPaths, Nodes, cells_before
+from ...sampling._linearised import DriftedPaths, Nodes, cells_before, with_early_cells
 from ...sampling._sampler import Sampler
 from ...solution._stopped import is_best_to_stop
 from ...solution._trial_function import TrialFunction
@@ -42,6 +42,8 @@ _AMERICAN_CELLS, _ROUGH_AMERICAN_CELLS = 512, 128
 _LEAST_FRACTION, _MOST_FRACTION = 0.5, 1.5
 # The fraction of the correction that inexact steps, and the bridge of a curved wall, may miss.
 _STEP_FRACTION = 0.2
+# Gaps on the walls may cancel, and inexact steps misplace the hits: they miss up to this fraction.
+_GAP_FRACTION = 0.1
 _NO_CHANCE = 1e-9
 _FEWEST_PATHS = 1024
 # The paths of a chunk take 80 MB at most, and a layer of one call about 6 MB.
@@ -58,6 +60,8 @@ class _Samples(NamedTuple):
     # The Malliavin weight of an early node.
     weight: Array
     visit: Visit
+    # The mean over paths of the absolute gap on the wall that stops them.
+    wall_gap: float
 
 
 def _between_nodes(bounds: Array) -> Array:
@@ -125,6 +129,7 @@ class StoppingEstimator(MonteCarlo):
         if self._is_american:
             n_cells = _ROUGH_AMERICAN_CELLS if rough else _AMERICAN_CELLS
         edges = cells_before(self._dates, start, maturity, n_cells, _GRADING)
+        edges = with_early_cells(edges, self.diagnosis.survey.lifetime, 2 * _CELLS)
         if calendar.varies_sharply:
             return merged(edges, calendar.nodes(_CELLS, start), maturity)
         return edges
@@ -220,7 +225,11 @@ class StoppingEstimator(MonteCarlo):
         even, odd = slice(0, None, 2), slice(1, None, 2)
         gains = np.zeros(nodes.t.shape)
         gains[1:] = times(kept[:-1] * (1 - passes), wall_gaps, slice(1, None))
-        residuals = self._at(self._residual, *middles)
+        wall_gap = float(np.abs(gains).sum(axis=0).mean())
+        residuals, lives = np.zeros(middles[0].shape), kept[odd] > 0
+        if lives.any():
+            points = (part[lives][:, None] for part in middles)
+            residuals[lives] = self._at(self._residual, *points)[:, 0]
         gains[odd] += times(kept[odd] * nodes.span[odd], residuals, odd)
         gains[even] += times(reached[even] * is_out, rebate - before, even)
         changes = times(kept[even] * is_new, after - before, even)
@@ -243,7 +252,7 @@ class StoppingEstimator(MonteCarlo):
         weight = nodes.w[early] / np.maximum(nodes.t[early] - t, MOMENT * problem.T)[:, None]
         at = 1 + 2 * (np.arange(n) % (len(edges) - 1)), np.arange(n)
         visit = Visit(*(tensor(part[at]) for part in (nodes.t, nodes.x, nodes.discount * kept)))
-        return _Samples(np.array(bounds), weight, visit)
+        return _Samples(np.array(bounds), weight, visit, wall_gap)
 
     def _rough_chunk(self, t: Array, x: Array, key: Key) -> tuple[Array, Array]:
         u = self._value(*map(self.problem.tensor, (t, x)))
@@ -285,6 +294,8 @@ class StoppingEstimator(MonteCarlo):
         means, noises = samples.mean(axis=1), samples.std(axis=1, ddof=1) / len(low) ** 0.5
         network_error = self._remainder(runs[0].visit, means[0], low.var(), t)
         step_error = self._step_fraction * abs(means[0])
+        if not self.sampler.process.exact:
+            step_error = max(step_error, _GAP_FRACTION * runs[0].wall_gap)
         terms = abs(u), abs(diagnosis.y_mean), diagnosis.start_scale
         slack = network_error + step_error + self._rounding(max(terms), x, du)
         # The rule's error is of second order in the network's, and the upper bound's of first.
