@@ -92,3 +92,10 @@ def test_a_diagnosis_cannot_be_changed():
     for array in (diagnosis.x_mean, diagnosis.envelope.low, diagnosis.structure.calendar.knots):
         with pytest.raises(ValueError, match="read-only"):
             array[0] = 0
+
+
+@pytest.mark.parametrize(("T", "expected"), [(100.0, 0.01), (1.0, 1.0)])
+def test_a_short_lifetime_between_walls_is_measured(T, expected):
+    """Brownian motion leaves (-1, 1) after a mean time of 1. Steps miss some hits."""
+    walls = heat(1, x0=[0.0], T=T, barrier=lambda t, x: np.hstack([1 + x, 1 - x]))
+    assert expected <= surveyed(walls)[1].survey.lifetime < 2 * expected
