@@ -10,7 +10,7 @@ import tensorflow as tf
 from .._utils import Array, Tensor, immutable, warn
 from ..problem._breakpoints import find_calendar
 from ..problem._calendar import Calendar
-from ..problem._coefficients import Coefficients
+from ..problem._coefficients import NO_BOX, Coefficients
 from ..problem._problem import Problem
 from ..problem.conditions._base import Schedule
 from ..processes._coordinates import CoordinateKinds
@@ -22,6 +22,7 @@ from ..processes._recognition import (
 )
 from ..sampling._exploration import Explored, explore
 from ..sampling._region import Start
+from ..sampling._runaway import find_box
 from ..sampling._sampler import Sampler
 from ..sampling._time_grid import uniform_grid
 from ..tracing._comparison import IMPRECISE, OUT_OF_RANGE, disagreement
@@ -48,10 +49,13 @@ class Structure:
     prior_regularity: Regularity
     # Whether nothing that the functions' code suggests is used, since the audit rejected a fit.
     without_guesses: bool
+    # See `find_box`.
+    box: Array = dataclasses.field(default_factory=lambda: NO_BOX)
 
     def sampler(self, problem: Problem, start: Start) -> Sampler:
         """Put these decisions in force for a problem, and return the sampler of its paths."""
         problem.call_back(self.callbacks)
+        problem.confine(self.box)
         problem.calendar = self.calendar
         problem.conditions.breakpoints = Schedule(False, self.condition_breakpoints, problem.T)
         return Sampler(make_process(problem, self.process), start)
@@ -76,7 +80,7 @@ def examine(problem: Problem, start: Start, without_guesses: bool) -> tuple[Stru
     callbacks = tuple((name, why) for name, why in reasons if why)
     dates, payoff = problem.conditions.find_breakpoints(explored.x), problem.regularity("g")
     return Structure(
-        callbacks, problem.calendar, process, dates, payoff, prior, without_guesses
+        callbacks, problem.calendar, process, dates, payoff, prior, without_guesses, problem.box
     ), explored
 
 
@@ -86,13 +90,18 @@ def reexamine(problem: Problem, start: Start, known: Structure) -> Structure:
     process, explored = _choose_process(problem, start, known.without_guesses)
     dates = problem.conditions.find_breakpoints(explored.x)
     return dataclasses.replace(
-        known, calendar=problem.calendar, process=process, condition_breakpoints=dates
+        known,
+        calendar=problem.calendar,
+        process=process,
+        condition_breakpoints=dates,
+        box=problem.box,
     )
 
 
 def _choose_process(
     c: Problem, start: Start, without_guesses: bool
 ) -> tuple[ProcessChoice, Explored]:
+    c.confine(NO_BOX)
     c.calendar = find_calendar(c)
     plain = ProcessChoice("exponential", CoordinateKinds.plain(c.d))
     choice = plain if without_guesses else recognise_process(c)
@@ -106,6 +115,8 @@ def _choose_process(
         if all(map(np.array_equal, vars(held).values(), vars(kinds).values())):
             break
         choice = exponential_choice(c, held, choice.has_affine_drift)
+    if kinds and not without_guesses:
+        c.confine(find_box(sampler()))
     if kinds:
         choice = dataclasses.replace(choice, least_steps=_least_steps(sampler(), kinds.rate))
     return choice, explore(sampler())

@@ -52,6 +52,7 @@ def _added(version: int, d: int) -> dict[str, dict[str, Any]]:
         "payoff_regularity": 0,
         "prior_regularity": 0,
         "without_guesses": False,
+        "box": np.zeros((0, 0)),
     }
     added: dict[str, dict[str, Any]] = {
         "profile": {

@@ -13,6 +13,10 @@ from ..equations._base import Equation
 from ..tracing._user_function import UserFunction
 from ._probe import as_tensor, probe_equation
 
+NO_BOX = np.zeros((0, 0))
+# Beyond the `box`, mu and f fade over this fraction of its width.
+_FADE = 0.1
+
 
 class Linearisation(NamedTuple):
     """f + rate (u' - u) + drift . (Du' - Du) is the driver to first order about (u, Du).
@@ -40,6 +44,7 @@ class Coefficients:
         self.dtype = tf.as_dtype(dtype)
         # The relative error of a result of a few operations, each of which adds half an eps.
         self.rounding = 8 * float(np.finfo(self.dtype.as_numpy_dtype).eps)
+        self.box = NO_BOX
         # By the name that the user knows. `Problem` adds the prior and the features' functions.
         self.functions: dict[str, UserFunction] = {}
         for name in ("mu", "sigma", "f", "g"):
@@ -57,6 +62,11 @@ class Coefficients:
         self.m = noise_dimension or self.d
         # What sigma adds to the memory of each row.
         self.sigma_numbers = self.d * self.m if self._sigma_rank == 3 else 0
+
+    def confine(self, box: Array) -> None:
+        """Let mu and f fade beyond these corners, where paths explode and nothing is paid."""
+        if box.size or self.box.size:
+            self.box, self._linearised = box, Graph(self._linearise)
 
     def user_function(self, name: str, function: Callable[..., Any]) -> UserFunction:
         return self.functions.setdefault(name, UserFunction(function, self._keeps_float64))
@@ -85,7 +95,13 @@ class Coefficients:
         return self.tensor([0.0]), self.tensor(self.x0[None])
 
     def mu(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.tensor(self.functions["mu"](t, x))
+        mu = self.tensor(self.functions["mu"](t, x))
+        return mu * self._in_box(x)[:, None] if self.box.size else mu
+
+    def _in_box(self, x: Tensor) -> Tensor:
+        low, high = self.box
+        beyond = (tf.nn.relu(x - high) + tf.nn.relu(low - x)) * (1 / (_FADE * (high - low)))
+        return tf.exp(-tf.reduce_sum(tf.square(beyond), axis=1))
 
     def sigma(self, t: Tensor, x: Tensor) -> Tensor:
         sigma = self.tensor(self.functions["sigma"](t, x))
@@ -94,7 +110,8 @@ class Coefficients:
         return sigma
 
     def f(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> Tensor:
-        return self.per_row(self.functions["f"](t, x, u, du), x)
+        f = self.per_row(self.functions["f"](t, x, u, du), x)
+        return f * self._in_box(x) if self.box.size else f
 
     def g(self, x: Tensor) -> Tensor:
         return self.per_row(self.functions["g"](x), x)
