@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import tensorflow as tf
 
-from .._utils import Tensor
+from .._utils import Array, Tensor
 from ..tracing._program import Program, is_mostly_smooth
 from ._mollified import LOGIC, Kink, Mollified, describe_kinks, kinked_operations
 
@@ -13,6 +13,20 @@ from ._mollified import LOGIC, Kink, Mollified, describe_kinks, kinked_operation
 _REMOTE = 1e3
 # At this width the mollified function must equal the function, to this fraction of its size.
 _NO_WIDTH, _MOST_MISS = 1e-12, 1e-3
+# Points crowd at a guard: a tenth of them lie within this many of their standard deviations.
+_CROWDED = 0.1
+
+
+def _is_guard(op: tf.Operation, inner: Array) -> bool:
+    """Whether paths crowd at the kink and never cross it, as at the zero of a population.
+
+    No noise smooths it then, and mollifying it would bend g where paths end.
+    """
+    if op.type not in ("Maximum", "Minimum", "Relu"):
+        return False
+    is_one_sided = np.all(inner > 0, axis=0) | np.all(inner < 0, axis=0)
+    is_crowded = np.quantile(np.abs(inner), 0.1, axis=0) < _CROWDED * inner.std(axis=0)
+    return bool(np.all(is_one_sided & is_crowded))
 
 
 def find_kinks(
@@ -41,7 +55,11 @@ def find_kinks(
         return ()
     try:
         exact = in_x.run(drop_if_remote, *explored).numpy()
-        mollified = Mollified(program, kinks := describe_kinks(name, program, chosen, sample))
+        kinks = describe_kinks(name, program, chosen, sample)
+        if name == "g":
+            found = zip(kinks, chosen, Mollified(program, kinks).inner(*explored), strict=True)
+            kinks = tuple(kink for kink, op, h in found if not _is_guard(op, h.numpy()))
+        mollified = Mollified(program, kinks)
         # This fails for a condition that guards a branch which is not finite.
         tf.debugging.assert_all_finite(mollified.at_width(sample, 1e-3), "")
         limit = mollified.at_width(explored, _NO_WIDTH).numpy()

@@ -53,7 +53,9 @@ class NoiselessFlow:
 
         centres = np.array([np.mean(x, axis=0, dtype=np.float64) for x in ahead()])
         rows[2:] = noiseless * np.linalg.lstsq(np.hstack([left, left**2]), centres[-1] - centres)[0]
-        if not all(np.isfinite(problem.g(x)).all() for x in ahead()):
+        # A g that the drift conserves, such as the final size of an epidemic, is best as it is.
+        followed = np.mean(np.square([problem.g(x) for x in ahead()] - pilot.g[-1]))
+        if not followed < np.mean(np.square(pilot.g - pilot.g[-1])):
             self._rows.assign(0 * self._rows)
 
 
