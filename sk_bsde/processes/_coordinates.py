@@ -98,6 +98,13 @@ class CoordinateKinds:
         )
 
 
+@np.errstate(all="ignore")
+def grows_in_proportion(c: Coefficients) -> Mask:
+    """For each coordinate: whether its drift vanishes with it, as a population's does."""
+    at_x0, at_zero = (np.abs(_alone(c, c.x0, values)[0]) for values in (c.x0, 0 * c.x0))
+    return at_zero < _NO_DRIFT * at_x0
+
+
 def _drift_and_noise(c: Coefficients, times: Array, points: Array) -> Array:
     t, x = c.tensor(times), c.tensor(points)
     return np.array([np.broadcast_to(c.mu(t, x), x.shape), c.noise_of_each(c.sigma(t, x), x)])

@@ -6,6 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._utils import Array, Field, Key, Tensor
+from ..processes._coordinates import grows_in_proportion
 from ._importance import ImportanceDrifts
 from ._linearised import DriftedPaths
 from ._region import Start
@@ -20,6 +21,9 @@ _START_JITTER = 0.4
 _MORE_NOISE = 0.4
 # In standard deviations of X: the tube around controlled paths, and their longest step.
 _TUBE, _MOST_MOVE = 0.15, 0.5
+# The widest tube, as a fraction of a coordinate that grows in proportion. Below zero lies another
+# problem, often with no solution.
+_RELATIVE_TUBE = 0.25
 
 
 @dataclasses.dataclass
@@ -38,6 +42,11 @@ class Collocation:
     jitter_grid: TimeGrid | None
     # The standard deviations of X if a control leads away from plain paths, and else None.
     controlled_spread: Array | None
+
+    def __post_init__(self) -> None:
+        is_controlled = self.controlled_spread is not None
+        problem = self.sampler.problem
+        self._in_proportion = grows_in_proportion(problem) if is_controlled else np.zeros(0, bool)
 
     @property
     def n_paths(self) -> int:
@@ -63,5 +72,8 @@ class Collocation:
         problem, has_floor = self.sampler.problem, self.sampler.process.bounded_below
         own = problem.noise_of_each(problem.sigma(t, x), x) * problem.T**0.5
         width = tf.nn.relu(_TUBE * self.controlled_spread - own / 4)
+        if self._in_proportion.any():
+            stays_positive = tf.logical_and(self._in_proportion, tf.reduce_min(x, axis=0) > 0)
+            width = tf.where(stays_positive, tf.minimum(width, _RELATIVE_TUBE * x), width)
         moved = problem.into_domain(x + width * key.normal(tf.shape(x), x.dtype))
         return tf.where(has_floor, tf.maximum(moved, tf.reduce_min(x, axis=0)), moved)
