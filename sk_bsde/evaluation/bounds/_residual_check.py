@@ -41,11 +41,11 @@ _CHUNK_NUMBERS, _CHUNK_LIMITS = 100_000, (128, 4096)
 
 
 class _Samples(NamedTuple):
-    """For each path: its sample of the correction, the part of it from the first node, and the
+    """For each path: its sample of the correction, the part of it from each node, and the
     Malliavin weights of the first node and of the second."""
 
     total: Array
-    first: Array
+    parts: Array
     weights: Array
     visit: Visit
     # The mean over paths of the integral of |D R|.
@@ -61,7 +61,7 @@ class _Sums:
 
     def add(self, run: _Samples) -> None:
         # On plain paths a weight has mean zero, so centring its factor only lowers the noise.
-        parts = np.stack([run.first, run.total - run.first])
+        parts = np.stack([run.parts[0], run.total - run.parts[0]])
         parts -= self._centring * parts.mean(axis=1, keepdims=True)
         z = np.einsum("kn,knm->nm", parts, run.weights)
         samples = np.column_stack([run.total, z])
@@ -124,7 +124,7 @@ class ResidualEstimator(MonteCarlo):
             at = (n_nodes * (1 - np.sqrt(1 - np.arange(n) / n))).astype(int), np.arange(n)
             visit = Visit(*(tensor(part[at]) for part in (nodes.t, nodes.x, nodes.discount)))
             return _Samples(
-                parts.sum(axis=0), parts[0], weights, visit, np.abs(parts).sum(axis=0).mean()
+                parts.sum(axis=0), parts, weights, visit, np.abs(parts).sum(axis=0).mean()
             )
 
     def _rough_chunk(self, t: Array, x: Array, key: Key) -> tuple[Array, Array]:
@@ -157,13 +157,18 @@ class ResidualEstimator(MonteCarlo):
             sums, trial = _Sums(problem.m, bool(self._paths.importance)), run(n_trial, 2)
             sums.add(trial)
             n = int(min(n, paths_to_reach(aim, sums.variances[0], n_trial)))
-            gaps = trial.total - run(n_trial, 1).total
+            by_node = trial.parts - run(n_trial, 1).parts
+            gaps = by_node.sum(axis=0)
             step_error = abs(float(gaps.mean()))
             bias = step_error - 2 * gaps.std() / math.sqrt(n_trial)
             matters = bias > math.sqrt(sums.variances[0] / n) + rounding
             if not matters or n_nodes >= _MOST_NODES or time.perf_counter() > deadline:
                 break
             n_nodes *= 2
+        if diagnosis.survey.is_controlled:
+            # Steps move a path with little noise across the residual, and gaps cancel by chance.
+            certain = np.abs(by_node.mean(axis=1)) - 2 * by_node.std(axis=1) / math.sqrt(n_trial)
+            step_error = max(step_error, float(certain.clip(0).sum()))
         while sums.n < n and np.isfinite(sums.means[0]) and time.perf_counter() < deadline:
             sums.add(run(min(self.chunk, n - sums.n), 2, sums.n))
         if not math.isfinite(sums.variances[0] + step_error + u):
