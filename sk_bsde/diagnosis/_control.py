@@ -18,6 +18,8 @@ from ._pilot import PilotPaths, pilot_paths
 _N_PATHS = 128
 # Plain paths no longer cover those whose mean is this many standard deviations from theirs.
 _FAR = 1.5
+# Paths are quiet if their noise is below this fraction of how far they travel.
+_QUIET = 0.1
 # A quadratic is used if its mean residual is below this fraction of the equation's terms.
 _MOST_UNEXPLAINED = 0.05
 
@@ -102,9 +104,21 @@ def find_control(sampler: Sampler, pilot: PilotPaths, key: Key) -> ControlDrift 
     if is_quadratic and (found := _from_riccati(sampler, pilot, key)):
         return found
     try:
-        return rough if (rough := ControlDrift(sampler)).leaves(pilot, key) else None
+        leaves = (rough := ControlDrift(sampler)).leaves(pilot, key)
     except LookupError:  # g uses an operation that has no gradient
         return None
+    return rough if leaves or _steers_quiet_paths(problem, pilot) else None
+
+
+def _steers_quiet_paths(problem: Problem, pilot: PilotPaths) -> bool:
+    """With hardly any noise every control leaves plain paths, whatever the rough guess shows."""
+    states = pilot.x[:, :8].reshape(-1, problem.d)
+    t, x, spread = problem.tensor(np.repeat(pilot.t, 8)), problem.tensor(states), states.std(axis=0)
+    if np.any(problem.noise_sizes(problem.sigma(t, x)) * problem.T**0.5 > _QUIET * spread):
+        return False
+    slope = np.random.default_rng(0).standard_normal(states.shape) / np.where(spread, spread, 1)
+    one, other = (problem.linearise(t, x, 1 + 0 * t, problem.tensor(k * slope))[2] for k in (1, -3))
+    return not np.allclose(np.asarray(one), np.asarray(other), rtol=1e-4, atol=0)
 
 
 @np.errstate(all="ignore")

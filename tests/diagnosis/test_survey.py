@@ -4,8 +4,9 @@ import everyday
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import KEY, call, heat, study_of
+from helpers import KEY, call, heat, loss_of, study_of
 
+from sk_bsde import DeepGalerkinSolver
 from sk_bsde.diagnosis._discounted_payoff import DiscountedPayoff
 from sk_bsde.equations import HJB, OscillatingSquare
 
@@ -99,3 +100,32 @@ def test_a_short_lifetime_between_walls_is_measured(T, expected):
     """Brownian motion leaves (-1, 1) after a mean time of 1. Steps miss some hits."""
     walls = heat(1, x0=[0.0], T=T, barrier=lambda t, x: np.hstack([1 + x, 1 - x]))
     assert expected <= surveyed(walls)[1].survey.lifetime < 2 * expected
+
+
+def test_a_control_without_noise_is_seen_where_the_rough_guess_has_none():
+    """It acts on a coordinate that neither g nor the running cost reads."""
+    equation = heat(
+        2,
+        mu=lambda t, x: x[:, ::-1] * np.array([0, 1]),
+        sigma=0.0,
+        f=lambda t, x, u, du: -np.sqrt(1 + du[:, 0] ** 2),
+        g=lambda x: np.abs(x[:, 1]),
+    )
+    survey = surveyed(equation)[1].survey
+    assert survey.is_controlled and not survey.blind_spot
+
+
+def test_u_is_built_on_a_conserved_g_as_it_is():
+    """Its guard at zero is not mollified, and its argument is not moved along the drift."""
+    equation = heat(
+        2,
+        T=10.0,
+        mu=lambda t, x: (x[:, :1] * x[:, 1:]) * np.array([1, -1]) / 4,
+        sigma=0.0,
+        g=lambda x: x[:, 0] + np.maximum(x[:, 1], 0),
+    )
+    loss = loss_of(DeepGalerkinSolver(), equation)
+    loss.begin(None)
+    t, x = map(loss.problem.tensor, ([0.0, 9.0], [[1.0, 1.0], [1.9, 0.01]]))
+    found = loss.diagnosis.y_mean + loss.diagnosis.y_scale * loss.network.features(t, x)[:, 0]
+    np.testing.assert_allclose(found, [2.0, 1.91], rtol=1e-5)
