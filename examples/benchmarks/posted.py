@@ -6,7 +6,7 @@ The errors that are stated for true values are absolute.
 
 import numpy as np
 import truths
-from scipy import integrate, linalg, special
+from scipy import integrate, linalg, optimize, special
 
 from sk_bsde import FunctionEquation
 
@@ -205,6 +205,42 @@ def sir_lockdown():
         sigma=0.0,
         f=hamiltonian,
         g=lambda x: -spared(x),
+    )
+
+
+@variation
+def bounded_harvest():
+    """A logistic stock is fished at a bounded rate, and what is left is worth its root.
+
+    The value is by direct optimisation over 50 and 100 rates, extrapolated.
+    """
+
+    def loss(rates):
+        stock, gain, dt = 0.05, 0.0, 10 / len(rates)
+        for rate in rates:
+            growth = np.exp((1 - rate) * dt)
+            crowding = 1 + stock * (growth - 1) / (1 - rate)
+            gain += rate * np.log(crowding) - 0.1 * rate**2 * dt
+            stock *= growth / crowding
+        return -gain - stock**0.5
+
+    def best(n):
+        options = {"ftol": 1e-14, "gtol": 1e-9}
+        return optimize.minimize(loss, [0.3] * n, bounds=[(0, 0.45)] * n, options=options).fun
+
+    def hamiltonian(t, x, u, du):
+        gain = x[:, 0] * (1 + du[:, 0])
+        rate = np.clip(gain / 0.2, 0, 0.45)
+        return 0.1 * rate**2 - rate * gain
+
+    return problem(
+        (4 * best(100) - best(50)) / 3,
+        x0=[0.05],
+        T=10.0,
+        mu=lambda t, x: x * (1 - x),
+        sigma=0.0,
+        f=hamiltonian,
+        g=lambda x: -np.sqrt(np.maximum(x[:, 0], 0)),
     )
 
 
