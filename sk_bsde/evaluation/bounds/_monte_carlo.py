@@ -18,6 +18,8 @@ from ._linearised import LinearisedPaths, Visit
 FEWEST_PATHS = 256
 # The second-order remainder is multiplied by up to 1 + this, far from the solution.
 _MOST_INFLATION = 6
+# Off the noise, the error of u may change by this multiple of itself over a standard deviation of x.
+_STEEPNESS = 3
 # The fraction of the correction of Du that may be wrong, as the first step has a finite length.
 GRADIENT_SLACK = 0.5
 # A path is remote if it weighs this fraction of the median: five standard deviations out.
@@ -170,7 +172,9 @@ class MonteCarlo:
         variance /= float(np.mean(np.square(visit.discount, dtype=np.float64))) or 1.0
         u_error = math.sqrt(mean**2 / 2 + variance / 2)
         # A control carries paths across x with little noise, and so with little variance.
-        noiseless_error = self.diagnosis.survey.is_controlled * max(absolute, abs(mean))
+        noiseless_error = (
+            self.diagnosis.survey.is_controlled * _STEEPNESS * max(absolute, abs(mean))
+        )
         errors = map(self.problem.tensor, (u_error, math.sqrt(variance / left), noiseless_error))
         remainder = left * float(
             self._curvature(visit, self.field(visit.t, visit.x), tuple(errors))
