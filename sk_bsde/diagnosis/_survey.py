@@ -133,7 +133,9 @@ def take_survey(sampler: Sampler, pilot: PilotPaths, kinks: Sequence[Kink], key:
         layer = _terminal_layer(problem, paths)
     else:
         layer = 1.0 if control else _time_to_revert(problem, pilot)
-    return dataclasses.replace(survey, terminal_layer=layer, lifetime=lifetime(sampler, paths, key))
+    # A control may keep its paths alive for longer.
+    life = 1.0 if control else lifetime(sampler, paths, key)
+    return dataclasses.replace(survey, terminal_layer=layer, lifetime=life)
 
 
 def _pays_on_stopping(problem: Problem, pilot: PilotPaths) -> bool:

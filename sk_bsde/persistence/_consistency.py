@@ -57,6 +57,8 @@ def _check_diagnosis(diagnosis: Diagnosis, d: int) -> None:
     for t in (calendar.dates, calendar.knots, calendar.cells, breakpoints):
         _require(t.ndim == 1 and np.all(np.diff(t) > 0), "its times are not sorted")
     _shaped(calendar.knots.shape, calendar.readings)
+    box = diagnosis.structure.box
+    _shaped((2, d) if box.size else (0, 0), box)
     _shaped((len(diagnosis.starts), d), diagnosis.starts)
     _shaped((d,), *vars(process.coordinates).values() if process.coordinates else ())
     steps = (calendar.least_steps, process.least_steps)
@@ -91,6 +93,7 @@ def _check_survey(survey: Survey, d: int) -> None:
     _require(
         0 < survey.terminal_layer <= 1 and survey.absolute_payoff >= 0, "a scale is not positive"
     )
+    _require(0 < survey.lifetime <= 1, "the lifetime of its paths is out of range")
     _require(survey.blind_spot in ("", *BLIND_SPOTS), "its blind spot is unknown")
     quadratic = survey.linear_quadratic
     for curves in filter(None, [survey.variation, quadratic.curves if quadratic else None]):
