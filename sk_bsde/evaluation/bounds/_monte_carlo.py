@@ -18,7 +18,7 @@ from ._linearised import LinearisedPaths, Visit
 FEWEST_PATHS = 256
 # The second-order remainder is multiplied by up to 1 + this, far from the solution.
 _MOST_INFLATION = 6
-# Off the noise, the error of u may change by this multiple of itself over a standard deviation of x.
+# Off the noise, the error of u may change by this multiple of itself over a standard deviation.
 _STEEPNESS = 3
 # The fraction of the correction of Du that may be wrong, as the first step has a finite length.
 GRADIENT_SLACK = 0.5
