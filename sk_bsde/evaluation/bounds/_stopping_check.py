@@ -43,7 +43,7 @@ _LEAST_FRACTION, _MOST_FRACTION = 0.5, 1.5
 # The fraction of the correction that inexact steps, and the bridge of a curved wall, may miss.
 _STEP_FRACTION = 0.2
 # Gaps on the walls may cancel, and inexact steps misplace the hits: they miss up to this fraction.
-_GAP_FRACTION = 0.1
+_GAP_FRACTION = 0.25
 _NO_CHANCE = 1e-9
 _FEWEST_PATHS = 1024
 # The paths of a chunk take 80 MB at most, and a layer of one call about 6 MB.
