@@ -65,7 +65,7 @@ class Diagnosis(Scales):
         """One line for each finding."""
         calendar, process = self.structure.calendar, self.structure.process
         dates, fixed = self.structure.condition_breakpoints, self.widest.fixed_coordinates.tolist()
-        steps, clipped = calendar.least_steps, self.clipped_fraction
+        steps, clipped, survey = calendar.least_steps, self.clipped_fraction, self.survey
         findings = {
             f"X: {process}": True,
             f"the drift needs {process.least_steps} steps or more": process.least_steps > 1,
@@ -78,6 +78,9 @@ class Diagnosis(Scales):
             f"u is never {'negative' if self.sign > 0 else 'positive'}": self.sign,
             "the noise does not reach every direction": self.degenerate,
             f"the coordinates {fixed} never move, so Du is unknown along them": fixed,
+            "paths explode where nothing is paid, so mu and f fade there": self.structure.box.size,
+            f"the drift forgets x within {survey.terminal_layer:.2g} of T": survey.reverts_fast,
+            f"walls stop paths after {survey.lifetime:.2g} of T on average": survey.lifetime < 1,
             f"the domain clips the noise of {clipped:.1%} of the paths": clipped,
         }
         return "\n".join(text for text, holds in findings.items() if holds)
