@@ -76,8 +76,10 @@ def solution_error(predict: _Predict, estimator: MonteCarlo) -> float:
     """The same error against Monte Carlo, with as many paths as it takes to stand out."""
     sampler, relative = estimator.sampler, math.inf
     key = Key.of(0, Stream.SCORE).fold(4)
+    parts = estimator.diagnosis.parts
+    effort = _MOST_ERROR_EFFORT / (1 + parts.cost if parts else 1)
     for row, (n_points, n_paths) in enumerate(_ERROR_SAMPLES):
-        affordable = int(_MOST_ERROR_EFFORT / (n_paths * estimator.rough_path_cost))
+        affordable = int(effort / (n_paths * estimator.rough_path_cost))
         if not row:
             n_points = min(n_points, max(affordable // 2, n_points // 8))
         elif n_points > affordable:

@@ -63,7 +63,9 @@ class Solution:
             graph.prepare(*self.problem.origin())
 
     def chunks(self, t: Array, x: Array, order: int = 1) -> Iterator[tuple[slice, Array, Array]]:
-        size = max(1, _CHUNK_NUMBERS // max(self.problem.d ** max(order, 1), self.network.layer_size))
+        size = max(
+            1, _CHUNK_NUMBERS // max(self.problem.d ** max(order, 1), self.network.layer_size)
+        )
         for rows in gen_batches(len(t), size) if len(t) else ():
             yield rows, t[rows], x[rows]
 
