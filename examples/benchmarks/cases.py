@@ -9,6 +9,7 @@ import extra_equations as extra
 import many
 import misleading
 import numpy as np
+import posted
 import stopping
 
 from sk_bsde import (
@@ -28,8 +29,8 @@ def nothing_more(solver):
     return {}
 
 
-def along_paths(solver, n_paths=200, n_times=20):
-    """Relative root mean squares up to 0.9 T, and what the solver itself says of the first."""
+def path_errors(solver, n_paths=50, n_times=10):
+    """Relative root mean squares up to 0.9 T."""
     equation, paths = solver.equation_, solver.sample_paths(n_paths)
     nodes = np.flatnonzero(paths.t <= 0.9001 * equation.T)[:: max(1, len(paths.t) // n_times)]
     t, x = np.tile(paths.t[nodes], n_paths), paths.x[:, nodes].reshape(-1, equation.d)
@@ -37,13 +38,12 @@ def along_paths(solver, n_paths=200, n_times=20):
         "u on paths": (solver.predict(t, x), equation.reference(t, x)),
         "Du on paths": (solver.predict_gradient(t, x), equation.reference_gradient(t, x)),
     }
-    errors = {k: np.linalg.norm(a - true) / np.linalg.norm(true) for k, (a, true) in pairs.items()}
-    return errors | {"solution_error_": solver.solution_error_}
+    return {k: np.linalg.norm(a - true) / np.linalg.norm(true) for k, (a, true) in pairs.items()}
 
 
-def along_few_paths(solver):
-    """For references that are costly at each point."""
-    return along_paths(solver, 50, 10)
+def along_paths(solver):
+    """On more points, with what the solver itself says of the error of u."""
+    return path_errors(solver, 200, 20) | {"solution_error_": solver.solution_error_}
 
 
 def against_pathwise_gradient(solver):
@@ -135,7 +135,7 @@ PARTS = {
     ]
     + [Case("ring, d = 100", solve, everyday.ring(100), "5e-4 in 180 s")],
     "many": [
-        Case(name, solve, make(), f"{target} in 120 s", along_few_paths)
+        Case(name, solve, make(), f"{target} in 120 s", path_errors)
         for (name, make), target in zip(
             many.SAMPLES.items(),
             np.repeat(["3e-5, 3e-4, 5e-3", "1e-4, 1e-3, 2e-2", "1e-4, 2e-3, 2e-2"], 3).tolist(),
@@ -143,7 +143,7 @@ PARTS = {
         )
     ],
     "many_variations": [
-        Case(name, solve, make(), "", along_few_paths) for name, make in many.VARIATIONS.items()
+        Case(name, solve, make(), "", path_errors) for name, make in many.VARIATIONS.items()
     ],
     "many_large": [
         Case("ridges, d = 300", solve, many.ridges(300), "1e-3"),
@@ -157,6 +157,8 @@ PARTS = {
             ("fixed point, scheme C", fixed("C", polish=False), ""),
         )
     ],
+    "posted": [Case(name, solve, make(), "1e-3 in 120 s") for name, make in posted.SAMPLES.items()],
+    "posted_variations": [Case(name, solve, make()) for name, make in posted.VARIATIONS.items()],
     "stopping": [
         Case(name, solve, equation, target, width_of_bounds)
         for name, equation, target in (
