@@ -17,6 +17,8 @@ from ._base import Loss
 
 # Collocation points on each path.
 _N_NODES = 32
+# Under a shared network each step of a path is costly, and batches are small.
+_POOL_COST, _FEWEST_PATHS = 6000, 256
 # Weights fall like this power of T - t, as at a kink R grows without bound but averages out.
 _TIME_WEIGHT_POWER = 0.25
 # If u does not end at g by itself: the nodes that are moved to T, and the weight of the gap there.
@@ -80,7 +82,10 @@ class ResidualLoss(Loss):
         return round(3 * self.network.residual_cost)
 
     def draw_pool(self, key: Key) -> Rows:
-        problem, (paths, x) = self.problem, self.points.paths(key, self.points.n_paths)
+        problem, n, parts = self.problem, self.points.n_paths, self.diagnosis.parts
+        if parts:
+            n = int(np.clip(_POOL_COST / parts.cost, _FEWEST_PATHS, n))
+        paths, x = self.points.paths(key, n)
         is_fine = self.sampler.process.exact or self.sampler.process.least_steps > _N_NODES
         n_steps = tf.constant(1 if is_fine else 2)
         nodes = paths(problem.times(0.0, x), x, tf.constant(_N_NODES), n_steps, key.fold(3))
