@@ -28,6 +28,8 @@ _ON_INTERRUPT = (
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
 # Network evaluations of the check for each one of training. The first also pays for tracing.
 _FIRST_CHECK_FRACTION, _LATER_CHECK_FRACTION = 0.3, 0.7
+# Under a shared network: if Sobol points will sharpen the check, or if rivals make it costly.
+_SMALL_CHECK_FRACTION = 0.12
 # The least and the most evaluations in a check. The least pay for about a thousand paths.
 _CHECK_LIMITS = (20_000, 4_000_000)
 # Training gets this fraction of max_time, even if tracing has used it all up.
@@ -143,6 +145,15 @@ class Rounds:
             self.save(training)
             self._last_save = time.perf_counter()
 
+    @property
+    def _check_fraction(self) -> float:
+        shortfalls, parts = self.trainer.state.progress.shortfalls, self.graphs.loss.diagnosis.parts
+        if not parts or (shortfalls and shortfalls[-1] > 1):
+            return _LATER_CHECK_FRACTION if shortfalls else _FIRST_CHECK_FRACTION
+        # A later round is then for the error along paths, and not for a sharper bound.
+        is_small = parts.rivals or self.graphs.checker.is_linear
+        return _SMALL_CHECK_FRACTION if is_small else _FIRST_CHECK_FRACTION
+
     def _conclude(self) -> Verdict:
         """Efforts are counted in network evaluations, not seconds, so that results repeat."""
         loss, progress = self.graphs.loss, self.trainer.state.progress
@@ -156,12 +167,7 @@ class Rounds:
         else:
             y0, z0 = loss.own_start()
             claim = float(y0), np.asarray(z0, np.float64)
-        # A second round of a shared network is for the error along paths, and is long already.
-        is_later = progress.shortfalls and not (
-            loss.diagnosis.parts and progress.shortfalls[-1] < 1
-        )
-        fraction = _LATER_CHECK_FRACTION if is_later else _FIRST_CHECK_FRACTION
-        effort = fraction * (progress.step - progress.round_start) * per_step
+        effort = self._check_fraction * (progress.step - progress.round_start) * per_step
         budget = Budget(None, float(np.clip(effort, *_CHECK_LIMITS)), self.deadline)
         settings, key = self.settings, loss.key(Stream.CHECK)
         most = _CHECK_LIMITS[1] * (settings.max_iter is None)
