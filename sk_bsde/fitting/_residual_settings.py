@@ -28,7 +28,7 @@ LEARNING_RATE, VALIDATION_SIZE = 0.01, 512
 _BATCH_NUMBERS, _BATCH_LIMITS = 100_000, (200, 2000)
 # A point teaches a shared network about all its parts, so more steps on fewer points do better.
 _PARTS_BATCH_COST, _PARTS_BATCH_LIMITS = 12_000, (250, 1000)
-# Its first round, without and with continuation in time.
+# Its first round; and that under continuation in time, or with rivals.
 _PARTS_FIRST_ROUND = 44, 60
 _FIRST_ORDER_BATCH, _FIRST_ORDER_STEPS = 128, 2000
 # If the aim is met, an error along paths above this gets a second round.
@@ -73,8 +73,8 @@ class ResidualSettings(Settings):
         return int(self.batch_size or np.clip(_BATCH_NUMBERS // problem.d, *_BATCH_LIMITS))
 
     def first_round_steps(self, loss: Loss) -> int:
-        if self._parts(loss.diagnosis) and self.optimizer == "gauss_newton":
-            return self.max_iter or _PARTS_FIRST_ROUND[loss.is_slow]
+        if (parts := self._parts(loss.diagnosis)) and self.optimizer == "gauss_newton":
+            return self.max_iter or _PARTS_FIRST_ROUND[loss.is_slow or bool(parts.rivals)]
         by_default = self.first_round if self.optimizer == "gauss_newton" else _FIRST_ORDER_STEPS
         # Continuation or a free boundary takes longer, and Riccati's solution leaves little.
         by_default *= 2 if loss.is_slow else 1

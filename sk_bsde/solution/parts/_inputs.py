@@ -78,7 +78,7 @@ class PartInputs:
         if not self._parts.rivals:
             return slots, y[:0]
         temperature, *places = contest(self._parts.rivals, y, left)
-        if y.slope is not None:
+        if y.slope is not None:  # a copy for each point, as the places have
             slots.slope += 0 * y.value[:, :, :1, None]
         places = [place.linear(lambda part: part[..., None]) for place in places]
         return concat([slots, *places]), temperature
@@ -86,10 +86,7 @@ class PartInputs:
     def _shapes(self, slots: Jet, temperature: Jet, left: Jet) -> Shapes:
         parts, n_own = self._parts, self._parts.windows.shape[1]
         mixing = self._constant(parts.slopes)
-        z = (
-            slots.linear(lambda v: tf.einsum("nspk,pkj->nspj", v[..., :n_own], mixing))
-            + parts.shifts
-        )
+        z = slots[:n_own].linear(lambda v: tf.einsum("nspk,pkj->nspj", v, mixing)) + parts.shifts
         # With the logarithm, a few units hold a u that grows like a power.
         inputs, envelopes = [z[parts.columns(LINEAR)], (z[:1].square() + 1.0).log()], [z[:0]]
         if self.n_powers:
@@ -106,12 +103,9 @@ class PartInputs:
             standing, heat = slots[-2:-1], slots[-1:]
             weight = (root := standing.square()).square()
             inputs += [standing * 4.0 - 2.0, weight * 3.0 - 1.0, heat * 3.0]
-            envelopes += [
-                root - weight,
-                (standing - weight) * 0.3,
-                weight - weight.square(),
-                weight,
-            ]
+            # Three bumps, with tails of three lengths.
+            envelopes += [root - weight, (standing - weight) * 0.3, weight - weight.square()]
+            envelopes.append(weight)
         elif self.has_weights:
             scores = z[parts.columns(EXPONENT)]
             highest = tf.stop_gradient(tf.reduce_max(scores.value, axis=2, keepdims=True))
@@ -130,11 +124,8 @@ class PartInputs:
         return rivals.unit * tf.sqrt(left) * found.value[:, 0]
 
     def prepare(self, left: Jet, t: Tensor, x: Tensor) -> PartPoints:
-        problem, forms, sigma = (
-            self._problem,
-            self._constant(self._parts.forms),
-            self._problem.sigma(t, x),
-        )
+        problem, forms = self._problem, self._constant(self._parts.forms)
+        sigma = problem.sigma(t, x)
         if not problem.full:
             sigma += tf.zeros([1, problem.d], x.dtype)
         elif sigma.shape.rank == 2:
@@ -156,7 +147,7 @@ class PartInputs:
         return PartPoints(packed, to_gradient[0] if is_uniform else to_gradient)
 
     def _roots(self, noises: Tensor) -> tuple[Tensor, Tensor]:
-        """Cholesky's roots (n, parts, slots, slots) of the covariances, and their inverses."""
+        """Roots (n, parts, slots, slots) of the slots' covariances, and their inverses."""
         problem, noises = self._problem, tf.cast(tf.transpose(noises, [0, 2, 3, 1]), tf.float64)
         covariances = tf.matmul(noises, noises, transpose_b=True)
         # A noise at the level of rounding keeps the roots invertible, where sigma is not.
