@@ -25,6 +25,8 @@ _TRIAL_FRACTION = 0.15
 _FOOLED = 2
 # Evaluations of the network that tell which estimator is the sharper.
 _CHOOSING_EFFORT = 100_000
+# A fit in many directions takes longer and leaves a wider bound, so it gets more Sobol points.
+_SOBOL_FOR_PARTS = 4
 # A bound below this fraction of the value needs no second estimator.
 _SHARP = 5e-5
 
@@ -36,7 +38,8 @@ class Checker:
         self.sampler, self.problem = sampler, sampler.problem
         self.diagnosis, self._network = network.diagnosis, network
         self.newton = NewtonEstimator(sampler, self.diagnosis, network.field)
-        self._linear: LinearCheck | None = LinearCheck(sampler)
+        size = _SOBOL_FOR_PARTS if self.diagnosis.parts else 1
+        self._linear: LinearCheck | None = LinearCheck(sampler, size)
         # The only one that is right, where there is one.
         self._stopping = StoppingEstimator.if_needed(sampler, network)
 

@@ -26,8 +26,6 @@ _MISCOUNTED = 4
 _FEWEST_STEPS, _MOST_STEPS = 16, 128
 # Normals that cost about as much as an evaluation of a network; and the most that are drawn.
 _NUMBERS_PER_EVALUATION, _MOST_NUMBERS = 150, 50_000_000
-# A fit in many directions takes longer, and its residual leaves a wider bound.
-_MORE_FOR_PARTS = 4
 # Each scrambling is run in this many blocks. The first is a trial, which shows the error to 20 %.
 _BLOCKS, _FEWEST_POINTS = 8, 64
 # All the blocks lower the trial's error this many times at best.
@@ -47,7 +45,9 @@ class _Found(NamedTuple):
 
 
 class LinearCheck:
-    def __init__(self, sampler: Sampler) -> None:
+    def __init__(self, sampler: Sampler, size: int = 1) -> None:
+        """`size` multiplies the number of normals that are drawn."""
+        self._size = size
         self.sampler, self.problem, self._values = sampler, sampler.problem, Graph(self._sample)
 
     def _terms(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
@@ -147,8 +147,7 @@ class LinearCheck:
         self, check: PointEstimate, key: Key, effort: float, deadline: float
     ) -> PointEstimate:
         """`check` at (0, x0), with this value in its place if that is sharper, and agrees."""
-        numbers = min(_NUMBERS_PER_EVALUATION * effort, _MOST_NUMBERS)
-        numbers *= _MORE_FOR_PARTS if check.source.diagnosis.parts else 1
+        numbers = self._size * min(_NUMBERS_PER_EVALUATION * effort, _MOST_NUMBERS)
         found = self._find(check.error, key, numbers, deadline)
         if found is None:
             return check
