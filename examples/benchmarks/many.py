@@ -13,7 +13,7 @@ from scipy.stats import qmc
 
 from sk_bsde import FunctionEquation
 from sk_bsde.equations import BlackScholesDefaultRisk, DoubleWells, RotorChain
-from sk_bsde.equations._many import solve_chain
+from sk_bsde.equations.many._chain import solve_chain
 
 RATE = 0.02
 

@@ -5,10 +5,11 @@ from ..evaluation._check_equation import check_equation
 from ._base import Equation, FunctionEquation
 from ._control import HJB, NonLipschitzTerminal, QuadraticGradient
 from ._finance import BlackScholesBarenblatt, BlackScholesDefaultRisk, DifferentRates
-from ._many import DoubleWells, RotorChain
 from ._options import AmericanPut, BermudanMaxCall
 from ._oscillating import OscillatingCIR, OscillatingInverse, OscillatingSquare
 from ._physics import AllenCahn, Burgers, ReactionDiffusion
+from .many._chain import RotorChain
+from .many._wells import DoubleWells
 
 __all__ = [
     "HJB",

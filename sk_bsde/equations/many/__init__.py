@@ -1,0 +1,1 @@
+"""Control problems whose solutions need all their directions. Private."""
