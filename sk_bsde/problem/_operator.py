@@ -31,7 +31,10 @@ def with_parabolic_operator(
             column = sigma * tf.one_hot(j, coefficients.d, dtype=x.dtype)
         column = tf.broadcast_to(column, tf.shape(x))
         bend = outer.gradient(gradient, x_in, column)
-        return total if bend is None else total + dot(tf.convert_to_tensor(bend), column)
+        if bend is None:
+            return total
+        # The gradient of a maximum's gradient has no known shape.
+        return total + dot(tf.ensure_shape(tf.convert_to_tensor(bend), x.shape), column)
 
     trace = loop(coefficients.m, add_column, tf.zeros_like(t))
     gradient = tf.ensure_shape(gradient, x.shape)

@@ -102,8 +102,9 @@ def test_traits_tell_unlike_parts_apart_and_no_others():
         FunctionEquation(
             np.ones(D), 1.0, 0.0, lambda t, x: x / 4, g=lambda x: np.exp(np.log(x).mean(axis=1))
         ),
+        FunctionEquation(np.ones(5), 1.0, 0.0, 1.0, g=lambda x: np.max(x, axis=1)),
     ],
-    ids=["radial", "quadratic", "one form", "a multiple of g", "a product of prices"],
+    ids=["radial", "quadratic", "one form", "a multiple of g", "a product of prices", "few rivals"],
 )
 def test_there_are_none_where_the_plain_network_holds_u(equation):
     assert study_of(equation)._find_parts() is None
