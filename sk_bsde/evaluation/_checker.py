@@ -15,7 +15,7 @@ from .bounds._residual_check import ResidualEstimator
 from .bounds._stopping_check import StoppingEstimator
 
 # Up to this cost of a residual, in evaluations of u and Du, its smaller variance pays for it.
-# A network that was trained on it has a far smaller variance still.
+# The second is for a network that was trained on its residual, whose variance is smaller still.
 _CHEAP_RESIDUAL, _CHEAP_TRAINED_RESIDUAL = 7, 100
 # A costlier one is tried if the time step causes more than this fraction of the other's bound.
 _STEP_FRACTION = 0.25

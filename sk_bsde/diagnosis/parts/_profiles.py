@@ -12,7 +12,7 @@ _LEVELS, _STEP = (-1.3, -0.4, 0.3, 1.1), 0.6
 _FAR_LEVELS, _STEEP = (-3.0, 3.0), 5.0
 # The fraction of T at which the coefficients are read.
 _WHEN = 0.9
-# A neighbour's coupling is this many times the median part's, and this part of the strongest.
+# A neighbour's coupling is this many times a weak part's, and this fraction of the strongest.
 _STANDS_OUT, _WEAKEST = 4.0, 0.05
 _MOST_NEIGHBOURS = 4
 _N_TRAITS = 4

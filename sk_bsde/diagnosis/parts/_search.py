@@ -1,4 +1,4 @@
-"""From an equation's functions to its `Parts`. They shape the network, and no check reads them."""
+"""From an equation's functions to its `Parts`. They shape the network, and not the residual."""
 
 import functools
 from collections.abc import Iterator, Sequence
