@@ -5,15 +5,22 @@ from collections.abc import Callable
 import tensorflow as tf
 
 from .._utils import Tensor, dot, loop
+from ..tracing._separable import curvature, separable_operands
 from ._coefficients import Coefficients
+from ._problem import Problem
 
 
 def with_parabolic_operator(
-    coefficients: Coefficients, function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor
+    coefficients: Coefficients,
+    function: Callable[[Tensor, Tensor], Tensor],
+    t: Tensor,
+    x: Tensor,
+    trace: Tensor = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """v, Dv and L v for a row-wise function v. Only inside a graph.
 
-    It takes one product of the Hessian for each column of sigma, so its memory is that of x.
+    Unless Tr(sigma sigma^T D^2 v) is given as `trace`, it takes one product of the Hessian for each
+    column of sigma, so its memory is that of x.
     """
     sigma, (t_in, x_in) = coefficients.sigma(t, x), (tf.identity(t), tf.identity(x))
     with tf.GradientTape(persistent=True, watch_accessed_variables=False) as outer:
@@ -36,6 +43,21 @@ def with_parabolic_operator(
         # The gradient of a maximum's gradient has no known shape.
         return total + dot(tf.ensure_shape(tf.convert_to_tensor(bend), x.shape), column)
 
-    trace = loop(coefficients.m, add_column, tf.zeros_like(t))
+    if trace is None:
+        trace = loop(coefficients.m, add_column, tf.zeros_like(t))
     gradient = tf.ensure_shape(gradient, x.shape)
     return value, gradient, in_t + dot(coefficients.mu(t, x) * gradient, 1.0) + trace / 2
+
+
+def payoff_curvature(problem: Problem, t: Tensor, x: Tensor) -> Tensor | None:
+    """Tr(sigma sigma^T D^2 g), if g is a sum of functions of one linear form each."""
+    program, sigma = problem.program("g"), problem.sigma(t, x)
+    if (operands := separable_operands(program, problem.d)) is None:
+        return None
+
+    def variances(slopes: Tensor) -> Tensor:
+        if problem.full:
+            return tf.reduce_sum(tf.square(tf.matmul(sigma, slopes, transpose_a=True)), axis=-2)
+        return tf.square(sigma + tf.zeros_like(x[:1])) @ tf.square(slopes)
+
+    return curvature(program, operands, x, variances)
