@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._utils import Tensor, immutable
-from ..tracing._listing import run_operation
+from ..tracing._listing import has_whole_exponent, run_operation
 from ..tracing._program import Program, is_mostly_smooth
 from ._skew import stretch
 
@@ -19,6 +19,8 @@ TEMPERATURE = 0.5
 MOST_FRONTS = 6
 # A network can follow a maximum of this many quantities, although it is no front.
 FEW_RIVALS = 5
+# Of a root with derivatives. Its inverse is well within the range of float32.
+_LEAST_BASE = 1e-30
 
 
 class RewrittenPayoff(ValueError):
@@ -66,6 +68,17 @@ LOGIC: dict[str, Callable[..., Tensor]] = {
     "Any": lambda op, p, axes: 1 - tf.reduce_prod(1 - p, axes, op.get_attr("keep_dims")),
 }
 _REARRANGE = frozenset(["ExpandDims", "Identity", "Reshape", "Squeeze", "StridedSlice"])
+
+
+def _root(base: Tensor, exponent: Tensor) -> Tensor:
+    """base^exponent, with finite derivatives where the base fades to zero, as a ramp's tail does.
+
+    They are those of c^exponent (base / c)^exponent, for a constant c that equals the base.
+    """
+    fixed = tf.stop_gradient(base)
+    is_clear = fixed > _LEAST_BASE
+    ratio = tf.where(is_clear, base, 1) / tf.where(is_clear, fixed, 1)
+    return fixed**exponent * ratio**exponent
 
 
 def _is_on_integers(op: tf.Operation) -> bool:
@@ -176,6 +189,12 @@ class Mollified:
         """1 for a maximum, and -1 for a minimum."""
         return _EXTREMES[self._chosen[self.kinks.index(extreme)].type]
 
+    def _exponent(self, op: tf.Operation, inputs: list[Any]) -> Tensor | None:
+        """That of a root, or of another fixed power that is not whole."""
+        if op.type == "Pow" and not (self._program.varies(op.inputs[1]) or has_whole_exponent(op)):
+            return inputs[1]
+        return 0.5 if op.type == "Sqrt" else None
+
     def at_width(self, arguments: Sequence[Tensor], width: float) -> Tensor:
         ones = [tf.ones([len(arguments[0]), kink.size], arguments[0].dtype) for kink in self.kinks]
         return self(arguments, [0 * one for one in ones], [width * one for one in ones])[0]
@@ -191,6 +210,8 @@ class Mollified:
             if op not in self._chosen:
                 if op in self._affected and _is_on_integers(op):
                     return _on_mean_integers(op, inputs, arguments[0].dtype)
+                if op in self._affected and (exponent := self._exponent(op, inputs)) is not None:
+                    return _root(inputs[0], exponent)
                 has_chance = any(isinstance(value, _Chance) for value in inputs)
                 return _with_chances(op, inputs, arguments[0].dtype) if has_chance else None
             k = len(found)

@@ -10,6 +10,7 @@ from scipy import stats
 
 from sk_bsde.approximations._kinks import find_kinks
 from sk_bsde.approximations._mollified import Mollified
+from sk_bsde.problem._operator import with_parabolic_operator
 from sk_bsde.problem._problem import Problem
 from sk_bsde.tracing._program import Regularity
 
@@ -68,3 +69,20 @@ def test_mollification_is_the_mean_under_normal_noise(name, width):
 )
 def test_what_cannot_be_mollified_is_left_alone(g):
     assert mollified(g).kinks == ()
+
+
+@pytest.mark.parametrize("root", [tf.sqrt, lambda h: h**0.3])
+def test_a_root_of_a_ramp_has_derivatives_far_in_its_tail(root):
+    """There the ramp is zero, and one NaN would cost the operator of all coordinates."""
+    problem = Problem(heat(2, g=lambda x: tf.reduce_sum(root(tf.nn.relu(x)), axis=1)))
+    program, x = problem.program("g"), problem.tensor([[-k / 100, 1.0] for k in range(8, 30)])
+    payoff, rows = Mollified(program, find_kinks("g", program, [x], [x])), tf.ones([22, 2])
+
+    def function(t, x):
+        return payoff([x], [0 * rows], [0.01 * rows])[0]
+
+    _, slope, operator = tf.function(with_parabolic_operator)(problem, function, x[:, 1], x)
+    power = np.log2(root(2.0))
+    np.testing.assert_allclose(slope[:, 1], power, rtol=1e-4)
+    np.testing.assert_allclose(operator[6:], power * (power - 1) / 2, rtol=1e-3)
+    assert np.isfinite(operator).all()
