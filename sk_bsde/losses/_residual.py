@@ -68,13 +68,13 @@ class ResidualLoss(Loss):
         # Several graphs call it, and it is traced once.
         self.evaluate = Graph(self._evaluate)
 
-    def begin(self, stored: dict[str, Array] | None) -> None:
-        return (
-            self.network.start_from(self.study) if stored is None else self.network.restore(stored)
-        )
-
     def prepare(self, rows: Rows) -> Batch:
-        return Batch(self.network.prepare(rows.t, rows.x), rows.weight)
+        """A point at which the features' operator is lost does not count."""
+        points = self.network.prepare(rows.t, rows.x)
+        operator = points.features.operator
+        weight = tf.where(tf.reduce_all(tf.math.is_finite(operator), axis=1), rows.weight, 0)
+        features = points.features._replace(operator=finite_or_zero(operator))
+        return Batch(points._replace(features=features), weight)
 
     @property
     def rows_per_sample(self) -> int:

@@ -23,7 +23,7 @@ from ..diagnosis._rare import skeleton_paths
 from ..diagnosis._study import Study
 from ..networks._jets import Jet
 from ..networks._weights import Weights
-from ..problem._operator import with_parabolic_operator
+from ..problem._operator import payoff_curvature, with_parabolic_operator
 from ..problem._problem import Problem
 from ..sampling._sampler import Sampler
 from ._condition_shapes import ConditionShapes
@@ -181,16 +181,31 @@ class Features:
         own = tf.tile(tf.eye(k, dtype=x.dtype), [tf.shape(x)[0], 1])
         rows = tf.repeat(t, k), tf.ensure_shape(tf.repeat(x, k, axis=0), [None, d])
         value, slope, operator = with_parabolic_operator(
-            self.problem, lambda t, x: dot(self._without_quadratic(t, x, own), own), *rows
+            self.problem,
+            lambda t, x: dot(self._without_quadratic(t, x, own), own),
+            *rows,
+            self._plain_curvature(t, x),
         )
-        # At the singular point of a root, and far in a mollified tail, zero meets infinity.
-        slope = tf.transpose(tf.reshape(finite_or_zero(slope), [-1, k, d]), [0, 2, 1])
-        operator = tf.reshape(finite_or_zero(operator), [-1, k])
+        # At the singular point of a root, and far in a tail, zero meets infinity. Where that is
+        # not so in all directions, the operator is lost: zero would be that of another equation.
+        slope = finite_or_zero(slope)
+        is_flat = tf.reduce_all(slope == 0, axis=1)
+        operator = tf.reshape(tf.where(is_flat, finite_or_zero(operator), operator), [-1, k])
+        slope = tf.transpose(tf.reshape(slope, [-1, k, d]), [0, 2, 1])
         columns = Columns(*map(self._as_changes, (tf.reshape(value, [-1, k]), slope, operator)))
         if not self._linear_quadratic:
             return columns
         parts = *self._linear_quadratic(t, x), self._linear_quadratic.operator(self.problem, t, x)
         return Columns(*(a + self._as_first(b) for a, b in zip(columns, parts, strict=True)))
+
+    def _plain_curvature(self, t: Tensor, x: Tensor) -> Tensor | None:
+        """That of the only feature, if it is a multiple of g for which there is a quick way."""
+        moves = self.diagnosis.degenerate or self.diagnosis.survey.reverts_fast
+        if not self.has_payoff or self.size > 1 or self.kinks or moves:
+            return None
+        if (trace := payoff_curvature(self.problem, t, x)) is None:
+            return None
+        return trace * tf.square(1 - self._fade * self.time_left(t)[:, 0]) / self.diagnosis.y_scale
 
     def _at(self, fraction_of_horizon: float, x: Array) -> Array:
         x = self.problem.tensor(x)

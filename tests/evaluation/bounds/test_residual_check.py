@@ -1,12 +1,16 @@
+import everyday
 import numpy as np
 import posted
 import pytest
 import tensorflow as tf
-from helpers import KEY, PROCESSES, black_scholes, call, study_of, wave
+from helpers import KEY, PROCESSES, black_scholes, call, heat, loss_of, study_of, wave
 
+from sk_bsde import DeepGalerkinSolver
+from sk_bsde._utils import Graph
 from sk_bsde.evaluation._checker import Checker
 from sk_bsde.evaluation.bounds._monte_carlo import Budget
 from sk_bsde.evaluation.bounds._noiseless_directions import with_noiseless_directions
+from sk_bsde.losses._residual import Rows
 from sk_bsde.solution._trial_function import TrialFunction
 from sk_bsde.tracing._program import Regularity
 
@@ -75,3 +79,23 @@ def test_an_idle_noisy_coordinate_does_not_widen_the_bound_of_a_control():
     residual = Formula(equation, nearly_right).checker().residual
     estimate = residual.estimate(0.0, equation.x0, KEY, Budget(n_paths=256))
     assert abs(estimate.value - equation.reference_y0) < estimate.error < 1e-3
+
+
+def test_an_operator_that_overflows_in_one_coordinate_is_not_taken_for_zero():
+    """The residual would be that of another equation, on which training and the check agree."""
+    equation = heat(2, g=lambda x: 1 / (1 + tf.exp(-40 * x[:, 0])) + tf.cos(x[:, 1]))
+    loss = loss_of(DeepGalerkinSolver(), equation)
+    t, x = map(loss.problem.tensor, ([0.5, 0.5], [[-3.0, 0.3], [0.1, 0.3]]))
+    assert np.isfinite(Graph(loss.network.residual)(t, x)).tolist() == [False, True]
+    assert Graph(loss.prepare)(Rows(t, x, 2 * t)).weight.numpy().tolist() == [0, 1]
+
+
+def test_the_bound_holds_for_a_poor_network_where_paths_stick_to_a_floor():
+    def value(t, x):
+        width = 3 * tf.sqrt(10.1 - t) + 30 * x[:, 1]
+        return width * tf.nn.softplus((x[:, 0] - 100) / width)
+
+    equation = everyday.heston_ten_years()
+    residual = Formula(equation, value).checker().residual
+    estimate = residual.estimate(0.0, equation.x0, KEY, Budget(n_paths=20_000))
+    assert abs(estimate.value - equation.reference_y0) < estimate.error < 1
