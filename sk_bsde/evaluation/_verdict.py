@@ -47,7 +47,7 @@ class Verdict:
         return (bool(self.failure), self.shortfall) < (bool(other.failure), other.shortfall)
 
 
-def _trust(gap_squared: float, noise_squared: float) -> float:
+def trust(gap_squared: float, noise_squared: float) -> float:
     """James and Stein's weight max(1 - noise^2 / gap^2, 0): the part of a gap that is real."""
     return 1 - noise_squared / gap_squared if gap_squared > noise_squared else 0.0
 
@@ -130,12 +130,13 @@ def _judge(
     size = diagnosis.size_of(check.value)
     gap, allowed = check.value - y0, tol * size
     if refine:
-        y0 += gap * _trust(gap**2, check.std_error**2 + check.step_error**2)
+        likely_bias = check.step_error / check.source.step_margin
+        y0 += gap * trust(gap**2, check.std_error**2 + likely_bias**2)
         z_gap, z_noise = (
             (v * diagnosis.x_std) for v in (check.gradient - z0, check.gradient_std_error)
         )
         # The noise counts twice, for the time step's error in Du.
-        z0 = z0 + (check.gradient - z0) * _trust(z_gap @ z_gap, 2 * z_noise @ z_noise)
+        z0 = z0 + (check.gradient - z0) * trust(z_gap @ z_gap, 2 * z_noise @ z_noise)
     y0_error, bounds = check.error + abs(check.value - y0), None
     if check.bounds:
         bounds = np.array([min(y0, check.bounds[0]), max(y0, check.bounds[1])])

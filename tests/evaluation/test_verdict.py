@@ -1,4 +1,4 @@
-"""When a larger check takes the place of more training."""
+"""When a larger check takes the place of more training, and how much of a gap is corrected."""
 
 import dataclasses
 import types
@@ -11,6 +11,25 @@ from sk_bsde.evaluation._verdict import check_fit
 from sk_bsde.evaluation.bounds._monte_carlo import Budget, PointEstimate
 
 pytestmark = pytest.mark.quick
+
+
+def source_of_checks(step_margin=1.0):
+    survey = types.SimpleNamespace(blind_spot="")
+    diagnosis = types.SimpleNamespace(
+        size_of=abs, start_scale=1, y_scale=1, x_std=1, survey=survey, has_region=False
+    )
+    return types.SimpleNamespace(diagnosis=diagnosis, step_margin=step_margin)
+
+
+def checker_of(estimate, sharpen, newton):
+    return types.SimpleNamespace(
+        sampler=sampler_of(heat(1)),
+        diagnosis=newton.diagnosis,
+        estimate=estimate,
+        sharpen=sharpen,
+        newton=newton,
+        follows_calendar=lambda check: True,
+    )
 
 
 @pytest.mark.parametrize(
@@ -38,19 +57,20 @@ def test_it_does_if_noise_is_all_that_is_short(
     def sharpen(check, *_):
         return dataclasses.replace(check, std_error=1e-6, error=2e-6, network_error=0)
 
-    survey = types.SimpleNamespace(blind_spot="")
-    diagnosis = types.SimpleNamespace(
-        size_of=abs, start_scale=1, y_scale=1, x_std=1, survey=survey, has_region=False
-    )
-    newton = types.SimpleNamespace(diagnosis=diagnosis)
-    checker = types.SimpleNamespace(
-        sampler=sampler_of(heat(1)),
-        diagnosis=diagnosis,
-        estimate=estimate,
-        sharpen=sharpen,
-        newton=newton,
-        follows_calendar=lambda check: True,
-    )
+    newton = source_of_checks()
+    checker = checker_of(estimate, sharpen, newton)
     verdict = check_fit(checker, (claim, zero), True, 0.01, KEY, Budget(effort=1e4), most_effort)
     assert (len(efforts), verdict.shortfall <= 1) == (n_checks, is_done)
     assert verdict.y0_error < 1e-5
+
+
+@pytest.mark.parametrize(("step_margin", "y0"), [(1, 1.003), (3, 1 + 0.003 / 9)])
+def test_a_gap_within_a_generous_allowance_for_the_step_is_still_corrected(step_margin, y0):
+    zero, source = np.zeros(1), source_of_checks(step_margin)
+    parts = {"step_error": 0.003, "network_error": 0, "spread": 0.1, "source": source}
+    check = PointEstimate(1.0, zero, 0.0, 0.003, zero, **parts)
+    checker = checker_of(lambda *_: check, lambda *_: check, source)
+    verdict = check_fit(checker, (1.003, zero), True, 0.01, KEY, Budget(effort=1e4))
+    assert verdict.y0 == pytest.approx(y0)
+    # The bound keeps the whole allowance.
+    assert verdict.y0 - verdict.y0_error == pytest.approx(0.997)

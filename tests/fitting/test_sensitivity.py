@@ -83,7 +83,7 @@ def test_an_obstacle_on_dates_the_last_of_which_moves_with_maturity():
         obstacle=lambda t, x, strike: np.maximum(strike - x[:, 0], 0),
         exercise_times=[0.5, 1.0],
     )
-    solver = DeepBackwardSolver(max_iter=40, random_state=1).fit(equation)
+    solver = DeepBackwardSolver(max_iter=80, random_state=1).fit(equation)
     for name in ("vol", "T"):
         assert_within(solver.sensitivity(name), slope_of(bermudan_put, name, VALUES[name]), 1e-2)
 

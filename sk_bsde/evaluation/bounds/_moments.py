@@ -41,7 +41,10 @@ class _CrossFitted:
         block = block - sums[:, :, None] * sums[:, None] / others[:, -1:, -1:]
         unit = np.sqrt(np.einsum("fii->fi", block)[:, 1:, None].clip(1e-200))
         correlation = block[:, 1:, 1:] / unit / unit.swapaxes(1, 2) + _RCOND * np.eye(count)
-        multiples = np.linalg.solve(correlation, block[:, 1:, :1] / unit) / unit
+        try:
+            multiples = np.linalg.solve(correlation, block[:, 1:, :1] / unit) / unit
+        except np.linalg.LinAlgError:  # one wild path swamps all others
+            multiples = np.zeros_like(unit)
         weights = np.zeros(self._grams.shape[:2])
         weights[:, first], weights[:, first + 1 : first + 1 + count] = 1, -multiples[..., 0]
         return weights

@@ -75,6 +75,8 @@ class MonteCarlo:
     # Paths in one call of a graph; and the evaluations of `field` that a rough path costs.
     chunk: int
     rough_path_cost: float
+    # An estimate's `step_error` is about this many times the bias that it is likely to have.
+    step_margin = 1.0
 
     def __init__(self, sampler: Sampler, diagnosis: Diagnosis, field: Field) -> None:
         self.sampler, self.problem = sampler, sampler.problem

@@ -34,6 +34,8 @@ from ._monte_carlo import (
 _FEWEST_NODES, _MOST_NODES = 24, 192
 # One path in this many is also run on single steps, to measure the time step's error.
 _TRIAL_ONE_IN = 8
+# At a floor that error falls like a small power of the step, so later halvings add up to this many.
+_MARGIN_AT_FLOOR = 3.0
 # Its paths are costly in high dimension. These still give a standard error to about a tenth.
 _FEWEST_PATHS_TO_AIM = 64
 # The paths of a chunk take about 10 MB; a layer of one call of the residual about 6 MB.
@@ -86,6 +88,8 @@ class ResidualEstimator(MonteCarlo):
         self._simulate = Graph(DriftedPaths(sampler, self.field, self._importance_for_tails()))
         row_size = sampler.problem.d + sampler.problem.sigma_numbers / 16
         self.chunk = int(np.clip(_CHUNK_NUMBERS // row_size, *_CHUNK_LIMITS))
+        if np.any(sampler.process.bounded_below != sampler.process.in_logs):
+            self.step_margin = _MARGIN_AT_FLOOR
 
     def can_differentiate(self) -> bool:
         """TensorFlow lacks the second derivative of a few operations."""
@@ -169,6 +173,8 @@ class ResidualEstimator(MonteCarlo):
             # Steps move a path with little noise across the residual, and gaps cancel by chance.
             certain = np.abs(by_node.mean(axis=1)) - 2 * by_node.std(axis=1) / math.sqrt(n_trial)
             step_error = max(step_error, float(certain.clip(0).sum()))
+        if self.step_margin > 1:
+            step_error = self.step_margin * math.hypot(step_error, gaps.std() / math.sqrt(n_trial))
         while sums.n < n and np.isfinite(sums.means[0]) and time.perf_counter() < deadline:
             sums.add(run(min(self.chunk, n - sums.n), 2, sums.n))
         if not math.isfinite(sums.variances[0] + step_error + u):

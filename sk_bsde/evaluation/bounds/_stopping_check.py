@@ -86,6 +86,9 @@ def _time_of_hit(first: Array, last: Array, key: Key) -> Array:
 
 
 class StoppingEstimator(MonteCarlo):
+    # Its step's error is not measured, but allowed for by generous fractions.
+    step_margin = 3.0
+
     def __init__(self, sampler: Sampler, network: TrialFunction) -> None:
         super().__init__(sampler, network.diagnosis, network.field)
         self._network, self._conditions = network, sampler.problem.conditions
