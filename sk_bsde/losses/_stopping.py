@@ -10,7 +10,7 @@ from .._utils import Array, Graph, Key, Tensor, dot
 from ..problem._calendar import MOMENT, just_after, merged
 from ..problem.conditions._obstacle import BARRED
 from ..sampling._linearised import cells_before, with_early_cells
-from ..solution._residual_network import Parameters
+from ..solution._form import Parameters
 from ._residual import Batch, ResidualLoss, Rows
 
 # Cells of time, divided evenly among the intervals; and the power by which they crowd to a date.

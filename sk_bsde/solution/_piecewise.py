@@ -7,7 +7,8 @@ import tensorflow as tf
 
 from .._utils import Array, Tensor, constant
 from ..diagnosis._study import Study
-from ._residual_network import Parameters, ResidualNetwork
+from ._form import Parameters
+from ._residual_network import ResidualNetwork
 
 
 class PiecewiseNetwork(ResidualNetwork):

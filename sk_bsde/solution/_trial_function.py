@@ -4,6 +4,7 @@ import numpy as np
 
 from .._utils import Array, Graph, Tensor, value_and_gradient
 from ..diagnosis._diagnosis import Diagnosis
+from ..diagnosis._study import Study
 from ..networks._weights import Weights
 from ..problem._operator import with_parabolic_operator
 from ..problem._problem import Problem
@@ -47,6 +48,9 @@ class TrialFunction:
 
     def residual(self, t: Tensor, x: Tensor) -> Tensor:
         return self.problem.residual(t, x, *self.with_parabolic_operator(t, x))
+
+    def start_from(self, study: Study) -> None:
+        """Measure what a new fit starts from."""
 
     def restore(self, stored: dict[str, Array]) -> None:
         self.weights.restore(stored)
