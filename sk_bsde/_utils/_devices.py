@@ -1,6 +1,7 @@
 """The settings of TensorFlow that our arithmetic needs, most of them on a GPU."""
 
 import contextlib
+import contextvars
 import functools
 import gc
 import os
@@ -12,6 +13,7 @@ import tensorflow as tf
 
 from ._runtime import NO_NUMPY_BEHAVIOR, numpy_behavior, set_numpy_behavior
 
+_depth = contextvars.ContextVar("depth", default=0)
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
@@ -59,10 +61,19 @@ def runs_tensorflow(function: Callable[_Arguments, _Result]) -> Callable[_Argume
     @functools.wraps(function)
     def configured(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
         allow_memory_growth()
-        with _full_precision(), _own_promotion():
-            return function(*arguments, **keywords)
+        token = _depth.set(_depth.get() + 1)
+        try:
+            with _full_precision(), _own_promotion():
+                return function(*arguments, **keywords)
+        finally:
+            _depth.reset(token)
 
     return configured
+
+
+def is_nested() -> bool:
+    """Whether this call came from within another of ours, as from an f that reads a fit."""
+    return _depth.get() > 1
 
 
 def gpu_memory_limit() -> float:

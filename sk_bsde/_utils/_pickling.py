@@ -55,7 +55,24 @@ class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if type in type(value).__mro__ and value not in _internals._DYNAMIC_CLASS_TRACKER_BY_CLASS:
             _first_stored_here.add(value)
+        if is_keras_optimizer(value):
+            return reduce_optimizer(value)
         return super().reducer_override(value)
+
+
+def is_keras_optimizer(value: Any) -> bool:
+    """Keras takes a second to import, and whoever holds one has done so."""
+    optimizers = getattr(sys.modules.get("keras"), "optimizers", None)
+    return optimizers is not None and optimizers.Optimizer in type(value).__mro__
+
+
+def reduce_optimizer(optimizer: Any) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+    """What makes an unused copy. Keras's own pickle fails on a schedule of the user's."""
+    blank, rate = object.__new__(type(optimizer)), optimizer._learning_rate
+    vars(blank).update(vars(optimizer), _learning_rate=None if callable(rate) else rate)
+    config = blank.get_config() | ({"learning_rate": rate} if callable(rate) else {})
+    del config["name"]
+    return type(optimizer).from_config, (config,)
 
 
 def _is_defined_here(kind: type) -> bool:

@@ -91,6 +91,11 @@ def is_taped() -> bool:
     return record.could_possibly_record()
 
 
+def untaped() -> contextlib.AbstractContextManager[None]:
+    """Unlike `tf.stop_gradient`, it spares a graph that is called the tracing of its gradient."""
+    return record.stop_recording()
+
+
 def count_operations(graph: Any) -> int:
     """With those of the loops and the functions in it."""
     inner = (function.graph for function in graph._functions.values())

@@ -10,10 +10,12 @@ import numpy as np
 from ._typing import Array
 
 
-def check_choice(name: str, value: Any, allowed: Iterable[Any]) -> None:
+def check_choice(name: str, value: Any, allowed: Iterable[Any], other: str = "") -> None:
+    """`other` names what else the caller accepts."""
     allowed = list(allowed)
     if not any(isinstance(value, type(choice)) and value == choice for choice in allowed):
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}.")
+        choices = ", ".join(map(repr, allowed)) + f", or {other}" * bool(other)
+        raise ValueError(f"{name} must be one of {choices}; got {value!r}.")
 
 
 def check_flag(name: str, value: Any) -> None:

@@ -36,6 +36,10 @@ def holding_a_thread() -> Iterator[None]:
         _holds_a_thread.reset(token)
 
 
+def is_holding_a_thread() -> bool:
+    return _holds_a_thread.get()
+
+
 class Graph(Generic[_Result]):
     """It serves any number of rows, and reads its function's numbers once, at its first call.
 
