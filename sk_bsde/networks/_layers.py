@@ -4,6 +4,8 @@ A layer with `copies` holds that many independent sets of weights, one for each 
 takes inputs of shape (copies, n, features).
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import tensorflow as tf
 
@@ -68,8 +70,14 @@ class NormalisedDense(Dense):
 class LSTM:
     """An LSTM cell whose initial state is trained."""
 
-    def __init__(self, weights: Weights, name: str, shape: tuple[int, int]) -> None:
-        n_inputs, width = shape
+    def __init__(
+        self,
+        weights: Weights,
+        name: str,
+        shape: tuple[int, int],
+        activation: Callable[[Tensor], Tensor],
+    ) -> None:
+        (n_inputs, width), self.activation = shape, activation
         self.gates = Dense(weights, name, (n_inputs + width, 4 * width))
         self.initial = [weights.add(f"{name}.{part}", np.zeros(width)) for part in ("h0", "c0")]
 
@@ -80,5 +88,5 @@ class LSTM:
         hidden, cell = state
         write, forget, read, new = tf.split(self.gates(tf.concat([inputs, hidden], 1), True), 4, 1)
         # The offset of 1 is Keras's: a new cell starts by remembering.
-        cell = tf.sigmoid(forget + 1) * cell + tf.sigmoid(write) * tf.tanh(new)
-        return tf.sigmoid(read) * tf.tanh(cell), cell
+        cell = tf.sigmoid(forget + 1) * cell + tf.sigmoid(write) * self.activation(new)
+        return tf.sigmoid(read) * self.activation(cell), cell

@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import tensorflow as tf
 
 from .._utils import Array, Tensor
+from ._keras import KerasStack, ModelMaker, as_activation, trial_rows
 from ._layers import LSTM, Dense, NormalisedDense
 from ._weights import Weights
 
@@ -25,6 +26,13 @@ class Architecture:
     shortcut: bool = False
     normalise_hidden: bool = False
     normalise_output: bool = False
+    # The user's: in the place of the activation, and of the LSTM cells' tanh; or of all layers.
+    own_activation: Callable[[Tensor], Tensor] | None = None
+    own_model: ModelMaker | None = None
+
+    def with_own(self, activation: Any, model: ModelMaker | None = None) -> Self:
+        own = None if activation is None else as_activation(activation)
+        return dataclasses.replace(self, own_activation=own, own_model=model)
 
 
 _PER_STEP = Architecture(per_step=True, takes_g=False, takes_y=False)
@@ -59,14 +67,17 @@ class Stack:
         output_gain: float = 1.0,
         input_spread: Array | None = None,
     ) -> None:
-        self.architecture = architecture
+        self.architecture, own = architecture, architecture.own_activation
+        self._activation = own or architecture.activation
+        if own:
+            weights.sign(f"{name}.activation", own(trial_rows(4, weights.dtype)))
         n_inputs, *hidden, n_outputs = sizes
         self.layers: list[Dense | LSTM] = []
         fan_in = n_inputs
         for depth, width in enumerate(hidden):
             label, shape = f"{name}.{depth}", (fan_in, width)
             if depth < architecture.n_lstm_layers:
-                self.layers.append(LSTM(weights, label, shape))
+                self.layers.append(LSTM(weights, label, shape, own or tf.tanh))
             else:
                 kind = NormalisedDense if architecture.normalise_hidden else Dense
                 self.layers.append(kind(weights, label, shape, copies))
@@ -97,7 +108,7 @@ class Stack:
                 next_state.append(layer(signal, state[depth]))
                 signal = next_state[-1][0]
             else:
-                signal = architecture.activation(layer(signal, training))
+                signal = self._activation(layer(signal, training))
             # Links span two layers from the first hidden one; the last link may span one.
             if architecture.residual and (depth % 2 == 0 or depth == len(self.layers) - 1):
                 if skipped is not None and skipped.shape[-1] == signal.shape[-1]:
@@ -106,3 +117,17 @@ class Stack:
             if architecture.shortcut:
                 signal = tf.concat([signal, inputs], axis=-1)
         return self.output(signal, training), tuple(next_state)
+
+
+def make_stack(
+    weights: Weights,
+    name: str,
+    architecture: Architecture,
+    sizes: Sequence[int],
+    copies: int | None,
+    output_gain: float,
+    input_spread: Array | None,
+) -> Stack | KerasStack:
+    if model := architecture.own_model:
+        return KerasStack(weights, name, model, (sizes[0], sizes[-1]), output_gain)
+    return Stack(weights, name, architecture, sizes, copies, output_gain, input_spread)

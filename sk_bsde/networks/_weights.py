@@ -9,6 +9,12 @@ from .._utils import Array, Key, Stream, Tensor
 
 # How the names begin of the weights that are measured before training, and not learnt.
 MEASURED = "features."
+# And of those by which the user's code that a network is made of is recognised.
+_SIGNATURE = "signature."
+
+
+class OtherNetwork(ValueError):
+    """The user's network or activation is not the one that stored weights belong to."""
 
 
 class Weights:
@@ -32,6 +38,10 @@ class Weights:
 
     def normal(self, name: str, shape: tuple[int, ...], std: float) -> Tensor:
         return self.add(name, std * self.rng.standard_normal(shape))
+
+    def sign(self, name: str, results: Tensor) -> None:
+        """`restore` then refuses weights that were stored with other `results`."""
+        self.add(_SIGNATURE + name, np.nan_to_num(results), trainable=False)
 
     @property
     def trainable(self) -> list[Tensor]:
@@ -58,7 +68,12 @@ class Weights:
         return {name: np.array(variable.numpy()) for name, variable in self.variables.items()}
 
     def restore(self, arrays: dict[str, Array]) -> None:
+        for name in (name for name in {*arrays, *self.variables} if name.startswith(_SIGNATURE)):
+            own, stored = (np.asarray(given.get(name, ())) for given in (self.variables, arrays))
+            if own.shape != stored.shape or not np.allclose(own, stored, 1e-3, 1e-4):
+                kind = name.rpartition(".")[2]
+                raise OtherNetwork(f"The {kind} differs from the one that was fitted.")
         for name, variable in self.variables.items():
             if name not in arrays or arrays[name].shape != tuple(variable.shape):
                 raise ValueError(f"The stored weights lack {name!r} of shape {variable.shape}.")
-            variable.assign(arrays[name])
+            variable.assign(arrays[name].astype(variable.dtype.as_numpy_dtype))

@@ -41,7 +41,7 @@ def test_parameter_counts_are_the_papers(solver, counts):
 
 
 def test_lstm_is_that_of_keras():
-    cell = LSTM(Weights(tf.float32), "cell", (3, 4))
+    cell = LSTM(Weights(tf.float32), "cell", (3, 4), tf.tanh)
     inputs, *state = (tf.random.stateless_normal((5, n), [0, i]) for i, n in enumerate((3, 4, 4)))
     theirs = tf.keras.layers.LSTMCell(4)
     theirs.build((5, 3))
