@@ -13,8 +13,12 @@ _WIDTH_FLOOR, _PAD = 0.15, 0.3
 _TAIL = 0.8
 # The shell's walls are factor * extreme + offset; the offsets serve where distances are near zero.
 _INNER_FACTOR, _INNER_OFFSET, _OUTER_FACTOR, _OUTER_OFFSET = 0.7, -0.1, 2, 2
+# A point is in doubt before it reaches a wall: by this offset inside, and this factor outside.
+_INNER_DOUBT, _OUTER_DOUBT = 0.07, 0.6
 # Below this fraction of its scale, a coordinate does not move.
 _NO_SPREAD = 1e-3
+# Of a coordinate's final variance.
+_SETTLED = 0.8
 
 
 @immutable
@@ -48,6 +52,19 @@ class Envelope:
         """For each coordinate. A mean of float32 numbers that are all alike is not quite exact."""
         spread = self.width.max(axis=0) - _WIDTH_FLOOR * x_std
         return spread + np.ptp(self.centre, axis=0) < _NO_SPREAD * x_std
+
+    def settles_at_once(self, x_std: Array) -> bool:
+        """Whether a coordinate reverts so fast that it has its whole spread by the first node."""
+        variance = (self.width - _WIDTH_FLOOR * x_std) ** 2
+        first, most = variance[1] - variance[0], variance.max(axis=0) - variance[0]
+        return bool(
+            np.any((first > _SETTLED * most) & (most > variance[0] + _NO_SPREAD * x_std**2))
+        )
+
+    def leaves_behind(self, x: Array, even_narrowly: bool = False) -> bool:
+        """Whether x comes to lie in the hollow of the shell, as x0 does in high dimension."""
+        distance = np.mean(((x - self.centre) / self.width) ** 2, axis=1)
+        return bool(np.any(distance < self.shell[:, 0] + even_narrowly * _INNER_DOUBT))
 
     def is_far(self, s: Array, x: Array) -> Array:
         """For times s = t / T of shape (n,) and points (n, d)."""

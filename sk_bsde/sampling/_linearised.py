@@ -117,6 +117,13 @@ class DriftedPaths:
 
         return self._through(t, x, place, 2 * tf.size(edges) - 3, tf.constant(1), key)
 
+    def on_grid(self, x: Tensor, nodes: Array, key: Key) -> Nodes:
+        """One step from node to node. The first is the start."""
+        times = self.sampler.problem.tensor(nodes)
+        t = tf.zeros_like(x[:, 0])
+        n_steps, one = tf.constant(len(nodes) - 1), tf.constant(1)
+        return self._through(t, x, lambda i: (t + times[i], t), n_steps, one, key)
+
     def _through(
         self,
         t: Tensor,

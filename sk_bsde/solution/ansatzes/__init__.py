@@ -1,0 +1,1 @@
+"""The paper's networks for u: how (t, x) enters one, and how its outputs become u and Du."""
