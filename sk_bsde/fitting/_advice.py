@@ -5,10 +5,8 @@ import numpy as np
 from ..diagnosis._diagnosis import Diagnosis
 from ..diagnosis._study import Study
 from ..evaluation._verdict import Verdict
+from ..solution.ansatzes._choice import STIFF_STEPS
 from ._settings import PolishableSettings, Settings
-
-# A default scheme has about this many steps.
-_STIFF_STEPS = 20
 
 
 def hard_traits(diagnosis: Diagnosis) -> list[str]:
@@ -16,7 +14,7 @@ def hard_traits(diagnosis: Diagnosis) -> list[str]:
     survey, structure = diagnosis.survey, diagnosis.structure
     traits = {
         "coefficients that change abruptly": len(structure.calendar.dates),
-        "a stiff drift": structure.process.least_steps > _STIFF_STEPS,
+        "a stiff drift": structure.process.least_steps > STIFF_STEPS,
         "a value that rests on rare paths": len(survey.drifts),
         "a u that spans orders of magnitude": survey.spans_decades and not len(survey.drifts),
         "a control that steers away from plain paths": survey.is_controlled,

@@ -32,7 +32,7 @@ _PARTS_BATCH_COST, _PARTS_BATCH_LIMITS = 12_000, (250, 1000)
 _PARTS_FIRST_ROUND = 44, 60
 _FIRST_ORDER_BATCH, _FIRST_ORDER_STEPS = 128, 2000
 # If the aim is met, an error along paths above this gets a second round.
-_GOOD_SPREAD = 3e-4
+_GOOD_SPREAD, _GOOD_SPREAD_WITH_LATE_PATHS = 3e-4, 1e-3
 # Evaluations of u and Du in a whole fit: for digits that nobody asked for, and to reach the aim.
 _CHEAP_EFFORT, _AIM_EFFORT = 7e6, 25e6
 # Twice the paths alone cut a bound to 0.71, so a round that did little better has stalled.
@@ -96,8 +96,9 @@ class ResidualSettings(Settings):
         effort = steps * self.batch(loss.problem, loss.diagnosis) * per_point
         if verdict.shortfall > 1:
             return effort <= _AIM_EFFORT
+        good = _GOOD_SPREAD_WITH_LATE_PATHS if loss.starts_late else _GOOD_SPREAD
         cheap = _CHEAP_EFFORT * (2 if parts else 1)
-        return not earlier and verdict.spread > _GOOD_SPREAD and effort <= cheap
+        return not earlier and verdict.spread > good and effort <= cheap
 
     def _network_arguments(self, study: Study, conventions: Conventions) -> tuple[Any, ...]:
         if conventions.features is None:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from .._utils import Params, collecting
 from ..diagnosis._study import Study
 from ..equations._base import Equation
+from ..legacy._keys import OLD_VERSIONS
 from ..persistence._content import same_value
 from ..persistence._solver_file import SolverFile
 from ..persistence._state import FitState
@@ -15,7 +16,7 @@ from ._settings import Settings
 
 # These may change between a checkpoint and the fit that resumes it.
 FREE_ON_RESUME = {"checkpoint", "max_time", "polish", "prior", "refine", "tol", "verbose"}
-FREE_ON_RESUME |= {"warm_start"}
+FREE_ON_RESUME |= {"callback", "warm_start"}
 # A warm start may change these too: the weights, their scaling and the optimiser stay valid.
 FREE_ON_WARM_START = FREE_ON_RESUME | {"batch_size", "chunk_size", "n_inner", "validation_size"}
 FREE_ON_WARM_START |= {"learning_rate", "learning_rate_schedule", "max_iter", "random_state"}
@@ -77,6 +78,9 @@ def study_going_on(
 
 def _has_changed(name: str, value: Any, earlier: FitState, study: Study) -> bool:
     known = earlier.params.get(name, value)
+    # The default of Deep BSDE was 20, which is what None gives a fit of those versions.
+    if name == "n_steps" and value is None and known == 20 and earlier.version in OLD_VERSIONS:
+        return False
     # As a file would give them back, since one of them may come from a file.
     alike = same_value(decode(encode(value)), decode(encode(known)))
     # Files of the first release do not say which kind of Covariance a normal law had.

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import tensorflow as tf
 
-from .._utils import Params, check_choice, check_flag, check_integer, check_real
+from .._utils import Params, check_choice, check_flag, check_integer, check_real, is_keras_optimizer
 from ..diagnosis._diagnosis import Diagnosis
 from ..diagnosis._study import Study
 from ..equations._base import Equation
@@ -19,14 +19,16 @@ from ..evaluation._verdict import Verdict
 from ..legacy._keys import OLD_VERSIONS
 from ..legacy._study import OldStudy
 from ..losses._base import Loss
+from ..networks._keras import ModelMaker, as_activation
 from ..networks._weights import Weights
 from ..persistence._state import FitState
 from ..persistence._versions import Conventions
 from ..problem._problem import Problem
 from ..sampling._sampler import Sampler
-from ..solution._ansatz import ANSATZES
-from ..solution._network import SolutionNetwork
 from ..solution._trial_function import TrialFunction
+from ..solution.ansatzes._choice import Choice
+from ..solution.ansatzes._network import SMOOTH, SolutionNetwork
+from ..solution.ansatzes._plain import PlainAnsatz
 from ..training._optimizers import FIRST_ORDER
 from ..training._schedules import SCHEDULES, Progress
 
@@ -45,7 +47,8 @@ PAPER_TRAINING: dict[str, Any] = {
 
 
 # For the fits and the users' subclasses that are older than a parameter.
-_ADDED_PARAMETERS: Params = {"polish": "auto"}
+_ADDED_PARAMETERS: Params = {"polish": "auto", "callback": None}
+_ADDED_PARAMETERS |= {"activation": None, "network": None}
 # Rounds double, so a default fit trains for at most seven times its first.
 _MAX_ROUNDS = 3
 # Doubling the effort cuts noise alone to 0.71; a round that did no better has stalled.
@@ -74,7 +77,7 @@ class Settings:
     max_time: float | None
     learning_rate: float
     learning_rate_schedule: str
-    optimizer: str
+    optimizer: Any
     validation_size: int
     region: Any
     prior: Callable[..., Any] | None
@@ -85,6 +88,7 @@ class Settings:
     checkpoint: str | os.PathLike[str] | None
     random_state: Any
     verbose: bool | int
+    callback: Callable[[dict[str, Any]], Any] | None
 
     @classmethod
     def read(cls, params: Params) -> Self:
@@ -100,8 +104,9 @@ class Settings:
         check_real("max_time", self.max_time, positive=True, optional=True)
         check_real("learning_rate", self.learning_rate, positive=True)
         check_real("tol", self.tol, positive=True)
-        check_choice("ansatz", self.ansatz, ANSATZES)
-        check_choice("optimizer", self.optimizer, self.optimizers)
+        check_choice("ansatz", self.ansatz, ["guided", "plain"])
+        if not is_keras_optimizer(self.optimizer):
+            check_choice("optimizer", self.optimizer, self.optimizers, "a Keras optimiser")
         check_choice("learning_rate_schedule", self.learning_rate_schedule, SCHEDULES)
         check_choice("dtype", _dtype_name(self.dtype), ["float32", "float64"])
         check_flag("refine", self.refine)
@@ -111,6 +116,10 @@ class Settings:
         self.widths(1)
         if self.prior is not None and not callable(self.prior):
             raise TypeError(f"prior must be a callable (t, x) -> u or None; got {self.prior!r}.")
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(
+                f"callback must be a function of a dict or None; got {self.callback!r}."
+            )
         _check_checkpoint(self.checkpoint)
 
     @property
@@ -183,16 +192,45 @@ class PolishableSettings(Settings):
     """Those of a method that the residual loss may follow."""
 
     polish: bool | str
+    activation: Any
+    network: Any
 
-    def _solution_network(self, study: Study, gradient: str = "autodiff") -> SolutionNetwork:
-        problem, ansatz = study.problem, ANSATZES[self.ansatz]
+    @property
+    def own_model(self) -> ModelMaker | None:
+        return self.network if callable(self.network) else None
+
+    def _ansatz(self, study: Study, conventions: Conventions) -> Choice:
+        if self.ansatz == "guided":
+            return conventions.guided(study.diagnosis)
+        return PlainAnsatz, dataclasses.replace(study.diagnosis, parts=None)
+
+    def _solution_network(
+        self, study: Study, conventions: Conventions, gradient: str = "autodiff"
+    ) -> SolutionNetwork:
+        problem, (ansatz, diagnosis) = study.problem, self._ansatz(study, conventions)
         weights, hidden = Weights.seeded(problem.dtype, study.seed), self.widths(problem.d)
-        return SolutionNetwork(problem, study.diagnosis, weights, hidden, ansatz, gradient)
+        is_own = self.activation is not None or self.own_model
+        layers = SMOOTH.with_own(self.activation, self.own_model) if is_own else SMOOTH
+        return SolutionNetwork(problem, diagnosis, weights, hidden, ansatz, gradient, layers)
+
+    def fewest_weights(self, diagnosis: Diagnosis) -> int:
+        return 0 if self.own_model else super().fewest_weights(diagnosis)
+
+    def _check_network(self, names: Collection[str | None]) -> None:
+        maker = "a function (n_inputs, n_outputs) -> keras.Model"
+        if hasattr(self.network, "trainable_variables"):
+            raise TypeError(f"network must be {maker}, not a model: the solver sets those sizes.")
+        if not self.own_model:
+            check_choice("network", self.network, names, maker)
+        elif self.activation is not None:
+            raise ValueError("activation has no effect on a Keras model, which has its own.")
 
     def check(self) -> None:
         super().check()
         if not isinstance(self.polish, bool | np.bool_):
             check_choice("polish", self.polish, ["auto", True, False])
+        if self.activation is not None:
+            as_activation(self.activation)
 
     @property
     def may_polish(self) -> bool:

@@ -10,6 +10,7 @@ from ..solution._condition_shapes import ConditionShapes
 from ..solution._features import Features
 from ..solution._solution import Solution
 from ..solution._trial_function import TrialFunction
+from ..solution.ansatzes._choice import by_regression
 
 
 class _UnboundedShapes(ConditionShapes):
@@ -45,6 +46,13 @@ OLD_PARTS: dict[int, dict[str, Any]] = {
         "features": None,
         "solution": Solution,
         "checker": _SteppingChecker,
+        "guided": by_regression,
+        "corrects_later": False,
     },
-    2: {"keeps_float64": False, "features": _Features2},
+    2: {
+        "keeps_float64": False,
+        "features": _Features2,
+        "guided": by_regression,
+        "corrects_later": False,
+    },
 }

@@ -4,17 +4,26 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
-from .._utils import Array, Key, Stream, Tensor, constant, loop
+from .._utils import Array, Field, Key, Stream, Tensor, constant, finite_or_zero, loop
 from ..diagnosis._pilot import PILOT_STEPS, run_pilot
 from ..diagnosis._study import Study
+from ..sampling._collocation import Collocation
+from ..sampling._importance import ImportanceDrifts
 from ..solution._trial_function import TrialFunction
 
 # Together these pilots see more points than a period of default training.
 _RARE_FAULT_PILOTS, _RARE_FAULT_STEPS = 16, 32
 # A test batch holds no gradients, so it may be larger than a small training batch.
 _LEAST_TEST_BATCH = 128
+# One path in this many starts late, up to this fraction of T.
+_LATE_ONE_IN, _LATEST_START = 5, 0.96
+# See `size_at`.
+_LARGE_VALUE, _LARGE_DRIVER = 3, 10
+# Under a control, errors count relative to |u(0, x0)|, down to this fraction of the spread of u.
+_LEAST_SIZE = 0.03
 
 
 class Loss:
@@ -27,6 +36,8 @@ class Loss:
     has_test_pool = True
     # The parts of a round, in each of which the learning rate falls.
     n_stages = 1
+    # The factor on the learning rate.
+    pace = 1.0
 
     def __init__(self, study: Study, network: TrialFunction, path_steps: int = 100) -> None:
         self.study, self.sampler, self.problem = study, study.sampler, study.problem
@@ -46,6 +57,61 @@ class Loss:
 
     def begin(self, stored: dict[str, Array] | None) -> None:
         """Before training: measure what a new fit starts from, or check what a stored one did."""
+        return (
+            self.network.start_from(self.study) if stored is None else self.network.restore(stored)
+        )
+
+    @property
+    def starts_late(self) -> bool:
+        """Whether some paths also start at later times, since no other is near x0 by then.
+
+        A shared network knows each part near its x0 from the other parts.
+        """
+        is_needed = self.diagnosis.envelope.leaves_behind(self.problem.x0)
+        return is_needed and not (self.diagnosis.parts or self.problem.conditions)
+
+    def start_times(self, key: Key, n: int) -> Tensor:
+        """For n paths: zero, but for every few if the loss `starts_late`."""
+        is_late = self.problem.tensor(np.arange(n) % _LATE_ONE_IN == 1) * self.starts_late
+        return is_late * self.late_times(key, n)
+
+    def late_times(self, key: Key, n: int) -> Tensor:
+        """They crowd towards the last, where u(t, x0) changes fastest."""
+        return _LATEST_START * self.problem.T * (1 - self.sampler.uniform(key, n) ** 1.5)
+
+    def collocation(self, field: Field) -> Collocation:
+        """Paths that go where the diagnosis says that u(0, x0) comes from, steered by `field`."""
+        sampler, diagnosis = self.sampler, self.diagnosis
+        importance = ImportanceDrifts(self.problem, diagnosis.survey.drifts)
+        grid = None if diagnosis.jitter.size else sampler.grid(PILOT_STEPS)
+        spread = diagnosis.x_std if diagnosis.survey.is_controlled else None
+        return Collocation(sampler, field, importance, self.start, grid, spread)
+
+    def size_at(self, field: Field, t: Tensor, x: Tensor, discount: Tensor, time: Tensor) -> Tensor:
+        """The unit of an error of u at each point. It is the spread of u, but for two cases:
+
+        - If u spans decades, it is at most |u(0, x0)| / discount, as an error is discounted too.
+        - Then, or under a control, it is at least about |u| / 3 and `time` |f| / 10, so that a far
+          point with a large u counts by its relative error.
+        """
+        problem, diagnosis, survey = self.problem, self.diagnosis, self.diagnosis.survey
+        size = diagnosis.y_scale
+        if not (survey.spans_decades or survey.is_controlled):
+            return size
+        u, du = field(t, x)
+        sizes = [u / _LARGE_VALUE, time * problem.f(t, x, u, du) / _LARGE_DRIVER]
+        if survey.spans_decades:
+            # An error counts in u(0, x0) times the discount and the likelihood ratio.
+            size = tf.minimum(diagnosis.start_scale / discount, size)
+        elif not survey.linear_quadratic:
+            # Plain paths set the scale, and the control may make u far smaller.
+            size = tf.clip_by_value(tf.abs(field(*problem.origin())[0]), _LEAST_SIZE * size, size)
+        return tf.norm([size + 0 * u, *sizes], axis=0)
+
+    def weight_at(self, field: Field, t: Tensor, x: Tensor, discount: Tensor) -> Tensor:
+        """The factor of an error of u at each point; one where `size_at` is the spread of u."""
+        size = self.size_at(field, t, x, discount, self.problem.T - t)
+        return finite_or_zero(self.diagnosis.y_scale / size + 0 * t)
 
     @property
     def rows_per_sample(self) -> int:

@@ -5,13 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .._utils import Array, Graph, Key, Tensor, draw_rows, finite_or_zero
-from ..diagnosis._pilot import PILOT_STEPS
+from .._utils import Graph, Key, Tensor, draw_rows, finite_or_zero
 from ..diagnosis._study import Study
-from ..sampling._collocation import Collocation
-from ..sampling._importance import ImportanceDrifts
 from ..sampling._linearised import Nodes
-from ..solution._residual_network import Parameters, Points, ResidualNetwork
+from ..solution._form import Parameters
+from ..solution._residual_network import Points, ResidualNetwork
 from ..solution._trial_function import TrialFunction
 from ._base import Loss
 
@@ -27,12 +25,11 @@ _TERMINAL_NODES, _TERMINAL_WEIGHT = 8, 2.0
 _MOST_LOST = 0.05
 # Continuation in time starts on this fraction of the nodes, and takes this fraction of a round.
 _FIRST_HORIZON, _GROWING = 0.25, 0.6
+# Of a point on a path that starts late. More would cost u(0, x0) a digit. This keeps the network
+# near enough for the check to correct u(t, x0).
+_LATE_WEIGHT = 1.5e-4
 # The test loss caps the largest one in this many squared residuals.
 _TEST_OUTLIERS = 100
-# See `_weights_at`.
-_LARGE_VALUE, _LARGE_DRIVER = 3, 10
-# Under a control, errors count relative to |u(0, x0)|, down to this fraction of the spread of u.
-_LEAST_SIZE = 0.03
 
 
 class Rows(NamedTuple):
@@ -60,11 +57,7 @@ class ResidualLoss(Loss):
 
     def __init__(self, study: Study, network: TrialFunction) -> None:
         super().__init__(study, network)
-        sampler, diagnosis = self.sampler, self.diagnosis
-        importance = ImportanceDrifts(self.problem, diagnosis.survey.drifts)
-        grid = None if diagnosis.jitter.size else sampler.grid(PILOT_STEPS)
-        spread = diagnosis.x_std if diagnosis.survey.is_controlled else None
-        self.points = Collocation(sampler, network.field, importance, self.start, grid, spread)
+        self.points = self.collocation(network.field)
         # Several graphs call it, and it is traced once.
         self.evaluate = Graph(self._evaluate)
 
@@ -88,7 +81,10 @@ class ResidualLoss(Loss):
         paths, x = self.points.paths(key, n)
         is_fine = self.sampler.process.exact or self.sampler.process.least_steps > _N_NODES
         n_steps = tf.constant(1 if is_fine else 2)
-        nodes = paths(problem.times(0.0, x), x, tf.constant(_N_NODES), n_steps, key.fold(3))
+        starts = self.start_times(key.fold(6), n)
+        if self.starts_late:
+            x = tf.where(starts[:, None] > 0, self.start.draw(key.fold(7), n), x)
+        nodes = paths(starts, x, tf.constant(_N_NODES), n_steps, key.fold(3))
         at_end = 0 if self.network.ends_at_payoff else _TERMINAL_NODES
         order = np.r_[np.arange(_N_NODES), np.full(at_end, _N_NODES)]
         nodes = Nodes(*(tf.gather(part, order) for part in nodes))
@@ -97,38 +93,25 @@ class ResidualLoss(Loss):
         path = tf.where(tf.reduce_all(tf.math.is_finite(path), axis=2, keepdims=True), path, x)
         t, x = tf.reshape(nodes.t, [-1]), tf.reshape(path, [-1, problem.d])
         x = self.points.in_tube(t, x, key.fold(4))
-        return Rows(t, x, self._weights_at(t, x, *(tf.reshape(v, [-1]) for v in nodes[2:4])))
+        weight = self._weights_at(t, x, *(tf.reshape(v, [-1]) for v in nodes[2:4]))
+        is_late = tf.tile(starts > 0, [len(order)])
+        return Rows(t, x, tf.where(is_late, _LATE_WEIGHT * weight, weight))
 
     def _weights_at(self, t: Tensor, x: Tensor, discount: Tensor, span: Tensor) -> Tensor:
         """The weight T s^(1/4) / size of the residual at each point, for s = 1 - t / T.
 
-        T R is about the error that R causes in u, and `size` is the spread of u, but for two cases:
-        - If u spans decades, it is at most |u(0, x0)| / discount, as an error is discounted too.
-        - Then, or under a control, it is at least about |u| / 3 and T |f| / 10, so that a far point
-          with a large u counts by its relative error.
-        `span` is the length of time that a point stands for.
+        T R is about the error that R causes in u. `span` is the length of time that a point stands
+        for.
         """
-        problem, diagnosis, survey = self.problem, self.diagnosis, self.diagnosis.survey
+        problem = self.problem
         left = self.network.features.time_left(t)[:, 0]
-        weight, size = problem.T * left**_TIME_WEIGHT_POWER, diagnosis.y_scale
+        weight = problem.T * left**_TIME_WEIGHT_POWER
         if problem.calendar.varies_sharply:
             # Points crowd around breakpoints, where each stands for little time.
             weight *= tf.minimum(span * _N_NODES / (problem.T * tf.sqrt(left)), 1)
         if not self.network.ends_at_payoff:
             weight = tf.where(t < problem.T, weight, _TERMINAL_WEIGHT)
-        if not (survey.spans_decades or survey.is_controlled):
-            return weight / size
-        u, du = self.network.field(t, x)
-        sizes = [u / _LARGE_VALUE, weight * problem.f(t, x, u, du) / _LARGE_DRIVER]
-        if survey.spans_decades:
-            # An error counts in u(0, x0) times the discount and the likelihood ratio.
-            size = tf.minimum(diagnosis.start_scale / discount, size)
-        elif not survey.linear_quadratic:
-            # Plain paths set the scale, and the control may make u far smaller.
-            size = tf.clip_by_value(
-                tf.abs(self.network.field(*self.problem.origin())[0]), _LEAST_SIZE * size, size
-            )
-        return finite_or_zero(weight / tf.norm([size + 0 * u, *sizes], axis=0))
+        return finite_or_zero(weight / self.size_at(self.network.field, t, x, discount, weight))
 
     def narrow(self, pool: Rows, done: Tensor) -> Rows:
         """Continuation in time: under a stiff driver the horizon grows back from T.

@@ -6,11 +6,14 @@ to u may not: a better part goes in a new row, and the old part moves to `legacy
 """
 
 import dataclasses
+from collections.abc import Callable
 
+from ..diagnosis._diagnosis import Diagnosis
 from ..evaluation._checker import Checker
 from ..legacy._parts import OLD_PARTS
 from ..solution._features import Features
 from ..solution._solution import ConstrainedSolution, Solution
+from ..solution.ansatzes._choice import Choice, by_need
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,6 +24,10 @@ class Conventions:
     features: type[Features] | None = Features
     solution: type[Solution] = ConstrainedSolution
     checker: type[Checker] = Checker
+    # The ansatz "guided" of the paper's methods.
+    guided: Callable[[Diagnosis], Choice] = by_need
+    # Whether it has a place for `StartCorrection.later`.
+    corrects_later: bool = True
 
 
 CONVENTIONS = {version: Conventions(**parts) for version, parts in OLD_PARTS.items()}

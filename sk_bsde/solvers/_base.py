@@ -22,6 +22,7 @@ from .._utils import (
     check_choice,
     check_flag,
     check_integer,
+    is_keras_optimizer,
     outside_graphs,
     resolve_seed,
     runs_tensorflow,
@@ -78,12 +79,22 @@ class BaseSolver(EquationEstimator):
     _supported_features: frozenset[str]
     # What graphs are built from, if `equation_` or a parameter has a class whose globals are live.
     _as_pickled: tuple[Equation, Params] | None = None
+    # For the pickles, and the users' subclasses, that are older than the parameter.
+    callback: Callable[[dict[str, Any]], Any] | None = None
 
     def _store_parameters(self, arguments: dict[str, Any]) -> None:
         """Keep each of a constructor's arguments under its name, as scikit-learn asks."""
         for name, value in arguments.items():
             if value is not self:
                 setattr(self, name, value)
+
+    def __sklearn_clone__(self) -> Self:
+        """A Keras optimiser is shared: a fit never changes it, and a deep copy may fail."""
+        if not is_keras_optimizer(optimizer := vars(self).get("optimizer")):
+            return super().__sklearn_clone__()
+        named = object.__new__(type(self))
+        named.__dict__.update(vars(self), optimizer="adam")
+        return named.__sklearn_clone__().set_params(optimizer=optimizer)
 
     @runs_tensorflow
     def fit(self, equation: Any, y: None = None) -> Self:
@@ -255,8 +266,8 @@ class BaseSolver(EquationEstimator):
         hessian = self._evaluate(t, x, 2)
         if self._live().solution.network.regularity is Regularity.KINKS:
             warn(
-                "This fit keeps the kinks of g or of the prior before T, and its Hessian lacks "
-                "their curvature. Fit with polish=True, or with DeepGalerkinSolver."
+                "This fit keeps the kinks of g, of the prior or of its activation before T, and "
+                "its Hessian lacks their curvature. Fit with polish=True, or DeepGalerkinSolver."
             )
         return hessian
 
@@ -476,8 +487,9 @@ class BaseSolver(EquationEstimator):
 class PolishableSolver(BaseSolver):
     """A method of the paper, which the residual loss may follow."""
 
-    # For the pickles, and the users' subclasses, that are older than the parameter.
+    # For the pickles, and the users' subclasses, that are older than the parameters.
     polish: bool | str = "auto"
+    activation: Any = None
 
     def _unpolished_unless_in(self, overrides: Params) -> Self:
         """Not through the constructor, which in such a subclass does not take it."""

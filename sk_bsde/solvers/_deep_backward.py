@@ -83,7 +83,7 @@ class DeepBackwardSolver(BaseSolver):
         as many while that helps.
     learning_rate : float, default=0.01
         Peak learning rate, from which it falls within each interval.
-    optimizer : {"gauss_newton", "soap", "adam"}, default="gauss_newton"
+    optimizer : {"gauss_newton", "soap", "adam"} or Keras optimiser, default="gauss_newton"
     {shared}
 
     Examples
@@ -109,7 +109,7 @@ class DeepBackwardSolver(BaseSolver):
         max_time: float | None = None,
         learning_rate: float = LEARNING_RATE,
         learning_rate_schedule: str = "cosine",
-        optimizer: str = "gauss_newton",
+        optimizer: Any = "gauss_newton",
         validation_size: int = VALIDATION_SIZE,
         region: Any = None,
         prior: Callable[..., Any] | None = None,
@@ -120,5 +120,6 @@ class DeepBackwardSolver(BaseSolver):
         checkpoint: Any = None,
         random_state: Any = None,
         verbose: bool | int = False,
+        callback: Callable[[dict[str, Any]], Any] | None = None,
     ) -> None:
         self._store_parameters(locals())

@@ -10,13 +10,15 @@ from ..diagnosis._study import Study
 from ..fitting._settings import PAPER_TRAINING, PolishableSettings, network_size
 from ..losses._base import Loss
 from ..losses.deep_bsde._loss import DeepBSDELoss
-from ..networks._stack import ARCHITECTURES
+from ..networks._stack import ARCHITECTURES, Architecture
 from ..networks._weights import Weights
 from ..persistence._versions import Conventions
 from ..problem._problem import Problem
-from ..solution._ansatz import ANSATZES, GuidedAnsatz
-from ..solution._network import SolutionNetwork
 from ..solution._trial_function import TrialFunction
+from ..solution.ansatzes._choice import STIFF_STEPS
+from ..solution.ansatzes._guided import GuidedAnsatz
+from ..solution.ansatzes._network import SolutionNetwork
+from ..solution.ansatzes._plain import PlainAnsatz
 from ._base import PolishableSolver
 from ._doc import with_shared_doc
 from ._registry import solver_supporting
@@ -31,45 +33,53 @@ class DeepBSDESettings(PolishableSettings):
     first_round = 400
     advice = "a larger n_steps, or FixedPointSolver, which copes better with strong drivers"
 
-    network: str
-    n_steps: int
+    n_steps: int | None
     feed_y: bool
     time_scheme: str
 
     def check(self) -> None:
         super().check()
-        check_choice("network", self.network, ARCHITECTURES)
+        self._check_network(ARCHITECTURES)
         check_choice("time_scheme", self.time_scheme, ["milstein", "euler"])
-        check_integer("n_steps", self.n_steps)
+        check_integer("n_steps", self.n_steps, optional=True)
         check_flag("feed_y", self.feed_y)
 
+    @property
+    def _architecture(self) -> Architecture:
+        """A Keras model is fed as the merged network is."""
+        named = ARCHITECTURES["merged" if self.own_model else self.network]
+        return named.with_own(self.activation, self.own_model)
+
     def fewest_weights(self, diagnosis: Diagnosis) -> int:
-        architecture, widths = ARCHITECTURES[self.network], self.widths(len(diagnosis.x_mean))
+        architecture, widths = self._architecture, self.widths(len(diagnosis.x_mean))
         # From a single point the first step has no network.
         one_start = self.region is None and not diagnosis.jitter.size
-        copies = self.n_steps - one_start if architecture.per_step else 1
+        copies = (self.n_steps or STIFF_STEPS) - one_start if architecture.per_step else 1
         recurrent = sum(width**2 for width in widths[: architecture.n_lstm_layers])
         return copies * super().fewest_weights(diagnosis) + recurrent
 
     def numbers_held(self, problem: Problem) -> float:
-        architecture = ARCHITECTURES[self.network]
+        architecture = self._architecture
         widths = self.widths(problem.d)
         gates = 4 if architecture.n_lstm_layers else 1
-        copies = self.n_steps if architecture.per_step else 1
+        n_steps = self.n_steps or STIFF_STEPS
+        copies = n_steps if architecture.per_step else 1
         row = 10 * problem.d + 3 * gates * sum(widths) + problem.sigma_numbers
-        rows = float(max(self.batch_size, 64)) * self.n_steps
+        rows = float(max(self.batch_size, 64)) * n_steps
         return rows * row + 10.0 * copies * gates * network_size(widths, problem.d)
 
     def make_network(self, study: Study, conventions: Conventions) -> TrialFunction:
         weights = Weights.seeded(study.problem.dtype, study.seed, Stream.REGRESSION)
-        return SolutionNetwork(
-            study.problem, study.diagnosis, weights, _SOLUTION_LAYERS, GuidedAnsatz
-        )
+        ansatz, diagnosis = self._ansatz(study, conventions)
+        ansatz = ansatz if ansatz.starts_at_guess else GuidedAnsatz
+        return SolutionNetwork(study.problem, diagnosis, weights, _SOLUTION_LAYERS, ansatz)
 
     def make_loss(self, study: Study, network: TrialFunction) -> Loss:
-        sizes = ARCHITECTURES[self.network], self.widths(study.problem.d), int(self.n_steps)
+        sizes = self._architecture, self.widths(study.problem.d), self.n_steps and int(self.n_steps)
         flags = bool(self.feed_y), self.time_scheme == "milstein"
-        return DeepBSDELoss(study, network, *sizes, ANSATZES[self.ansatz], *flags)
+        assert isinstance(network, SolutionNetwork)
+        ansatz = type(network.ansatz) if self.ansatz == "guided" else PlainAnsatz
+        return DeepBSDELoss(study, network, *sizes, ansatz, *flags)
 
 
 @solver_supporting()
@@ -83,15 +93,17 @@ class DeepBSDERegressor(PolishableSolver):
 
     Parameters
     ----------
-    network : str, default="merged_residual"
+    network : str or callable, default="merged_residual"
         "fc_dbsde", "fc_elu", "fc_residual" (one network for each time step); "merged",
         "merged_shortcut", "merged_residual"; "lstm", "augmented_lstm", "hybrid_lstm",
         "residual_lstm"; or the paper's letters for these, "a" to "j". "han" is the original
-        network, with batch normalisation on its output.
+        network, with batch normalisation on its output. A function
+        ``(n_inputs, n_outputs) -> keras.Model`` gives one of your own, for all time steps.
     hidden_layer_sizes : sequence of int or str, default=(32, 32)
         Widths; "2d" is twice the dimension. Residual links join layers of equal width only.
-    n_steps : int, default=20
+    n_steps : int or None, default=None
         Time steps. They crowd at breakpoints, and each span between two dates gets at least one.
+        None takes 20; or up to 80, if X, the discount or a control changes fast.
     batch_size : int, default=64
         Paths for each gradient step.
     feed_y : bool, default=False
@@ -116,10 +128,10 @@ class DeepBSDERegressor(PolishableSolver):
 
     def __init__(
         self,
-        network: str = "merged_residual",
+        network: str | Callable[[int, int], Any] = "merged_residual",
         *,
         hidden_layer_sizes: Sequence[int | str] = (32, 32),
-        n_steps: int = 20,
+        n_steps: int | None = None,
         batch_size: int = 64,
         feed_y: bool = False,
         time_scheme: str = "milstein",
@@ -128,7 +140,7 @@ class DeepBSDERegressor(PolishableSolver):
         max_time: float | None = None,
         learning_rate: float = 0.01,
         learning_rate_schedule: str = "cosine",
-        optimizer: str = "soap",
+        optimizer: Any = "soap",
         validation_size: int = 256,
         region: Any = None,
         prior: Callable[..., Any] | None = None,
@@ -140,6 +152,8 @@ class DeepBSDERegressor(PolishableSolver):
         random_state: Any = None,
         verbose: bool | int = False,
         polish: bool | str = "auto",
+        callback: Callable[[dict[str, Any]], Any] | None = None,
+        activation: Any = None,
     ) -> None:
         self._store_parameters(locals())
 

@@ -31,7 +31,7 @@ class DeepGalerkinSolver(BaseSolver):
         while further digits are cheap or `tol` asks for them.
     learning_rate : float, default=0.01
         Peak learning rate. Gauss-Newton takes whole steps until it has fallen to 0.001.
-    optimizer : {"gauss_newton", "soap", "adam"}, default="gauss_newton"
+    optimizer : {"gauss_newton", "soap", "adam"} or Keras optimiser, default="gauss_newton"
         "gauss_newton" is Levenberg and Marquardt's method. The others take many cheap steps.
     {shared}
 
@@ -56,7 +56,7 @@ class DeepGalerkinSolver(BaseSolver):
         max_time: float | None = None,
         learning_rate: float = LEARNING_RATE,
         learning_rate_schedule: str = "cosine",
-        optimizer: str = "gauss_newton",
+        optimizer: Any = "gauss_newton",
         validation_size: int = VALIDATION_SIZE,
         region: Any = None,
         prior: Callable[..., Any] | None = None,
@@ -67,5 +67,6 @@ class DeepGalerkinSolver(BaseSolver):
         checkpoint: Any = None,
         random_state: Any = None,
         verbose: bool | int = False,
+        callback: Callable[[dict[str, Any]], Any] | None = None,
     ) -> None:
         self._store_parameters(locals())

@@ -20,8 +20,9 @@ learning_rate : float, default=0.01
 learning_rate_schedule : {"cosine", "plateau"}, default="cosine"
     "plateau" is the paper's: halve the rate when the test loss of 1000 steps fell by less than
     5 %, and keep the weights of the best test loss.
-optimizer : {"soap", "adam"}, default="soap"
-    SOAP is Adam in the eigenbasis of each layer's gradients, here with gradient clipping.
+optimizer : {"soap", "adam"} or Keras optimiser, default="soap"
+    SOAP is Adam in the eigenbasis of each layer's gradients, here with gradient clipping. A Keras
+    optimiser is copied, and its own rate or schedule takes the place of the two above.
 validation_size : int
     Size of the fixed sample on which the test loss is taken every 100 steps.
 region : (low, high), SciPy distribution or None, default=None
@@ -43,12 +44,18 @@ checkpoint : path or None, default=None
 random_state : int, RandomState, Generator or None, default=None
 verbose : bool or int, default=False
     Whether to show a progress bar with the test loss and the current Y0.
+callback : callable or None, default=None
+    Called with each new row of `history_`, as a dict. A true result ends training, and the fit is
+    then checked as usual. So does an exception, which `fit` raises once the solver is fitted.
 """
 _POLISH = """\
 polish : "auto" or bool, default="auto"
     Whether to go on with the residual loss of :class:`DeepGalerkinSolver`, and keep the solution
     that checks better. "auto" does if the method's own rounds diverge or stall above their aim,
     unless `max_iter` is a number.
+activation : str, callable or None, default=None
+    That of the hidden layers: a name that Keras knows, or a function of a tensor. None leaves each
+    network its own. The residual loss of a polish has a network of its own too.
 """
 _ATTRIBUTES = """
 Attributes

@@ -40,6 +40,7 @@ class FixedPointSettings(PolishableSettings):
     def check(self) -> None:
         super().check()
         check_choice("scheme", self.scheme, SCHEMES)
+        self._check_network([None])
         check_choice("inner_samples", self.inner_samples, _LOSSES)
         check_integer("n_inner", self.n_inner)
         check_integer("chunk_size", self.chunk_size)
@@ -65,7 +66,7 @@ class FixedPointSettings(PolishableSettings):
         return GammaOperator(sampler, rate, shape, self._steps(sampler, 100))
 
     def make_network(self, study: Study, conventions: Conventions) -> TrialFunction:
-        return self._solution_network(study, SCHEMES[self.scheme])
+        return self._solution_network(study, conventions, SCHEMES[self.scheme])
 
     def make_loss(self, study: Study, network: TrialFunction) -> Loss:
         # Euler steps cost in proportion to d, and the check mends their bias at x0.
@@ -109,6 +110,8 @@ class FixedPointSolver(PolishableSolver):
     chunk_size : int, default=32768
         Bounds memory: a step works through its points in groups of at most this many inner
         evaluations, or one point at a time.
+    network : callable or None, default=None
+        A function ``(n_inputs, n_outputs) -> keras.Model``, in the place of the hidden layers.
     {shared with polish}
 
     Examples
@@ -121,6 +124,8 @@ class FixedPointSolver(PolishableSolver):
     """
 
     _settings_type = FixedPointSettings
+    # For the pickles, and the users' subclasses, that are older than the parameter.
+    network: Callable[[int, int], Any] | None = None
 
     def __init__(
         self,
@@ -139,7 +144,7 @@ class FixedPointSolver(PolishableSolver):
         max_time: float | None = None,
         learning_rate: float = 0.01,
         learning_rate_schedule: str = "cosine",
-        optimizer: str = "soap",
+        optimizer: Any = "soap",
         validation_size: int = 256,
         region: Any = None,
         prior: Callable[..., Any] | None = None,
@@ -151,6 +156,9 @@ class FixedPointSolver(PolishableSolver):
         random_state: Any = None,
         verbose: bool | int = False,
         polish: bool | str = "auto",
+        callback: Callable[[dict[str, Any]], Any] | None = None,
+        activation: Any = None,
+        network: Callable[[int, int], Any] | None = None,
     ) -> None:
         self._store_parameters(locals())
 

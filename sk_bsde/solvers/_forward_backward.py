@@ -40,7 +40,7 @@ class ForwardBackwardSettings(PolishableSettings):
         return rows * row + 10.0 * network_size(widths, problem.d)
 
     def make_network(self, study: Study, conventions: Conventions) -> TrialFunction:
-        return self._solution_network(study)
+        return self._solution_network(study, conventions)
 
     def make_loss(self, study: Study, network: TrialFunction) -> Loss:
         return _LOSSES[self.loss](study, network, int(self.n_steps))
@@ -79,7 +79,7 @@ class ForwardBackwardRegressor(PolishableSolver):
         max_time: float | None = None,
         learning_rate: float = 0.01,
         learning_rate_schedule: str = "cosine",
-        optimizer: str = "soap",
+        optimizer: Any = "soap",
         validation_size: int = 128,
         region: Any = None,
         prior: Callable[..., Any] | None = None,
@@ -91,6 +91,8 @@ class ForwardBackwardRegressor(PolishableSolver):
         random_state: Any = None,
         verbose: bool | int = False,
         polish: bool | str = "auto",
+        callback: Callable[[dict[str, Any]], Any] | None = None,
+        activation: Any = None,
     ) -> None:
         self._store_parameters(locals())
 

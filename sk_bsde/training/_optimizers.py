@@ -1,4 +1,4 @@
-"""Adam, and SOAP: Adam in the eigenbasis of each kernel's gradient covariances.
+"""Adam; SOAP, which is Adam in the eigenbasis of each kernel's gradient covariances; and Keras's.
 
 SOAP is from Vyas et al., "SOAP: Improving and Stabilizing Shampoo using Adam" (2024).
 """
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._utils import Array, Tensor, constant, finite_or_zero
+from .._utils import Array, Tensor, constant, finite_or_zero, reduce_optimizer
 from ..losses._base import Loss
 from ..networks._weights import Weights
 from ._gauss_newton import GaussNewton
@@ -134,5 +134,46 @@ class Soap(Adam):
         super().apply([gradient * shrink for gradient in gradients], rate)
 
 
+class _KerasState(Weights):
+    """Files hold floats alone, and Keras counts its steps in integers."""
+
+    def export(self) -> dict[str, Array]:
+        return {name: array.astype(np.float64) for name, array in super().export().items()}
+
+
+class KerasOptimizer:
+    """An unused copy of the user's. It has its own rate and schedule, and ignores the trainer's."""
+
+    period = PERIOD
+
+    def __init__(self, weights: Weights, template: Any) -> None:
+        make, arguments = reduce_optimizer(template)
+        self._optimizer, self._variables = make(*arguments), weights.trainable
+        self._optimizer.build(self._variables)
+        self.state = _KerasState(weights.dtype)
+        slots = (slot for slot in self._optimizer.variables if slot.name != "learning_rate")
+        for i, slot in enumerate(slots):
+            self.state.variables[f"{type(template).__name__}.{i}"] = slot.value
+
+    @property
+    def learning_rate(self) -> float:
+        return float(self._optimizer.learning_rate)
+
+    def refresh(self) -> None:
+        """There is no upkeep."""
+
+    def step(self, loss: Loss, batch: Any, rate: Tensor) -> Tensor:
+        value, gradients = loss.value_and_gradients(batch)
+        self._optimizer.apply(gradients, self._variables)
+        return value
+
+
 FIRST_ORDER: dict[str, type[Adam]] = {"soap": Soap, "adam": Adam}
 OPTIMIZERS: dict[str, type[Adam] | type[GaussNewton]] = {"gauss_newton": GaussNewton, **FIRST_ORDER}
+
+
+def make_optimizer(choice: Any, weights: Weights) -> Adam | GaussNewton | KerasOptimizer:
+    """From a name, or from a Keras optimiser."""
+    return (
+        OPTIMIZERS[choice](weights) if isinstance(choice, str) else KerasOptimizer(weights, choice)
+    )

@@ -13,7 +13,7 @@ import tensorflow as tf
 from .._utils import Array, Graph, Stream, Tensor
 from ..losses._base import Loss
 from ..networks._weights import MEASURED
-from ._optimizers import OPTIMIZERS
+from ._optimizers import make_optimizer
 from ._schedules import SCHEDULES, Clock, Progress
 
 # The graph hands control back about this often, for Ctrl-C and the clock.
@@ -58,13 +58,13 @@ class Trainer:
         batch_size: int,
         validation_size: int | None,
         learning_rate: float,
-        optimizer: str = "soap",
+        optimizer: Any = "soap",
         schedule: str = "cosine",
         state: TrainingState | None = None,
     ) -> None:
-        self.loss, self.learning_rate = loss, learning_rate
+        self.loss, self.learning_rate = loss, loss.pace * learning_rate
         self.batch_size, self.validation_size = batch_size, validation_size
-        self.optimizer = OPTIMIZERS[optimizer](loss.weights)
+        self.optimizer = make_optimizer(optimizer, loss.weights)
         self.schedule = SCHEDULES[schedule](loss.n_stages)
         self._fresh_optimizer = self.optimizer.state.export()
         loss.begin(state.latest if state else None)
@@ -221,7 +221,7 @@ class Trainer:
         self._seconds_per_step = (time.perf_counter() - began) / n
         if not self._clock.running:
             self._clock.start()
-        return float(rates[-1]), total
+        return float(getattr(self.optimizer, "learning_rate", rates[-1])), total
 
     def _go_back(self, step: int) -> None:
         if not self._n_divergences:

@@ -13,7 +13,7 @@ SPOTS = np.linspace(50, 150, 101)
 
 @pytest.fixture(scope="module")
 def solver():
-    return quiet_fit(FixedPointSolver(max_iter=30, random_state=0), call())
+    return quiet_fit(FixedPointSolver(ansatz="plain", max_iter=30, random_state=0), call())
 
 
 @pytest.mark.quick
@@ -42,9 +42,10 @@ def test_a_price_is_never_negative(solver):
     assert not solver.predict_gradient(0.9, SPOTS[prices == 0]).any()
 
 
-def test_a_hessian_that_lacks_a_kink_says_so(solver):
+def test_a_hessian_that_lacks_a_kink_says_so():
+    solver = quiet_fit(FixedPointSolver(activation="relu", max_iter=1), heat(1))
     with pytest.warns(UserWarning, match="keeps the kinks.*polish=True"):
-        solver.predict_hessian(0.5, 100)
+        solver.predict_hessian(0.5, 1)
 
 
 @pytest.mark.quick

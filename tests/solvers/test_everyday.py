@@ -66,7 +66,7 @@ def test_a_method_alone_misses_a_far_strike_aloud():
 def test_a_divergence_names_the_trait_that_caused_it(monkeypatch):
     monkeypatch.setattr(_base, "_RARE_FAULT_PILOTS", 1)
     with pytest.raises(RuntimeError, match="diverged.*a control that steers.*polish=True"):
-        DeepBSDERegressor(max_iter=100, random_state=0).fit(everyday.liquidation())
+        DeepBSDERegressor(max_iter=100, learning_rate=1e9, n_steps=5).fit(everyday.liquidation())
 
 
 def test_a_payoff_that_no_path_reaches_is_reported():

@@ -6,23 +6,30 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..._utils import Graph, Key, Stream, Tensor, dot, loop, scan
+from ..._utils import Array, Graph, Key, Stream, Tensor, dot, loop, scan
 from ...diagnosis._study import Study
-from ...networks._stack import Architecture, Stack
+from ...networks._stack import Architecture, make_stack
 from ...networks._weights import Weights
 from ...sampling._region import Point
-from ...solution._ansatz import Inputs, PlainAnsatz
-from ...solution._network import SolutionNetwork
-from ...solution._trial_function import TrialFunction
+from ...solution.ansatzes._choice import STIFF_STEPS
+from ...solution.ansatzes._network import SolutionNetwork
+from ...solution.ansatzes._plain import Inputs, PlainAnsatz
 from .._base import Loss, flatten_paths, for_each_path
 from ._milstein import MilsteinTerms
-from ._regression import RegressionLoss, Targets
+from ._paths import Batch, around_guess, has_stiff_reaction, scheme_grid, steered_paths
+from ._regression import RegressionLoss, Targets, misfit
 from ._step import Carried, Hedge, Step
 
 # Each is drawn about four times in a period of the regression; paths never get too few to vary.
 _REGRESSION_POINTS, _FEWEST_REGRESSION_PATHS = 6144, 64
 # Y0 is one weight, yet may have to travel several spreads within the first steps.
 _Y0_REACH = 4.0
+# Steered paths are costly one by one, and are drawn for a whole period of training.
+_POOL_PATHS = 1024
+# The guess of u that steers them is fitted to this many nodes of each.
+_GUESS_NODES = 5
+# A start at Riccati's solution is nearly right, and the usual rate would throw it away.
+_RICCATI_PACE = 0.02
 
 
 class Rollout(NamedTuple):
@@ -38,19 +45,21 @@ class DeepBSDELoss(Loss):
 
     # Less than usual, since the regression follows.
     training_fraction = 0.6
+    has_test_pool = False
 
     def __init__(
         self,
         study: Study,
-        network: TrialFunction,
+        network: SolutionNetwork,
         architecture: Architecture,
         hidden: Sequence[int],
-        n_steps: int,
+        n_steps: int | None,
         ansatz: type[PlainAnsatz],
         feed_y: bool,
         milstein: bool,
     ) -> None:
-        super().__init__(study, network, n_steps)
+        super().__init__(study, network)
+        self.grid = scheme_grid(study.sampler, network, n_steps)
         problem, diagnosis = self.problem, self.diagnosis
         self.weights = Weights.seeded(problem.dtype, self.seed)
         self.architecture = architecture
@@ -67,7 +76,7 @@ class DeepBSDELoss(Loss):
         self.ansatz = head = ansatz(problem, diagnosis, self.weights, "scheme", inputs)
 
         # From a single point Y0 is a number, and so is Z0 where each step has its own network.
-        self.one_start = isinstance(self.start, Point)
+        self.one_start = isinstance(self.start, Point) and not head.form
         self.free_z0 = self.one_start and architecture.per_step
         self.y0_unit = _Y0_REACH * diagnosis.y_scale if ansatz.starts_at_guess else 1.0
         if self.one_start:
@@ -75,28 +84,41 @@ class DeepBSDELoss(Loss):
                 "y0", (self._initial_y0() - diagnosis.y_mean) / self.y0_unit
             )
         else:
-            self.start_network = SolutionNetwork(problem, diagnosis, self.weights, hidden, ansatz)
+            self.start_network = SolutionNetwork(
+                problem, diagnosis, self.weights, hidden, head.sibling if head.form else ansatz
+            )
         self.milstein = (
             MilsteinTerms(problem, diagnosis, self.weights, self.grid) if milstein else None
         )
         self.corrects_bias = bool(self.milstein and self.milstein.corrects_bias)
+        # On steered paths most of df/d(Du) is in the drift.
+        self.corrects_bias &= not (head.form and diagnosis.survey.is_controlled)
         n_outputs = head.n_gradient_outputs + MilsteinTerms.n_outputs * milstein
         if self.free_z0:
             # As small as a bias of the output layer, which it stands for.
             self.z0 = self.weights.normal("z0", (n_outputs,), 0.1 * head.output_gain)
         sizes = [head.n_inputs + self.feed_y, *hidden, n_outputs]
         copies = n_steps - self.free_z0 if architecture.per_step else None
-        self.z_network = Stack(
+        self.z_network = make_stack(
             self.weights, "z", architecture, sizes, copies, head.output_gain, head.input_spread
         )
 
+        self._points = self.collocation(self.start_network.field) if head.form else None
+        if head.form and diagnosis.survey.linear_quadratic:
+            self.pace = _RICCATI_PACE
         self._n_fresh_paths = max(_FEWEST_REGRESSION_PATHS, _REGRESSION_POINTS // n_steps)
+        if head.form:  # points on one path have much the same noise
+            self._n_fresh_paths = max(self._n_fresh_paths, _REGRESSION_POINTS // STIFF_STEPS)
         # The test loss and the regression share it, and it is traced once.
         self._fresh_paths = Graph(self._roll_out_afresh)
 
     @property
     def rows_per_sample(self) -> int:
         return self.n_steps
+
+    def begin(self, stored: dict[str, Array] | None) -> None:
+        if form := self.ansatz.form:
+            return form.start_from(self.study) if stored is None else form.restore(stored)
 
     def _initial_y0(self) -> float:
         if self.diagnosis.trust_prior:
@@ -129,7 +151,7 @@ class DeepBSDELoss(Loss):
         du = self.ansatz.gradient(outputs, rows)
         return self.milstein(extras, du, dot(du, rows["noise"]), rows)
 
-    def _steps(self, x: Tensor, dw: Tensor, training: bool) -> Step:
+    def _steps(self, x: Tensor, dw: Tensor, steering: Any, training: bool) -> Step:
         """One row for each of the N steps of each path."""
         problem, n, dt = self.problem, x.shape[1], for_each_path(self.grid.steps, x)
         t, states = flatten_paths(self.grid.nodes[:-1], x[:-1])
@@ -143,19 +165,31 @@ class DeepBSDELoss(Loss):
             "excess": tf.square(dw) - dt[:, None],
             "revision": for_each_path(np.append(0, self.grid.steps[:-1] / 2), x),
         }
+        if steering:
+            rows["pull"] = pull = tf.reshape(steering.pull, [-1, problem.d])
+            rows["last_pull"] = tf.pad(pull[:-n], [(n, 0), (0, 0)])
+        if steering and tf.is_tensor(steering.u):
+            rows["guess"] = tf.reshape(steering.u[:-1], [-1])
+            rows["rate"] = tf.reshape(steering.rate[:-1], [-1])
         if self.milstein:
             rows["bias_unit"] = for_each_path(self.milstein.bias_units, x)
         if not self.recurrent:
             rows = {**rows, **self._hedge(self._all_outputs(rows["inputs"], n, training), rows)}
         return rows
 
+    def _f(self, t: Tensor, now: Step, y: Tensor, du: Tensor) -> Tensor:
+        if "guess" not in now:
+            return self.problem.f(t, now["x"], y, du)
+        return self.problem.f(t, now["x"], now["guess"], du) + now["rate"] * (y - now["guess"])
+
     def _driver(self, now: Step, y: Tensor, hedge: Hedge) -> tuple[Tensor, Tensor]:
         """f for the step that begins, and for the one that ends."""
-        problem, calendar = self.problem, self.problem.calendar
-        f = ending = problem.f(now["t"], now["x"], y, hedge["du"])
+        calendar, du = self.problem.calendar, hedge["du"]
+        f = ending = self._f(now["t"], now, y, du)
         if self.milstein and calendar.dates.size:
-            before = tf.nn.relu(calendar.just_before(now["t"]))
-            ending = problem.f(before, now["x"], y, hedge["du"])
+            ending = self._f(tf.nn.relu(calendar.just_before(now["t"])), now, y, du)
+        if "pull" in now:
+            f, ending = f - dot(du, now["pull"]), ending - dot(du, now["last_pull"])
         if not self.corrects_bias:
             return f, ending
         bias = tf.stop_gradient(hedge["bias"])
@@ -188,10 +222,10 @@ class DeepBSDELoss(Loss):
             y -= now["revision"] * (ending - carried["f"])
         return {**result, "y": y, "f": f, "next_y": y - now["dt"] * f + hedge["gain"]}
 
-    def rollout(self, x: Tensor, dw: Tensor, training: bool = False) -> Rollout:
+    def rollout(self, x: Tensor, dw: Tensor, training: bool = False, steering: Any = ()) -> Rollout:
         """In training, Y and Du may be left out before T."""
         problem, n = self.problem, x.shape[1]
-        rows = self._steps(x, dw, training)
+        rows = self._steps(x, dw, steering, training)
         steps = tf.nest.map_structure(lambda values: self._by_step(values, n), rows)
 
         y0 = tf.ensure_shape(self._start_value(x[0]), [n])
@@ -202,7 +236,7 @@ class DeepBSDELoss(Loss):
             first["du"], first["gain"] = tf.zeros_like(x[0]), zero
             if self.corrects_bias:
                 first["bias"] = zero
-        wanted = ("y", "du", "bias") if self.corrects_bias or not training else ()
+        wanted = ("y", "du", "bias") if self.corrects_bias or steering or not training else ()
         if self.recurrent or problem.driver_reads_u:
             last, kept = scan(self._advance, steps, first, [k for k in wanted if k in first])
         else:
@@ -212,7 +246,12 @@ class DeepBSDELoss(Loss):
         if self.milstein:
             last_du = last["du"] if self.recurrent else steps["du"][-1]
             end = problem.calendar.just_before(problem.times(problem.T, x[-1]))
-            f = problem.f(end, x[-1], final, last_du)
+            now: Any = {"x": x[-1]}
+            if steering and tf.is_tensor(steering.u):
+                now |= {"guess": steering.u[-1], "rate": steering.rate[-1]}
+            f = self._f(end, now, final, last_du)
+            if steering:
+                f -= dot(last_du, steering.pull[-1])
             if self.corrects_bias:
                 # At T the last hedge is half a step behind.
                 f += tf.stop_gradient(hedges["bias"][-1])
@@ -220,27 +259,54 @@ class DeepBSDELoss(Loss):
         y = tf.concat([kept["y"], final[None]], axis=0) if wanted else final[None]
         return Rollout(y, hedges.get("du"), hedges.get("bias"))
 
-    def draw(self, key: Key, pool: Any, n: int) -> tuple[Tensor, Tensor]:
-        return self.sampler.paths(key, n, self.grid, self.start)
+    def draw(self, key: Key, pool: Any, n: int) -> Batch:
+        if not self._points:
+            return Batch(*self.sampler.paths(key, n, self.grid, self.start))
+        rows = key.indices(n, _POOL_PATHS)
+        batch = tf.nest.map_structure(lambda part: tf.gather(part, rows, axis=1), pool)
+        x = tf.ensure_shape(batch.x, [self.n_steps + 1, n, self.problem.d])
+        return self._with_guess(batch._replace(x=x))
 
-    def value(self, batch: tuple[Tensor, Tensor], training: bool) -> Tensor:
-        rollout, paths = self.rollout(*batch, training), batch[0]
-        loss = tf.reduce_mean(tf.square(rollout.y[-1] - self.problem.g(paths[-1])))
+    def _with_guess(self, batch: Batch) -> Batch:
+        is_needed = has_stiff_reaction(self)
+        return around_guess(self, self.start_network.field, batch) if is_needed else batch
+
+    def draw_pool(self, key: Key) -> Any:
+        return self._steered(key, _POOL_PATHS) if self._points else ()
+
+    def _steered(self, key: Key, n: int) -> Batch:
+        assert self._points
+        return steered_paths(self, self._points, key, n)
+
+    def _misses(self, batch: Batch, rollout: Rollout) -> Tensor:
+        misses = self.problem.g(batch.x[-1]) - rollout.y[-1]
+        if not (steering := batch.steering):
+            return misses
+        # Stepping forward undoes the discount, and so inflates an early error.
+        return misses * tf.reduce_min(steering.weight * steering.discount, axis=0)
+
+    def value(self, batch: Batch, training: bool) -> Tensor:
+        rollout, paths = self.rollout(batch.x, batch.dw, training, batch.steering), batch.x
+        loss = tf.reduce_mean(tf.square(self._misses(batch, rollout)))
         if training and self.milstein and self.corrects_bias:
             loss += self.milstein.bias_loss(paths, *rollout)
+        if training and batch.steering:
+            nodes, owners = np.indices(paths.shape[:2])
+            rows = np.flatnonzero((nodes + owners) % max(1, self.n_steps // _GUESS_NODES) == 0)
+            table = (tf.gather(tf.stop_gradient(v), rows) for v in self._targets(batch, rollout))
+            loss += misfit(self.start_network, Targets(*table))
         return loss
 
-    def _roll_out_afresh(self, key: Key) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """X, Y and Du along paths, and what Y misses g by at their ends."""
-        x, dw = self.draw(key, (), self._n_fresh_paths)
-        y, du, _ = self.rollout(x, dw)
-        return x, y, du, self.problem.g(x[-1]) - y[-1]
+    def _roll_out_afresh(self, key: Key) -> tuple[Batch, Rollout]:
+        n = self._n_fresh_paths
+        batch = self._with_guess(self._steered(key, n)) if self._points else self.draw(key, (), n)
+        return batch, self.rollout(batch.x, batch.dw, steering=batch.steering)._replace(bias=())
 
     def test_value(self, pool: Any, n: int, batch_size: int) -> Tensor:
         key, size = self.key(Stream.VALIDATION), self._n_fresh_paths
 
         def add(i: Tensor, total: Tensor) -> Tensor:
-            misses = self._fresh_paths(key.fold(i))[-1][: n - i * size]
+            misses = self._misses(*self._fresh_paths(key.fold(i)))[: n - i * size]
             return total + dot(misses, misses)
 
         return loop(-(-n // size), add, self.problem.tensor(0.0)) / n
@@ -261,27 +327,34 @@ class DeepBSDELoss(Loss):
         last = self.network(self.problem.times(self.problem.T, x[-1]), x[-1])[1]
         return x, y, tf.concat([du, last[None]], axis=0)
 
-    def _regression_data(self, key: Key) -> Targets:
-        """Points of fresh paths, with targets for u and z.
+    def _targets(self, batch: Batch, rollout: Rollout) -> Targets:
+        """For u and z at each node.
 
         Y plus what its path finally misses g by has the right conditional mean even where Y
         itself has drifted. Nothing is known of z at T.
         """
-        problem, n = self.problem, self._n_fresh_paths
-        x, y, du, misses = self._fresh_paths(key)
+        problem, (x, _, steering), (y, du, _) = self.problem, batch, rollout
+        misses = (problem.g(x[-1]) - y[-1]) * (steering.discount if steering else 1)
         t, states = flatten_paths(self.grid.nodes, x)
         du = tf.reshape(tf.concat([du, du[-1:]], axis=0), tf.shape(states))
-        table = Targets(
+        return Targets(
             t,
             states,
             u=tf.reshape(y + misses, [-1]),
             z=problem.project(t, states, du),
-            z_known=tf.cast(tf.range(tf.size(t)) < self.n_steps * n, problem.dtype),
+            z_known=for_each_path(np.append(np.ones(self.n_steps), 0), x),
+            weight=tf.reshape(steering.weight, [-1]) if steering else tf.ones_like(t),
         )
+
+    def _regression_data(self, key: Key) -> Targets:
+        table, n = self._targets(*self._fresh_paths(key)), self._n_fresh_paths
         # The start is asked for most, and lies on the edge of the data. Copies give it a twentieth
         # more of the rows, or a fifth if it is a whole region.
         extra = self.n_steps // (5 if self.diagnosis.has_region else 20)
         return Targets(*(tf.concat([rows] + extra * [rows[:n]], 0) for rows in table))
 
     def regression(self) -> RegressionLoss:
-        return RegressionLoss(self.study, self.network, self._regression_data)
+        data, is_guided = self._regression_data, self.ansatz.starts_at_guess
+        regression = RegressionLoss(self.study, self.network, data, is_guided)
+        regression.pace = self.pace
+        return regression

@@ -3,7 +3,7 @@
 from typing import Any, TypedDict
 
 from ..._utils import Tensor
-from ...solution._ansatz import Encoding
+from ...solution.ansatzes._plain import Encoding
 
 
 class Hedge(TypedDict, total=False):
@@ -19,8 +19,6 @@ class Hedge(TypedDict, total=False):
 class Step(Encoding, Hedge, total=False):
     """All that is known before Y is. It has a hedge unless the network needs Y or a state."""
 
-    t: Tensor
-    x: Tensor
     dt: Tensor
     # sigma dW, and dW^2 - dt.
     noise: Tensor
@@ -28,6 +26,11 @@ class Step(Encoding, Hedge, total=False):
     # Half the last step: the trapezoid rule revises that step's f once this one's is known.
     revision: Tensor
     bias_unit: Tensor
+    # On steered paths: see `Steering`. The last pull is that of the step that ends.
+    pull: Tensor
+    last_pull: Tensor
+    guess: Tensor
+    rate: Tensor
 
 
 class Carried(Hedge, total=False):

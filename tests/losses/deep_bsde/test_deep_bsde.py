@@ -25,7 +25,7 @@ def test_a_source_linear_in_time_is_integrated_exactly_on_an_uneven_grid(monkeyp
     # With no outputs and no noise, f alone moves Y.
     for variable in (loss.z_network.output.kernel, loss.z_network.output.bias):
         variable.assign(0 * variable)
-    x, dw = loss.draw(KEY, (), 1)
+    x, dw, *_ = loss.draw(KEY, (), 1)
     y = loss.rollout(x, 0 * dw).y[:, 0]
     np.testing.assert_allclose(y[0] - y, loss.grid.times**2 / 2, atol=1e-12)
 
@@ -40,8 +40,10 @@ def test_twenty_steps_leave_no_first_order_bias_under_a_quadratic_driver():
 @pytest.mark.parametrize("time_scheme", ["milstein", "euler"])
 def test_all_steps_at_once_agree_with_one_after_another(time_scheme, monkeypatch):
     equation = heat(f=lambda t, x, u, du: tf.where(t < 0.3, 2 * t, t) * tf.reduce_sum(du**2, 1))
-    loss = loss_of(DeepBSDERegressor(time_scheme=time_scheme, dtype="float64"), equation)
-    paths = loss.draw(KEY, (), 8)
+    loss = loss_of(
+        DeepBSDERegressor(time_scheme=time_scheme, n_steps=20, dtype="float64"), equation
+    )
+    paths = loss.sampler.paths(KEY, 8, loss.grid)
     assert not loss.sampler.problem.driver_reads_u
     at_once = loss.rollout(*paths).y
     monkeypatch.setattr(Problem, "driver_reads_u", True)
