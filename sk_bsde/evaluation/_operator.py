@@ -12,7 +12,8 @@ import numpy as np
 import tensorflow as tf
 from scipy import stats
 
-from .._utils import Field, Key, Tensor, dot
+from .._utils import Field, Key, Tensor, dot, finite_or_zero
+from ..problem._calendar import MOMENT
 from ..sampling._sampler import Move, Sampler
 
 # A table stands for the chi law's quantiles, which TensorFlow lacks. It cuts off 3e-5 of each tail.
@@ -211,3 +212,46 @@ class StratifiedOperator(NamedTuple):
         )
         steps = late / n_late, n_late, lambda i: normals(1 + n_early + i)
         return middle, _go_on(sampler, middle, t + span, late, *steps)
+
+
+class CentredOperator(NamedTuple):
+    """`StratifiedOperator`, with the network's own value v as a control variate.
+
+    If v is g at T, Dynkin's formula gives E g(X_T) = v + E int L v ds. A sample then has the
+    residual L v + f where it had f, so its noise and its time step's bias vanish at the solution.
+    No gradient flows through v and L v: the loss keeps the mean gradient that it has with g.
+    """
+
+    sampler: Sampler
+    n_steps: int
+    # (t, x) -> v, Dv and L v.
+    known: Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
+
+    def __call__(
+        self, field: Field, t: Tensor, x: Tensor, n_inner: int, key: Key, z: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Samples (n, n_inner) and (n, n_inner, m). `z` is not needed."""
+        sampler, problem, n = self.sampler, self.sampler.problem, tf.shape(x)[0]
+        v, dv, _ = self.known(t, x)
+        z = problem.project(t, x, dv)
+        t, x = (tf.repeat(part, n_inner, axis=0) for part in (t, x))
+        q = tf.maximum(_lattice(sampler, key.fold(0), n, n_inner)[0], math.sqrt(_LEAST_TIME))
+        left, pace = problem.calendar.part_way(t, 1 - q**2)
+        span = tf.maximum(
+            problem.T - tf.maximum(left, MOMENT * problem.T) - t, _LEAST_TIME * problem.T
+        )
+
+        def normals(i: Tensor) -> Tensor:
+            return sampler.normal(key.fold(i + 1), n * n_inner)
+
+        xi = normals(0)
+        first = span if sampler.process.exact else span / self.n_steps
+        pair = _first_step(sampler, t, x, first, xi)
+        if not sampler.process.exact:
+            steps = first, self.n_steps - 1, lambda i: normals(i + 1)
+            pair = _go_on(sampler, pair, t + first, span - first, *steps)
+        s = _twice(t + span)
+        residuals = problem.residual(s, pair.x, *field(s, pair.x), self.known(s, pair.x)[2])
+        even, odd = (2 * q * pace * part for part in _even_and_odd(finite_or_zero(residuals)))
+        slopes = tf.reshape(odd[:, None] * pair.weight * xi, [n, n_inner, problem.m])
+        return v[:, None] + tf.reshape(even, [n, n_inner]), z[:, None] + slopes
