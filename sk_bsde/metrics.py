@@ -17,9 +17,9 @@ from ._utils import Array, check_choice, check_integer, ignoring, runs_tensorflo
 from .diagnosis._study import Study
 from .equations._base import Equation, as_equation, on_points
 from .evaluation._check_equation import difference_gradient
+from .evaluation._reach import FAR_FROM_PATHS
 from .evaluation._score import fresh_paths
 from .problem._problem import Problem
-from .solution._solution import FAR_FROM_PATHS
 
 __all__ = [
     "PathErrors",

@@ -16,9 +16,9 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from ._utils import Array, as_points, check_choice, check_integer, ignoring, runs_tensorflow
+from .evaluation._reach import FAR_FROM_PATHS
 from .evaluation._score import fresh_paths
 from .metrics import _true_gradient, _true_value, errors_over_time
-from .solution._solution import FAR_FROM_PATHS
 
 try:
     import matplotlib.pyplot as plt
@@ -253,7 +253,7 @@ def plot_search(
     )
     as_error = not np.any(runs >= 0)
     runs = -runs if as_error else runs
-    values = list(results[f"param_{param}"])
+    values = [getattr(value, "__name__", value) for value in results[f"param_{param}"]]
     numeric = all(isinstance(value, numbers.Real) for value in values)
     names = list(dict.fromkeys(map(str, values)))
     places = np.array(values if numeric else [names.index(str(value)) for value in values], float)

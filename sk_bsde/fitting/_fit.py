@@ -114,6 +114,9 @@ class Fit:
         study.forget_paths()
         checked, solution = state.result, graphs.solution
         assert checked is not None
+        if checked.converged and not checked.interrupted:
+            graphs.correct_later(checked, deadline)
+            watch.charge("later")
         result, audit, objection = review(study, checked, solution, settings.tol, self._deadline)
         watch.charge("audit")
         own = explain(verdict, settings, study, checked.polished)

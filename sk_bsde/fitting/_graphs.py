@@ -11,13 +11,15 @@ from sklearn.utils import gen_batches
 from .._utils import Array, Graph, Key, Points, Stream
 from ..diagnosis._study import Study
 from ..evaluation._checker import Checker
+from ..evaluation._later import errors_at_x0
 from ..evaluation._postprocessing import PostProcessing
+from ..evaluation._reach import warn_if_off
 from ..evaluation._results import Estimate, Paths
 from ..evaluation._score import solution_error
 from ..evaluation.bounds._monte_carlo import Budget
 from ..evaluation.bounds._noiseless_directions import with_noiseless_directions
 from ..losses._base import Loss
-from ..persistence._state import FitState
+from ..persistence._state import FitResult, FitState
 from ..persistence._versions import Conventions
 from ..solution._portable import PortableSolution
 from ..solution._solution import Solution
@@ -29,8 +31,6 @@ from ._settings import Settings
 # 8 MB for each array of a chunk. Chunks are always simulated whole, so they stay small. Each has
 # its own key, so these two are part of what a stored fit's `sample_paths` returns.
 _PATH_CHUNK_NUMBERS, _LARGEST_PATH_CHUNK = 2_000_000, 256
-# Closer to T than this fraction of it, float32 cannot hold a time grid.
-_AT_MATURITY = 1e-6
 # A fixed-point sample is one step, not a path: it is cheaper, and far noisier.
 DEFAULT_N_EVAL = {"second_order": 10_000, "fixed_point": 100_000}
 # Evaluations of u and Du for each point of `estimate`. In high dimension fewer paths serve.
@@ -98,8 +98,20 @@ class FitGraphs:
         self.solution.correction = state.result.correction
         self._stored_weights = state.training.best
 
-    def prescribed(self, t: float, x: Array) -> tuple[float, Array] | None:
-        return self.solution.prescribed(t, x, t >= self.problem.T * (1 - _AT_MATURITY))
+    def correct_later(self, result: FitResult, deadline: float) -> None:
+        """Refine u(t, x0) at later times, if paths leave x0 behind."""
+        solution, problem, diagnosis = self.solution, self.problem, self.solution.diagnosis
+        solution.correction = result.correction
+        is_wanted = self.settings.refine and self._conventions.corrects_later
+        is_wanted &= diagnosis.envelope.leaves_behind(problem.x0, even_narrowly=True)
+        is_special = diagnosis.has_region or diagnosis.parts or problem.conditions
+        if is_wanted and problem.calendar.suits_grids and not is_special:
+            key = self.loss.key(Stream.CHECK).fold(-7)
+            later = errors_at_x0(solution, self.checker.newton, key, deadline)
+            result.correction.later, result.correction.later_error = later
+
+    def warn_if_off(self, t: Array, x: Array, order: int = 0) -> None:
+        warn_if_off(self.solution, lambda: self.checker.sharper, t, x, self.settings.tol, order)
 
     def estimate(
         self, points: Points, n_eval: int | None, method: str, seed: int, y0_error: float
@@ -111,7 +123,7 @@ class FitGraphs:
         aim = y0_error if has_aim and math.isfinite(y0_error) else 0.0
 
         def at(t: float, x: Array) -> Estimate:
-            if known := self.prescribed(t, x):
+            if known := self.solution.prescribed(t, x):
                 return self._exact(*known)
             if method == "fixed_point":
                 return self._postprocessing.estimate(t, x, key, n_paths=n_paths)

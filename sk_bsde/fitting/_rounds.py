@@ -12,8 +12,9 @@ from tqdm.auto import tqdm
 from .._utils import Stopwatch, Stream
 from ..evaluation._verdict import Verdict, check_fit
 from ..evaluation.bounds._monte_carlo import Budget
-from ..persistence._state import FitResult
-from ..solution._solution import StartCorrection
+from ..persistence._state import FitResult, FitState
+from ..solution._correction import StartCorrection
+from ..training._callback import Callback
 from ..training._regression import RegressionTrainer
 from ..training._trainer import Trainer, TrainingState
 from ._graphs import FitGraphs

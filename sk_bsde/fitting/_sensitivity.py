@@ -112,7 +112,7 @@ class _Family:
         return Side(estimator, t, graphs.problem.x0 if self._at_x0 else x)
 
     def prescribed(self, step: float, t: float, x: Array) -> float | None:
-        known = self.at(step).prescribed(t, self.side(step, t, x).x)
+        known = self.at(step).solution.prescribed(t, self.side(step, t, x).x)
         return None if known is None else float(known[0])
 
 

@@ -23,6 +23,7 @@ _RENAMED = {
     "training": {},
     "progress": {"rooms": "shortfalls"},
     "outcome": {"surface": "weights", "anchor": "correction"},
+    "anchor": {},
     "fingerprint": {},
     "wider": {},
 }
@@ -67,6 +68,7 @@ def _added(version: int, d: int) -> dict[str, dict[str, Any]]:
         },
         "survey": {"lifetime": 1.0},
         "outcome": {"record": None},
+        "anchor": {"later": nothing, "later_error": np.inf},
         "fingerprint": {"n_passes": 0},
     }
     if version == 1:

@@ -28,6 +28,7 @@ def check_state(state: FitState) -> int:
     _shaped((d,), fingerprint.values["x0"])
     if state.result:
         _shaped((d,), state.result.z0, state.result.correction.gradient)
+        _shaped((state.result.correction.later.size,), state.result.correction.later)
     if state.result and state.result.bounds is not None:
         _shaped((2,), state.result.bounds)
     _require(min(n, d) > 0, "its pilot paths are empty")

@@ -7,7 +7,7 @@ import numpy as np
 from .._utils import Array, Params
 from ..diagnosis._diagnosis import Diagnosis
 from ..evaluation.audit._audit import Audit
-from ..solution._solution import StartCorrection
+from ..solution._correction import StartCorrection
 from ..training._trainer import TrainingState
 from ._fingerprint import Fingerprint
 from ._versions import CONVENTIONS, Conventions

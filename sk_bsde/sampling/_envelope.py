@@ -7,7 +7,7 @@ import numpy as np
 from .._utils import Array, immutable
 
 # In standard deviations of X: the least width at a node, and a pad for its range. All margins are
-# wide, since a warning that fires on the solver's own paths would be ignored.
+# wide, since a point beyond them costs a simulation.
 _WIDTH_FLOOR, _PAD = 0.15, 0.3
 # How far a skewed law reaches beyond the pilot's extremes, as a fraction of their distance.
 _TAIL = 0.8
@@ -80,4 +80,5 @@ class Envelope:
         outside = (x < between(self.low, reach)) | (x > between(self.high, reach))
         scaled = (x - between(self.centre, fraction)) / between(self.width, reach)
         distance, shell = np.mean(scaled**2, axis=1), between(self.shell, fraction)
-        return outside.any(axis=1) | (distance < shell[:, 0]) | (distance > shell[:, 1])
+        inner, outer = shell[:, 0] + _INNER_DOUBT, _OUTER_DOUBT * shell[:, 1]
+        return outside.any(axis=1) | (distance < inner) | (distance > outer)

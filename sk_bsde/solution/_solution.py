@@ -1,8 +1,6 @@
 """The fitted solution (t, x) -> u and its derivatives, which every solver ends in."""
 
-import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -17,29 +15,18 @@ from .._utils import (
     value_and_gradient,
     warn,
 )
+from ._correction import StartCorrection, array_library
 from ._trial_function import TrialFunction
 
 # 4 MB for each layer in float32: enough to hide the cost of a call.
 _CHUNK_NUMBERS = 1_000_000
-# The corrections of u and of Du fade like these powers of 1 - t / T. Du's is linear in x, and goes
-# faster since paths soon leave x0.
-_VALUE_FADE, _GRADIENT_FADE = 2, 8
-# In a region they also fade in x, over this many standard deviations, to spare other starts.
-_FADE_RADIUS = 0.3
 # What a network misses of g is added back over this last fraction of T. It lies at g's kinks, which
 # would spoil Du at earlier times.
 _CLOSING_TIME = 0.002
 # A coordinate that never moves is where it was trained if within this fraction of its size.
 _UNMOVED = 1e-5
-FAR_FROM_PATHS = "far from the paths"
-
-
-@dataclasses.dataclass
-class StartCorrection:
-    """Corrections of u and Du at (0, x0), which fade away from that point."""
-
-    value: float
-    gradient: Array
+# Closer to T than this fraction of it, float32 cannot hold a time grid, and u is g.
+_AT_MATURITY = 1e-6
 
 
 class Solution:
@@ -70,27 +57,7 @@ class Solution:
             yield rows, t[rows], x[rows]
 
     def _correction(self, t: Tensor, x: Tensor, order: int) -> Tensor:
-        """Paths all start at x0, so its error is shared by their early part.
-
-        In a region it says little about other starts, and fades in space as well.
-        """
-        xp = _array_library()
-        left, offset = 1 - t / self.problem.T, x - self.problem.x0
-        slow, fast = left**_VALUE_FADE, left**_GRADIENT_FADE
-        value = slow * self.correction.value + fast * xp.sum(
-            offset * self.correction.gradient, axis=1
-        )
-        gradient = fast[:, None] * self.correction.gradient
-        if not self.diagnosis.has_region:
-            return (value, gradient, 0.0)[order]
-        radius = _FADE_RADIUS * self.diagnosis.x_std
-        pull = offset / radius**2
-        fade = xp.exp(-0.5 * xp.sum(pull * offset, axis=1))
-        if order < 2:
-            return (fade * value, fade[:, None] * (gradient - pull * value[:, None]))[order]
-        half = pull[:, :, None] * (pull * value[:, None] / 2 - gradient)[:, None, :]
-        bend = half + xp.transpose(half, [0, 2, 1]) - value[:, None, None] * np.diag(radius**-2)
-        return fade[:, None, None] * bend
+        return self.correction.at(self.problem, self.diagnosis, t, x, order)
 
     def _in_float64(self, graph: Callable[..., Tensor], *arguments: Array | Tensor) -> Tensor:
         return as_float64(graph(*map(self.problem.tensor, arguments)))
@@ -126,9 +93,12 @@ class Solution:
         start = np.zeros(1), self.problem.x0[None]
         return float(self._of_network(*start, 0)[0]), self._of_network(*start, 1)[0]
 
-    def prescribed(self, t: float, x: Array, is_at_maturity: bool) -> tuple[float, Array] | None:
+    def _is_at_maturity(self, t: float) -> bool:
+        return t >= self.problem.T * (1 - _AT_MATURITY)
+
+    def prescribed(self, t: float, x: Array) -> tuple[float, Array] | None:
         """u and Du at one point, if the equation itself gives them there."""
-        if not is_at_maturity:
+        if not self._is_at_maturity(t):
             return None
         u, du = value_and_gradient(self.problem.g, self.problem.tensor(x[None]))
         return float(u[0]), finite_or_zero(du[0]).numpy()
@@ -146,18 +116,15 @@ class Solution:
         """Hold each path (n, k, ...) from the node at which it stops, and add that node's time."""
         return x, y, z, None
 
-    def warn_if_far(self, t: Array, x: Array) -> None:
-        diagnosis, fixed, n_far = self.diagnosis, self.diagnosis.fixed_coordinates, 0
-        for _, times, points in self.chunks(t, x):
+    def far_rows(self, t: Array, x: Array) -> Array:
+        """Those of the points that lie far from the paths from the start."""
+        diagnosis, fixed = self.diagnosis, self.diagnosis.fixed_coordinates
+        is_far = np.zeros(len(t), bool)
+        for rows, times, points in self.chunks(t, x):
             offsets = np.abs(points[:, fixed] - diagnosis.x_mean[fixed])
             is_moved = np.any(offsets > _UNMOVED * diagnosis.x_std[fixed], axis=1)
-            n_far += np.sum(diagnosis.envelope.is_far(times / self.problem.T, points) | is_moved)
-        if n_far:
-            warn(
-                f"{n_far} of {len(t)} points lie {FAR_FROM_PATHS} that the solver was trained "
-                "on, so the result there is an extrapolation. Fit with a region= that covers "
-                "them, or check them with estimate()."
-            )
+            is_far[rows] = diagnosis.envelope.is_far(times / self.problem.T, points) | is_moved
+        return np.flatnonzero(is_far)
 
     def warn_of_fixed_coordinates(self) -> None:
         if len(fixed := self.diagnosis.fixed_coordinates):
@@ -192,7 +159,7 @@ class ConstrainedSolution(Solution):
 
     def _closed(self, t: Tensor, x: Tensor, order: int) -> Tensor:
         result, maturity = super().at_points(t, x, order), self.problem.T
-        fraction = _array_library().maximum(1 - (1 - t / maturity) / _CLOSING_TIME, 0) ** 2
+        fraction = array_library().maximum(1 - (1 - t / maturity) / _CLOSING_TIME, 0) ** 2
 
         def closed() -> Tensor:
             gap = self._of_payoff(x, order) - self._of_network(0 * t + maturity, x, order)
@@ -214,11 +181,6 @@ class ConstrainedSolution(Solution):
         return on_rows(
             sign * (self._closed(t, x, 0) if order else result) < 0, held_at_zero, result
         )
-
-
-def _array_library() -> Any:
-    """Outside a graph, NumPy's small operations cost a tenth of TensorFlow's."""
-    return np if tf.executing_eagerly() else tf.experimental.numpy
 
 
 def as_float64(values: Tensor) -> Array | Tensor:

@@ -66,9 +66,9 @@ class StoppedSolution(ConstrainedSolution):
     def is_out(self, t: Array, x: Array) -> Array:
         return self._state(*map(self.problem.tensor, (t, x)))[1].numpy()
 
-    def prescribed(self, t: float, x: Array, is_at_maturity: bool) -> tuple[float, Array] | None:
+    def prescribed(self, t: float, x: Array) -> tuple[float, Array] | None:
         point = np.array([t]), x[None]
-        if not (is_at_maturity or self.is_out(*point)[0]):
+        if not (self._is_at_maturity(t) or self.is_out(*point)[0]):
             return None
         return self.evaluate(*point, 0)[0], self.evaluate(*point, 1)[0]
 

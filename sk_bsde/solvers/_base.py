@@ -238,7 +238,8 @@ class BaseSolver(EquationEstimator):
         Warns
         -----
         UserWarning
-            For points far from the paths that the solver was trained on.
+            For points far from the paths that the solver was trained on, unless a short simulation
+            from them confirms the result.
         """
         return self._evaluate(t, x, 0)
 
@@ -251,7 +252,7 @@ class BaseSolver(EquationEstimator):
     def predict_time_derivative(self, t: Any, x: Any) -> Any:
         """Evaluate du/dt, with the arguments and the shapes of `predict`."""
         points, graphs = self._points(t, x), self._live()
-        graphs.solution.warn_if_far(points.t, points.x)
+        graphs.warn_if_off(points.t, points.x)
         return points.shaped(graphs.portable.time_derivative(points.t, points.x))
 
     @runs_tensorflow
@@ -279,7 +280,7 @@ class BaseSolver(EquationEstimator):
         """
         points, solution = self._points(t, x), self._live().solution
         exercises = solution.exercises(points.t, points.x)
-        solution.warn_if_far(points.t, points.x)
+        self._live().warn_if_off(points.t, points.x)
         return bool(exercises[0]) if points.single else exercises
 
     def _evaluate(self, t: Any, x: Any, order: int) -> Any:
@@ -287,7 +288,7 @@ class BaseSolver(EquationEstimator):
             return self._live().portable.in_graph(t, x, order)
         with outside_graphs():
             points, solution = self._points(t, x), self._live().solution
-            solution.warn_if_far(points.t, points.x)
+            self._live().warn_if_off(points.t, points.x, order)
             if order:
                 solution.warn_of_fixed_coordinates()
             return points.shaped(solution.evaluate(points.t, points.x, order))

@@ -11,7 +11,13 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import estimator_checks
 
-from sk_bsde import DeepBSDERegressor, FixedPointSolver, GridSearch, IndependentRuns
+from sk_bsde import (
+    DeepBSDERegressor,
+    FixedPointSolver,
+    ForwardBackwardRegressor,
+    GridSearch,
+    IndependentRuns,
+)
 from sk_bsde.equations import HJB
 
 EQUATION = HJB(d=3)
@@ -117,7 +123,7 @@ class TestInputs:
             with pytest.raises(ValueError, match=message):
                 method(t, x)
 
-    @pytest.mark.parametrize(("t", "x"), [(1, [30, 0, 0]), (0, [2, 0, 0])])
+    @pytest.mark.parametrize(("t", "x"), [(0.5, [300, 0, 0]), (0, [20, -20, 0])])
     def test_far_points_warn(self, solver, t, x):
         with pytest.warns(UserWarning, match="far from the paths"):
             solver.predict(t, x)
@@ -190,7 +196,9 @@ def test_use_before_fit(estimator):
 
 @pytest.mark.parametrize("kind", SOLVERS)
 def test_the_typed_settings_are_the_constructors_parameters(kind):
-    assert vars(settings_of(kind())) == kind().get_params()
+    # Raissi's method shares its settings with the two that take a network.
+    absent = {"network": None} if kind is ForwardBackwardRegressor else {}
+    assert vars(settings_of(kind())) == kind().get_params() | absent
 
 
 def test_paper_takes_overrides_of_any_setting():
