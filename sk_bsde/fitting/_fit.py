@@ -18,6 +18,7 @@ from ..persistence._fingerprint import Fingerprint
 from ..persistence._solver_file import SolverFile
 from ..persistence._state import FitRecord, FitResult, FitState
 from ..persistence._versions import CONVENTIONS, latest_version
+from ..training._callback import Callback
 from ..training._trainer import Diverged
 from ._advice import explain
 from ._graphs import FitGraphs
@@ -56,6 +57,9 @@ class Fit:
     equation: Equation
     watch: Stopwatch
 
+    def __post_init__(self) -> None:
+        self.callback = Callback(self.settings.callback)
+
     @property
     def _deadline(self) -> float:
         return self.watch.began + (self.settings.max_time or math.inf)
@@ -72,7 +76,7 @@ class Fit:
         # After a large move, the old weights may lead to a worse place than new ones.
         was_led_astray = is_moved and fit.failure and not fit.result.interrupted
         is_wanted = (fit.was_misled or was_led_astray) and settings.max_iter is None
-        if not (is_wanted and has_time) or is_final:
+        if not (is_wanted and has_time) or is_final or self.callback.has_stopped:
             return fit
         # Its warnings would repeat the first fit's. Plain steps may fail where others did not.
         with collecting(), contextlib.suppress(Diverged, LookupError, ValueError):
@@ -108,9 +112,10 @@ class Fit:
             deadline = self._deadline - min(
                 _AUDIT_FRACTION * (settings.max_time or 0), _AUDIT_SECONDS
             )
-            state, verdict = Stages(
-                graphs, start, earlier, is_moved, deadline, self._save, watch
-            ).run()
+            stages = Stages(
+                graphs, start, earlier, is_moved, deadline, self._save, self.callback, watch
+            )
+            state, verdict = stages.run()
         study.forget_paths()
         checked, solution = state.result, graphs.solution
         assert checked is not None
@@ -124,7 +129,7 @@ class Fit:
         parts = verdict.parts
         if result.y0_error > checked.y0_error:
             parts = parts | {"audit or clipping": result.y0_error - checked.y0_error}
-        network_y0 = solution.network_at_start()[0]
-        result.record = FitRecord(parts, network_y0, audit, failure or "", dict(watch.seconds))
+        starts = solution.network_at_start()[0], stages.own_y0
+        result.record = FitRecord(parts, *starts, audit, failure or "", dict(watch.seconds))
         was_misled = audit.outcome == DISAGREES and checked.converged and not checked.interrupted
         return FinishedFit(dataclasses.replace(state, result=result), graphs, failure, was_misled)

@@ -25,6 +25,7 @@ def report(name: str, diagnosis: Diagnosis, state: FitState, solution: Solution)
     else:
         parts = (f"{part} {size:.2g}" for part, size in record.bound_parts.items() if size)
         rows += [("why not", record.failure)] * bool(record.failure)
+        rows += [("polished", _before_polish(state, record.own_y0, result.y0))] * result.polished
         rows += [
             ("bound", ", ".join(parts)),
             ("network", f"{record.network_y0:.8g} at (0, x0), before the check corrects it"),
@@ -42,6 +43,15 @@ def report(name: str, diagnosis: Diagnosis, state: FitState, solution: Solution)
     return "\n".join([head, *body])
 
 
+def _before_polish(state: FitState, own_y0: float, y0: float) -> str:
+    reached = f"reached Y0 = {own_y0:.8g}, which is off by {abs(own_y0 - y0):.2g},"
+    own = "diverged" if math.isnan(own_y0) else reached
+    return (
+        f"the solution is that of the residual loss. The method itself {own} in "
+        f"{state.training.progress.step} steps"
+    )
+
+
 def _audit(audit: Audit) -> str:
     text = f"{audit.outcome}, as {audit.reason}" if audit.reason else audit.outcome
     if math.isnan(audit.low):
@@ -53,7 +63,7 @@ def _switched_on(network: TrialFunction, state: FitState) -> Iterator[str]:
     problem, survey = network.problem, network.diagnosis.survey
     if network.diagnosis.structure.without_guesses:
         yield "a second fit with no guesses, since the audit disagreed with the first"
-    if state.result and state.result.polished:
+    if state.result and state.result.polished and not state.result.record:
         yield "polish: the solution is that of the residual loss"
     for name, function in problem.functions.items():
         if function.why_called_back:

@@ -47,10 +47,14 @@ class Rounds:
     trainer: Trainer
     # A reading of `time.perf_counter`.
     deadline: float
-    # Takes the training state for a checkpoint.
-    save: Callable[[TrainingState], None]
+    # Makes the fit's state from that of this training; and takes it for a checkpoint.
+    whole: Callable[[TrainingState], FitState]
+    save: Callable[[FitState], None]
+    callback: Callback
     watch: Stopwatch
+    # The name of the stage, and what else the progress bar says of it.
     label: str = "training"
+    note: str = ""
 
     def __post_init__(self) -> None:
         self.settings, self._last_save = self.graphs.settings, -math.inf
@@ -67,8 +71,8 @@ class Rounds:
         is_enough: Callable[[Verdict], bool] | None = None,
     ) -> tuple[FitResult, Verdict]:
         """With `is_enough`, the round that has begun is a short one, before the usual first."""
-        interrupted = False
-        with tqdm(disable=not self.settings.verbose, desc=self.label, unit="step") as self._bar:
+        interrupted, text = False, self.label + self.note
+        with tqdm(disable=not self.settings.verbose, desc=text, unit="step") as self._bar:
             try:
                 verdict = self._run_rounds(gives_up, is_enough)
             except KeyboardInterrupt:
@@ -124,6 +128,7 @@ class Rounds:
                 return kept[0]
             kept = verdict, network.weights.export()
             has_time = self.deadline - time.perf_counter() > time.perf_counter() - began
+            has_time &= not self.callback.has_stopped
             if is_enough:
                 if not has_time or is_enough(verdict) or gives_up(verdict):
                     return verdict
@@ -136,15 +141,18 @@ class Rounds:
             shortfalls = [*progress.shortfalls, verdict.shortfall]
             self.trainer.begin_round(2 * (progress.round_end - progress.round_start), shortfalls)
 
-    def _report(self, training: TrainingState) -> None:
+    def _report(self, training: TrainingState) -> bool:
+        """Whether training is to end."""
         history = training.progress.history
         self._bar.set_postfix(
             loss=f"{history['loss'][-1]:.3g}", y0=f"{history['y0'][-1]:.6g}", refresh=False
         )
         self._bar.update(training.progress.step - self._bar.n)
         if time.perf_counter() - self._last_save > _SECONDS_BETWEEN_CHECKPOINTS:
-            self.save(training)
+            self.save(self.whole(training))
             self._last_save = time.perf_counter()
+        self.callback(lambda: self.whole(training).history())
+        return self.callback.has_stopped
 
     @property
     def _check_fraction(self) -> float:

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import math
 import time
 from collections.abc import Callable
 
@@ -9,6 +10,7 @@ from .._utils import Stopwatch, warn
 from ..evaluation._verdict import Verdict
 from ..persistence._state import FitResult, FitState, Polish
 from ..solution._features import can_follow_payoff
+from ..training._callback import Callback
 from ..training._trainer import Diverged, Trainer, TrainingState
 from ._advice import hard_traits, way_out
 from ._graphs import FitGraphs
@@ -45,9 +47,11 @@ class Stages:
         is_moved: bool,
         deadline: float,
         save: Callable[[FitState], None],
+        callback: Callback,
         watch: Stopwatch,
     ) -> None:
         self.graphs, self._deadline, self._save, self._watch = graphs, deadline, save, watch
+        self._callback, self.own_y0 = callback, math.nan
         self._trainer = _trainer(graphs, earlier.training if earlier and not is_moved else None)
         if earlier and is_moved and not self._trainer.inherit(earlier.training):
             earlier = None
@@ -70,7 +74,7 @@ class Stages:
             is_enough = self._begin(self.graphs, trainer, self._moved_from) if is_new else None
             deadline = self._deadline - (settings.max_time or 0) / 2 * forced
             try:
-                own = Rounds(self.graphs, trainer, deadline, self._save_own, self._watch).run(
+                own = self._rounds(self.graphs, trainer, deadline, self._with_own).run(
                     lambda verdict: was_polished or (allowed and self._is_out_of_reach(verdict)),
                     is_enough,
                 )
@@ -80,6 +84,8 @@ class Stages:
                     raise (Diverged(f"{error} {remedy}.") if remedy else error) from None
                 divergence = error
             self._state.training = trainer.state
+        if not divergence:
+            self.own_y0 = float(self.graphs.loss.y0())
         outcome = own
         if own is None or (allowed and self._is_worth_polishing(own, forced or was_polished)):
             try:
@@ -133,21 +139,30 @@ class Stages:
 
     def _is_worth_polishing(self, own: Outcome, forced: bool) -> bool:
         has_time = self._deadline - time.perf_counter() > _LEAST_POLISH_SECONDS
-        return not own[0].interrupted and (forced or (own[1].shortfall > 1 and has_time))
+        is_ended = own[0].interrupted or self._callback.has_stopped
+        return not is_ended and (forced or (own[1].shortfall > 1 and has_time))
 
-    def _save_own(self, training: TrainingState) -> None:
-        self._save(dataclasses.replace(self._state, training=training))
+    def _rounds(
+        self,
+        graphs: FitGraphs,
+        trainer: Trainer,
+        deadline: float,
+        whole: Callable[[TrainingState], FitState],
+        label: str = "training",
+    ) -> Rounds:
+        listeners = self._save, self._callback, self._watch
+        return Rounds(graphs, trainer, deadline, whole, *listeners, label)
 
-    def _note_polish(self, training: TrainingState) -> None:
+    def _with_own(self, training: TrainingState) -> FitState:
+        return dataclasses.replace(self._state, training=training)
+
+    def _with_polish(self, training: TrainingState) -> FitState:
         follows = self._state.polish.follows if self._state.polish else []
         n_new = len(training.progress.history["loss"]) - len(follows)
         self._state.polish = Polish(
             training, follows + n_new * [self._state.training.progress.step]
         )
-
-    def _save_polish(self, training: TrainingState) -> None:
-        self._note_polish(training)
-        self._save(self._state)
+        return self._state
 
     def _polished(self, own: Outcome | None) -> Outcome:
         """The better of `own` and the residual loss's solution, which `graphs` then gives."""
@@ -166,10 +181,12 @@ class Stages:
             moved_from = None
         if self._last or not earlier:
             is_enough = self._begin(graphs, trainer, moved_from)
-        result, verdict = Rounds(
-            graphs, trainer, self._deadline, self._save_polish, self._watch, "polishing"
-        ).run(is_enough=is_enough)
-        self._note_polish(trainer.state)
+        rounds = self._rounds(graphs, trainer, self._deadline, self._with_polish, "polishing")
+        rounds.note = f", as the method's own Y0 was {self.own_y0:.6g}"
+        if math.isnan(self.own_y0):
+            rounds.note = ", as the method itself diverged"
+        result, verdict = rounds.run(is_enough=is_enough)
+        self._with_polish(trainer.state)
         if own and not verdict.is_better_than(own[1]):
             return dataclasses.replace(own[0], interrupted=result.interrupted), own[1]
         self.graphs.adopt_solution(graphs)

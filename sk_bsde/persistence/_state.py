@@ -19,6 +19,8 @@ class FitRecord:
 
     bound_parts: dict[str, float]
     network_y0: float
+    # The method's own Y0, before any polish and before the check. NaN if it diverged.
+    own_y0: float
     audit: Audit
     # Why it did not converge, or "".
     failure: str

@@ -141,6 +141,8 @@ class BaseSolver(EquationEstimator):
             warn("Training was interrupted; its best weights are kept.")
         elif settings.checkpoint is not None:
             self.save(settings.checkpoint)
+        if fit.callback.error:
+            raise fit.callback.error
         graphs.solution.warn_of_fixed_coordinates()
         if failure:
             warn(f"{name} did not converge: {failure}", ConvergenceWarning)

@@ -147,11 +147,12 @@ class Trainer:
         self,
         deadline: float = math.inf,
         least_seconds: float = 0.0,
-        report: Callable[[TrainingState], None] | None = None,
+        report: Callable[[TrainingState], bool] | None = None,
     ) -> None:
         """Run to the end of the round or to the deadline, and leave the chosen weights in place.
 
-        If tracing leaves less than `least_seconds` before the deadline, that is put back.
+        If tracing leaves less than `least_seconds` before the deadline, that is put back. A true
+        result of `report` ends the round early.
         """
         self.prepare()
         weights = self.loss.weights
@@ -159,11 +160,8 @@ class Trainer:
         self.optimizer.state.restore(self.state.optimizer)
         self._clock = Clock(deadline, least_seconds)
         while self.state.progress.step < self.state.progress.round_end:
-            if self._run_period():
-                if report:
-                    report(self.state)
-                if self._clock.expired:
-                    break
+            if self._run_period() and ((report and report(self.state)) or self._clock.expired):
+                break
         progress = self.state.progress
         last_loss = progress.history["loss"][-1]
         floor = _WORSE_FLOOR * self.loss.diagnosis.y_scale**2
