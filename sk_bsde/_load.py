@@ -12,6 +12,7 @@ from .approximations._mollified import RewrittenPayoff
 from .equations._base import Equation, as_equation
 from .fitting._graphs import FitGraphs
 from .fitting._settings import Settings
+from .networks._keras import as_activation
 from .persistence._archive import blaming, damaged
 from .persistence._solver_file import SolverFile
 from .persistence._state import FitState
@@ -21,6 +22,8 @@ from .solvers._registry import SOLVERS
 
 # Ten thousand times the paper's.
 _MOST_TIME_STEPS = 1_000_000
+# A fit refuses it, and so shows it.
+_UNSAVED_OPTIMIZER = "a Keras optimiser that was not passed to load"
 
 
 @runs_tensorflow
@@ -30,6 +33,10 @@ def load(
     *,
     prior: Callable[..., Any] | None = None,
     region: Any = None,
+    callback: Callable[..., Any] | None = None,
+    optimizer: Any = None,
+    network: Callable[..., Any] | None = None,
+    activation: Callable[..., Any] | None = None,
 ) -> BaseSolver:
     """Read a solver that `save` wrote. No pickle is run, and nothing is imported.
 
@@ -41,9 +48,14 @@ def load(
         equation is refused.
     prior : callable, optional
         Needed, and checked, if the solver was fitted with one.
+    network, activation : callable, optional
+        Needed, and checked, if they were functions.
     region : distribution, optional
         Needed only if it was neither a box, a named univariate SciPy law nor a multivariate
         normal. One that draws other starts than the fitted region gives a warning.
+    callback, optimizer : optional
+        For further training: neither a callback nor a Keras optimiser is saved. The optimiser's
+        state is, and goes to the one that is passed.
 
     Returns
     -------
@@ -61,14 +73,24 @@ def load(
     if stored.solver not in SOLVERS:
         raise damaged(path, f"it names the unknown solver {stored.solver!r}")
     state = stored.state
-    needs_prior, needs_region = (state.params.get(name) is EXTERNAL for name in ("prior", "region"))
-    _put_back("prior", prior, stored)
-    _put_back("region", region, stored)
+    code = {"prior": prior, "region": region, "network": network, "activation": activation}
+    needed = {name for name in code if state.params.get(name) is EXTERNAL}
+    for name, value in code.items():
+        _put_back(name, value, stored)
+    if "activation" in needed:
+        as_activation(activation)
+    if "network" in needed and not callable(network):
+        raise TypeError(f"network must be the function that was fitted with; got {network!r}.")
+    state.params["callback"], stored.params["callback"] = None, callback
+    if stored.params.get("optimizer") is EXTERNAL:
+        stored.params["optimizer"] = optimizer or _UNSAVED_OPTIMIZER
     with blaming(path):
         solver = SOLVERS[stored.solver](**stored.params | _own_checkpoint(stored.params, path))
         settings = solver._settings_type.read(state.params | {"checkpoint": None})
         # A wrong prior of the user's is no fault of the file.
-        dataclasses.replace(settings, prior=None if needs_prior else settings.prior).check()
+        checked = dataclasses.replace(settings, prior=None if "prior" in needed else settings.prior)
+        is_keras = settings.optimizer is EXTERNAL
+        dataclasses.replace(checked, optimizer="adam" if is_keras else settings.optimizer).check()
         _check_sizes(settings, state)
     if state.result is None:
         return solver.set_params(checkpoint=os.fspath(path))
@@ -83,7 +105,7 @@ def load(
     differences = ["d"]
     if stored.equation.d == len(state.diagnosis.x_mean):
         # What the user passed has errors of its own.
-        passed = equation is not None or needs_prior or needs_region
+        passed = equation is not None or needed
         with contextlib.nullcontext() if passed else blaming(path):
             study = settings.reopen(stored.equation, state)
         with blaming(path):
@@ -92,11 +114,15 @@ def load(
         raise ValueError(
             f"The equation does not match the one that was saved: {', '.join(differences)} differs."
         )
-    if needs_region and not study.has_same_starts():
+    if "region" in needed and not study.has_same_starts():
         warn("region draws other starts than the one that was fitted; predict is not affected.")
-    with blaming(path, unless=(RewrittenPayoff,) if equation is not None else ()):
+    has_own_layers = bool(needed & {"network", "activation"})
+    blame = blaming(path, unless=(RewrittenPayoff,) if equation is not None else ())
+    with contextlib.nullcontext() if has_own_layers else blame:
         graphs = FitGraphs(settings, study, state.conventions)
         graphs.restore(state)
+        if has_own_layers:  # those that `predict` does not need are compared here
+            graphs.loss.weights.restore(state.training.best)
     solver._adopt(stored.equation, state, graphs)
     return solver
 
@@ -132,6 +158,7 @@ def _check_sizes(settings: Settings, state: FitState) -> None:
     d, weights = len(state.diagnosis.x_mean), state.training.best.values()
     if (getattr(settings, "n_steps", None) or 0) > _MOST_TIME_STEPS:
         raise ValueError(f"its n_steps is over the limit of {_MOST_TIME_STEPS:,}")
-    too_deep = len(settings.widths(d)) > len(weights)
+    has_model = callable(getattr(settings, "network", None))
+    too_deep = len(settings.widths(d)) > len(weights) and not has_model
     if too_deep or settings.fewest_weights(state.diagnosis) > sum(array.size for array in weights):
         raise ValueError("its hidden_layer_sizes or n_steps need more weights than it holds")
