@@ -4,7 +4,7 @@ from typing import Any
 
 import joblib
 
-from .._utils import Array, Key, Stream, resolve_seed, runs_tensorflow
+from .._utils import Array, Key, Stream, dumps, resolve_seed, runs_tensorflow
 from .._version import __version__
 from ..diagnosis._pilot import run_pilot
 from ..equations._base import Equation
@@ -14,8 +14,12 @@ from ..sampling._sampler import Sampler
 from ..solvers._base import BaseSolver
 from ._trial import Trial, fit_once
 
-# A region and a prior enter by their values.
-_NOT_IN_KEY = {"prior", "region", "verbose"}
+# A region and a prior enter by their values, and the parameters that may hold other code by their
+# pickles.
+_NOT_IN_KEY, _PICKLED = (
+    {"prior", "region", "verbose"},
+    ("activation", "callback", "network", "optimizer"),
+)
 
 
 def _fresh_seed() -> int:
@@ -44,12 +48,13 @@ def fit_cached(memory: joblib.Memory, solver: BaseSolver, equation: Equation) ->
     settings = solver._settings_type.read(params)
     settings.check()
     values = _values_of(settings.make_study(equation, 0).sampler)
+    code = dumps([params.pop(name, None) for name in _PICKLED])
     chosen = {name: value for name, value in params.items() if name not in _NOT_IN_KEY}
     constants = digest(
         [chosen, equation.get_params()], lambda code: getattr(code, "__name__", None)
     )
     names = __version__, type(solver).__name__, type(equation).__name__
-    key = joblib.hash((names, constants, values))
+    key = joblib.hash((names, constants, values, code))
     trial = memory.cache(_fit_under, ignore=["solver", "equation"])(key, solver, equation)
     # The reference's values are no part of the key, so scoring must use today's.
     trial.solver.equation_ = equation

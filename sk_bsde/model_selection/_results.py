@@ -6,7 +6,10 @@ import numpy as np
 from scipy.stats import rankdata
 
 from .._utils import Array
-from ._trial import Trial
+from ._trial import FACTS, Trial
+
+# Scores that differ by less than this fraction differ by rounding.
+_TIE = 1e-7
 
 
 def _objects(values: list[Any]) -> Array:
@@ -29,7 +32,7 @@ def tabulate(
     for key in sorted(set().union(*candidates)):
         table[f"param_{key}"] = _objects([candidate.get(key) for candidate in candidates])
     table["equation_index"] = np.array(groups)
-    for name in [*scores, "y0", "y0_bound", "fit_time"]:
+    for name in dict.fromkeys([*scores, *FACTS]):
         values = np.array([[run.scores.get(name, np.nan) for run in row] for row in runs])
         table[f"mean_{name}"], table[f"std_{name}"] = mean_and_deviation(values.T)
         if name in scores:
@@ -40,6 +43,20 @@ def tabulate(
                 table[f"rank_{name}"][rows] = rankdata(-means, "min", nan_policy="omit")
             table |= {f"run{run}_{name}": column for run, column in enumerate(values.T)}
     table["n_converged"] = np.array([sum(run.converged for run in row) for row in runs])
+    table["polished"] = np.array([sum(run.polished for run in row) for row in runs])
     table["n_failed"] = np.array([sum(run.error is not None for run in row) for row in runs])
     table["error"] = _objects([next((r.error for r in row if r.error), None) for row in runs])
     return table
+
+
+def explain_ties(table: dict[str, Any], score: str) -> str | None:
+    """If the candidates of every equation have one score, so that the sweep compares nothing."""
+    scores, groups = table[f"mean_{score}"], table["equation_index"]
+    rivals = [scores[groups == group] for group in set(groups) if np.sum(groups == group) > 1]
+    if not rivals or not all(np.allclose(own, own[0], rtol=_TIE, atol=0) for own in rivals):
+        return None
+    if table["polished"].all():
+        cause = "every fit was polished, by one and the same residual network. Set polish=False"
+    else:
+        cause = "the swept parameters change nothing that this score measures, at these settings"
+    return f"All candidates have the same {score}, since {cause}."

@@ -17,11 +17,14 @@ from ..equations._base import Equation, as_equation, settable
 from ..metrics import get_scorer
 from ..persistence._content import digest
 from ._cache import fit_cached, remembered_seed
-from ._results import tabulate
+from ._results import explain_ties, tabulate
 from ._trial import Scorers, Trial, check_solver, derive_seeds, fit_and_score, fit_once
 from ._workers import run_all
 
 _EQUATION = "equation__"
+# The parameters that a polished fit still depends on. Its network and its training are its own.
+_KEPT_BY_POLISH = {"dtype", "max_time", "polish", "prior", "random_state", "refine", "region"}
+_KEPT_BY_POLISH |= {"callback", "tol", "verbose", "warm_start"}
 
 
 class GridSearch(EquationEstimator):
@@ -31,7 +34,8 @@ class GridSearch(EquationEstimator):
     ----------
     solver : solver
     param_grid : dict, list of dicts, ParameterGrid or ParameterSampler
-        A key such as ``"equation__r"`` varies the equation.
+        A key such as ``"equation__r"`` varies the equation. If it varies what a polish would
+        discard, such as `network`, then ``polish="auto"`` means no polish.
     n_runs : int, default=1
         Seeds for each candidate; all candidates get the same ones.
     scoring : str, callable, list or dict, optional
@@ -52,8 +56,10 @@ class GridSearch(EquationEstimator):
     results_ : dict of columns
         Ready for ``pandas.DataFrame``, with a row for each candidate: "params", "param_<key>",
         "equation_index"; "mean_<name>", "std_<name>", "rank_<name>" and "run<k>_<name>" for each
-        scorer (a single one is named "score"); means and deviations of "y0", "y0_bound" and
-        "fit_time"; "n_converged", "n_failed" and "error".
+        scorer (a single one is named "score"); means and deviations of "y0", "y0_bound",
+        "fit_time", "own_y0" (the method's, before any polish and before the check refines it) and
+        "own_y0_error" (its distance from "y0"); "n_converged", "n_failed", "polished" (the number
+        of such runs) and "error".
     best_estimator_ : solver
         The best run of the candidate with the best mean score; it is not refitted.
     best_params_ : dict
@@ -128,14 +134,14 @@ class GridSearch(EquationEstimator):
         root = self.solver.random_state if self.random_state is None else self.random_state
         seeds = derive_seeds(remembered_seed(memory) if root is None else root, self.n_runs)
         fit = fit_once if memory.location is None else functools.partial(fit_cached, memory)
-        tasks = []
+        tasks, may_polish = [], not _varies_the_method(self.solver, candidates)
         for candidate in candidates:
             is_seeded = "random_state" in candidate
             for seed in (
                 derive_seeds(candidate["random_state"], self.n_runs) if is_seeded else seeds
             ):
                 one_fit = functools.partial(
-                    _fit_candidate, fit, self.solver, equation, candidate, seed
+                    _fit_candidate, fit, self.solver, equation, candidate, seed, may_polish
                 )
                 tasks.append(functools.partial(fit_and_score, one_fit, scorers))
 
@@ -161,6 +167,8 @@ class GridSearch(EquationEstimator):
                 f"The first: {errors[0]}"
             )
             warn(message, FitFailedWarning)
+        if tie := explain_ties(results, next(iter(scorers))):
+            warn(tie)
         for message, category in best.warnings:
             warn(f"Best candidate: {message}", category)
         return self
@@ -234,12 +242,27 @@ def _split(candidate: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     return {k: v for k, v in candidate.items() if not k.startswith(_EQUATION)}, constants
 
 
+def _varies_the_method(solver: Any, candidates: list[dict[str, Any]]) -> bool:
+    """Whether candidates differ in a parameter that a polish would discard."""
+    own = solver.get_params()
+    names = (set().union(*candidates) & set(own)) - _KEPT_BY_POLISH
+    return any(len({digest(one.get(name, own[name])) for one in candidates}) > 1 for name in names)
+
+
 def _fit_candidate(
-    fit: Any, solver: Any, equation: Equation, candidate: dict[str, Any], seed: int
+    fit: Any,
+    solver: Any,
+    equation: Equation,
+    candidate: dict[str, Any],
+    seed: int,
+    may_polish: bool,
 ) -> Trial:
     settings, constants = _split(candidate)
     equation = clone(equation).set_params(**constants) if constants else equation
-    return fit(clone(solver).set_params(**settings | {"random_state": seed}), equation)
+    solver = clone(solver).set_params(**settings | {"random_state": seed})
+    if not may_polish and solver.get_params().get("polish") == "auto":
+        solver.set_params(polish=False)
+    return fit(solver, equation)
 
 
 def _group_by_equation(

@@ -17,6 +17,8 @@ from ..equations._base import Equation
 from ..solvers._base import BaseSolver
 
 Scorers = dict[str, Callable[..., float]]
+# What is noted of every fit, beside its scores.
+FACTS = ("y0", "y0_bound", "own_y0", "own_y0_error", "fit_time")
 
 
 @dataclasses.dataclass
@@ -27,6 +29,7 @@ class Trial:
     # Warnings do not cross processes by themselves.
     warnings: list[Notice] = dataclasses.field(default_factory=list)
     error: str | None = None
+    polished: bool = False
 
 
 def check_solver(solver: Any) -> None:
@@ -65,8 +68,10 @@ def fit_once(solver: Any, equation: Equation) -> Trial:
     if solver.interrupted_:
         raise KeyboardInterrupt
     seconds = time.perf_counter() - started
-    facts = {"y0": solver.y0_, "y0_bound": solver.y0_error_, "fit_time": seconds}
-    return Trial(solver, solver.converged_, facts, notices)
+    own = getattr(solver._result().record, "own_y0", np.nan)
+    values = solver.y0_, solver.y0_error_, own, abs(own - solver.y0_), seconds
+    facts = dict(zip(FACTS, values, strict=True))
+    return Trial(solver, solver.converged_, facts, notices, polished=solver.polished_)
 
 
 def fit_and_score(fit: Callable[[], Trial], scorers: Scorers) -> Trial:

@@ -5,6 +5,7 @@ import dataclasses
 import datetime
 import enum
 import threading
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -68,7 +69,9 @@ PAIRS = {
 
 def sweep(grid, equation, **options):
     search = GridSearch(FixedPointSolver(random_state=0), grid, scoring=lambda s, e: 0, **options)
-    return search.fit(equation)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "All candidates")
+        return search.fit(equation)
 
 
 @pytest.mark.parametrize(("first", "second"), PAIRS.values(), ids=PAIRS)

@@ -44,6 +44,33 @@ def test_winners_are_chosen_on_one_equation_at_a_time(fits):
     assert EQUATION.lam == 1
 
 
+@pytest.mark.parametrize(
+    ("polish", "grid", "expected"),
+    [
+        ("auto", {"scheme": ["B", "C"]}, False),
+        ("auto", [{"batch_size": [8]}, {}], False),
+        ("auto", {"tol": [0.1, 0.2], "scheme": ["B"], "equation__lam": [1.0, 2.0]}, "auto"),
+        (True, {"scheme": ["B", "C"]}, True),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:All candidates", "ignore:The equation.s f changed")
+def test_a_sweep_over_what_a_polish_discards_does_not_polish(fits, polish, grid, expected):
+    search = GridSearch(FixedPointSolver(polish=polish), grid, scoring="y0_error").fit(EQUATION)
+    assert search.best_estimator_.polish == expected
+
+
+def test_polished_fits_tie_and_the_table_has_what_the_methods_reached():
+    solver = FixedPointSolver(max_iter=20, polish=True, random_state=0)
+    with pytest.warns(UserWarning, match="same score, since every fit was polished"):
+        search = GridSearch(solver, {"scheme": ["B", "C"]}).fit(EQUATION)
+    table, best = search.results_, search.best_estimator_
+    assert table["polished"].tolist() == [1, 1] and len(set(table["mean_own_y0"])) == 2
+    assert table["mean_own_y0"][0] == pytest.approx(best.history_["y0"][0])
+    errors = np.abs(table["mean_own_y0"] - EQUATION.reference_y0)
+    np.testing.assert_allclose(table["mean_own_y0_error"], errors, atol=2 * best.y0_error_)
+    assert f"{table['mean_own_y0'][0]:.8g}" in best.report()
+
+
 def test_failures_are_recorded_unless_all_fail(fits):
     search = GridSearch(FixedPointSolver(), {"scheme": ["Z", "C"]}, scoring="y0_error")
     with pytest.warns(FitFailedWarning, match="1 of 2"):
