@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable
 
 import everyday
@@ -44,6 +45,20 @@ def path_errors(solver, n_paths=50, n_times=10):
 def along_paths(solver):
     """On more points, with what the solver itself says of the error of u."""
     return path_errors(solver, 200, 20) | {"solution_error_": solver.solution_error_}
+
+
+# u(t, 0) in d = 100 at the times below, from the radial equation by finite differences.
+LATER_ALLEN_CAHN = [0.05641166, 0.0666305, 0.08414116, 0.12025162, 0.15748788, 0.23520125]
+
+
+def at_later_times(solver):
+    """The worst error of u(t, x0) up to 0.9 T, over |u(0, x0)|."""
+    equation, fractions = solver.equation_, np.array([0.1, 0.3, 0.5, 0.7, 0.8, 0.9])
+    t, x = fractions * equation.T, np.tile(equation.x0, (len(fractions), 1))
+    truth = LATER_ALLEN_CAHN if isinstance(equation, eq.AllenCahn) else equation.reference(t, x)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        gaps = np.abs(solver.predict(t, x) - truth)
+    return {"u(t, x0)": gaps.max() / abs(equation.reference_y0), "warnings": len(caught)}
 
 
 def against_pathwise_gradient(solver):
@@ -122,6 +137,7 @@ REFERENCE_ERROR = {eq.BlackScholesDefaultRisk: 5e-4, eq.DifferentRates: 2e-4}
 
 deep, fixed, forward = DeepBSDERegressor, FixedPointSolver, ForwardBackwardRegressor
 galerkin = DeepGalerkinSolver
+SQUARE, AS_TRAINED = eq.OscillatingSquare(d=10), {"polish": False, "refine": False}
 # For u(0, x0), and for u and Du on paths.
 SMOOTH, KINK = "1e-5, 3e-4, 3e-3 in 60 s", "1e-4, 5e-4, 3e-3 in 60 s"
 
@@ -271,7 +287,28 @@ PARTS = {
         ),
     ],
     "large": [Case("HJB, d = 1000", deep(), eq.HJB(d=1000), "1e-4 in 360 s, 4 GB")],
-    "networks": [Case(name, deep(name), eq.HJB(d=10), "1e-2") for name in [*"abcdefghij", "han"]],
+    "networks": [
+        Case(name, deep(name, **AS_TRAINED, max_iter=400), SQUARE, "", papers_measures)
+        for name in [*"abcdefghij", "han"]
+    ],
+    "schemes": [
+        Case(name, fixed(name, **AS_TRAINED, max_iter=1100), SQUARE, "", papers_measures)
+        for name in ("A", "B", "C", "Cbis")
+    ],
+    "later": [
+        Case(f"{type(equation).__name__}, {label}", solver, equation, target, at_later_times)
+        for equation in (eq.HJB(d=100), eq.AllenCahn(d=100), eq.BlackScholesBarenblatt(d=100))
+        for label, solver, target in (
+            ("solve", solve, "1e-3"),
+            ("Deep BSDE", deep(), "1e-2"),
+            ("fixed point", fixed(), "1e-2"),
+        )
+    ],
+    "everyday_unpolished": [
+        Case(f"{name}, {label}", kind(polish=False), equation, "1e-3")
+        for name, equation in EVERYDAY.items()
+        for label, kind in (("Deep BSDE", deep), ("fixed point", fixed))
+    ],
     "fixed_point": [
         *(
             Case(

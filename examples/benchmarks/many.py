@@ -37,10 +37,11 @@ def solved(solution, x0, g, mu=0.0, sigma=1.0, f=steering):
 
 def separable(drivers, payoffs, axes):
     """A sum of solutions in one dimension, along the columns of `axes`."""
-    lines = functools.cache(lambda: list(map(truths.controlled_line, drivers, payoffs)))
+    lines = []
 
     def solution(left, x):
-        pairs = list(zip(lines(), (x @ axes).T, strict=True))
+        lines[:] = lines or map(truths.controlled_line, drivers, payoffs)
+        pairs = list(zip(lines, (x @ axes).T, strict=True))
         u, du = (np.transpose([v.ev(left, y, dy=k) for v, y in pairs]) for k in (0, 1))
         return total(u), du @ axes.T
 
