@@ -56,10 +56,12 @@ class Collocation:
         """The law of n paths, and their starts."""
         sampler, spread = self.sampler, self.controlled_spread
         jitter, lot, widening = tf.unstack(sampler.uniform(key.fold(0), 3, n, 1))
-        x = self.start.draw(key.fold(1), n)
         if self.jitter_grid:
-            ends = sampler.paths(key.fold(2), n, self.jitter_grid)[0][-1]
-            x += _START_JITTER * jitter * (ends - x)
+            # Each towards the end of its own path: another's would empty the edges of a region.
+            plain = sampler.paths(key.fold(2), n, self.jitter_grid, self.start)[0]
+            x = plain[0] + _START_JITTER * jitter * (plain[-1] - plain[0])
+        else:
+            x = self.start.draw(key.fold(1), n)
         noise = 1 + _MORE_NOISE / sampler.problem.m**0.5 * widening
         factors = tf.clip_by_value(3 * lot - 1, 0, 1), noise
         reach = None if spread is None else sampler.problem.tensor(_MOST_MOVE * spread)
