@@ -14,12 +14,10 @@ from ..sampling._sampler import Sampler
 from ..solvers._base import BaseSolver
 from ._trial import Trial, fit_once
 
-# A region and a prior enter by their values, and the parameters that may hold other code by their
-# pickles.
-_NOT_IN_KEY, _PICKLED = (
-    {"prior", "region", "verbose"},
-    ("activation", "callback", "network", "optimizer"),
-)
+# A region and a prior enter by their values.
+_NOT_IN_KEY = {"prior", "region", "verbose"}
+# These may hold the user's code, and enter by their pickles.
+_PICKLED = ("activation", "callback", "network", "optimizer")
 
 
 def _fresh_seed() -> int:

@@ -14,6 +14,7 @@ from ...sampling._region import Point
 from ...solution.ansatzes._choice import STIFF_STEPS
 from ...solution.ansatzes._network import SolutionNetwork
 from ...solution.ansatzes._plain import Inputs, PlainAnsatz
+from ...solution.ansatzes._shaped import ShapedAnsatz
 from .._base import Loss, flatten_paths, for_each_path
 from ._milstein import MilsteinTerms
 from ._paths import Batch, around_guess, has_stiff_reaction, scheme_grid, steered_paths
@@ -84,9 +85,8 @@ class DeepBSDELoss(Loss):
                 "y0", (self._initial_y0() - diagnosis.y_mean) / self.y0_unit
             )
         else:
-            self.start_network = SolutionNetwork(
-                problem, diagnosis, self.weights, hidden, head.sibling if head.form else ansatz
-            )
+            second = head.sibling if isinstance(head, ShapedAnsatz) else ansatz
+            self.start_network = SolutionNetwork(problem, diagnosis, self.weights, hidden, second)
         self.milstein = (
             MilsteinTerms(problem, diagnosis, self.weights, self.grid) if milstein else None
         )

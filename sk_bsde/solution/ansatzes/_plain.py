@@ -1,12 +1,11 @@
 """The paper's ansatz, and the interface of the others."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Required, Self, TypedDict
+from typing import NamedTuple, Required, TypedDict
 
 import tensorflow as tf
 
 from ..._utils import Array, Tensor, finite_or_zero, value_and_gradient
-from ...diagnosis._diagnosis import Diagnosis
 from ...diagnosis._scales import Scales
 from ...networks._weights import Weights
 from ...problem._problem import Problem
@@ -58,12 +57,6 @@ class PlainAnsatz:
         self.problem, self.scales, self.inputs = problem, scales, inputs
         self.n_inputs = problem.d + inputs.time + inputs.payoff
         self.n_value_outputs, self.n_gradient_outputs = 1, problem.d
-
-    def sibling(
-        self, problem: Problem, scales: Diagnosis, weights: Weights, name: str, inputs: Inputs
-    ) -> Self:
-        """For a second network on the same weights."""
-        return type(self)(problem, scales, weights, name, inputs)
 
     def scale_y(self, y: Tensor) -> Tensor:
         return (y - self.scales.path_mean) / self.scales.path_scale

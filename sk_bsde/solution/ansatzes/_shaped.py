@@ -43,6 +43,7 @@ class ShapedAnsatz(PlainAnsatz):
     def sibling(
         self, problem: Problem, scales: Diagnosis, weights: Weights, name: str, inputs: Inputs
     ) -> Self:
+        """For a second network in the same form, whose weights they share."""
         return type(self)(problem, scales, weights, name, inputs, self.form)
 
     def scale_y(self, y: Tensor) -> Tensor:
