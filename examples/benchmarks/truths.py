@@ -91,7 +91,8 @@ def by_differences(x, x0, phases, g, rate=0.0, n_steps=1000):
             operator = sparse.diags(alive * 1.0) @ sparse.diags([below, centre, above], [-1, 0, 1])
             step = splu(sparse.csc_matrix(sparse.eye(len(x)) - length / n * operator))
             for _ in range(n):
-                u = np.maximum(step.solve(u * alive), obstacle)
+                # Tails that decay to subnormal numbers would slow each solve several times.
+                u = np.maximum(step.solve(u * alive + 1e-200), obstacle)
         return np.interp(x0, x, u)
 
     return 2 * solved(2 * n_steps) - solved(n_steps)
