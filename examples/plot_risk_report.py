@@ -49,7 +49,8 @@ def mispricing(vol):
     return solver.y0_ - quote, solver.sensitivity("vol").value
 
 
-implied = optimize.root_scalar(mispricing, x0=0.21, fprime=True, xtol=1e-3, maxiter=4).root
+n_refits = 1 if max_iter else 4
+implied = optimize.root_scalar(mispricing, x0=0.21, fprime=True, xtol=1e-3, maxiter=n_refits).root
 print(f"the quote {quote} implies a volatility of {implied:.4f}, after {len(tried)} refits")
 
 _, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
