@@ -6,6 +6,8 @@ from ._solve import solve
 from ._version import __version__
 from .equations import Equation, FunctionEquation, check_equation
 from .equations._tabulate import tabulate
+from .equations.terms._event import Event
+from .equations.terms._jumps import Jumps
 from .evaluation._results import Estimate, Paths, Sensitivity
 from .legacy._modules import keep_module as _keep_module
 from .model_selection import GridSearch, IndependentRuns
@@ -21,11 +23,13 @@ __all__ = [
     "DeepGalerkinSolver",
     "Equation",
     "Estimate",
+    "Event",
     "FixedPointSolver",
     "ForwardBackwardRegressor",
     "FunctionEquation",
     "GridSearch",
     "IndependentRuns",
+    "Jumps",
     "Paths",
     "Sensitivity",
     "__version__",

@@ -13,8 +13,15 @@ from .._utils._typing import Array, Tensor
 from .._utils._validation import as_finite_array, as_points, check_integer, check_real
 from .._utils._warnings import warn
 from . import _parameters
-from ._features import FEATURES, Argument, as_times, check_members
-from ._named_numbers import ASKED, check_params, names_asked, params_of, with_params
+from ._features import FEATURES, Argument, as_list, as_times, check_members
+from ._named_numbers import (
+    ASKED,
+    check_params,
+    names_asked,
+    names_asked_by_terms,
+    params_of,
+    with_params,
+)
 
 _GEOMETRY = ("d", "T", "x0")
 _DRIVER_NAMES = ("f", "driver", "generator", "hamiltonian", "nonlinearity", "source")
@@ -123,7 +130,8 @@ class Equation:
         """Driver, of shape (n,), at `u` (n,) and `du` (n, d). By default zero.
 
         **`du` is Du, not z = sigma^T Du.** For a driver written in z, use ``z = sigma * du``
-        with a diagonal sigma and ``z = du @ sigma`` with a (d, m) matrix.
+        with a diagonal sigma and ``z = du @ sigma`` with a (d, m) matrix. A fifth argument named
+        ``u_at`` gets u at the same times and other points, as in ``u_at(x + 1)``.
         """
         return 0.0
 
@@ -143,7 +151,9 @@ class Equation:
             raise ValueError(
                 f"{type(self).__name__} has no parameter {name!r}; it has {', '.join(allowed)}."
             )
-        if entries := {name: params.pop(name) for name in list(params) if name not in arguments}:
+        # A key of `params` may be the name of a later argument, and a number is then meant for it.
+        keys = [k for k, v in params.items() if k not in arguments or (k in own and np.isscalar(v))]
+        if entries := {name: params.pop(name) for name in keys}:
             params["params"] = dict(params.get("params") or own) | entries
         # Going through the constructor validates, and refreshes whatever it derives.
         rebuilt = vars(_rebuilt(self, params))
@@ -174,7 +184,7 @@ class Equation:
 def settable(equation: Equation) -> dict[str, Any]:
     """All that `set_params` takes, with today's values."""
     inherited = _parameters.stored(equation, _parameters.accepted(type(equation)))
-    return params_of(equation) | inherited | equation.get_params()
+    return inherited | equation.get_params() | params_of(equation)
 
 
 def _rebuilt(equation: Equation, changes: dict[str, Any]) -> Equation:
@@ -287,6 +297,7 @@ class FunctionEquation(PicklesCode, Equation):
     f : callable ``(t, x, u, du)``, optional
         Driver, of shape (n,); by default zero. **`du` is Du, not z = sigma^T Du**: for a driver
         written in z, use ``z = sigma * du`` (diagonal sigma) or ``z = du @ sigma`` (matrix).
+        A further argument named ``u_at`` gets u at the same times and other points (n, d).
     g : callable ``(x)``
         Terminal condition, of shape (n,).
     reference, reference_gradient : callable ``(t, x)``, optional
@@ -309,6 +320,10 @@ class FunctionEquation(PicklesCode, Equation):
         Named numbers. A function gets those that it names after its fixed arguments, as in
         ``sigma=lambda t, x, vol: vol * x``. ``set_params(vol=0.3)`` changes one, and a solver's
         ``sensitivity("vol")`` differentiates in it.
+    jumps : Jumps or list of Jumps, optional
+        Jumps of the state. `mu` is the drift between them.
+    events : Event or list of Event, optional
+        What happens on fixed dates.
 
     Notes
     -----
@@ -323,6 +338,8 @@ class FunctionEquation(PicklesCode, Equation):
     barrier_value: Any = Argument()
     barrier_times: Any = Argument()
     params: Any = None
+    jumps: Any = Argument()
+    events: Any = Argument()
 
     def __init__(
         self,
@@ -343,6 +360,8 @@ class FunctionEquation(PicklesCode, Equation):
         barrier_value: Any = None,
         barrier_times: Any = None,
         params: Mapping[str, float] | None = None,
+        jumps: Any = None,
+        events: Any = None,
     ) -> None:
         if not (f is None or callable(f)):
             raise TypeError(f"f must be callable, or None for zero; got {f!r}.")
@@ -361,15 +380,20 @@ class FunctionEquation(PicklesCode, Equation):
         as_times("breakpoints", breakpoints, T)
         self._obstacle, self._exercise_times = obstacle, exercise_times
         self._barrier, self._barrier_value = barrier, barrier_value
-        self._barrier_times = barrier_times
+        self._barrier_times, self._jumps, self._events = barrier_times, jumps, events
         check_members({name[1:]: value for name, value in vars(self).items()}, T)
         # Otherwise the name is left to a subclass.
         if params is not None:
-            check_params(params, taken=_parameters.named(FunctionEquation))
+            # Those that came after `params` are free for it, unless they are used.
+            unused = {name for name in ("jumps", "events") if vars(self)[f"_{name}"] is None}
+            check_params(params, taken=_parameters.named(FunctionEquation).keys() - unused)
             self.params = dict(params)
         members = ["mu", "sigma", "f", "g", "reference", "reference_gradient"]
-        members += [name for feature in FEATURES for name in (feature.name, *feature.values)]
-        asked = {name: names_asked(name, vars(self)[f"_{name}"], params or {}) for name in members}
+        members += [name for feature in FEATURES for name in feature.functions]
+        given = {name[1:]: value for name, value in vars(self).items()}
+        asked: dict[str, Any] = {n: names_asked(n, given.get(n), params or {}) for n in members}
+        for name, kind in ((one.name, one.term) for one in FEATURES if one.term):
+            asked[name] = names_asked_by_terms(kind, as_list(given[name]), params or {})
         setattr(self, ASKED, {} if params is None else asked)
 
     def mu(self, t: Tensor, x: Tensor) -> Tensor:
@@ -378,8 +402,10 @@ class FunctionEquation(PicklesCode, Equation):
     def sigma(self, t: Tensor, x: Tensor) -> Tensor:
         return with_params(self, "sigma")(t, x) if callable(self._sigma) else self._sigma
 
-    def f(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> Tensor:
-        return 0.0 if self._f is None else with_params(self, "f")(t, x, u, du)
+    def f(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor, **more: Any) -> Tensor:
+        return 0.0 if self._f is None else with_params(self, "f")(t, x, u, du, **more)
+
+    f.passes_on_to_given = True  # type: ignore[attr-defined]
 
     def g(self, x: Tensor) -> Tensor:
         return with_params(self, "g")(x)

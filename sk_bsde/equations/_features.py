@@ -5,6 +5,7 @@ a file's fingerprint holds and the manual's table all follow from it.
 """
 
 import dataclasses
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,12 +14,14 @@ import numpy as np
 from .._utils._typing import Array
 from .._utils._validation import as_finite_array, check_real
 from .._utils._warnings import collecting, warn
-from ._named_numbers import with_params
+from ._named_numbers import ASKED, with_params
+from .terms._event import Event, dates_of
+from .terms._jumps import Jumps
 
 
 @dataclasses.dataclass(frozen=True)
 class Feature:
-    """An equation has the feature if it states the member `name`, a function of (t, x)."""
+    """An equation has the feature if it states the member `name`, by default a function (t, x)."""
 
     name: str
     # As an error message names it.
@@ -26,15 +29,27 @@ class Feature:
     # The members that may come with it: numbers or functions of (t, x); and lists of times.
     values: tuple[str, ...] = ()
     times: tuple[str, ...] = ()
+    # The class of the member, or of each item of its list, if it is no function.
+    term: type | None = None
+    # Whether it is no member, but an argument that f names.
+    is_argument: bool = False
 
     @property
     def members(self) -> tuple[str, ...]:
-        return self.name, *self.values, *self.times
+        return () if self.is_argument else (self.name, *self.values, *self.times)
+
+    @property
+    def functions(self) -> tuple[str, ...]:
+        """Those of its members that may be functions of (t, x)."""
+        return () if self.is_argument or self.term else (self.name, *self.values)
 
 
 FEATURES = [
     Feature("obstacle", "an obstacle", times=("exercise_times",)),
     Feature("barrier", "a barrier", values=("barrier_value",), times=("barrier_times",)),
+    Feature("jumps", "jumps", term=Jumps),
+    Feature("events", "dated events", term=Event),
+    Feature("u_at", "a driver that reads u_at", is_argument=True),
 ]
 
 
@@ -83,16 +98,61 @@ def stated_members(equation: Any) -> dict[str, Any]:
     return {name: stated(equation, name) for feature in FEATURES for name in feature.members}
 
 
+def as_list(terms: Any) -> list[Any]:
+    """A member that may be None, one item, or a list."""
+    return [] if terms is None else list(terms) if isinstance(terms, list | tuple) else [terms]
+
+
+def named_terms(name: str, terms: Any) -> list[tuple[str, Any]]:
+    """Each with the name by which an error message knows it."""
+    if isinstance(terms, list | tuple):
+        return [(f"{name}[{i}]", term) for i, term in enumerate(terms)]
+    return [(name, term) for term in as_list(terms)]
+
+
+def driver_asks_for(equation: Any, name: str) -> bool:
+    """Whether f names this argument with no default, and `params` has no such key."""
+    f, is_given = equation.f, getattr(equation.f, "passes_on_to_given", False)
+    if is_given and name in vars(equation).get(ASKED, {}).get("f", ()):
+        return False
+    try:
+        argument = inspect.signature(vars(equation)["_f"] if is_given else f).parameters.get(name)
+    except (TypeError, ValueError):  # no f, or one that does not tell
+        return False
+    return argument is not None and argument.default is argument.empty
+
+
+def reads_u_at(equation: Any) -> bool:
+    return driver_asks_for(equation, "u_at")
+
+
 def features_of(equation: Any) -> frozenset[str]:
+    def is_stated(feature: Feature) -> bool:
+        if feature.is_argument:
+            return driver_asks_for(equation, feature.name)
+        return bool(as_list(stated(equation, feature.name)))
+
     with collecting():  # `Problem` warns of the members that are ignored
-        return frozenset(f.name for f in FEATURES if stated(equation, f.name) is not None)
+        return frozenset(feature.name for feature in FEATURES if is_stated(feature))
+
+
+def _check_terms(name: str, kind: type, terms: Any, maturity: float) -> None:
+    for term in as_list(terms):
+        if not isinstance(term, kind):
+            raise TypeError(
+                f"{name} must be an sk_bsde.{kind.__name__}, a list of them, or None; got {term!r}."
+            )
+        if isinstance(term, Event):
+            dates_of(term, maturity)
 
 
 def check_members(given: Mapping[str, Any], maturity: float) -> None:
     """Check what can be checked of the features' members without calling them."""
     for feature in FEATURES:
         function = given.get(feature.name)
-        if function is not None and not callable(function):
+        if feature.term:
+            _check_terms(feature.name, feature.term, function, maturity)
+        if feature.functions and function is not None and not callable(function):
             raise TypeError(f"{feature.name} must be a callable (t, x) or None; got {function!r}.")
         for name in feature.values + feature.times:
             if (member := given.get(name)) is None:

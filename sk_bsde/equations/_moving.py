@@ -1,13 +1,15 @@
 """An equation with one of its real parameters moved."""
 
 import copy
+import dataclasses
 import numbers
 from typing import Any
 
 import numpy as np
 
 from ._base import Equation, settable
-from ._features import FEATURES
+from ._features import FEATURES, as_list
+from .terms._event import Event
 
 # These are real even if they are written as integers.
 _ALWAYS_REAL = ("T", "x0")
@@ -39,7 +41,15 @@ def moved(equation: Equation, name: str, step: float) -> Equation:
     """A copy. If T moves, so does a date that falls on it."""
     value, known = real_parameter(equation, name), settable(equation)
     changes: dict[str, Any] = {name: value + step}
+
+    def later(dates: Any) -> Any:
+        return np.where(np.isclose(dates, value, 1e-6, 0), value + step, dates)
+
     for member in (m for feature in FEATURES for m in feature.times) if name == "T" else ():
         if (dates := known.get(member)) is not None:
-            changes[member] = np.where(np.isclose(dates, value, 1e-6, 0), value + step, dates)
+            changes[member] = later(dates)
+    events = [one for one in as_list(known.get("events")) if isinstance(one, Event)]
+    if name == "T" and events:
+        copies = [dataclasses.replace(one, times=later(one.times)) for one in events]
+        changes["events"] = copies[0] if isinstance(known["events"], Event) else copies
     return copy.deepcopy(equation).set_params(**changes)

@@ -1,5 +1,6 @@
 """The `params` of a FunctionEquation: named numbers that its functions ask for as arguments."""
 
+import dataclasses
 import functools
 import inspect
 from collections.abc import Collection, Mapping
@@ -9,7 +10,16 @@ from .._utils._validation import check_real
 from .._utils._warnings import warn
 
 # The arguments that come first. All other functions take (t, x).
-_FIXED_ARGUMENTS = {"f": ("t", "x", "u", "du"), "g": ("x",)}
+_FIXED_ARGUMENTS = {
+    "f": ("t", "x", "u", "du"),
+    "g": ("x",),
+    "Jumps.move": ("t", "x", "e"),
+    "Event.value": ("t", "x", "u"),
+}
+# Further arguments that the solver supplies.
+_SUPPLIED = {"f": ("u_at",)}
+# The functions of each class of term.
+_FUNCTIONS_OF_TERMS = {"Jumps": ("rate", "move"), "Event": ("value",)}
 # The attribute that lists, for each function, the names that it asks for.
 ASKED = "_names_asked"
 
@@ -41,8 +51,9 @@ def names_asked(member: str, function: Any, params: Mapping[str, Any]) -> tuple[
     for name in (a.name for a in further if a.default is not a.empty and a.name in params):
         warn(f"{member} gives {name} a default, and so does not get params[{name!r}]. Remove it.")
     asked = [a.name for a in further if a.default is a.empty]
+    missing = [name for name in asked if name not in (*params, *_SUPPLIED.get(member, ()))]
     # A decorator shows the arguments of the function inside it, and may supply some itself.
-    if (missing := [n for n in asked if n not in params]) and not hasattr(function, "__wrapped__"):
+    if missing and not hasattr(function, "__wrapped__"):
         raise TypeError(
             f"{member} asks for {', '.join(missing)}, which params lacks; params has "
             f"{', '.join(params) or 'no names'}. {member} takes ({', '.join(fixed)}), and then "
@@ -51,12 +62,31 @@ def names_asked(member: str, function: Any, params: Mapping[str, Any]) -> tuple[
     return tuple(name for name in asked if name in params)
 
 
+def names_asked_by_terms(kind: type, terms: list[Any], params: Mapping[str, Any]) -> list[Any]:
+    """For each term, the names that each of its functions asks for."""
+    fields, label = _FUNCTIONS_OF_TERMS[kind.__name__], kind.__name__
+    return [
+        {f: names_asked(f"{label}.{f}", getattr(one, f), params) for f in fields} for one in terms
+    ]
+
+
 def with_params(equation: Any, member: str) -> Any:
     """A member as it was given; a function with the values that it asks for filled in."""
-    given, names = vars(equation).get(f"_{member}"), vars(equation).get(ASKED, {}).get(member)
-    if not names:
-        return given
-    return functools.partial(given, **{name: equation.params[name] for name in names})
+    given, asked = vars(equation).get(f"_{member}"), vars(equation).get(ASKED, {}).get(member)
+
+    def filled(function: Any, names: Collection[str]) -> Any:
+        values = {name: equation.params[name] for name in names}
+        return functools.partial(function, **values) if values else function
+
+    def filled_term(term: Any, fields: Mapping[str, Collection[str]]) -> Any:
+        changes = {field: filled(getattr(term, field), names) for field, names in fields.items()}
+        return dataclasses.replace(term, **changes)
+
+    if not (asked and isinstance(asked, list)):
+        return filled(given, asked or ())
+    if isinstance(given, list | tuple):
+        return list(map(filled_term, given, asked))
+    return filled_term(given, asked[0])
 
 
 def params_of(equation: Any) -> dict[str, Any]:

@@ -1,0 +1,44 @@
+"""Those of an equation's terms that read u at other points, and what f and g are beside them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..._utils._warnings import collecting
+from .._features import as_list, as_times, check_members, reads_u_at, stated_members
+from ._event import before, dates_of
+
+
+def local_driver(equation: Any) -> Callable[..., Any]:
+    """(t, x, u, du) -> f, where u has the same value at all the points that f reads."""
+    if not reads_u_at(equation):
+        return equation.f
+    f = reading_driver(equation)
+    return lambda t, x, u, du: f(t, x, u, du, lambda _: 1.0 * u)
+
+
+def reading_driver(equation: Any) -> Callable[..., Any]:
+    """(t, x, u, du, u_at) -> f"""
+    f = equation.f
+    return lambda t, x, u, du, u_at: f(t, x, u, du, u_at=u_at)
+
+
+def terminal_condition(equation: Any) -> Callable[..., Any]:
+    """x -> u just before T: g, once the events of T have happened."""
+    with collecting():  # `Problem` warns of the members that are ignored
+        given, maturity = stated_members(equation), equation.T
+    check_members(given, maturity)
+    last = [e for e in as_list(given["events"]) if dates_of(e, maturity)[-1] == maturity]
+    u = equation.g
+    for event in reversed(last):
+        u = before(event, maturity, u)
+    obstacle, times = given["obstacle"], given["exercise_times"]
+    if not (last and obstacle):
+        return u
+    if times is not None and as_times("exercise_times", times, maturity)[-1] < maturity * 0.999999:
+        return u
+    # The holder may stop before the events.
+    return lambda x: np.maximum(
+        np.reshape(u(x), -1), np.reshape(obstacle(np.zeros_like(x[:, 0]) + maturity, x), -1)
+    )
