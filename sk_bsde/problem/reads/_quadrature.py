@@ -1,0 +1,120 @@
+"""Means over a jump's marks, by rules that are exact or right on average."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import tensorflow as tf
+from scipy import linalg, stats
+
+from ..._utils import Array, Key, Tensor, constant
+from ._laws import SCORES, Atoms, Law
+
+# A law with so few values is summed over.
+_MOST_SUMMED = 24
+# The distance between nodes, in scores: for a law of one score, of two, and of more.
+_SPACINGS = (0.7, 1.2, 0.9)
+# Nodes reach to the first of these scores that leaves out less than this fraction of the effect.
+_REACHES, _LEFT_OUT = (5.3, 6.3, 7.3), 3e-5
+# The marks on which the leading direction is measured.
+_N_TRIALS = 4096
+# The most that one draw may add to a mean over all the draws that stand for a law.
+_LARGEST_DRAW = 0.02
+
+# Marks (n, k) -> what they do at a few points, each in a column: to x, in size; and to g.
+Effect = Callable[[Tensor], tuple[Array, Array]]
+
+
+class Quadrature:
+    """The trapezoid rule in the normal scores, shifted at random for each point.
+
+    For a smooth function its error falls faster than any power of the spacing, and at a kink it
+    is noise with mean zero. Beyond two scores, it runs along the one that moves g most, and the
+    others are drawn in antithetic pairs.
+    """
+
+    def __init__(self, law: Law, effect: Effect, dtype: tf.DType, name: str) -> None:
+        self._dtype = dtype
+        self.is_random = not (isinstance(law, Atoms) and len(law.values) <= _MOST_SUMMED)
+        # A rotation of the scores, whose first row is the leading direction.
+        self.law, self._rotation = law, np.eye(law.n_scores)
+        if not self.is_random:
+            assert isinstance(law, Atoms)
+            self.size = len(law.values)
+            return
+        if isinstance(law, Atoms) and law.size > 1:
+            some = law.values[:: -(-len(law.values) // _N_TRIALS)]
+            self.law = law.sorted_by(law.values @ _leading(some, effect(constant(some, dtype))[1]))
+        elif law.n_scores > 1:
+            scores = np.random.default_rng(0).standard_normal((_N_TRIALS, law.n_scores))
+            first = _leading(scores, effect(law(constant(scores, dtype)))[1])
+            self._rotation = np.vstack([first, linalg.null_space(first[None]).T])
+        reach, self._spacing = self._reach(effect, name), _SPACINGS[min(law.n_scores, 3) - 1]
+        count = math.ceil(2 * reach / self._spacing)
+        line = self._spacing * (np.arange(count) - count / 2)
+        nodes = np.meshgrid(line, line) if law.n_scores == 2 else [line]
+        self._nodes = np.column_stack([axis.ravel() for axis in nodes])
+        self.size = len(self._nodes) * (2 if law.n_scores > 2 else 1)
+
+    @np.errstate(all="ignore")
+    def _reach(self, effect: Effect, name: str) -> float:
+        law, scores = self.law, SCORES[::8]
+        sizes, payoffs = effect(law(constant(np.outer(scores, self._rotation[0]), self._dtype)))
+        effects = np.hstack([sizes, np.where(np.isfinite(payoffs), np.abs(payoffs), 0)])
+        parts = stats.norm.pdf(scores)[:, None] * effects
+        # An effect that is next to nothing at one point may lie wholly in the tails there.
+        totals = np.repeat([p.sum(0).max() for p in np.split(parts, 2, 1)], sizes.shape[1]) + 1e-300
+        means = totals * (scores[1] - scores[0])
+        rests_on_one = law.n_draws and np.any(effects.max(0) > _LARGEST_DRAW * law.n_draws * means)
+        for reach in () if rests_on_one else _REACHES:
+            if np.all(parts[np.abs(scores) > reach].sum(axis=0) <= _LEFT_OUT * totals):
+                return reach
+        raise ValueError(
+            f"{name}.marks have no finite mean effect, or tails too heavy to tell: the mean size "
+            "of a jump, or that of g after it, rests on the rarest marks. Cut off the law's tails."
+        )
+
+    def rule(self, n: Tensor, key: Key) -> tuple[Tensor, Tensor]:
+        """For n points: marks (n, size, k), and their weights (n, size)."""
+        law, dtype = self.law, self._dtype
+        if not self.is_random:
+            assert isinstance(law, Atoms)
+            marks, weights = constant(law.values, dtype), constant(law.chances, dtype)
+            return tf.tile(marks[None], [n, 1, 1]), tf.tile(weights[None], [n, 1])
+        count, n_axes = self._nodes.shape
+        shifts = key.fold(0).uniform([n, 1, n_axes], dtype) * self._spacing
+        scores = constant(self._nodes, dtype) + shifts
+        densities = tf.exp(-0.5 * scores**2) / math.sqrt(2 * math.pi)
+        weights = tf.reduce_prod(densities * self._spacing, axis=2)
+        if law.n_scores > n_axes:
+            rest = key.fold(1).normal([n, count, law.n_scores - 1], dtype)
+            scores = tf.concat([tf.concat([scores, side], 2) for side in (rest, -rest)], axis=1)
+            weights = tf.concat([weights, weights], axis=1) / 2
+        scores = tf.reshape(scores, [-1, law.n_scores])
+        marks = law(scores @ constant(self._rotation, dtype) if law.n_scores > 1 else scores)
+        return tf.reshape(marks, [n, self.size, law.size]), weights
+
+    def draw(self, n: Tensor, key: Key, far: Tensor = None) -> tuple[Tensor, Tensor]:
+        """Marks (n, k), and their likelihood ratios.
+
+        The fraction `far` (n,) of them has a leading score that is uniform over the rule's nodes.
+        """
+        scores = key.fold(0).normal([n, self.law.n_scores], self._dtype)
+        if far is None or not self.is_random:
+            return self.law(scores), tf.ones([n], self._dtype)
+        reach = -self._nodes.min()
+        lot, place = tf.unstack(key.fold(1).uniform([2, n], self._dtype))
+        first = tf.where(lot < far, (2 * place - 1) * reach, scores[:, 0])
+        odds = tf.exp(first**2 / 2) * (math.sqrt(2 * math.pi) / (2 * reach))
+        ratio = 1 / (1 - far + far * tf.where(tf.abs(first) < reach, odds, 0))
+        scores = tf.concat([first[:, None], scores[:, 1:]], axis=1)
+        return self.law(scores @ constant(self._rotation, self._dtype)), ratio
+
+
+def _leading(inputs: Array, payoffs: Array) -> Array:
+    """The unit vector of the inputs along which the payoffs grow; or else the inputs' widest."""
+    inputs = inputs - inputs.mean(axis=0)
+    payoffs = np.nan_to_num(payoffs, posinf=0, neginf=0)
+    slopes = np.linalg.lstsq(inputs, payoffs - payoffs.mean(axis=0))[0].T
+    direction = np.linalg.svd(slopes if np.ptp(payoffs, axis=0).any() else inputs, False)[2][0]
+    return direction * np.sign(direction[np.argmax(np.abs(direction))])
