@@ -1,7 +1,7 @@
 """An equation's coefficients in one dtype and in canonical shapes."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,8 @@ import tensorflow as tf
 
 from .._utils import Array, Tensor, finite_or_zero, frozen_copy
 from .._utils.graphs._graph import Graph
-from ..equations._base import Equation
+from ..equations._base import Equation, check_geometry
+from ..equations.terms._stated import local_driver, terminal_condition
 from ..tracing._user_function import UserFunction
 from ._probe import as_tensor, probe_equation
 
@@ -47,8 +48,13 @@ class Coefficients:
         self.box = NO_BOX
         # By the name that the user knows. `Problem` adds the prior and the features' functions.
         self.functions: dict[str, UserFunction] = {}
-        for name in ("mu", "sigma", "f", "g"):
-            self.user_function(name, getattr(equation, name))
+        # Further functions of (t, x) whose changes in time the paths must follow.
+        self.other_coefficients: dict[str, Callable[[Tensor, Tensor], Tensor]] = {}
+        check_geometry(equation)
+        self.user_function("mu", equation.mu)
+        self.user_function("sigma", equation.sigma)
+        self.user_function("f", local_driver(equation))
+        self.user_function("g", terminal_condition(equation))
         self._probe()
 
     def _probe(self) -> None:
@@ -68,8 +74,12 @@ class Coefficients:
         if box.size or self.box.size:
             self.box, self._linearised = box, Graph(self._linearise)
 
-    def user_function(self, name: str, function: Callable[..., Any]) -> UserFunction:
-        return self.functions.setdefault(name, UserFunction(function, self._keeps_float64))
+    def user_function(
+        self, name: str, function: Callable[..., Any], slopes_in: Iterable[int] | None = None
+    ) -> UserFunction:
+        known = self.functions.setdefault(name, UserFunction(function, self._keeps_float64))
+        known.slopes_in = None if slopes_in is None else list(slopes_in)
+        return known
 
     def freeze(self) -> None:
         """Once a fit is made or loaded. Graphs that are traced later must see the same numbers."""
@@ -173,16 +183,20 @@ class Coefficients:
         return (self._linearised if tf.executing_eagerly() else self._linearise)(t, x, u, du)
 
     def _linearise(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> Linearisation:
-        # Fresh tensors, so that the tape cannot see how du was computed from u.
-        u, du = tf.identity(u), tf.identity(du)
-        with tf.GradientTape(watch_accessed_variables=False) as tape:
-            tape.watch([u, du])
-            value = self.f(t, x, u, du)
-        rate, drift = (
-            None if slope is None else finite_or_zero(tf.ensure_shape(slope, argument.shape))
-            for slope, argument in zip(tape.gradient(value, [u, du]), [u, du], strict=True)
-        )
-        return Linearisation(value, rate, drift)
+        return slopes_of(lambda u, du: self.f(t, x, u, du), u, du)
+
+
+def slopes_of(f: Callable[[Tensor, Tensor], Tensor], u: Tensor, du: Tensor) -> Linearisation:
+    # Fresh tensors, so that the tape cannot see how du was computed from u.
+    u, du = tf.identity(u), tf.identity(du)
+    with tf.GradientTape(watch_accessed_variables=False) as tape:
+        tape.watch([u, du])
+        value = f(u, du)
+    rate, drift = (
+        None if slope is None else finite_or_zero(tf.ensure_shape(slope, argument.shape))
+        for slope, argument in zip(tape.gradient(value, [u, du]), [u, du], strict=True)
+    )
+    return Linearisation(value, rate, drift)
 
 
 def _shortest_inverse(sigma: Tensor, rounding: float) -> Tensor:

@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._utils import Array, Tensor, concrete_function, constant
-from ..equations._base import Equation, check_geometry, warn_of_misspelt_driver
+from ..equations._base import Equation, warn_of_misspelt_driver
 from ..tracing._operands import BranchOnArray, Untraceable
 from ..tracing._user_function import UserFunction
 
@@ -179,7 +179,6 @@ def probe_equation(
     equation: Equation, functions: Functions, dtype: tf.DType
 ) -> tuple[int, int | None]:
     """Check all four coefficients; return sigma's rank, and m if sigma is a full matrix."""
-    check_geometry(equation)
     warn_of_misspelt_driver(equation)
     t, x = probe_points(equation, dtype)
     n, d = x.shape
@@ -212,3 +211,18 @@ def probe_walls(function: UserFunction, t: Array, x: Array) -> int:
         raise traced.refuse_shape(shape, f"({len(t)},) or ({len(t)}, k)")
     traced.check_rows_are_independent(per_row=True)
     return int(np.prod(shape[1:]))
+
+
+def probe_columns(name: str, function: UserFunction, arguments: list[Array]) -> Array:
+    """Check a function that owes a row of numbers for each row, and return them."""
+    traced = _Traced(name, function, arguments)
+    traced.check_rows_are_independent(per_row=True)
+    return traced()
+
+
+def probe_states(name: str, function: UserFunction, arguments: list[Array]) -> None:
+    """Check a function of (t, x, ...) that owes a point for each row."""
+    traced, (n, d) = _Traced(name, function, arguments), arguments[1].shape
+    if (shape := traced().shape) != (n, d) and (shape, d) != ((n,), 1):
+        raise traced.refuse_shape(shape, f"({n}, {d})")
+    traced.check_rows_are_independent(per_row=True)

@@ -31,6 +31,8 @@ class UserFunction:
         # Why it is called back on NumPy arrays in the place of a trace, if it is.
         self.why_called_back: str | None = None
         self.error_on_arrays: str | None = None
+        # The arguments in which it is differentiated, if its name does not tell.
+        self.slopes_in: list[int] | None = None
         self._callback: Callback | None = None
         # The probe's: a few rows of each argument, and the graph that it traced.
         self.sample: Sequence[Array] = ()

@@ -1,1 +1,1 @@
-"""Where and when u is prescribed, in place of solving the PDE: obstacles and barriers."""
+"""Where and when u is prescribed, in place of solving the PDE: obstacles, barriers and events."""

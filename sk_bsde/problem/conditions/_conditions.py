@@ -1,7 +1,7 @@
 """All the conditions of a problem, behind one interface that also serves if there are none."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -13,6 +13,7 @@ from .._coefficients import Coefficients
 from .._probe import probe_points
 from ._barrier import Barrier
 from ._base import Condition, Schedule
+from ._events import Events
 from ._obstacle import Obstacle
 
 # Seconds of one training step and the smallest check, on two cores: for each date, at which all
@@ -20,8 +21,20 @@ from ._obstacle import Obstacle
 _SECONDS_PER_DATE, _SECONDS_PER_WALL_NUMBER = 3e-3, 4e-4
 
 
+class Places(NamedTuple):
+    """K points (n, K, d) at which u is read. x stands in for those where a wall gives u."""
+
+    points: Tensor
+    # 0 or 1, and the barrier's value; both (n, K).
+    is_given: Tensor
+    given: Tensor
+
+    def filled(self, values: Tensor) -> Tensor:
+        return tf.where(self.is_given > 0, self.given, values)
+
+
 class Conditions:
-    """Iterating gives those that the equation states. On a date, the barrier acts first."""
+    """Iterating gives those that stop a path. On a date the barrier acts first, and events last."""
 
     # The functions that no residual network can do without, even if no guess is trusted.
     essential = ("barrier",)
@@ -29,6 +42,7 @@ class Conditions:
     def __init__(self, c: Coefficients, members: Mapping[str, Any]) -> None:
         self._coefficients, points = c, list(probe_points(c.equation, c.dtype))
         self.obstacle, self.barrier = Obstacle(c, members, points), Barrier(c, members, points)
+        self.events = Events(c, members["events"], points[1])
         # The last time before each discontinuity in t of a condition that always holds.
         self.breakpoints = Schedule(False, np.zeros(0), c.T)
 
@@ -36,14 +50,13 @@ class Conditions:
         return filter(None, (self.obstacle, self.barrier))
 
     def __bool__(self) -> bool:
-        return any(self)
+        return any(self) or bool(self.events)
 
     @property
     def dates(self) -> Array:
         """The times strictly between 0 and T at which u may be discontinuous in t."""
-        dates = np.unique(
-            np.concatenate([self.breakpoints.dates, *(c.schedule.dates for c in self)])
-        )
+        schedules = self.breakpoints, self.events.schedule, *(one.schedule for one in self)
+        dates = np.unique(np.concatenate([schedule.dates for schedule in schedules]))
         return dates[(dates > 0) & (dates < (1 - MOMENT) * self._coefficients.T)]
 
     @property
@@ -71,6 +84,22 @@ class Conditions:
     def is_always_out(self, t: Tensor, x: Tensor) -> Tensor:
         """The same for the walls that are always watched, beyond which u is of no interest."""
         return self.is_out(t, x) & self.barrier.schedule.always
+
+    def places(self, t: Tensor, x: Tensor, points: Tensor) -> Places:
+        """For the points (n, K, d) that are read from each x, at its time t."""
+        if not self.barrier.schedule.always:
+            return Places(points, tf.zeros_like(points[..., 0]), tf.zeros_like(points[..., 0]))
+        count, d = points.shape[1:]
+        rows = tf.repeat(t, count), tf.reshape(points, [-1, d])
+        is_out, rebate = (
+            tf.reshape(f(*rows), [-1, count]) for f in (self.is_out, self.barrier.payment)
+        )
+        inside = tf.where(is_out[..., None], x[:, None], points)
+        return Places(inside, tf.cast(is_out, x.dtype), tf.where(is_out, rebate, 0))
+
+    def places_after(self, t: Tensor, x: Tensor) -> Places:
+        """Where u just after each t is read, for `events.value` to give u just before."""
+        return self.places(just_after(t, self._coefficients.T), x, self.events.points(t, x))
 
     def past_breakpoint(self, t: Tensor) -> Tensor:
         """t; or if it is a breakpoint, a time at which the new conditions hold."""
