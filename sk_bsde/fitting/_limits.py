@@ -64,7 +64,7 @@ def within_memory(settings: Settings, defaults: Settings, problem: Problem) -> I
 
 
 def require_time(max_time: float | None, problem: Problem) -> None:
-    costs = problem.conditions.least_seconds()
+    costs = problem.conditions.least_seconds() | problem.reads.least_seconds()
     least = sum(costs.values())
     if max_time is not None and least > max(max_time, _GRACE_SECONDS):
         raise ValueError(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._utils import Array, Tensor
+from .._utils import Array, Field, Key, Tensor
 from ..equations._base import Equation
 from ..equations._features import FEATURES, check_members, features_of, stated_members
 from ..tracing._program import Program, Regularity
@@ -15,13 +15,15 @@ from ._coefficients import Coefficients
 from ._probe import probe_points, probe_scalar_function
 from .conditions._base import FARTHEST
 from .conditions._conditions import Conditions
+from .reads._reads import Reads, Seen
 
 
 class Problem(Coefficients):
     """L u + f(t, x, u, Du) = 0 and u(T, .) = g, with its features and the user's prior.
 
-    It answers for the `residual` of a candidate u, the driver's `linearise`, its `conditions` and
-    its `features`. The diagnosis sets its `calendar`.
+    It answers for the `residual` of a candidate u, the driver's `linearise`, its `conditions`, its
+    `reads` of u at other points, and its `features`. The diagnosis sets its `calendar`. `f` alone
+    takes u to be the same at all the points that are read, and `g` has the events of T in it.
     """
 
     calendar: Calendar
@@ -44,10 +46,16 @@ class Problem(Coefficients):
 
     def _probe_members(self) -> None:
         self.conditions = Conditions(self, self._members)
+        self.reads = Reads(self, self.conditions, self._members["jumps"])
+        if self.reads:
+            self.other_coefficients = {"reads": self._outline_of_reads}
         self._programs: dict[str, Program] = {}
         if self.has_prior:
             points = list(probe_points(self.equation, self.dtype))
             probe_scalar_function("prior", self.functions["prior"], points)
+
+    def _outline_of_reads(self, t: Tensor, x: Tensor) -> Tensor:
+        return tf.concat(list(self.reads.outline(t, x).values()), axis=1)
 
     def call_back(self, reasons: Iterable[Sequence[str]]) -> bool:
         """Give up the traces of some functions, each (name, why). Return whether any changed."""
@@ -66,18 +74,32 @@ class Problem(Coefficients):
         ]
         return ["d"] if self.d != other.d else changed
 
-    def residual(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor, operator: Tensor) -> Tensor:
-        """R = L u + f(t, x, u, Du), which is zero for the solution.
+    def residual(
+        self,
+        t: Tensor,
+        x: Tensor,
+        u: Tensor,
+        du: Tensor,
+        operator: Tensor,
+        seen: Seen | None = None,
+    ) -> Tensor:
+        """R = L u + f(t, x, u, Du) + the jumps' terms, which is zero for the solution.
 
         `operator` is the parabolic operator L u = du/dt + mu . Du + Tr(sigma sigma^T D^2 u) / 2.
+        `seen` has u at the other points that the equation reads.
         """
-        return operator + self.f(t, x, u, du)
+        return operator + (self.reads.terms(t, x, u, du, seen) if seen else self.f(t, x, u, du))
+
+    def driver_at(self, field: Field, t: Tensor, x: Tensor, key: Key) -> Tensor:
+        """A sample of all of the residual but L u, for the solution `field`."""
+        return self.reads.terms(t, x, *field(t, x), self.reads.seen_once(field, t, x, key))
 
     def feature_values(self, t: Tensor, x: Tensor) -> dict[str, Array]:
         """Each member of the problem's features: its values (n, k) at the points, or its dates."""
-        values = {}
+        values = {name: part.numpy() for name, part in self.reads.outline(t, x).items()}
+        values |= self.conditions.events.outline(t, x)
         for feature in (feature for feature in FEATURES if feature.name in self.features):
-            for name in (feature.name, *feature.values):
+            for name in feature.functions:
                 member = self._members[name]
                 found = self.tensor(member(t, x) if callable(member) else member or 0).numpy()
                 columns = np.minimum(found, FARTHEST).reshape(-1, *found.shape[1:] or [1])
@@ -92,13 +114,16 @@ class Problem(Coefficients):
     def function(self, name: str) -> Callable[..., Tensor]:
         """mu, sigma, f, g, the prior or a condition's own function, in its canonical shape."""
         conditions = {condition.name: condition.function for condition in self.conditions}
-        return conditions.get(name) or getattr(self, name)
+        events = {term.name: term.on_level for term in self.conditions.events.terms}
+        return conditions.get(name) or events.get(name) or getattr(self, name)
 
     def program(self, name: str) -> Program:
         """The operations of `function(name)`, with all its arguments as the variables."""
         if name not in self._programs:
             t, x = self.point_specs
-            specs = {"g": [x], "f": [t, x, t, x]}.get(name, [t, x])
+            with_level = [t, tf.TensorSpec([None, self.d + 1], self.dtype)]
+            of_events = {term.name: with_level for term in self.conditions.events.terms}
+            specs = ({"g": [x], "f": [t, x, t, x]} | of_events).get(name, [t, x])
             self._programs[name] = Program(self.function(name), *specs).depending_on(
                 *range(len(specs))
             )
@@ -115,5 +140,5 @@ class Problem(Coefficients):
 
     @property
     def is_linear(self) -> bool:
-        """Whether f is affine in u and Du. By its code, since its values show no remote kink."""
-        return self.program("f").depending_on(2, 3).is_affine
+        """Whether f is local, and affine in u and Du. By its code: values may hide a kink."""
+        return not self.reads and self.program("f").depending_on(2, 3).is_affine

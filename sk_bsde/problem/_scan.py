@@ -45,6 +45,7 @@ class Scan:
             "mu": lambda x, t: tf.broadcast_to(c.mu(t, x), tf.shape(x)),
             "sigma": lambda x, t: c.sigma(t, x),
             "f": lambda x, t: c.f(t, x, self._level + 0 * x[:, 0], self._slope(x)),
+            **{name: lambda x, t, f=f: f(t, x) for name, f in c.other_coefficients.items()},
         }
         programs = {name: Program(call, *c.point_specs[::-1]) for name, call in functions.items()}
         self.programs = {name: one for name, one in programs.items() if not one.is_constant}
