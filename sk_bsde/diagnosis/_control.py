@@ -72,7 +72,8 @@ class ControlDrift:
         def guard(move: Move, x: Tensor, moved: Tensor) -> Tensor:
             return tf.where(tf.math.is_finite(moved), moved, x)
 
-        paths = pilot_paths(self._sampler, start.draw(key.fold(0), n), plan, guard)
+        first, transit = start.draw(key.fold(0), n), (self._sampler.exploring, key.fold(-9))
+        paths = pilot_paths(self._sampler, first, plan, guard, transit=transit)
         return paths, np.asarray(importance.ratio(likelihood), np.float64)
 
     def from_x0(self, key: Key) -> PilotPaths:

@@ -7,11 +7,12 @@ import numpy as np
 import tensorflow as tf
 
 from .._utils import Array, Key, Tensor, finite_or_zero, value_and_gradient, warn
+from ..problem._calendar import MOMENT
 from ..problem._probe import n_probe_rows, probe_payoff_and_driver
 from ..problem._problem import Problem
 from ..processes._recognition import check_process
 from ..sampling._region import Start
-from ..sampling._sampler import Guard, Move, Plan, Sampler
+from ..sampling._sampler import Guard, Move, Plan, Sampler, Transit
 from ..sampling._time_grid import TimeGrid, uniform_grid
 
 # Enough nodes for the cubics in time that are fitted to them, and few enough to run eagerly.
@@ -55,12 +56,17 @@ def n_pilot_paths(sampler: Sampler, n_steps: int = PILOT_STEPS) -> int:
 
 
 def pilot_paths(
-    sampler: Sampler, x: Tensor, plan: Plan, guard: Guard | None = None, n_steps: int = PILOT_STEPS
+    sampler: Sampler,
+    x: Tensor,
+    plan: Plan,
+    guard: Guard | None = None,
+    n_steps: int = PILOT_STEPS,
+    transit: Transit | None = None,
 ) -> PilotPaths:
     """Paths from x on a uniform grid, with the inner steps that the coefficients need."""
     problem, grid = sampler.problem, uniform_grid(sampler.problem, n_steps)
     fine, places = sampler.legs(grid)
-    nodes = enumerate(sampler.trace_eagerly(x, fine, plan, guard), 1)
+    nodes = enumerate(sampler.trace_eagerly(x, fine, plan, guard, transit), 1)
     states = [x, *(state for i, state in nodes if i in places)]
     return PilotPaths(grid.nodes, np.stack(states), np.stack(list(map(problem.g, states))))
 
@@ -84,7 +90,7 @@ def run_pilot(
     problem = sampler.problem
     n, limit = n_pilot_paths(sampler, n_steps), np.finfo(problem.dtype.name).max ** 0.5
 
-    def check(t: Tensor, x: Tensor) -> None:
+    def check(t: Tensor, x: Tensor, dt: Tensor = 0.0) -> None:
         _require_finite(problem, "mu", problem.mu(t, x), t, x)
         _require_finite(problem, "sigma", problem.sigma(t, x), t, x)
         check_process(sampler.process, t[:_PROCESS_CHECK_PATHS], x[:_PROCESS_CHECK_PATHS])
@@ -93,9 +99,15 @@ def run_pilot(
         for condition in problem.conditions:
             for name, values in condition.on_paths(t, x).items():
                 _require_finite(problem, name, values, t, x)
+        for name, values in problem.reads.on_paths(t, x, key):
+            _require_finite(problem, name, values, t, x)
+        start = float(t[0]) - MOMENT * problem.T
+        span = start, start + float(dt) + 2 * MOMENT * problem.T
+        for name, dates, values in problem.conditions.events.on_paths(*span, x):
+            _require_finite(problem, name, values, dates, x)
 
     def plan(i: int, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, None]:
-        check(t, x)
+        check(t, x, dt)
         return sampler.normal(key.fold(i + 1), n) * tf.sqrt(dt), None
 
     def guard(move: Move, x: Tensor, moved: Tensor) -> Tensor:
@@ -107,9 +119,8 @@ def run_pilot(
         _require_finite(problem, "A step of the forward process", moved, move.t, x)
         return moved
 
-    pilot = pilot_paths(
-        sampler, (start or sampler.start).draw(key.fold(0), n), plan, guard, n_steps
-    )
+    first = (start or sampler.start).draw(key.fold(0), n)
+    pilot = pilot_paths(sampler, first, plan, guard, n_steps, (sampler.exploring, key.fold(-9)))
     x = problem.tensor(pilot.x[-1])
     t = problem.times(pilot.t[-1], x)
     check(t, x)
@@ -188,7 +199,9 @@ def lifetime(sampler: Sampler, pilot: PilotPaths, key: Key) -> float:
     # Steps that grow, as the pilot's first may outlast every path.
     times = problem.T * np.r_[0, np.geomspace(1e-4, 1, 48)]
     grid, lives, total = sampler.legs(TimeGrid.through(problem, times))[0], np.ones(n, bool), 0.0
-    nodes = sampler.trace_eagerly(problem.tensor(pilot.x[0, :n]), grid, plan)
+    nodes = sampler.trace_eagerly(
+        problem.tensor(pilot.x[0, :n]), grid, plan, None, (sampler.transitions, key)
+    )
     for t, dt, x in zip(grid.nodes[1:], grid.steps, nodes, strict=True):
         total, lives = total + dt * lives.mean(), lives & is_in(t, x)
         if not lives.any():

@@ -7,7 +7,7 @@ import tensorflow as tf
 from numpy.polynomial.polynomial import polyfit
 from sklearn.utils import gen_batches
 
-from .._utils import Array, Tensor, immutable
+from .._utils import Array, Graph, Tensor, finite_or_zero, immutable
 from ..problem._problem import Problem
 from ..problem.conditions._obstacle import BARRED
 from ..sampling._envelope import Envelope
@@ -134,9 +134,22 @@ def _solution_scale(sampler: Sampler, pilot: PilotPaths) -> float:
     integral = problem.T * np.mean(sources, axis=0, dtype=np.float64)
     # The source counts for less, as only the part of it still to come enters u.
     spread = max(terminal.std(), 0.5 * integral.std(), 0.25 * abs(integral.mean()))
+    if problem.conditions.events:
+        paid = _through_events(problem, pilot)
+        spread = max(spread, paid.std(), 0.25 * abs(paid.mean() - terminal.mean()))
     for paid in _paid_on_stopping(problem, pilot):
         spread = max(spread, 0.5 * paid.std(), 0.25 * abs(paid.mean() - terminal.mean()))
     return float(_spread_or_size(np.asarray(spread), terminal.mean()))
+
+
+def _through_events(problem: Problem, pilot: PilotPaths) -> Array:
+    """What each of a few paths gets, if events take its own future for u at all points."""
+    events, paid = problem.conditions.events, problem.tensor(pilot.g[-1, :256])
+    value = Graph(lambda t, x, u: events.value(t, x, tf.tile(u[:, None], [1, events.size])))
+    for date in events.schedule.dates[::-1]:
+        x = problem.tensor(pilot.x[np.searchsorted(pilot.t, date, "right") - 1, :256])
+        paid = finite_or_zero(value(problem.times(date, x), x, paid))
+    return np.asarray(paid, np.float64)
 
 
 def _paid_on_stopping(problem: Problem, pilot: PilotPaths) -> list[Array]:
@@ -151,6 +164,8 @@ def _paid_on_stopping(problem: Problem, pilot: PilotPaths) -> list[Array]:
 
 def _known_sign(problem: Problem, pilot: PilotPaths) -> int:
     """By comparison with the solution zero, u has the sign that g and f(t, x, 0, 0) share."""
+    if problem.conditions.events or problem.reads.driver:  # these need not rise with u
+        return 0
     # Times between the nodes too, since a flow may be paid over a short time only.
     x = problem.tensor(pilot.x[:, :256].reshape(-1, problem.d))
     t = problem.tensor(problem.calendar.time_at(np.linspace(0, 1, len(x))))

@@ -170,6 +170,9 @@ def _faulty_traces(
     # The positions of the arguments in which the solvers differentiate each function.
     differentiated = {"mu": [], "sigma": [], "g": [0], "f": [2, 3]}
     for name, function in c.functions.items():
+        if function.slopes_in is not None:
+            rows = [np.resize(part, (len(x), *part.shape[1:])) for part in function.sample]
+            arguments[name], differentiated[name] = [rows[0], x, *rows[2:]], function.slopes_in
         why = function.why_called_back or disagreement(
             function, arguments.get(name, [t, x]), explored.is_usual, differentiated.get(name, [1])
         )

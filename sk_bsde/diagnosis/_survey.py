@@ -140,6 +140,8 @@ def take_survey(sampler: Sampler, pilot: PilotPaths, kinks: Sequence[Kink], key:
 
 def _pays_on_stopping(problem: Problem, pilot: PilotPaths) -> bool:
     """Whether a condition's payment differs from g, and from zero, on many plain paths."""
+    if problem.conditions.events or problem.reads.driver:
+        return True
     x = problem.tensor(pilot.x[-1])
     paid = (c.payment(problem.times(problem.T / 2, x), x).numpy() for c in problem.conditions)
     return any(np.mean((value != pilot.g[-1]) & (value != 0)) > 0.1 for value in paid)

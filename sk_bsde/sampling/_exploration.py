@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .._utils import Array, Tensor
+from .._utils import Array, Key, Stream, Tensor
 from ._region import Box
 from ._sampler import Sampler
 from ._time_grid import uniform_grid
@@ -39,8 +39,9 @@ def explore(sampler: Sampler) -> Explored:
 
     first = c.tensor(low + (high - low) * rng.uniform(size=(n, c.d)))
     grid = uniform_grid(c, per_node * _N_NODES)
+    transit = sampler.exploring, Key.of(0, Stream.PILOT)
     nodes = sampler.trace_eagerly(
-        first, grid, plan, lambda _, x, new: tf.where(tf.abs(new) < limit, new, x)
+        first, grid, plan, lambda _, x, new: tf.where(tf.abs(new) < limit, new, x), transit
     )
     kept = list(itertools.islice(nodes, per_node - 1, None, per_node))
     return Explored(np.concatenate(kept), np.tile(noise[:, 0] == 1, _N_NODES))

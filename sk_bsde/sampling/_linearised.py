@@ -11,6 +11,7 @@ from .._utils import Array, Field, Key, Tensor
 from ..problem._calendar import MOMENT, merged
 from ._importance import ImportanceDrifts, LogLikelihood
 from ._sampler import Move, Sampler
+from ._transitions import CHECKED_JUMPS, EXPLORED_JUMPS, Transitions
 
 
 class Nodes(NamedTuple):
@@ -18,7 +19,7 @@ class Nodes(NamedTuple):
 
     t: Tensor
     x: Tensor
-    # With the likelihood ratio of importance sampling.
+    # With the likelihood ratio of importance sampling, and the weights of jumps and events.
     discount: Tensor
     # The length of time that a node stands for; zero at T.
     span: Tensor
@@ -32,11 +33,15 @@ class _State(NamedTuple):
     log_discount: Tensor
     w: Tensor
     likelihood: LogLikelihood
+    weight: Tensor
 
 
 @dataclasses.dataclass
 class DriftedPaths:
-    """Paths moved by mu + drift_factor * df/d(Du), and discounted by df/du."""
+    """Paths moved by mu + drift_factor * df/d(Du), and discounted by df/du.
+
+    They take the `Transitions`. On a date, a node has the state before the events.
+    """
 
     sampler: Sampler
     field: Field
@@ -45,6 +50,11 @@ class DriftedPaths:
     drift_factor: Tensor = 1.0
     noise: Tensor = 1.0
     reach: Tensor = None
+    explores: bool = False
+
+    def __post_init__(self) -> None:
+        least = EXPLORED_JUMPS if self.explores else CHECKED_JUMPS
+        self._transitions = Transitions(self.sampler.problem, self.field, least, self.explores)
 
     def _leg(self, state: _State, end: Tensor, n_steps: Tensor, key: Key) -> _State:
         """In `n_steps` steps, 1 or 2, on the same Brownian path."""
@@ -56,7 +66,7 @@ class DriftedPaths:
 
         def plan(j: Tensor, x: Tensor, now: tuple[Tensor, Tensor]) -> tuple[Move, Any]:
             t, log_discount = now
-            _, rate, drift = problem.linearise(t, x, *self.field(t, x))
+            _, rate, drift = problem.reads.linearise(self.field, t, x, *self.field(t, x))
             if drift is not None:
                 drift *= self.drift_factor
                 if self.reach is not None:
@@ -65,15 +75,33 @@ class DriftedPaths:
             move = Move(t, fraction, tf.where(n_steps > 1, halves[j], dw), drift)
             return move, (t + fraction, log_discount)
 
-        x, (_, log_discount) = self.sampler.walk(
-            state.x, n_steps, plan, (state.t, state.log_discount)
-        )
-        new = _State(tf.maximum(end, state.t), x, log_discount, state.w + dw, likelihood)
-        return tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), new, state)
+        x, now, weight = state.x, (state.t, state.log_discount), state.weight
+        if problem.reads:
+            # Two steps have the jumps between them, which is of second order; one has them last.
+            x, now = self.sampler.walk(x, 1, plan, now)
+            x, factor = self._transitions.jump(state.t + dt / 2, x, dt, key.fold(-2))
+            x, now = self.sampler.walk(x, n_steps - 1, lambda j, *rest: plan(j + 1, *rest), now)
+            weight *= factor
+        else:
+            x, now = self.sampler.walk(x, n_steps, plan, now)
+        new = _State(tf.maximum(end, state.t), x, now[1], state.w + dw, likelihood, weight)
+        return _shaped_like(state, new)
+
+    def _leave_date(self, state: _State, end: Tensor, key: Key) -> _State:
+        leaves = self.sampler.problem.conditions.events.schedule.holds(state.t) & (end > state.t)
+
+        def happen() -> _State:
+            x, factor = self._transitions.on_date(state.t, state.x, key)
+            weight = tf.where(leaves, state.weight * factor, state.weight)
+            return state._replace(x=tf.where(leaves[:, None], x, state.x), weight=weight)
+
+        return _shaped_like(state, tf.cond(tf.reduce_any(leaves), happen, lambda: state))
 
     def _go_to(self, state: _State, end: Tensor, n_steps: Tensor, key: Key) -> _State:
         """A leg crosses no date, and is no longer than a stiff drift allows."""
         problem, calendar = self.sampler.problem, self.sampler.problem.calendar
+        if problem.conditions.events:
+            state = self._leave_date(state, end, key.fold(-3))
         if not calendar.dates.size and self.sampler.process.least_steps == 1:
             return self._leg(state, end, n_steps, key)
 
@@ -140,16 +168,21 @@ class DriftedPaths:
             end, span = place(i)
             state = self._go_to(state, end, n_steps, key.fold(i + 1))
             discount = tf.exp(state.log_discount) * self.importance.ratio(state.likelihood)
-            node = Nodes(end, state.x, discount, span, state.w)
+            node = Nodes(end, state.x, discount * state.weight, span, state.w)
             written = (stack.write(i, part) for stack, part in zip(stacks, node, strict=True))
             return i + 1, state, Nodes(*written)
 
         shapes = Nodes([None], [None, problem.d], [None], [None], [None, problem.m])
         empty = Nodes(*(tf.TensorArray(x.dtype, n_nodes + 1, element_shape=s) for s in shapes))
         w, likelihood = tf.zeros([n, problem.m], x.dtype), self.importance.draw(key.fold(-1), n)
-        start = tf.constant(0), _State(t, x, tf.zeros_like(t), w, likelihood), empty
+        first = _State(t, x, tf.zeros_like(t), w, likelihood, tf.ones_like(t))
+        start = tf.constant(0), first, empty
         stacks = tf.while_loop(lambda i, *_: i <= n_nodes, advance, start, parallel_iterations=1)[2]
         return Nodes(*(stack.stack() for stack in stacks))
+
+
+def _shaped_like(old: _State, new: _State) -> _State:
+    return tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), new, old)
 
 
 def cells_before(

@@ -11,6 +11,7 @@ from ..problem._calendar import merged
 from ..processes._base import Process
 from ._region import Start
 from ._time_grid import TimeGrid, uniform_grid
+from ._transitions import CHECKED_JUMPS, Transitions
 
 # The steps, besides its breakpoints, that a path takes through sharply varying coefficients.
 _SHARP_STEPS = 32
@@ -30,6 +31,8 @@ Plan = Callable[[int, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 # (the move, x before it, x after it) -> x to go on from.
 Guard = Callable[[Move, Tensor, Tensor], Tensor]
 _Carried = TypeVar("_Carried")
+# How paths take jumps and events, and the key of those.
+Transit = tuple[Transitions, Key]
 
 
 class Sampler:
@@ -37,6 +40,9 @@ class Sampler:
 
     def __init__(self, process: Process, start: Start) -> None:
         self.problem, self.process, self.start = process.problem, process, start
+        self.transitions = Transitions(self.problem)
+        # For paths on which something is measured. They go wherever the equation may read u.
+        self.exploring = Transitions(self.problem, None, CHECKED_JUMPS, explores=True)
 
     @property
     def least_check_steps(self) -> int:
@@ -80,6 +86,15 @@ class Sampler:
         dt = move.dt if move.dt.shape.rank == 0 else move.dt[:, None]
         return self.process.step(self.problem.times(move.t, x), x, dt, move.dw, move.drift)
 
+    def advance_through(self, x: Tensor, move: Move, end: Tensor, transit: Transit) -> Tensor:
+        """With the events from the time of all rows until just before `end`, and with the jumps."""
+        transitions, key = transit
+        if not transitions:
+            return self.advance(x, move)
+        t = self.problem.times(move.t, x)
+        x = self.advance(transitions.pass_dates(t[0], end, x, key.fold(0)), move)
+        return transitions.jump(t + move.dt / 2, x, move.dt + 0 * t, key.fold(1))[0]
+
     def walk(
         self,
         x: Tensor,
@@ -96,30 +111,60 @@ class Sampler:
         end, carried = loop(n_steps, step, (x, carried))
         return tf.ensure_shape(end, x.shape), carried
 
-    def trace(self, x: Tensor, n_steps: int, plan: Callable[[Tensor, Tensor], Move]) -> Tensor:
-        """All nodes (n_steps + 1, n, d) of paths from x. `plan(i, x)` gives step i."""
-        later = tf.scan(lambda x, i: self.advance(x, plan(i, x)), tf.range(n_steps), x)
-        return tf.concat([x[None], later], axis=0)
+    def trace(
+        self,
+        x: Tensor,
+        n_steps: int,
+        plan: Callable[[Tensor, Tensor], Move],
+        transit: Transit | None = None,
+        ends: Tensor = None,
+    ) -> Tensor:
+        """All nodes (n_steps + 1, n, d) of paths from x. `plan(i, x)` gives step i.
+
+        Under events, the steps end at the times `ends` (n_steps,).
+        """
+
+        def step(x: Tensor, i: Tensor) -> Tensor:
+            if not (transit and transit[0]):
+                return self.advance(x, plan(i, x))
+            end = None if ends is None else ends[i]
+            return self.advance_through(x, plan(i, x), end, (transit[0], transit[1].fold(i)))
+
+        return tf.concat([x[None], tf.scan(step, tf.range(n_steps), x)], axis=0)
 
     def trace_eagerly(
-        self, x: Tensor, grid: TimeGrid, plan: Plan, guard: Guard | None = None
+        self,
+        x: Tensor,
+        grid: TimeGrid,
+        plan: Plan,
+        guard: Guard | None = None,
+        transit: Transit | None = None,
     ) -> Iterator[Tensor]:
         """The later nodes one by one, for plans and guards that look at numbers."""
         for i, (now, step) in enumerate(zip(grid.nodes, grid.steps, strict=False)):
             t, dt = self.problem.times(now, x), self.problem.tensor(step)
             move = Move(t, dt, *plan(i, t, x, dt))
-            moved = self.advance(x, move)
+            if transit and transit[0]:
+                end = self.problem.tensor(grid.nodes[i + 1])
+                moved = self.advance_through(x, move, end, (transit[0], transit[1].fold(i)))
+            else:
+                moved = self.advance(x, move)
             yield (x := guard(move, x, moved) if guard else moved)
 
     def paths(
-        self, key: Key, n: Any, grid: TimeGrid, start: Start | None = None
+        self, key: Key, n: Any, grid: TimeGrid, start: Start | None = None, explores: bool = False
     ) -> tuple[Tensor, Tensor]:
-        """Plain paths: X of shape (n_steps + 1, n, d), and dW of shape (n_steps, n, m)."""
+        """Plain paths: X of shape (n_steps + 1, n, d), and dW of shape (n_steps, n, m).
+
+        If it `explores`, they have rare jumps more often.
+        """
         fine, places = (grid, np.zeros(0)) if self.process.exact else self.legs(grid)
         t, dt = self.problem.tensor(fine.nodes), self.problem.tensor(fine.steps)
         first = (start or self.start).draw(key.fold(0), n)
         dw = self.normal(key.fold(1), fine.n_steps, n) * tf.sqrt(dt)[:, None, None]
-        x = self.trace(first, fine.n_steps, lambda i, _: Move(t[i], dt[i], dw[i]))
+        transitions = self.exploring if explores else self.transitions
+        transit = (transitions, key.fold(2)) if transitions else None
+        x = self.trace(first, fine.n_steps, lambda i, _: Move(t[i], dt[i], dw[i]), transit, t[1:])
         if fine is grid:
             return x, dw
         owners = np.repeat(np.arange(grid.n_steps), np.diff(places))
