@@ -7,6 +7,7 @@ import math
 from .._utils import Array, immutable
 from ..approximations._mollified import Kink
 from ..approximations._parts import Parts
+from ..sampling._levels import Levels
 from ._scales import Scales
 from ._structure import Structure
 from ._survey import Survey
@@ -40,6 +41,8 @@ class Diagnosis(Scales):
     objection: str
     # The like parts of the state, if u needs many directions and such parts are found.
     parts: Parts | None
+    # The coordinates that take a few values, if there are any.
+    levels: Levels | None
 
     @functools.cached_property
     def widest(self) -> "Diagnosis":
@@ -75,6 +78,7 @@ class Diagnosis(Scales):
             f"the barrier or the obstacle jumps at {_listed(dates)}": len(dates),
             _PAYOFFS[self.payoff]: True,
             str(self.parts): self.parts,
+            str(self.levels): self.levels,
             f"u is never {'negative' if self.sign > 0 else 'positive'}": self.sign,
             "the noise does not reach every direction": self.degenerate,
             f"the coordinates {fixed} never move, so Du is unknown along them": fixed,

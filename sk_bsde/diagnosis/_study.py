@@ -11,6 +11,7 @@ from ..approximations._kinks import find_kinks
 from ..approximations._mollified import Kink
 from ..approximations._parts import Parts
 from ..problem._problem import Problem
+from ..sampling._levels import Levels
 from ..sampling._region import Box, Point, Start, make_start
 from ..tracing._program import Regularity
 from ._diagnosis import Diagnosis
@@ -49,13 +50,19 @@ class Study:
         return run_pilot(self.sampler, self._key)
 
     @functools.cached_property
+    def _levels(self) -> Levels | None:
+        return Levels.find(self.problem, *self._first_pilot[:2])
+
+    @functools.cached_property
     def _noise(self) -> tuple[bool, Array]:
         """Whether sigma is degenerate, and the box of starts that then stands in for x0."""
         if self._stored:
             return self._stored.degenerate, self._stored.jitter
         degenerate = is_degenerate(self.problem, self._first_pilot)
         if degenerate and isinstance(self.sampler.start, Point):
-            return True, jitter_around(self.problem.x0, self._first_pilot.x[-1])
+            x0, levels = self.problem.x0, self._levels
+            corners = jitter_around(x0, self._first_pilot.x[-1])
+            return True, np.where(levels.mask(len(x0)), x0, corners) if levels else corners
         return degenerate, np.zeros(0)
 
     @property
@@ -107,6 +114,10 @@ class Study:
         if name != "g":  # the other functions take t too
             sample.insert(0, tensor(np.full(3, problem.T / 2)))
             explored.insert(0, tensor(problem.calendar.random_times(len(x))))
+        if name in (term.name for term in problem.conditions.events.terms):  # and a level of u
+            level = float(self.pilot.g[-1].mean())
+            for rows in (sample, explored):
+                rows[1] = tensor(np.c_[rows[1], np.full(len(rows[1]), level + 1e-3)])
         return find_kinks(name, problem.program(name), sample, explored)
 
     def _is_smooth(self, name: str, x: Array) -> bool:
@@ -156,6 +167,8 @@ class Study:
             kinks += (own := self._find_kinks(name))
             has_no_kinks = problem.regularity(name) > Regularity.KINKS
             usable[name] = bool(own) or has_no_kinks or self._is_smooth(name, self._explored.x)
+        for term in () if self.structure.without_guesses else problem.conditions.events.terms:
+            kinks += self._find_kinks(term.name) if term.dates[0] < problem.T else ()
         return Diagnosis(
             **vars(scales),
             structure=self.structure,
@@ -168,6 +181,7 @@ class Study:
             clipped_fraction=fraction_clipped(self.sampler, self._first_pilot),
             objection=problem.conditions.objection(self._explored.x),
             parts=None if self.structure.without_guesses else self._find_parts(),
+            levels=self._levels,
         )
 
     def _find_parts(self) -> Parts | None:

@@ -65,6 +65,7 @@ def _added(version: int, d: int) -> dict[str, dict[str, Any]]:
             "clipped_fraction": 0.0,
             "objection": "",
             "parts": None,
+            "levels": None,
         },
         "survey": {"lifetime": 1.0},
         "outcome": {"record": None},

@@ -68,7 +68,7 @@ class Loss:
         A shared network knows each part near its x0 from the other parts.
         """
         is_needed = self.diagnosis.envelope.leaves_behind(self.problem.x0)
-        return is_needed and not (self.diagnosis.parts or self.problem.conditions)
+        return is_needed and not (self.diagnosis.parts or self.problem.features)
 
     def start_times(self, key: Key, n: int) -> Tensor:
         """For n paths: zero, but for every few if the loss `starts_late`."""
@@ -85,7 +85,7 @@ class Loss:
         importance = ImportanceDrifts(self.problem, diagnosis.survey.drifts)
         grid = None if diagnosis.jitter.size else sampler.grid(PILOT_STEPS)
         spread = diagnosis.x_std if diagnosis.survey.is_controlled else None
-        return Collocation(sampler, field, importance, self.start, grid, spread)
+        return Collocation(sampler, field, importance, self.start, grid, spread, diagnosis.levels)
 
     def size_at(self, field: Field, t: Tensor, x: Tensor, discount: Tensor, time: Tensor) -> Tensor:
         """The unit of an error of u at each point. It is the spread of u, but for two cases:

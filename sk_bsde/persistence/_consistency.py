@@ -53,6 +53,10 @@ def _check_diagnosis(diagnosis: Diagnosis, d: int) -> None:
     _check_survey(diagnosis.survey, d)
     if diagnosis.parts:
         _check_parts(diagnosis.parts, d, len(diagnosis.kinks_of("g")))
+    if levels := diagnosis.levels:
+        _shaped((len(levels.values), levels.coordinates.size), levels.values)
+        _require(np.isin(levels.coordinates, np.arange(d)).all(), "a level's coordinate is unknown")
+        _require(levels.coordinates.ndim == 1 and len(levels.values) > 1, "its levels are empty")
     calendar, process = diagnosis.structure.calendar, diagnosis.structure.process
     breakpoints = diagnosis.structure.condition_breakpoints
     for t in (calendar.dates, calendar.knots, calendar.cells, breakpoints):

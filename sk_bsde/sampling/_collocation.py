@@ -8,6 +8,7 @@ import tensorflow as tf
 from .._utils import Array, Field, Key, Tensor
 from ..processes._coordinates import grows_in_proportion
 from ._importance import ImportanceDrifts
+from ._levels import Levels
 from ._linearised import DriftedPaths
 from ._region import Start
 from ._sampler import Sampler
@@ -42,6 +43,7 @@ class Collocation:
     jitter_grid: TimeGrid | None
     # The standard deviations of X if a control leads away from plain paths, and else None.
     controlled_spread: Array | None
+    levels: Levels | None
 
     def __post_init__(self) -> None:
         is_controlled = self.controlled_spread is not None
@@ -59,13 +61,20 @@ class Collocation:
         if self.jitter_grid:
             # Each towards the end of its own path: another's would empty the edges of a region.
             plain = sampler.paths(key.fold(2), n, self.jitter_grid, self.start)[0]
-            x = plain[0] + _START_JITTER * jitter * (plain[-1] - plain[0])
+            x = plain[0] + _START_JITTER * jitter * self._continuous(plain[-1] - plain[0])
         else:
             x = self.start.draw(key.fold(1), n)
+        if self.levels:
+            x = self.levels.scatter(x, key.fold(-1))
         noise = 1 + _MORE_NOISE / sampler.problem.m**0.5 * widening
         factors = tf.clip_by_value(3 * lot - 1, 0, 1), noise
         reach = None if spread is None else sampler.problem.tensor(_MOST_MOVE * spread)
-        return DriftedPaths(sampler, self.field, self.importance, *factors, reach), x
+        return DriftedPaths(sampler, self.field, self.importance, *factors, reach, True), x
+
+    def _continuous(self, shifts: Tensor) -> Tensor:
+        """With none in the coordinates that take a few values."""
+        problem = self.sampler.problem
+        return shifts * (1 - problem.tensor(self.levels.mask(problem.d))) if self.levels else shifts
 
     def in_tube(self, t: Tensor, x: Tensor, key: Key) -> Tensor:
         """Scatter x. A control needs Du across its paths, which too little noise does not show."""
@@ -77,5 +86,5 @@ class Collocation:
         if self._in_proportion.any():
             stays_positive = tf.logical_and(self._in_proportion, tf.reduce_min(x, axis=0) > 0)
             width = tf.where(stays_positive, tf.minimum(width, _RELATIVE_TUBE * x), width)
-        moved = problem.into_domain(x + width * key.normal(tf.shape(x), x.dtype))
+        moved = problem.into_domain(x + self._continuous(width * key.normal(tf.shape(x), x.dtype)))
         return tf.where(has_floor, tf.maximum(moved, tf.reduce_min(x, axis=0)), moved)
