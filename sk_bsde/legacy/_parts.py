@@ -6,11 +6,11 @@ from .._utils import Array, Key, Tensor
 from ..evaluation._checker import Checker
 from ..evaluation.bounds._monte_carlo import Budget, PointEstimate
 from ..sampling._sampler import Sampler
-from ..solution._condition_shapes import ConditionShapes
 from ..solution._features import Features
 from ..solution._solution import Solution
 from ..solution._trial_function import TrialFunction
 from ..solution.ansatzes._choice import by_regression
+from ..solution.shapes._conditions import ConditionShapes
 
 
 class _UnboundedShapes(ConditionShapes):

@@ -26,9 +26,9 @@ from ..networks._weights import Weights
 from ..problem._operator import payoff_curvature, with_parabolic_operator
 from ..problem._problem import Problem
 from ..sampling._sampler import Sampler
-from ._condition_shapes import ConditionShapes
-from ._flow import NoiselessFlow, RevertingFlow
+from ._flow import EventFlow, NoiselessFlow, RevertingFlow
 from .parts._inputs import PartInputs
+from .shapes._conditions import ConditionShapes
 
 # Kinks that nothing follows are also mollified at these multiples of their width, to be mixed.
 _OTHER_WIDTHS = (0.5, 1.8, 3.2)
@@ -40,6 +40,8 @@ _POWER_LIMITS = (0.5, 1.5)
 _FAR_START = 4
 # The fraction of T that is left where the fronts' shapes are read off.
 _SHAPES_AT = 0.25
+# With jumps and no diffusion, a kink is mollified by this fraction of the jumps' spread.
+_LEAST_BULK = 0.03
 
 
 class Columns(NamedTuple):
@@ -96,6 +98,7 @@ class Features:
             if diagnosis.survey.reverts_fast
             else NoiselessFlow(problem, diagnosis, weights)
         )
+        self._events = EventFlow(problem, weights)
         self._fade, self._prior_fraction = measured("fade", 0.0), measured("prior_share", 1.0)
         self.means = measured("means", np.zeros(self.size))
         # The multiples of a ramp, a step and a bump that each front adds to G.
@@ -137,13 +140,11 @@ class Features:
     def _without_quadratic(self, t: Tensor, x: Tensor, own: Tensor = None) -> Tensor:
         """`own` marks the one column of each row that has to be right, which saves work."""
         problem, diagnosis, left = self.problem, self.diagnosis, self.time_left(t)
-        columns = [x[:, :0]]
+        columns, ahead = [x[:, :0]], self._flow(left, self._events(t, x))
         if self.kinks:
-            columns += self._mollified(self.noise_left(Jet(left)).value, self._flow(left, x), own)
+            columns += self._mollified(self.noise_left(Jet(left)).value, ahead, own)
         elif self.has_payoff:
-            payoff = (
-                problem.g(self._flow(left, x))[:, None] - diagnosis.y_mean
-            ) / diagnosis.y_scale
+            payoff = (problem.g(ahead)[:, None] - diagnosis.y_mean) / diagnosis.y_scale
             columns.append(payoff * tf.square(1 - self._fade * left))
         columns += self.stopping.columns(t, x)
         if problem.has_prior:
@@ -201,6 +202,7 @@ class Features:
     def _plain_curvature(self, t: Tensor, x: Tensor) -> Tensor | None:
         """That of the only feature, if it is a multiple of g for which there is a quick way."""
         moves = self.diagnosis.degenerate or self.diagnosis.survey.reverts_fast
+        moves = moves or bool(self.problem.conditions.events)
         if not self.has_payoff or self.size > 1 or self.kinks or moves:
             return None
         if (trace := payoff_curvature(self.problem, t, x)) is None:
@@ -234,6 +236,7 @@ class Features:
         problem, tensor, pilot = self.problem, self.problem.tensor, study.pilot
         left = tensor(1 - pilot.t[:, None] / problem.T)
         self.stopping.measure(pilot)
+        pilot = self._events.measure(pilot)
         if isinstance(self._flow, RevertingFlow):
             self._flow.measure(pilot, self._payoff.inner)
         elif self.has_payoff and self.diagnosis.degenerate and not self._linear_quadratic:
@@ -244,7 +247,7 @@ class Features:
         elif self._linear_quadratic:
             self._fade.assign(tensor(1.0))
         elif self.has_payoff:
-            far = not np.sqrt(np.mean(self._at(0, pilot.x[0])[:, 0] ** 2)) < _FAR_START
+            far = not np.sqrt(np.mean(self._at(0, study.pilot.x[0])[:, 0] ** 2)) < _FAR_START
             self._fade.assign(tensor(float(far)))
         if self.n_fronts:
             self._measure_fronts(study.wider_pilot)
@@ -261,20 +264,25 @@ class Features:
         """Fit h(T) - h(t) ~ N(drift s, (spread s^power)^2) for s = (T - t) / T, for each kink."""
         tensor, last_step = self.problem.tensor, self._noise_left(left[-2])[0]
         nodes = (self._payoff.inner(self._flow(left[i], tensor(pilot.x[i]))) for i in (0, -2, -1))
+        has_jumps = bool(self.problem.reads.jumps)
         for k, (law, *inner) in enumerate(zip(self._laws, *nodes, strict=True)):
             first, late, last = np.nan_to_num(np.array(inner, np.float64), posinf=0, neginf=0)
-            if k in self._fronts:
+            if k in self._fronts and not has_jumps:
                 skew = measure_skew(late, last, float(last_step[0]), pilot.g[-1])
                 self._payoff.skews[k].assign(tensor(skew))
                 first, late, last = (h / stretch(h, skew).numpy() for h in (first, late, last))
             # A quantity that noise does not move is still mollified, a little.
             floor = 1e-3 * last.std(axis=0) + 1e-6 * np.abs(last).mean(axis=0) + 1e-12
-            spread, late_spread = (np.maximum((last - h).std(axis=0), floor) for h in (first, late))
+            laws = [_bulk(last - h, has_jumps) for h in (first, late)]
+            spread, late_spread = (np.maximum(law[1], floor) for law in laws)
             power = np.full(len(spread), _POWER_LIMITS[0])
             # If the last step has much of the noise, it does not show how that grows.
-            if last_step < 0.5:
+            if has_jumps and np.all(late_spread > floor):
+                # Near T the width is the diffusion's alone.
+                spread = np.minimum(spread, late_spread / np.sqrt(last_step))
+            elif last_step < 0.5:
                 power = np.clip(np.log(late_spread / spread) / np.log(last_step), *_POWER_LIMITS)
-            law.assign(tensor([(last - first).mean(axis=0), spread, power]))
+            law.assign(tensor([laws[0][0], spread, power]))
 
     def _widen_far_fronts(self, sampler: Sampler) -> None:
         """Where only importance drifts reach a front, take the noise that h has on the way."""
@@ -305,6 +313,14 @@ class Features:
         solution = np.linalg.lstsq(design, columns[:, 0], rcond=1e-5)[0]
         self.shapes.assign(self.problem.tensor(solution[: 3 * self.n_fronts].reshape(3, -1)))
         self.means[fronts].assign(self.problem.tensor(h.mean(axis=0)))
+
+
+def _bulk(changes: Array, has_jumps: bool) -> tuple[Array, Array]:
+    """The centre and the spread of each column. A rare jump does not smooth a kink."""
+    if not has_jumps:
+        return changes.mean(axis=0), changes.std(axis=0)
+    spread = stats.iqr(changes, axis=0, scale="normal")
+    return np.median(changes, axis=0), np.maximum(spread, _LEAST_BULK * changes.std(axis=0))
 
 
 def _looks_smooth(diagnosis: Diagnosis) -> bool:

@@ -151,17 +151,30 @@ class Form(TrialFunction):
         return self.weights.variables
 
     def value(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.value_with(t, x, self.features(t, with_finite_gradient(x)), self.weights_at(t))
-
-    def value_with(self, t: Tensor, x: Tensor, features: Tensor, own: Parameters) -> Tensor:
-        fed = self.fed(t, x, features, own)
+        own = self.weights_at(t)
+        fed = self.fed(t, x, self.features(t, with_finite_gradient(x)), own)
         return self.value_from(own, fed, self._outputs(own, fed))
+
+    def features_at(self, t: Tensor, points: Tensor) -> Tensor:
+        """(n, K, size), at K points (n, K, d) for each time."""
+        count, d = points.shape[1:]
+        features = self.features(tf.repeat(t, count), tf.reshape(points, [-1, d]))
+        return tf.reshape(features, [tf.size(t), count, self.features.size])
+
+    def values_at(self, t: Tensor, points: Tensor) -> Tensor:
+        return self.values_with(t, points, self.features_at(t, points), self.weights_at(t))
+
+    def values_with(self, t: Tensor, points: Tensor, features: Tensor, own: Parameters) -> Tensor:
+        """u (n, K). The points of one time share that row's weights."""
+        fed = self.fed(t, points, features, own)
+        u = self._scaled_u(own, fed, self._outputs(own, fed))
+        return self.diagnosis.y_mean + self.diagnosis.y_scale * u.value[:, :, 0]
 
     def _outputs(self, own: Parameters, fed: Fed) -> dict[str, Jet]:
         return {}
 
     def fed(self, t: Tensor, x: Tensor, features: Tensor, own: Parameters) -> Fed:
-        """As values alone."""
+        """As values alone. x and the features may have an axis for several points of each time."""
         left, scaled, squares = self._inputs(t, x)
 
         def sums(times: Jet) -> Jet:
@@ -169,7 +182,8 @@ class Form(TrialFunction):
                 return self.shared.value(own, Jet(left), x, times)
             return Coordinates(squares) @ own["squares"]
 
-        linear, given = Coordinates(scaled * self._shrink), Jet(features[:, None, :])
+        linear = Coordinates(scaled * self._shrink)
+        given = Jet(features if x.shape.rank == 3 else features[:, None, :])
         return self._fed(t, Jet(left), linear, given, sums)
 
     def _fed(
@@ -204,7 +218,7 @@ class Form(TrialFunction):
         )
 
     def _inputs(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        scaled = self._scaled(x)[0][:, None]
+        scaled = self._scaled(x if x.shape.rank == 3 else x[:, None])[0]
         squares = (tf.square(scaled) - 1) * (2 * self.problem.d) ** -0.5
         return self.features.time_left(t)[:, None], scaled, squares
 

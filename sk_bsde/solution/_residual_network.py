@@ -45,7 +45,7 @@ class ResidualNetwork(Form):
         # In evaluations of u and Du on a path. Each feature costs a pass for each noise.
         passes = features.size * problem.m
         passes_in_one = 4 if features.n_widths else 8 if features.kinks else 30
-        self.residual_cost = 3 + d / 20 + passes / passes_in_one
+        self.residual_cost = 3 + d / 20 + passes / passes_in_one + problem.reads.cost
         if parts and parts.rivals:  # each rival then has a gradient in all of x
             self.residual_cost += len(parts.offsets) * d / 120
 

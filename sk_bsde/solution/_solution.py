@@ -67,7 +67,11 @@ class Solution:
 
     def at_points(self, t: Tensor, x: Tensor, order: int) -> Tensor:
         """For float64 of shapes (n,) and (n, d): arrays, or in a graph tensors."""
-        return self._of_network(t, x, order) + self._correction(t, x, order)
+        result = self._of_network(t, x, order) + self._correction(t, x, order)
+        if not (order and self.diagnosis.levels):
+            return result
+        has_slope = 1.0 - self.diagnosis.levels.mask(self.problem.d)
+        return result * (has_slope if order == 1 else np.outer(has_slope, has_slope))
 
     def evaluate(self, t: Array, x: Array, order: int) -> Array:
         result = np.empty((len(t), *[self.problem.d] * order))
@@ -125,6 +129,14 @@ class Solution:
             is_moved = np.any(offsets > _UNMOVED * diagnosis.x_std[fixed], axis=1)
             is_far[rows] = diagnosis.envelope.is_far(times / self.problem.T, points) | is_moved
         return np.flatnonzero(is_far)
+
+    def warn_between_levels(self, x: Array) -> None:
+        for i, values in self.diagnosis.levels.between(x).items() if self.diagnosis.levels else ():
+            listed = np.array2string(values, precision=4, threshold=9)
+            warn(
+                f"Coordinate {i} takes only the values {listed}, and a point lies between them, "
+                "where u was not trained and means nothing."
+            )
 
     def warn_of_fixed_coordinates(self) -> None:
         if len(fixed := self.diagnosis.fixed_coordinates):

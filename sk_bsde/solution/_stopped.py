@@ -46,7 +46,7 @@ class StoppedSolution(ConstrainedSolution):
         self._state = Graph(
             lambda t, x: (conditions.obstacle.exercise_value(t, x), conditions.is_out(t, x))
         )
-        self._residual = Graph(network.residual)
+        self._residual, self._waiting = Graph(network.residual), Graph(network.waiting)
 
     def at_points(self, t: Tensor, x: Tensor, order: int) -> Tensor:
         result = super().at_points(t, x, order)
@@ -96,13 +96,15 @@ class StoppedSolution(ConstrainedSolution):
             arguments = problem.tensor(times), problem.tensor(points)
             exercise_value, is_out = map(np.array, self._state(*arguments))
             is_last, residual = times >= problem.T * (1 - MOMENT), np.zeros(len(times))
+            is_date = problem.conditions.events.schedule.holds(arguments[0]).numpy()
             if problem.conditions.obstacle.schedule.always:
-                residual = np.where(is_last, 0, self._residual(*arguments))
+                residual = np.where(is_last | is_date, 0, self._residual(*arguments))
             else:
                 times = np.minimum(just_after(times, problem.T), problem.T)
             waiting: Any = np.where(
                 is_last, self._of_payoff(points, 0), self._of_network(times, points, 0)
             )
+            waiting = on_rows(is_date, functools.partial(self._waiting, *arguments), waiting)
             result[rows] = (
                 is_best_to_stop(self.network, exercise_value, waiting, residual) & ~is_out
             )

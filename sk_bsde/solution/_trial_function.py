@@ -6,8 +6,10 @@ from .._utils import Array, Graph, Tensor, value_and_gradient
 from ..diagnosis._diagnosis import Diagnosis
 from ..diagnosis._study import Study
 from ..networks._weights import Weights
+from ..problem._calendar import just_after
 from ..problem._operator import with_parabolic_operator
 from ..problem._problem import Problem
+from ..problem._reader import evaluate
 from ..tracing._program import Regularity
 
 
@@ -47,7 +49,20 @@ class TrialFunction:
         return with_parabolic_operator(self.problem, self.value, t, x)
 
     def residual(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.problem.residual(t, x, *self.with_parabolic_operator(t, x))
+        """The times must be random, if a mean over marks is."""
+        seen = self.problem.reads.seen(self.values_at, t, x)
+        return self.problem.residual(t, x, *self.with_parabolic_operator(t, x), seen)
+
+    def values_at(self, t: Tensor, points: Tensor) -> Tensor:
+        """u (n, K), at K points (n, K, d) for each time."""
+        return evaluate(self.field)(t, points)
+
+    def waiting(self, t: Tensor, x: Tensor) -> Tensor:
+        """What a path gets that is not stopped on the date t: its events, and then u."""
+        conditions = self.problem.conditions
+        places = conditions.places_after(t, x)
+        values = evaluate(self.field)(just_after(t, self.problem.T), places.points)
+        return conditions.events.value(t, x, places.filled(values))
 
     def start_from(self, study: Study) -> None:
         """Measure what a new fit starts from."""

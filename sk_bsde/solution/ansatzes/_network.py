@@ -34,7 +34,7 @@ class SolutionNetwork(TrialFunction):
     ) -> None:
         super().__init__(problem, diagnosis, weights)
         self.kind, self.has_own_gradient = gradient, gradient == "autodiff"
-        self.residual_cost = 3.0 + problem.m
+        self.residual_cost = 3.0 + problem.m + problem.reads.cost
         # The names of the weights are part of the file format.
         inputs = Inputs(payoff=getattr(ansatz, "starts_at_guess", True))
         self.ansatz = head = ansatz(problem, diagnosis, weights, "surface", inputs)

@@ -3,15 +3,16 @@
 import numpy as np
 import tensorflow as tf
 
-from .._utils import Graph, Tensor, constant
-from ..approximations._mollified import Mollified
-from ..diagnosis._diagnosis import Diagnosis
-from ..diagnosis._pilot import PilotPaths
-from ..networks._jets import Jet, concat
-from ..networks._weights import Weights
-from ..problem._problem import Problem
-from ..problem.conditions._base import Schedule
-from ..problem.conditions._obstacle import BARRED
+from ..._utils import Graph, Tensor, constant
+from ...approximations._mollified import Mollified
+from ...diagnosis._diagnosis import Diagnosis
+from ...diagnosis._pilot import PilotPaths
+from ...networks._jets import Jet, concat
+from ...networks._weights import Weights
+from ...problem._problem import Problem
+from ...problem.conditions._base import Schedule
+from ...problem.conditions._obstacle import BARRED
+from ._events import EventFronts
 
 # The least time to a date, as a fraction of T. It keeps the widths there from being zero.
 _LEAST_TIME = 1e-8
@@ -68,11 +69,16 @@ class ConditionShapes:
         conditions = problem.conditions
         # Nothing lies before a date at 0, so nothing would train its shape.
         self._exercise = conditions.obstacle.schedule.after_start
+        events = conditions.events.schedule
+        # An event may make it best to stop just before it, which leaves the kink of a date.
+        leads_to_exercise = conditions.obstacle.schedule.always and bool(events)
+        if leads_to_exercise:
+            self._exercise = events
         self._watch = conditions.barrier.schedule.after_start
         self._n_walls = conditions.barrier.n_walls if self._watch else 0
         self._obstacle = self._walls = None
         has_dates = np.intersect1d(conditions.obstacle.schedule.dates, conditions.dates).size
-        if has_dates and "obstacle" in diagnosis.usable_functions:
+        if (has_dates or leads_to_exercise) and "obstacle" in diagnosis.usable_functions:
             self._obstacle = _MollifiedCondition(
                 problem, diagnosis, weights, "obstacle", "obstacle"
             )
@@ -94,13 +100,17 @@ class ConditionShapes:
             # For each breakpoint, and for T: 1 for the walls that move inwards there.
             shape = len(self._breakpoints.dates) + 1, self._n_walls
             self._closing = weights.add("features.closing", np.zeros(shape), trainable=False)
+        schedules = [self._exercise, self._watch, self._breakpoints]
         self._schedules = [
-            s for s in (self._exercise, self._watch, self._breakpoints) if len(s.dates)
+            s for s in schedules + [events] * (not leads_to_exercise) if len(s.dates)
         ]
+        self._fronts = EventFronts(problem, diagnosis, weights)
         n_columns = self._n_walls + self._n_coming
-        self.n_columns = n_columns + bool(self._obstacle)
+        self._n_own = n_columns + bool(self._obstacle)
+        self.n_columns = self._n_own + self._fronts.n_columns
         self.n_times = 3 * len(self._schedules)
         self.n_outputs = 2 * bool(self._obstacle) + bool(self._walls) + _WALL_OUTPUTS * n_columns
+        self.n_outputs += self._fronts.n_outputs
 
     def _until(self, schedule: Schedule, t: Tensor) -> Tensor:
         """The fraction of T until the next date, or until T; in a column."""
@@ -117,7 +127,7 @@ class ConditionShapes:
         )
 
     def columns(self, t: Tensor, x: Tensor) -> list[Tensor]:
-        """The walls, in units of their noise; the coming walls; and the next obstacle."""
+        """The walls, in units of their noise; the coming walls; the next obstacle and events."""
         columns, exercise, diagnosis = [], self._exercise, self._diagnosis
         if self._walls:
             for when in [t, self._after_breakpoint(t)] if self._n_coming else [t]:
@@ -127,6 +137,9 @@ class ConditionShapes:
             until, date = self._until(exercise, t), tf.minimum(exercise.next(t), self._problem.T)
             value = self._obstacle(date, x, tf.sqrt(until))[:, None]
             columns.append(self._bounded_obstacle((value - diagnosis.y_mean) / diagnosis.y_scale))
+        if self._fronts.n_columns:
+            until = self._until(self._conditions.events.schedule, t)
+            columns.append(self._fronts.columns(t, x, until))
         return columns
 
     def _bounded_heights(self, heights: Tensor) -> Tensor:
@@ -148,10 +161,14 @@ class ConditionShapes:
 
     def __call__(self, t: Tensor, left: Jet, u: Jet, columns: Jet, outputs: Jet) -> Jet:
         k, exercise = self._n_walls, self._exercise
+        if n := self._fronts.n_outputs:
+            until = self._until_jet(self._conditions.events.schedule, t, left)
+            u = self._fronts(t, until, u, columns[self._n_own : self.n_columns], outputs[:n])
+            outputs = outputs[n:]
         if self._obstacle:
             until = self._until_jet(exercise, t, left)
             width = until.power(0.5) * outputs[:1].exp() * _FRONT_WIDTH
-            gap = columns[self.n_columns - 1 : self.n_columns] - u + until * outputs[1:2]
+            gap = columns[self._n_own - 1 : self._n_own] - u + until * outputs[1:2]
             is_ahead = exercise.next(t) <= self._conditions.dates[-1]
             ramp = (gap * width.power(-1.0)).normal_shapes()[2]
             u, outputs = u + ramp * width * tf.cast(is_ahead, t.dtype)[:, None, None], outputs[2:]
@@ -203,6 +220,7 @@ class ConditionShapes:
         return _product((step * 2.0 - 2.0) * closing[:, None] + 1.0)
 
     def measure(self, pilot: PilotPaths) -> None:
+        self._fronts.measure(pilot)
         for smoothed in filter(None, (self._obstacle, self._walls)):
             smoothed.measure(pilot)
         if not self._walls:
