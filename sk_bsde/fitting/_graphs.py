@@ -104,7 +104,7 @@ class FitGraphs:
         solution.correction = result.correction
         is_wanted = self.settings.refine and self._conventions.corrects_later
         is_wanted &= diagnosis.envelope.leaves_behind(problem.x0, even_narrowly=True)
-        is_special = diagnosis.has_region or diagnosis.parts or problem.conditions
+        is_special = diagnosis.has_region or diagnosis.parts or problem.features
         if is_wanted and problem.calendar.suits_grids and not is_special:
             key = self.loss.key(Stream.CHECK).fold(-7)
             later = errors_at_x0(solution, self.checker.newton, key, deadline)

@@ -123,6 +123,7 @@ class ResidualSettings(Settings):
         d, widths, n = problem.d, self.widths(problem.d), float(self.batch(problem))
         row = 20 * (max(d, problem.m) + 2) * (sum(widths) + 20) + 4 * problem.sigma_numbers
         row += problem.conditions.numbers_per_point
+        row += (problem.reads.size + problem.conditions.events.size) * 10 * (d + sum(widths))
         n_weights = sum(a * b for a, b in zip([d + 10, *widths], [*widths, 10], strict=True))
         if self.optimizer != "gauss_newton":
             return n * row + 10.0 * n_weights

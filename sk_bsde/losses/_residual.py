@@ -7,6 +7,8 @@ import tensorflow as tf
 
 from .._utils import Graph, Key, Tensor, draw_rows, finite_or_zero
 from ..diagnosis._study import Study
+from ..problem.conditions._conditions import Places
+from ..problem.reads._reads import Seen
 from ..sampling._linearised import Nodes
 from ..solution._form import Parameters
 from ..solution._residual_network import Points, ResidualNetwork
@@ -41,10 +43,25 @@ class Rows(NamedTuple):
     on_edge: Tensor = ()
 
 
+class ReadPoints(NamedTuple):
+    """The places that are read from each point, the features there, and the rates of any jumps."""
+
+    places: Places
+    features: Tensor
+    rates: Tensor = ()
+
+
 class Batch(NamedTuple):
     points: Points
     weight: Tensor
     conditions: Any = ()
+    # None, one, or two with independent marks. The residual takes the first.
+    reads: tuple[ReadPoints, ...] = ()
+
+    @property
+    def twin(self) -> "Batch":
+        """With the other marks. The product of the two residuals has no bias from their noise."""
+        return self._replace(reads=self.reads[::-1])
 
 
 class ResidualLoss(Loss):
@@ -67,7 +84,22 @@ class ResidualLoss(Loss):
         operator = points.features.operator
         weight = tf.where(tf.reduce_all(tf.math.is_finite(operator), axis=1), rows.weight, 0)
         features = points.features._replace(operator=finite_or_zero(operator))
-        return Batch(points._replace(features=features), weight)
+        reads, found = self.problem.reads, []
+        for i in range(bool(reads) + reads.is_random):
+            places, rates = reads.at(rows.t, rows.x, reads.key_for(rows.t).fold(i))
+            found.append(ReadPoints(places, self.network.features_at(rows.t, places.points), rates))
+        return Batch(points._replace(features=features), weight, reads=tuple(found))
+
+    def _read(self, t: Tensor, read: ReadPoints, own: Parameters) -> Tensor:
+        places = read.places
+        return places.filled(self.network.values_with(t, places.points, read.features, own))
+
+    def _of_pde(self, batch: Batch, own: Parameters) -> tuple[Tensor, Tensor]:
+        """u and R."""
+        (t, x, *_), reads = batch.points, batch.reads
+        u, du, operator = self.network.at_points(batch.points, own)
+        seen = Seen(self._read(t, reads[0], own), reads[0].rates) if reads else None
+        return u, self.problem.residual(t, x, u, du, operator, seen)
 
     @property
     def rows_per_sample(self) -> int:
@@ -111,6 +143,8 @@ class ResidualLoss(Loss):
             weight *= tf.minimum(span * _N_NODES / (problem.T * tf.sqrt(left)), 1)
         if not self.network.ends_at_payoff:
             weight = tf.where(t < problem.T, weight, _TERMINAL_WEIGHT)
+        if problem.reads.is_random:  # points after the rarest marks count for little
+            weight *= tf.sqrt(tf.minimum(discount, 1))
         return finite_or_zero(weight / self.size_at(self.network.field, t, x, discount, weight))
 
     def narrow(self, pool: Rows, done: Tensor) -> Rows:
@@ -131,8 +165,7 @@ class ResidualLoss(Loss):
     def residuals(self, batch: Batch, own: Parameters) -> Tensor:
         """weight R at each point; or weight (u - g) at T, if u does not end at g by itself."""
         problem, (t, x, *_) = self.problem, batch.points
-        u, du, operator = self.network.at_points(batch.points, own)
-        residuals = problem.residual(t, x, u, du, operator)
+        u, residuals = self._of_pde(batch, own)
         if not self.network.ends_at_payoff:
             residuals = tf.where(t < problem.T, residuals, u - problem.g(x))
         return self._weighted(residuals, batch.weight)
@@ -151,10 +184,15 @@ class ResidualLoss(Loss):
 
     def value(self, batch: Rows, training: bool) -> Tensor:
         points = self.prepare(batch)
-        if training:
-            squares = tf.square(self.residuals(points, self.weights.variables))
-        else:
+
+        def residuals(batch: Batch) -> Tensor:
+            own = self.weights.variables
+            return self.residuals(batch, own) if training else self._test_residuals(batch)
+
+        first = residuals(points)
+        squares = first * residuals(points.twin) if len(points.reads) > 1 else tf.square(first)
+        if not training:
             # One point far in a tail must not decide which weights are kept.
-            squares = tf.square(self._test_residuals(points))
             squares = tf.minimum(squares, tf.sort(squares)[-1 - tf.size(squares) // _TEST_OUTLIERS])
-        return self.diagnosis.y_scale**2 * tf.reduce_mean(squares)
+        mean = self.diagnosis.y_scale**2 * tf.reduce_mean(squares)
+        return mean if training else tf.abs(mean)

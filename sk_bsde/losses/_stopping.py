@@ -11,7 +11,7 @@ from ..problem._calendar import MOMENT, just_after, merged
 from ..problem.conditions._obstacle import BARRED
 from ..sampling._linearised import cells_before, with_early_cells
 from ..solution._form import Parameters
-from ._residual import Batch, ResidualLoss, Rows
+from ._residual import Batch, ReadPoints, ResidualLoss, Rows
 
 # Cells of time, divided evenly among the intervals; and the power by which they crowd to a date.
 _N_CELLS, _GRADING = 32, 2.0
@@ -31,12 +31,12 @@ class _Conditions(NamedTuple):
     # What u is to be if it is not stopped, where no weight of this step changes that.
     is_known: Tensor
     known: Tensor
-    # The features just after the point.
-    later: Tensor
+    # Where u is read just after the point.
+    later: ReadPoints | tuple[()]
 
 
 class StoppingLoss(ResidualLoss):
-    """Adds u(t) = max(obstacle, u(t+)) on a date, and u = the barrier's value on a wall."""
+    """Adds u(t) = max(obstacle, events of u(t+)) on a date, and u = the rebate on a wall."""
 
     # Whether the weights that are trained also give u just after a date.
     _spans_dates = True
@@ -99,17 +99,21 @@ class StoppingLoss(ResidualLoss):
         later, is_last = just_after(t, problem.T), t > problem.T * (1 - MOMENT / 2)
         on_date = is_last | tf.reduce_any(tf.equal(t[:, None], problem.tensor(self._dates)), axis=1)
         is_out = (on_edge > 0) & (conditions.is_out(t, x) | ~on_date)
-        features, known = x[:, :0], problem.g(x)
+        read: ReadPoints | tuple[()] = ()
+        known = problem.g(x)
         if self._dates.size and self._spans_dates:
-            features = network.features(later, x)
+            places = conditions.places_after(t, x)
+            read = ReadPoints(places, network.features_at(later, places.points))
         elif self._dates.size:
-            known = tf.where(is_last, known, network.value(later, x))
+            places = conditions.places_after(t, x)
+            values = places.filled(network.values_at(later, places.points))
+            known = tf.where(is_last, known, conditions.events.value(t, x, values))
         exercise_value = tf.where(
             is_out, problem.tensor(-np.inf), conditions.obstacle.exercise_value(t, x)
         )
         is_known = tf.cast(is_out | is_last, x.dtype)
         known = tf.where(is_out, conditions.barrier.payment(t, x), known)
-        return _Conditions(on_edge, exercise_value, is_known, known, features)
+        return _Conditions(on_edge, exercise_value, is_known, known, read)
 
     def prepare(self, rows: Rows) -> Batch:
         batch = super().prepare(rows)
@@ -117,16 +121,16 @@ class StoppingLoss(ResidualLoss):
 
     def residuals(self, batch: Batch, own: Parameters) -> Tensor:
         problem, (t, x, *_), given = self.problem, batch.points, batch.conditions
-        u, du, operator = self.network.at_points(batch.points, own)
-        inner = problem.residual(t, x, u, du, operator)
+        u, inner = self._of_pde(batch, own)
         gap = tf.where(given.on_edge > 0, u, given.exercise_value) - u
         is_open = given.exercise_value > self.diagnosis.y_mean - BARRED * self.diagnosis.y_scale
         inner = problem.conditions.obstacle.complementarity(
             inner, gap, is_open, self.diagnosis.y_scale
         )
         follows = given.known
-        if self._dates.size and self._spans_dates:
-            later = self.network.value_with(just_after(t, problem.T), x, given.later, own)
+        if given.later:
+            values = self._read(just_after(t, problem.T), given.later, own)
+            later = problem.conditions.events.value(t, x, values)
             follows = tf.where(given.is_known > 0, follows, later)
         edge = u - tf.maximum(follows, given.exercise_value)
         return self._weighted(tf.where(given.on_edge > 0, edge, inner), batch.weight)

@@ -47,7 +47,10 @@ class GaussNewton:
     def step(self, loss: Loss, batch: Any, rate: Tensor) -> Tensor:
         assert isinstance(loss, ResidualLoss)
         n, flat, points = batch.t.shape[0], self.weights.flatten(), loss.prepare(batch)
-        plain, jacobian = self._linearise(loss, points, flat)
+        plain, jacobian = self._linearise(loss, points.twin, flat)
+        if len(points.reads) > 1:
+            # Noise that the residuals shared with their slopes would bias the step.
+            plain = loss.evaluate(points, flat[None])
         sizes = tf.reduce_sum(tf.square(jacobian), axis=1)
         scale = tf.math.rsqrt(
             n * (1 + tf.math.divide_no_nan(sizes, _OUTLIER * tf.sort(sizes)[n // 2]))
