@@ -54,7 +54,7 @@ class Checker:
     def _residual_leads(self) -> bool:
         is_trained = isinstance(self._network, ResidualNetwork)
         limit = _CHEAP_TRAINED_RESIDUAL if is_trained else _CHEAP_RESIDUAL
-        return self._network.residual_cost <= limit
+        return self._network.residual_cost <= limit * (1 + self.problem.reads.cost)
 
     @property
     def is_linear(self) -> bool:
@@ -112,6 +112,8 @@ class Checker:
 
         def run(estimator: MonteCarlo, fraction: float = 1.0) -> PointEstimate:
             n, effort = budget.n_paths, budget.effort
+            if estimator is self.newton:
+                effort /= 1 + self.problem.reads.cost
             if n and effort and estimator is not self.newton:
                 n = min(n, max(FEWEST_PATHS, int(effort / estimator.rough_path_cost)))
             n = n and max(min(n, FEWEST_PATHS), int(fraction * n))

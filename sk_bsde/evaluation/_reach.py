@@ -33,6 +33,7 @@ def warn_if_off(
     order: int,
 ) -> None:
     """Only points far from the paths cost a simulation. It is of u, whatever the `order`."""
+    solution.warn_between_levels(x)
     far, correction = solution.far_rows(t, x), solution.correction
     if order and correction.later.size:
         # The corrections of later times mend u alone, and would hide a poor derivative.

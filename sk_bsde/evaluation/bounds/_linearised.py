@@ -18,6 +18,7 @@ from ..._utils import Array, Field, Graph, Key, Tensor, dot, finite_or_zero, loo
 from ...diagnosis._diagnosis import Diagnosis
 from ...sampling._importance import ImportanceDrifts, LogLikelihood
 from ...sampling._sampler import Move, Sampler
+from ...sampling._transitions import CHECKED_JUMPS, Transitions
 from ._controls import N_CONTROLS, Secants, shapes, with_factors
 
 # Under a kinked g, T - t falls like this power of the steps left. At 2 the first is too long.
@@ -81,27 +82,31 @@ class LinearisedPaths:
         self.sampler, self.problem = sampler, sampler.problem
         self.diagnosis, self.field = diagnosis, field
         self.importance = ImportanceDrifts(sampler.problem, diagnosis.survey.drifts)
+        self._transitions = Transitions(sampler.problem, field, CHECKED_JUMPS)
         # Where g is not smooth, u varies fastest near T, and the steps crowd there.
         self.grading = 1.0 if diagnosis.payoff == "smooth" else _GRADING
         # Called several times in one graph, and traced once.
         self._node, self._advance = Graph(self._evaluate), Graph(self._step)
 
-    def _evaluate(self, t: Tensor, x: Tensor) -> _Node:
-        u, du = self.field(t, x)
-        f, rate, drift = self.problem.linearise(t, x, u, du)
+    def _evaluate(self, t: Tensor, x: Tensor, key: Key) -> _Node:
+        (u, du), reads = self.field(t, x), self.problem.reads
+        f, rate, drift = reads.linearise(self.field, t, x, u, du)
+        if reads:
+            f = reads.terms(t, x, u, du, reads.seen_in(self.field, t, x, key))
         z, rate = self.problem.project(t, x, du), tf.zeros_like(u) if rate is None else rate
         node = _Node(t=t, x=x, u=u, du=du, z=z, f=f, rate=rate)
         if drift is not None:
             node["drift"] = drift
         return node
 
-    def _step(self, path: _Path, t: Tensor, dw: Tensor) -> _Path:
+    def _step(self, path: _Path, t: Tensor, dw: Tensor, key: Key) -> _Path:
         process, last = self.sampler.process, path.node
         dt, drift = tf.nn.relu(t - last["t"]), last.get("drift")
-        node = self._node(t, self.sampler.advance(last["x"], Move(last["t"], dt, dw, drift)))
+        node = self._node(t, self.sampler.advance(last["x"], Move(last["t"], dt, dw, drift)), key)
         f, calendar = node["f"], self.problem.calendar
         if calendar.dates.size:
-            f = self.problem.f(calendar.just_before(t), node["x"], node["u"], node["du"])
+            reads, point = self.problem.reads, (calendar.just_before(t), node["x"])
+            f = reads.terms(*point, node["u"], node["du"], reads.seen_in(self.field, *point, key))
         before, after = last["f"] - last["rate"] * last["u"], f - last["rate"] * node["u"]
         if drift is not None:
             before -= dot(drift, last["du"])
@@ -120,6 +125,16 @@ class LinearisedPaths:
         )
         total, controls = path.total + gain - midway * dot(z, dw), path.controls + controls
         return _Path(node, seen.after(path.secants), path.w + dw, discount, total, controls)
+
+    def _jump(self, path: _Path, dt: Tensor, key: Key) -> _Path:
+        """The driver has the jumps' mean effect on the fitted u, so their own is taken out."""
+        if not self.problem.reads:
+            return path
+        t = path.node["t"]
+        x, weight = self._transitions.jump(t - dt / 2, path.node["x"], dt, key.fold(0))
+        node, discount = self._node(t, x, key.fold(1)), path.discount * weight
+        total = path.total + path.discount * path.node["u"] - discount * node["u"]
+        return path._replace(node=node, discount=discount, total=total)
 
     def nodes(self, start: float, n_steps: int) -> Array:
         """For an even `n_steps`. Every other node makes a grid too, which has all the dates."""
@@ -160,7 +175,7 @@ class LinearisedPaths:
             return likelihood, both[0], both[1]
 
         # A step thrown away gives the first one an estimate of curvature.
-        start, dt = self._node(t, x), time(1) - t
+        start, dt = self._node(t, x, key.fold(-2)), time(1) - t
         trial_dw = tf.sqrt(tf.nn.relu(dt[:, None])) * normals(0)
         trial_x = self.sampler.advance(x, Move(t, dt, trial_dw))
         trial_z = problem.project(t, trial_x, self.field(t + dt, trial_x)[1])
@@ -173,15 +188,18 @@ class LinearisedPaths:
         def two_steps(i: Tensor, state: _Progress) -> _Progress:
             fine, coarse, visit, likelihood = state
             likelihood, early, late = increments(i, likelihood)
-            fine = self._advance(fine, time(2 * i + 1), early)
+            marks, span = key.fold(-3).fold(i), tf.nn.relu(time(2 * i + 2) - time(2 * i))
+            fine = self._advance(fine, time(2 * i + 1), early, marks.fold(0))
+            fine = self._jump(fine, span, marks.fold(1))
             chosen = tf.equal(tf.range(n) % (n_steps // 2), i)
             visit = Visit(
                 tf.where(chosen, fine.node["t"], visit.t),
                 tf.where(chosen[:, None], fine.node["x"], visit.x),
                 tf.where(chosen, fine.discount * self.importance.ratio(likelihood), visit.discount),
             )
-            fine = self._advance(fine, time(2 * i + 2), late)
-            return fine, self._advance(coarse, time(2 * i + 2), early + late), visit, likelihood
+            fine = self._advance(fine, time(2 * i + 2), late, marks.fold(2))
+            coarse = self._advance(coarse, time(2 * i + 2), early + late, marks.fold(2))
+            return fine, self._jump(coarse, span, marks.fold(1)), visit, likelihood
 
         visit = Visit(start["t"], start["x"], first.discount)
         first_likelihood = self.importance.draw(key.fold(-1), n)

@@ -13,6 +13,7 @@ from ...sampling._importance import ImportanceDrifts, TailWidening
 from ...sampling._sampler import Sampler
 from .._results import Estimate
 from ._linearised import LinearisedPaths, Visit
+from ._read_remainder import ReadRemainder
 
 # With this many paths, a standard error is known to about 4 %.
 FEWEST_PATHS = 256
@@ -83,6 +84,7 @@ class MonteCarlo:
         self.diagnosis, self.field = diagnosis, field
         self._paths = LinearisedPaths(sampler, diagnosis, field)
         self._curvature = Graph(self._paths.curvature)
+        self._read_remainder = ReadRemainder(self.problem, diagnosis, field)
 
     def _importance_for_tails(self) -> ImportanceDrifts:
         """Training sees little of the tails, so a few far paths may carry the whole residual.
@@ -170,6 +172,7 @@ class MonteCarlo:
         their mean if nothing cancelled along a path.
         """
         left = self.problem.T - t
+        visit = visit._replace(discount=abs(visit.discount))
         # The samples carry the errors times the discount.
         variance /= float(np.mean(np.square(visit.discount, dtype=np.float64))) or 1.0
         u_error = math.sqrt(mean**2 / 2 + variance / 2)
@@ -181,6 +184,7 @@ class MonteCarlo:
         remainder = left * float(
             self._curvature(visit, self.field(visit.t, visit.x), tuple(errors))
         )
+        remainder += self._read_remainder(visit, u_error, t)
         # The variance shows the distance to the Newton step, not to the solution. The two part
         # ways once the remainder is no longer small beside the errors that cause it.
         fraction = min(remainder / (max(u_error, math.sqrt(variance)) + 1e-300), 1)
@@ -204,7 +208,7 @@ class MonteCarlo:
 
 def is_remote(weights: Array) -> Array:
     """For paths that count for so little that they may leave the functions' range."""
-    return weights < _REMOTE * np.median(weights)
+    return np.abs(weights) <= _REMOTE * np.median(np.abs(weights))
 
 
 def paths_to_reach(aim: float, variance: float, fewest: int = FEWEST_PATHS) -> float:

@@ -48,7 +48,7 @@ class NewtonEstimator(MonteCarlo):
         super().__init__(sampler, diagnosis, field)
         self.may_pair = not self._paths.importance
         self.simulate = Graph(self._paths.simulate)
-        self.order = 2 if sampler.process.exact else 1
+        self.order = 2 if sampler.process.exact and not problem.reads else 1
         row_cost = problem.d * (problem.m if problem.full else 1) ** 0.5
         self.chunk = int(np.clip(_CHUNK_NUMBERS // row_cost, *_CHUNK_LIMITS))
 

@@ -37,6 +37,10 @@ def with_noiseless_directions(
     """Correct Du along them by differences of the correction of u."""
     sampler = estimator.sampler
     directions = _noiseless_directions(sampler, t, x)
+    if levels := estimator.diagnosis.levels:
+        mask = levels.mask(len(x))
+        directions = linalg.orth((directions * ~mask).T).T
+        estimate = dataclasses.replace(estimate, gradient=estimate.gradient * ~mask)
     if not (len(directions) and math.isfinite(estimate.error)):
         return estimate
     n = int(np.clip(n_paths // (2 * len(directions)), *_PATH_LIMITS))

@@ -108,6 +108,7 @@ class StoppingEstimator(MonteCarlo):
         )
         self._simulate = Graph(DriftedPaths(sampler, self.field, importance).in_cells)
         self._value, self._residual = network.value_alone, Graph(network.residual)
+        self._waiting = Graph(network.waiting)
         self._read = Graph(self._read_conditions)
         self._distances = Graph(self._conditions.barrier.distances)
         self._gap = Graph(self._read_gap)
@@ -184,6 +185,7 @@ class StoppingEstimator(MonteCarlo):
         """The residual is costly, and is taken only where its `lowest` value would decide."""
         stops = is_best_to_stop(self._network, exercise_value, waiting, 0.0)
         is_open = ~stops & is_best_to_stop(self._network, exercise_value, waiting, lowest)
+        is_open &= ~np.isin(t, self._conditions.events.schedule.dates)
         if self._is_american and is_open.any():
             residuals = self._at(self._residual, t[is_open, None], x[is_open, None])[:, 0]
             stops[is_open] = is_best_to_stop(
@@ -205,7 +207,9 @@ class StoppingEstimator(MonteCarlo):
         before = self._at(self._value, *ends)
         after, on_date = before.copy(), np.isin(edges, self._dates.astype(edges.dtype))
         on_date[0] = bool(self._dates.size)
-        if on_date.any():
+        if self._conditions.events:
+            after[on_date] = self._at(self._waiting, ends[0][on_date], ends[1][on_date])
+        elif on_date.any():
             later = just_after(ends[0][on_date], problem.T)
             after[on_date] = self._at(self._value, later, ends[1][on_date])
         after[-1] = problem.g(tensor(nodes.x[-1]))
@@ -229,7 +233,7 @@ class StoppingEstimator(MonteCarlo):
         gains = np.zeros(nodes.t.shape)
         gains[1:] = times(kept[:-1] * (1 - passes), wall_gaps, slice(1, None))
         wall_gap = float(np.abs(gains).sum(axis=0).mean())
-        residuals, lives = np.zeros(middles[0].shape), kept[odd] > 0
+        residuals, lives = np.zeros(middles[0].shape), (kept[odd] > 0) & (nodes.discount[odd] != 0)
         if lives.any():
             points = (part[lives][:, None] for part in middles)
             residuals[lives] = self._at(self._residual, *points)[:, 0]
@@ -244,9 +248,10 @@ class StoppingEstimator(MonteCarlo):
         stops = can_stop & self._stops(*ends, exercise_value, after, np.nanmin(residuals))
         stopped[-1], stops[-1] = so_far[-1], True
 
-        bounds = []
+        # Every grid has the dates, just before which stopping may be best.
+        bounds, fixed = [], np.append(np.flatnonzero(on_date), len(edges) - 1)
         for stride in (1, 2, 4) if self._is_american else (1, 1, 1):
-            rows = np.union1d(np.arange(0, len(edges), stride), [len(edges) - 1])
+            rows = np.union1d(np.arange(0, len(edges), stride), fixed)
             first = rows[stops[rows].argmax(axis=0)]
             bounds.append([stopped[first, np.arange(n)], stopped[rows].max(axis=0)])
         early = min(
@@ -262,8 +267,13 @@ class StoppingEstimator(MonteCarlo):
         return u.numpy(), _between_nodes(self._run(t, x, key, rough=True).bounds)[1]
 
     @property
+    def _has_exact_steps(self) -> bool:
+        """Jumps wait for the end of a step."""
+        return self.sampler.process.exact and not self.problem.reads
+
+    @property
     def _step_fraction(self) -> float:
-        is_exact = self.sampler.process.exact and not self._conditions.barrier.schedule.always
+        is_exact = self._has_exact_steps and not self._conditions.barrier.schedule.always
         return 0.0 if is_exact else _STEP_FRACTION
 
     def common_samples(self, t: Array, x: Array, key: Key, with_biases: bool) -> CommonSamples:
@@ -297,7 +307,7 @@ class StoppingEstimator(MonteCarlo):
         means, noises = samples.mean(axis=1), samples.std(axis=1, ddof=1) / len(low) ** 0.5
         network_error = self._remainder(runs[0].visit, means[0], low.var(), t)
         step_error = self._step_fraction * abs(means[0])
-        if not self.sampler.process.exact:
+        if not self._has_exact_steps:
             step_error = max(step_error, _GAP_FRACTION * runs[0].wall_gap)
         terms = abs(u), abs(diagnosis.y_mean), diagnosis.start_scale
         slack = network_error + step_error + self._rounding(max(terms), x, du)
