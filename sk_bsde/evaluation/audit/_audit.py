@@ -1,6 +1,7 @@
 """Holds a claimed u(0, x0) against plain Monte Carlo on two grids."""
 
 import dataclasses
+import functools
 import math
 import time
 
@@ -9,8 +10,9 @@ import numpy as np
 from ..._utils._typing import Array
 from ...equations._base import Equation
 from ._conditions import PlainConditions
-from ._plain import MOMENT, PlainEquation, Walk
-from ._samples import Fit, sample
+from ._plain import MOMENT, Fit, PlainEquation, Walk
+from ._samples import sample
+from ._transitions import PlainTransitions
 
 AGREES, DISAGREES, UNDECIDED = "agrees", "disagrees", "cannot decide"
 
@@ -27,6 +29,8 @@ _SUSPECT, _CERTAIN, _MOST_BATCHES = 0.5, 2.0, 16
 _COARSEST = 0.25
 # In a coarse step the drift may change by this multiple of what it changes the state, over dt.
 _MOST_STIFFNESS = 1.0
+# The most jumps that a path may expect in a coarse step.
+_MOST_LOAD = 0.7
 # The numbers in a batch, which takes a third of a second; and what a point costs beside its own.
 _BATCH_NUMBERS, _POINT_NUMBERS, _PATH_LIMITS = 2_000_000, 16, (32, 2048)
 
@@ -59,17 +63,21 @@ def audit(
     try:
         plain = PlainEquation(equation)
         conditions = PlainConditions(equation, plain)
+        transitions = PlainTransitions(equation, plain, conditions, fit, size)
     except Exception as error:  # a user's code fails in any way
         return Audit(UNDECIDED, f"a function works only when traced ({type(error).__name__})")
     for n_cells in _CELLS:
-        edges = _edges(plain, conditions.dates, n_cells, times)
+        edges = _edges(plain, conditions.dates + transitions.dates, n_cells, times)
         if len(edges) > _MOST_CELLS:
             return Audit(UNDECIDED, f"there are more than {_MOST_CELLS} dates")
-        fine, coarse = _walks(plain, conditions.n_walls, edges, rng)
-        if _stiffness(plain, coarse) <= _MOST_STIFFNESS:
+        walks = functools.partial(_walks, plain, transitions, conditions.n_walls, edges, rng)
+        fine, coarse = walks()
+        is_crowded = coarse.transits is not None and coarse.transits.load.max() > _MOST_LOAD
+        if _stiffness(plain, coarse) <= _MOST_STIFFNESS and not is_crowded:
             break
     else:
-        return Audit(UNDECIDED, "the drift is too stiff for Euler steps")
+        cause = "jumps are too frequent" if is_crowded else "the drift is too stiff"
+        return Audit(UNDECIDED, f"{cause} for Euler steps")
 
     # Plain paths may miss the rare ones on which the fit's own value was corrected.
     own = float(fit(np.zeros(1), plain.x0[None])[0][0])
@@ -90,7 +98,7 @@ def audit(
         is_open = is_weighted and _SUSPECT < distance < _CERTAIN and len(batches) < _MOST_BATCHES
         if not is_open or time.perf_counter() > deadline:
             break
-        fine, coarse = _walks(plain, conditions.n_walls, edges, rng)
+        fine, coarse = walks()
 
     found = float(lows.mean() - below), float(highs.mean() + above), len(lows)
     if distance > 1 and not is_weighted:
@@ -123,7 +131,11 @@ def _edges(
 
 
 def _walks(
-    plain: PlainEquation, n_walls: int, edges: Array, rng: np.random.Generator
+    plain: PlainEquation,
+    transitions: PlainTransitions,
+    n_walls: int,
+    edges: Array,
+    rng: np.random.Generator,
 ) -> tuple[Walk, Walk]:
     """On the same noise. Each step reads the coefficients at a random time within it, so that a
     window of any length counts in the mean."""
@@ -136,9 +148,9 @@ def _walks(
     dw = rng.standard_normal((len(dt), n, plain.m))
     dw *= np.sqrt(dt)[..., None]
     chosen = _PARTS * np.arange(k)[:, None] + rng.integers(_PARTS, size=(k, n))
-    return plain.walk(nodes, read_at, dw), plain.walk(
-        edges, read_at[chosen, np.arange(n)], dw.reshape(k, _PARTS, n, -1).sum(axis=1)
-    )
+    transit = functools.partial(transitions, rng) if transitions else None
+    coarse = edges, read_at[chosen, np.arange(n)], dw.reshape(k, _PARTS, n, -1).sum(axis=1)
+    return plain.walk(nodes, read_at, dw, transit), plain.walk(*coarse, transit)
 
 
 def _stiffness(plain: PlainEquation, walk: Walk) -> float:
@@ -146,7 +158,7 @@ def _stiffness(plain: PlainEquation, walk: Walk) -> float:
     if np.any(np.abs(walk.x) > 1e30):
         return math.inf
     t, x = walk.read_at[:, :32].ravel(), walk.x[:, :32]
-    start, end = (part.reshape(-1, plain.d) for part in (x[:-1], x[1:]))
+    start, end = (part.reshape(-1, plain.d) for part in (walk.starts[:, :32], x[1:]))
     change = (plain.mu(t, end) - plain.mu(t, start)) * np.repeat(np.diff(walk.t), x.shape[1])[
         :, None
     ]

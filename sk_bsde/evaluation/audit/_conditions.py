@@ -40,6 +40,12 @@ class PlainConditions:
     def _heights(self, t: Array, x: Array) -> Array:
         return self._barrier(t, x).reshape(len(t), self.n_walls)
 
+    def beyond_walls(self, t: Array, x: Array) -> tuple[Array, Array]:
+        """Whether each point lies beyond a wall that is always watched, and the rebate there."""
+        if self._watch is not None:
+            return np.zeros(len(t), bool), 0 * t
+        return self._heights(t, x).min(axis=1) <= 0, self._rebate(t, x)
+
     def survival(self, walk: Walk) -> tuple[Array, Array]:
         """For each step (k, n): the chance of passing all walls, and the rebate if it does not."""
         if self._watch is None:
@@ -64,7 +70,7 @@ class PlainConditions:
         shape = walk.read_at.shape
         passes, rebates = np.ones(shape), np.zeros(shape)
         t, dt = walk.read_at.ravel(), np.repeat(np.diff(walk.t), shape[1])
-        start, end = (x.reshape(-1, self._equation.d) for x in (walk.x[:-1], walk.x[1:]))
+        start, end = (x.reshape(-1, self._equation.d) for x in (walk.starts, walk.x[1:]))
         first, last = self._heights(t, start), self._heights(t, end)
         changes = np.nan_to_num(np.abs(last - first), posinf=0).reshape(*shape, -1)
         is_near = np.minimum(first, last).reshape(changes.shape) <= _REACH * changes.max(axis=0)

@@ -8,11 +8,29 @@ import numpy as np
 from ..._utils._typing import Array
 from ..._utils._untraced import Untraced
 from ...equations._base import Equation
+from ...equations.terms._stated import local_driver, terminal_condition
 
 # Dates that are nearer than this fraction of T are one.
 MOMENT = 1e-6
 # Correlations within this of 1 count as 1.
 _RIDGE = 1e-8
+
+
+# (t, x) -> (u, Du) on arrays.
+Fit = Callable[[Array, Array], tuple[Array, Array]]
+
+
+class Transit(NamedTuple):
+    """What jumps and events do at the start of a step."""
+
+    # Where paths go on from; what they are paid; and the factor of all that they get later.
+    x: Array
+    gain: Array
+    weight: Array
+    # What the fit gives a path that is not stopped there.
+    waiting: Array
+    # The mean number of jumps in the step.
+    load: Any
 
 
 class Walk(NamedTuple):
@@ -25,6 +43,13 @@ class Walk(NamedTuple):
     read_at: Array
     dw: Array
     noise: Array
+    # With an entry for each step; None if nothing but steps moves a path.
+    transits: Transit | None
+
+    @property
+    def starts(self) -> Array:
+        """Where each step sets out."""
+        return self.x[:-1] if self.transits is None else self.transits.x
 
     def at(self, function: Callable[[Array, Array], Array], nodes: Array) -> Array:
         """A function of (t, x) at these nodes of every path."""
@@ -49,7 +74,8 @@ class PlainEquation:
         self._domain = equation.domain
         self.sample = t, x = self.T * np.array([0.37, 0.81]), np.tile(self.x0, (2, 1))
         self._mu, self._sigma = Untraced(equation.mu, (t, x)), Untraced(equation.sigma, (t, x))
-        self.f, self.g = row_wise(equation.f, t, x, t, 1 + 0 * x), row_wise(equation.g, x)
+        self.f = row_wise(local_driver(equation), t, x, t, 1 + 0 * x)
+        self.g = row_wise(terminal_condition(equation), x)
         self.is_full = len(self._sigma.shape) == 2
         self.m = self._sigma.shape[1] if self.is_full else self.d
         # What a call of sigma holds for each point.
@@ -84,11 +110,16 @@ class PlainEquation:
         gram = rows @ rows.swapaxes(-1, -2) + _RIDGE * np.eye(self.d)
         return self.diffuse(np.linalg.solve(gram, rows) / lengths, z)
 
-    def walk(self, t: Array, read_at: Array, dw: Array) -> Walk:
-        """From x0, through the times t."""
+    def walk(
+        self, t: Array, read_at: Array, dw: Array, transit: Callable[..., Transit] | None
+    ) -> Walk:
+        """From x0, through the times t. `transit` takes a step's start, `read_at`, length and x."""
         x, noise = np.empty((len(t), dw.shape[1], self.d)), np.empty((*dw.shape[:2], self.d))
-        x[0] = self.x0
+        x[0], transits = self.x0, []
         for k, dt in enumerate(np.diff(t)):
-            noise[k] = self.diffuse(self.sigma(read_at[k], x[k]), dw[k])
-            x[k + 1] = np.clip(x[k] + self.mu(read_at[k], x[k]) * dt + noise[k], *self._domain)
-        return Walk(t, x, read_at, dw, noise)
+            transits += [transit(t[k], read_at[k], dt, x[k])] if transit else []
+            start = transits[-1].x if transit else x[k]
+            noise[k] = self.diffuse(self.sigma(read_at[k], start), dw[k])
+            x[k + 1] = np.clip(start + self.mu(read_at[k], start) * dt + noise[k], *self._domain)
+        stacked = Transit(*map(np.array, zip(*transits, strict=True))) if transit else None
+        return Walk(t, x, read_at, dw, noise, stacked)

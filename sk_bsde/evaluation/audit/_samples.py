@@ -8,7 +8,6 @@ where dG = G (a dt + theta . dW) holds the discount and Girsanov's weight. Only 
 derivatives of v enter, so a kink or a step of v does no harm. If f is linear, v may be anything.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +15,7 @@ from scipy import special
 
 from ..._utils._typing import Array
 from ._conditions import PlainConditions
-from ._plain import MOMENT, PlainEquation, Walk
-
-# (t, x) -> (u, Du) on arrays.
-Fit = Callable[[Array, Array], tuple[Array, Array]]
+from ._plain import MOMENT, Fit, PlainEquation, Walk
 
 # The step of a difference of f, relative to u. It is well above float32's rounding.
 _NUDGE = 1e-3
@@ -46,7 +42,7 @@ class _Driver:
     def __init__(self, equation: PlainEquation, walk: Walk, fit: Fit, size: float) -> None:
         self._equation, self._nudge = equation, _NUDGE * size
         self.dt = np.diff(walk.t)[:, None]
-        self._t, self._x = walk.read_at.ravel(), walk.x[:-1].reshape(-1, equation.d)
+        self._t, self._x = walk.read_at.ravel(), walk.starts.reshape(-1, equation.d)
         self._dw, shape = walk.dw.reshape(-1, equation.m), walk.read_at.shape
         # On a date the fit gives u just before it, and a step needs it just after.
         times = walk.t[:-1] + np.minimum(2 * MOMENT * equation.T, self.dt[:, 0] / 2)
@@ -96,7 +92,11 @@ def sample(
     growth, flow = np.exp(driver.rate * driver.dt), special.exprel(driver.rate * driver.dt)
     source = flow * driver.dt * (driver.f - driver.rate * driver.u)
     gains = (1 + girsanov) * (source - growth * driver.hedge) - growth * girsanov * driver.u
-    factors = growth * (1 + girsanov)
+    factors, waiting = growth * (1 + girsanov), driver.u
+    if (transits := walk.transits) is not None:
+        is_on, waiting = transits.weight != 0, transits.waiting
+        gains = transits.gain + np.where(is_on, transits.weight * gains, 0)
+        factors = np.where(is_on, transits.weight * factors, 0)
 
     passes, rebates = conditions.survival(walk)
     weights = np.cumprod(np.vstack([np.ones(n), factors * passes]), axis=0)
@@ -112,7 +112,7 @@ def sample(
     # Any rule for stopping gives a lower bound, and the best time in hindsight an upper one.
     nodes, exercise_values = conditions.exercise_values(walk)
     stopped = np.vstack([paid[nodes] + weighted(exercise_values, nodes), held])
-    stops = (exercise_values >= driver.u[nodes] - _NUDGE * np.abs(exercise_values)) & np.isfinite(
+    stops = (exercise_values >= waiting[nodes] - _NUDGE * np.abs(exercise_values)) & np.isfinite(
         exercise_values
     )
     first = np.vstack([stops & (exercise_values != 0), np.ones(n, bool)]).argmax(axis=0)
