@@ -140,7 +140,7 @@ class GammaOperator(NamedTuple):
         # Only the samples that stop before T need the network.
         early = tf.where(_twice(tau < left))
         s, y, stop = (tf.gather_nd(v, early) for v in (_twice(t + tau), pair.x, _twice(tau)))
-        driver = problem.f(s, y, *field(s, y)) / self._density(stop)
+        driver = problem.driver_at(field, s, y, key.fold(-1)) / self._density(stop)
         even, odd = _even_and_odd(tf.tensor_scatter_nd_update(phi, early, driver))
         z = odd[:, None] * pair.weight * xi
         return tf.reshape(even, [n, n_inner]), tf.reshape(z, [n, n_inner, problem.m])
@@ -185,7 +185,7 @@ class StratifiedOperator(NamedTuple):
             middle, end = self._euler_legs(t, x, span, left, xi, normals)
 
         s = _twice(t + span)
-        f_even, f_odd = _even_and_odd(problem.f(s, middle.x, *field(s, middle.x)))
+        f_even, f_odd = _even_and_odd(problem.driver_at(field, s, middle.x, key.fold(-1)))
         g_even, g_odd = _even_and_odd(problem.g(end.x))
         duration = 2 * q * left
         u = g_even + duration * f_even
@@ -251,7 +251,8 @@ class CentredOperator(NamedTuple):
             steps = first, self.n_steps - 1, lambda i: normals(i + 1)
             pair = _go_on(sampler, pair, t + first, span - first, *steps)
         s = _twice(t + span)
-        residuals = problem.residual(s, pair.x, *field(s, pair.x), self.known(s, pair.x)[2])
+        seen = problem.reads.seen_once(field, s, pair.x, key.fold(-1))
+        residuals = problem.residual(s, pair.x, *field(s, pair.x), self.known(s, pair.x)[2], seen)
         even, odd = (2 * q * pace * part for part in _even_and_odd(finite_or_zero(residuals)))
         slopes = tf.reshape(odd[:, None] * pair.weight * xi, [n, n_inner, problem.m])
         return v[:, None] + tf.reshape(even, [n, n_inner]), z[:, None] + slopes

@@ -176,7 +176,8 @@ class FreshSampleLoss(FixedPointLoss):
                 drift = drifting * tf.clip_by_value(drift, -limit, limit)
             return Move(t, dt, tf.sqrt(dt[:, None]) * normals[i], drift)
 
-        x = self.sampler.trace(self.start.draw(key.fold(1), n), _POOL_NODES, plan)
+        transit = self.sampler.exploring, key.fold(-9)
+        x = self.sampler.trace(self.start.draw(key.fold(1), n), _POOL_NODES, plan, transit)
         # One point needs fewer copies than a region needs samples.
         rows = np.r_[: n if self.diagnosis.has_region else n // 4, n : n * (_POOL_NODES + 1)]
         weight = 1 - (1 - _LATE_WEIGHT) * tf.sign(starts * times)
@@ -222,7 +223,7 @@ class FixedSampleLoss(FixedPointLoss):
             return Move(tf.cast(i, dt.dtype) * dt, dt, dw), ()
 
         x = self.sampler.walk(self.start.draw(key.fold(1), n), n_steps, plan, ())[0]
-        return Batch(t, x, tf.ones_like(t), key)
+        return Batch(t, self.sampler.exploring.jump(t, x, t, key.fold(-9))[0], tf.ones_like(t), key)
 
     def point_losses(self, t: Tensor, x: Tensor, weight: Tensor, key: Key) -> Tensor:
         u, du = self.network(t, x)

@@ -16,6 +16,7 @@ from ...solution.ansatzes._network import SolutionNetwork
 from ...solution.ansatzes._plain import Inputs, PlainAnsatz
 from ...solution.ansatzes._shaped import ShapedAnsatz
 from .._base import Loss, flatten_paths, for_each_path
+from ._jumps import gains_by_jumps
 from ._milstein import MilsteinTerms
 from ._paths import Batch, around_guess, has_stiff_reaction, scheme_grid, steered_paths
 from ._regression import RegressionLoss, Targets, misfit
@@ -77,7 +78,8 @@ class DeepBSDELoss(Loss):
         self.ansatz = head = ansatz(problem, diagnosis, self.weights, "scheme", inputs)
 
         # From a single point Y0 is a number, and so is Z0 where each step has its own network.
-        self.one_start = isinstance(self.start, Point) and not head.form
+        # Under jumps the network for Y0 also gives their sizes, at all times.
+        self.one_start = isinstance(self.start, Point) and not (head.form or problem.reads)
         self.free_z0 = self.one_start and architecture.per_step
         self.y0_unit = _Y0_REACH * diagnosis.y_scale if ansatz.starts_at_guess else 1.0
         if self.one_start:
@@ -103,7 +105,8 @@ class DeepBSDELoss(Loss):
             self.weights, "z", architecture, sizes, copies, head.output_gain, head.input_spread
         )
 
-        self._points = self.collocation(self.start_network.field) if head.form else None
+        is_steered = head.form and not problem.reads
+        self._points = self.collocation(self.start_network.field) if is_steered else None
         if head.form and diagnosis.survey.linear_quadratic:
             self.pace = _RICCATI_PACE
         self._n_fresh_paths = max(_FEWEST_REGRESSION_PATHS, _REGRESSION_POINTS // n_steps)
@@ -143,13 +146,15 @@ class DeepBSDELoss(Loss):
         return tf.reshape(outputs, [self.n_steps * n, outputs.shape[2]])
 
     def _hedge(self, outputs: Tensor, rows: Step) -> Hedge:
-        if not self.milstein:
-            du = self.ansatz.gradient(outputs, rows)
-            return Hedge(du=du, gain=dot(du, rows["noise"]))
-        sizes = [self.ansatz.n_gradient_outputs, self.milstein.n_outputs]
-        outputs, extras = tf.split(outputs, sizes, axis=1)
+        if self.milstein:
+            sizes = [self.ansatz.n_gradient_outputs, self.milstein.n_outputs]
+            outputs, extras = tf.split(outputs, sizes, axis=1)
         du = self.ansatz.gradient(outputs, rows)
-        return self.milstein(extras, du, dot(du, rows["noise"]), rows)
+        gain = dot(du, rows["noise"])
+        hedge = self.milstein(extras, du, gain, rows) if self.milstein else Hedge(du=du, gain=gain)
+        if "by_jumps" in rows:
+            hedge["gain"] += rows["by_jumps"]
+        return hedge
 
     def _steps(self, x: Tensor, dw: Tensor, steering: Any, training: bool) -> Step:
         """One row for each of the N steps of each path."""
@@ -165,6 +170,8 @@ class DeepBSDELoss(Loss):
             "excess": tf.square(dw) - dt[:, None],
             "revision": for_each_path(np.append(0, self.grid.steps[:-1] / 2), x),
         }
+        if problem.reads:
+            rows["by_jumps"] = gains_by_jumps(self.sampler, self.start_network, self.grid, x, dw)
         if steering:
             rows["pull"] = pull = tf.reshape(steering.pull, [-1, problem.d])
             rows["last_pull"] = tf.pad(pull[:-n], [(n, 0), (0, 0)])
@@ -236,7 +243,8 @@ class DeepBSDELoss(Loss):
             first["du"], first["gain"] = tf.zeros_like(x[0]), zero
             if self.corrects_bias:
                 first["bias"] = zero
-        wanted = ("y", "du", "bias") if self.corrects_bias or steering or not training else ()
+        needs_all = self.corrects_bias or steering or problem.reads or not training
+        wanted = ("y", "du", "bias") if needs_all else ()
         if self.recurrent or problem.driver_reads_u:
             last, kept = scan(self._advance, steps, first, [k for k in wanted if k in first])
         else:
@@ -261,7 +269,7 @@ class DeepBSDELoss(Loss):
 
     def draw(self, key: Key, pool: Any, n: int) -> Batch:
         if not self._points:
-            return Batch(*self.sampler.paths(key, n, self.grid, self.start))
+            return Batch(*self.sampler.paths(key, n, self.grid, self.start, explores=True))
         rows = key.indices(n, _POOL_PATHS)
         batch = tf.nest.map_structure(lambda part: tf.gather(part, rows, axis=1), pool)
         x = tf.ensure_shape(batch.x, [self.n_steps + 1, n, self.problem.d])
@@ -290,7 +298,7 @@ class DeepBSDELoss(Loss):
         loss = tf.reduce_mean(tf.square(self._misses(batch, rollout)))
         if training and self.milstein and self.corrects_bias:
             loss += self.milstein.bias_loss(paths, *rollout)
-        if training and batch.steering:
+        if training and (batch.steering or self.problem.reads):
             nodes, owners = np.indices(paths.shape[:2])
             rows = np.flatnonzero((nodes + owners) % max(1, self.n_steps // _GUESS_NODES) == 0)
             table = (tf.gather(tf.stop_gradient(v), rows) for v in self._targets(batch, rollout))

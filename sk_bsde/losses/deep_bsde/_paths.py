@@ -17,12 +17,18 @@ from .._base import Loss, flatten_paths, for_each_path
 
 # Under fast dynamics: the most steps, and the most numbers on a path.
 _FINE_STEPS, _PATH_NUMBERS = 80, 800
+# For each jump that a path may expect; and the most that jumps ask for.
+_STEPS_PER_JUMP, _MOST_STEPS = 4, 200
 # The power by which steps crowd towards T, where u leaves g quickly.
 _GRADING = 2.0
 
 
 def scheme_grid(sampler: Sampler, network: SolutionNetwork, n_steps: int | None) -> TimeGrid:
     problem, survey = sampler.problem, network.diagnosis.survey
+    if not n_steps and problem.reads:
+        n_steps = int(
+            np.clip(_STEPS_PER_JUMP * problem.reads.usual_count(), STIFF_STEPS, _MOST_STEPS)
+        )
     if not (network.form and has_fast_dynamics(network.diagnosis)):
         return sampler.grid(n_steps or STIFF_STEPS)
     n_steps = n_steps or int(np.clip(_PATH_NUMBERS // problem.d, STIFF_STEPS, _FINE_STEPS))

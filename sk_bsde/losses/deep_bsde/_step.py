@@ -23,6 +23,8 @@ class Step(Encoding, Hedge, total=False):
     # sigma dW, and dW^2 - dt.
     noise: Tensor
     excess: Tensor
+    # See `gains_by_jumps`.
+    by_jumps: Tensor
     # Half the last step: the trapezoid rule revises that step's f once this one's is known.
     revision: Tensor
     bias_unit: Tensor
