@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .._utils import Array, Key, Stream, check_choice, runs_tensorflow
+from .._utils import Array, Key, Stream, Tensor, check_choice, runs_tensorflow
 from ..diagnosis._pilot import run_pilot
 from ..diagnosis._structure import warn_of_callbacks
 from ..diagnosis._study import Study
 from ..equations._base import Equation, as_equation, on_points
+from ..problem._calendar import MOMENT
 from ..problem._problem import Problem
 from ..sampling._sampler import Sampler
 
@@ -22,6 +23,8 @@ _TOLERANCE = 1e-4
 _SLOPE_STEP, _BEND_STEP = 1e-5, 2e-3
 # The tolerance of Du, and of u at T: loose, since differences and limits are poor near a kink.
 _LOOSE_TOLERANCE = 1e-3
+# Rules for the mean over marks. Their scatter tells its error.
+_N_RULES = 32
 
 
 @runs_tensorflow
@@ -30,7 +33,8 @@ def check_equation(equation: Equation, dtype: str = "float32") -> None:
 
     Traces its functions on a few points and along pilot paths, as `fit` does. If the
     equation has a `reference`, also checks by finite differences that it solves the PDE, meets
-    `g` at T, keeps to the obstacle and the barrier, and agrees with `reference_gradient`.
+    `g` at T, keeps to the obstacle, the barrier and the events, and agrees with
+    `reference_gradient`.
 
     Parameters
     ----------
@@ -57,6 +61,8 @@ def check_equation(equation: Equation, dtype: str = "float32") -> None:
     inside = problem.conditions.is_free(problem.times(problem.T, ends), ends, np.inf)
     if inside.any():
         _check_terminal(equation, ends.numpy()[inside].astype(np.float64), pilot.g[-1, :64][inside])
+    if problem.conditions.events:
+        _check_events(problem, pilot.t, pilot.x)
     nodes = np.resize(np.arange(1, len(pilot.t) - 2), _N_POINTS)
     t = pilot.t[nodes].astype(np.float64)
     x = pilot.x[nodes, np.arange(_N_POINTS)].astype(np.float64)
@@ -89,6 +95,33 @@ def _check_conditions(problem: Problem, t: Array, x: Array, spread: float) -> Ar
         problem.tensor(t), problem.tensor(x), u - _LOOSE_TOLERANCE * spread
     )
     return is_free & (to_date > _BEND_STEP * problem.T)
+
+
+def _reference_at(problem: Problem, t: Tensor, points: Tensor) -> Tensor:
+    """At K points (n, K, d) for each time."""
+    times = np.minimum(np.repeat(t, points.shape[1]), problem.T).astype(np.float64)
+    values = _u(problem.equation, times, np.reshape(points, (-1, problem.d)).astype(np.float64))
+    return problem.tensor(values.reshape(points.shape[:2]))
+
+
+def _check_events(problem: Problem, times: Array, paths: Array) -> None:
+    conditions, margin = problem.conditions, 4 * MOMENT * problem.T
+    dates = conditions.events.schedule.dates
+    dates = dates[np.linspace(0, len(dates) - 1, _N_POINTS).astype(int)]
+    states = paths[np.searchsorted(times, dates, "right") - 1, np.arange(_N_POINTS)]
+    t, x = problem.tensor(dates), problem.tensor(states)
+    places = conditions.places_after(t, x)
+    values = places.filled(_reference_at(problem, t + margin, places.points))
+    owed = np.maximum(
+        conditions.events.value(t, x, values), conditions.obstacle.exercise_value(t, x)
+    )
+    u = _u(problem.equation, dates - margin, states.astype(np.float64))
+    gaps = np.where(conditions.is_out(t, x), 0, np.abs(u - owed))
+    if not gaps.max() <= _LOOSE_TOLERANCE * np.abs(u).max() + 1e-9:
+        raise ValueError(
+            f"The reference does not keep to the events: it misses their value by {gaps.max():.3g} "
+            f"just before t = {dates[gaps.argmax()]:.4g}."
+        )
 
 
 def _u(equation: Equation, t: Array, x: Array) -> Array:
@@ -136,13 +169,19 @@ def _check_residual(sampler: Sampler, t: Array, x: Array, du: Array) -> None:
         return np.stack([in_time, drift, bends.sum(axis=0) / (2 * step**2 * maturity)])
 
     fine, coarse = terms(_BEND_STEP), terms(2 * _BEND_STEP)
-    signed = problem.residual(*tensors, *map(problem.tensor, (u, du, fine.sum(axis=0)))).numpy()
+    value, slope, operator = map(problem.tensor, (u, du, fine.sum(axis=0)))
+    reference = functools.partial(_reference_at, problem)
+    keys = map(Key.of(0, Stream.CHECK).fold, range(_N_RULES if problem.reads.is_random else 1))
+    seen = (problem.reads.seen(reference, *tensors, key) for key in keys)
+    samples = [problem.residual(*tensors, value, slope, operator, one) for one in seen]
+    signed = np.mean(samples, axis=0)
     residual, driver = np.abs(signed), signed - fine.sum(axis=0)
     size = np.mean(np.abs(fine).sum(axis=0) + np.abs(driver))
     # Two step sizes tell the error of the differences from that of the reference.
     allowed = _TOLERANCE * size + 2 * np.abs((fine - coarse).sum(axis=0))
     # Where all terms vanish, rounding remains.
     allowed += 1e-6 * np.abs(u).max() / maturity
+    allowed += 5 * np.std(samples, axis=0) / len(samples) ** 0.5
     if not np.all(residual <= allowed):
         worst = int(np.argmax(residual))
         raise ValueError(

@@ -9,6 +9,7 @@ from ..diagnosis._control import without_overshoot
 from ..problem._calendar import merged
 from ..sampling._sampler import Sampler
 from ..sampling._time_grid import TimeGrid
+from ..sampling._transitions import Transitions
 from ..solution._solution import Solution
 from ._results import Paths
 
@@ -21,7 +22,7 @@ _CHUNK_NUMBERS = 4_000_000
 
 def _grid_through(sampler: Sampler, times: Array, controlled: bool) -> TimeGrid:
     problem, nodes = sampler.problem, np.union1d(times, [0.0])
-    if controlled or problem.conditions or not sampler.process.exact:
+    if controlled or problem.features or not sampler.process.exact:
         nodes = merged(np.r_[nodes, problem.T], problem.conditions.dates, problem.T)
         finer = problem.calendar.nodes(_N_STEPS, grading=_GRADING if controlled else 1.0)
         nodes = sampler.legs(TimeGrid.through(problem, merged(nodes, finer, problem.T)))[0].times
@@ -37,7 +38,7 @@ def _simulate(
     problem = sampler.problem
 
     def control(t: Tensor, x: Tensor) -> Tensor:
-        drift = problem.linearise(t, x, *solution.field(t, x)).drift
+        drift = problem.reads.linearise(solution.field, t, x, *solution.field(t, x)).drift
         return tf.zeros_like(x) if drift is None else drift
 
     def plan(i: int, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
@@ -45,7 +46,9 @@ def _simulate(
         return dw, without_overshoot(problem, control, t, x, dt) if controlled else None
 
     first = sampler.start.draw(key.fold(0), n)
-    return np.stack([first, *sampler.trace_eagerly(first, grid, plan)], axis=1, dtype=np.float64)
+    transit = Transitions(problem, solution.field, follows_driver=controlled), key.fold(-9)
+    later = sampler.trace_eagerly(first, grid, plan, transit=transit)
+    return np.stack([first, *later], axis=1, dtype=np.float64)
 
 
 def paths_at(

@@ -429,7 +429,8 @@ class BaseSolver(EquationEstimator):
         graphs, seed = self._live(), self._seed(random_state)
         check_integer("n_paths", n_paths)
         check_flag("controlled", controlled)
-        if times is None and not controlled:
+        # Where an event leads may depend on the solution.
+        if times is None and not (controlled or graphs.problem.conditions.events):
             return graphs.sample_paths(int(n_paths), seed)
         times = graphs.loss.grid.times if times is None else as_finite_array("times", times)
         if times.ndim > 1 or not times.size or np.any(np.diff(np.ravel(times)) <= 0):

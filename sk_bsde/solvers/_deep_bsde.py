@@ -82,7 +82,7 @@ class DeepBSDESettings(PolishableSettings):
         return DeepBSDELoss(study, network, *sizes, ansatz, *flags)
 
 
-@solver_supporting()
+@solver_supporting("jumps")
 @with_shared_doc
 class DeepBSDERegressor(PolishableSolver):
     """The Deep BSDE method, with the ten networks of Chan-Wai-Nam, Mikael and Warin.

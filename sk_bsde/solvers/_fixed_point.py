@@ -76,7 +76,7 @@ class FixedPointSettings(PolishableSettings):
         return _LOSSES[self.inner_samples](study, network, self.scheme, *sizes, gamma)
 
 
-@solver_supporting()
+@solver_supporting("jumps")
 @with_shared_doc
 class FixedPointSolver(PolishableSolver):
     """The fixed-point method of Chan-Wai-Nam, Mikael and Warin.
