@@ -15,7 +15,9 @@ _FAR_JUMPS = 0.4
 
 
 class JumpTerm:
-    def __init__(self, c: Coefficients, jumps: Jumps, name: str, points: list[Array]) -> None:
+    def __init__(
+        self, c: Coefficients, jumps: Jumps, name: str, points: list[Array], meets_walls: bool
+    ) -> None:
         self._coefficients, self.name, self._rate, self._move = c, name, jumps.rate, None
         if callable(jumps.rate):
             self._rate = c.user_function(f"{name}.rate", jumps.rate, slopes_in=())
@@ -41,7 +43,7 @@ class JumpTerm:
                 "Give a move(t, x, e)."
             )
         self._states = np.vstack([c.x0, points[1][:3]])
-        self.marks = Quadrature(law, self._effect, c.dtype, name)
+        self.marks = Quadrature(law, self._effect, c.dtype, name, meets_walls)
 
     def rate(self, t: Tensor, x: Tensor) -> Tensor:
         rate = self._rate

@@ -42,7 +42,8 @@ class Reads:
     def __init__(self, c: Coefficients, conditions: Conditions, jumps: object) -> None:
         self._coefficients, self._conditions = c, conditions
         points = list(probe_points(c.equation, c.dtype))
-        self.jumps = [JumpTerm(c, one, name, points) for name, one in named_terms("jumps", jumps)]
+        terms, has_walls = named_terms("jumps", jumps), conditions.barrier.schedule.always
+        self.jumps = [JumpTerm(c, one, name, points, has_walls) for name, one in terms]
         self.driver = None
         if reads_u_at(c.equation):
             sample = list(c.functions["f"].sample)
@@ -60,7 +61,8 @@ class Reads:
         """The places that are read, and the rates of the jumps to them."""
         points, rates = [self.driver.points(t, x)] if self.driver else [], [x[:, :0]]
         for i, term in enumerate(self.jumps):
-            marks, weights = term.marks.rule(tf.shape(x)[0], key.fold(i))
+            is_out = functools.partial(self._lands_out, term, t, x)
+            marks, weights = term.marks.rule(tf.shape(x)[0], key.fold(i), is_out)
             rate = term.rate(t, x)[:, None]
             # A move need not make sense where it never happens.
             points.append(
@@ -68,6 +70,9 @@ class Reads:
             )
             rates.append(rate * weights)
         return self._conditions.places(t, x, tf.concat(points, axis=1)), tf.concat(rates, axis=1)
+
+    def _lands_out(self, term: JumpTerm, t: Tensor, x: Tensor, marks: Tensor) -> Tensor:
+        return self._conditions.places(t, x, term.move_by_each(t, x, marks)).is_given > 0
 
     def key_for(self, t: Tensor) -> Key:
         """For a batch whose times are random, and so tell it from others."""
