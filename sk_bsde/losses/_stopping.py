@@ -132,5 +132,6 @@ class StoppingLoss(ResidualLoss):
             values = self._read(just_after(t, problem.T), given.later, own)
             later = problem.conditions.events.value(t, x, values)
             follows = tf.where(given.is_known > 0, follows, later)
-        edge = u - tf.maximum(follows, given.exercise_value)
-        return self._weighted(tf.where(given.on_edge > 0, edge, inner), batch.weight)
+        if not self.network.waits_on_dates:
+            follows = tf.maximum(follows, given.exercise_value)
+        return self._weighted(tf.where(given.on_edge > 0, u - follows, inner), batch.weight)

@@ -72,6 +72,7 @@ class Form(TrialFunction):
         super().__init__(problem, diagnosis, weights)
         self.features = features = features_type(problem, diagnosis, weights, guided)
         self.ends_at_payoff = features.has_payoff
+        self.waits_on_dates = features.stopping.waits_on_dates
         # A mollified g is smooth, but a second check is cheap beside a front that is missed.
         given = diagnosis.structure.payoff_regularity, diagnosis.structure.prior_regularity
         self.regularity = max(min(given), Regularity.ROOTS)

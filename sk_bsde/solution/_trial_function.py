@@ -26,6 +26,8 @@ class TrialFunction:
     layer_size = 128
     # The times before T at which its weights change, so that u may be discontinuous.
     interval_ends: Array = np.zeros(0)
+    # Whether on a date it gives the value of waiting. Just before, it is that or the obstacle.
+    waits_on_dates = False
 
     def __init__(self, problem: Problem, diagnosis: Diagnosis, weights: Weights) -> None:
         self.problem, self.diagnosis, self.weights = problem, diagnosis, weights

@@ -23,7 +23,8 @@ class Reading:
         def note(points: Any) -> Any:
             shape = tuple(points.shape) if hasattr(points, "shape") else np.shape(points)
             if shape[1:] not in [(d,), (None,)] and not (d == 1 and len(shape) == 1):
-                raise ValueError(f"{self._name} takes points of shape (n, {d}); got {shape}")
+                given = str(shape).replace("None", "n")
+                raise ValueError(f"{self._name} takes points of shape (n, {d}); got {given}")
             # A copy, since the caller may go on to change them.
             found.append(1.0 * np.reshape(points, (-1, d)))
             return 1.0 * more[-1]

@@ -9,6 +9,7 @@ u plus E[S] at any stopping time is a lower bound. With E[max S] it is an upper 
 Between nodes, paths survive a wall as a Brownian bridge does.
 """
 
+import functools
 import math
 import time
 from collections.abc import Callable
@@ -44,6 +45,9 @@ _LEAST_FRACTION, _MOST_FRACTION = 0.5, 1.5
 _STEP_FRACTION = 0.2
 # Gaps on the walls may cancel, and inexact steps misplace the hits: they miss up to this fraction.
 _GAP_FRACTION = 0.25
+# A smooth network blurs the edge of the exercise region, so its own rule stops early. The lower
+# bound takes the best of the rules that ask for a residual this many times as negative.
+_PATIENCE = (1, 3, 9, 27)
 _NO_CHANCE = 1e-9
 _FEWEST_PATHS = 1024
 # The paths of a chunk take 80 MB at most, and a layer of one call about 6 MB.
@@ -179,19 +183,19 @@ class StoppingEstimator(MonteCarlo):
             gaps[near] = self._at(self._gap, when, where[:, None])[:, 0]
         return passes.prod(axis=2), gaps
 
-    def _stops(
+    def _rules(
         self, t: Array, x: Array, exercise_value: Array, waiting: Array, lowest: float
-    ) -> Array:
-        """The residual is costly, and is taken only where its `lowest` value would decide."""
+    ) -> list[Array]:
+        """Where each rule stops. The residual is taken only where its `lowest` would decide."""
         stops = is_best_to_stop(self._network, exercise_value, waiting, 0.0)
         is_open = ~stops & is_best_to_stop(self._network, exercise_value, waiting, lowest)
         is_open &= ~np.isin(t, self._conditions.events.schedule.dates)
-        if self._is_american and is_open.any():
-            residuals = self._at(self._residual, t[is_open, None], x[is_open, None])[:, 0]
-            stops[is_open] = is_best_to_stop(
-                self._network, exercise_value[is_open], waiting[is_open], residuals
-            )
-        return stops
+        if not (self._is_american and is_open.any()):
+            return [stops]
+        residuals = np.zeros(t.shape)
+        residuals[is_open] = self._at(self._residual, t[is_open, None], x[is_open, None])[:, 0]
+        rule = functools.partial(is_best_to_stop, self._network, exercise_value, waiting)
+        return [rule(residuals / patience) for patience in _PATIENCE]
 
     @np.errstate(all="ignore")
     def _run(self, t: Array, x: Array, key: Key, rough: bool = False) -> _Samples:
@@ -215,6 +219,9 @@ class StoppingEstimator(MonteCarlo):
         after[-1] = problem.g(tensor(nodes.x[-1]))
         exercise_value, is_out, rebate = self._at(self._read, *ends)
         exercise_value[-1] = -np.inf
+        if self._network.waits_on_dates:
+            is_reached = on_date[:, None] & (ends[0] > ends[0][0])
+            before = np.where(is_reached, np.maximum(before, exercise_value), before)
 
         passes, wall_gaps = self._hits(nodes.t, nodes.x, key.fold(-3))
         # For each node, the chance of being there: as it is reached, and after it was watched.
@@ -245,8 +252,9 @@ class StoppingEstimator(MonteCarlo):
         stopped = np.where(
             can_stop, so_far - changes + times(kept[even], exercise_value - before, even), -np.inf
         )
-        stops = can_stop & self._stops(*ends, exercise_value, after, np.nanmin(residuals))
-        stopped[-1], stops[-1] = so_far[-1], True
+        rules = can_stop & self._rules(*ends, exercise_value, after, np.nanmin(residuals))
+        stopped[-1], rules[:, -1] = so_far[-1], True
+        stops = max(rules, key=lambda rule: stopped[rule.argmax(axis=0), np.arange(n)].sum())
 
         # Every grid has the dates, just before which stopping may be best.
         bounds, fixed = [], np.append(np.flatnonzero(on_date), len(edges) - 1)

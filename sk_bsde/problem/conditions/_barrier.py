@@ -23,6 +23,7 @@ _STEEP, _N_CELLS, _REACH = 0.25, 4096, 10
 # A wall is an indicator if, after so many halvings of segments that cross it, over 5 % of them
 # still span over 5 % of their change in height.
 _HALVINGS, _MOST_LEFT, _MOST_SEGMENTS = 16, 0.05, 0.05
+_NO_NOISE = 1e-15
 
 
 class Barrier(Condition):
@@ -75,7 +76,16 @@ class Barrier(Condition):
 
         walls = tf.range(self.n_walls)
         noises = tf.map_fn(noise, walls, parallel_iterations=1, fn_output_signature=x.dtype)
-        return heights, tf.maximum(tf.transpose(noises), 1e-15)
+        return heights, tf.maximum(tf.transpose(noises), _NO_NOISE)
+
+    def is_met(self, t: Tensor, x: Tensor, noises: Tensor) -> Tensor:
+        """(n, k): whether noise or drift takes x towards each wall.
+
+        A wall that can only be jumped over is no boundary: u has a step there.
+        """
+        c, dt = self._coefficients, self._coefficients.T / 100
+        falls = self.level(t + dt, x + dt * c.mu(t, x)) < self.level(t, x)
+        return (noises > 2 * _NO_NOISE) | falls
 
     def distances(self, t: Tensor, x: Tensor) -> Tensor:
         """h / |sigma^T Dh|: how far a standard Brownian motion has to go to each wall."""
@@ -99,9 +109,10 @@ class Barrier(Condition):
         c, (heights, noises) = self._coefficients, self.heights_and_noises(t, x)
         lot, depth = tf.unstack(key.uniform([2, tf.size(t)], x.dtype))
         nearest = tf.reduce_min(heights / noises, axis=1)
-        hit = self.onto_wall(t, x, tf.argmin(heights / noises, axis=1), spread)
+        hit = self.onto_wall(t, x, wall := tf.argmin(heights / noises, axis=1), spread)
         # Points that are far from every wall would land where no path gets to.
         is_near = (nearest < 2.5 * tf.sqrt(t + c.T / 8)) & ~on_date
+        is_near &= tf.gather(self.is_met(t, hit, noises), wall, batch_dims=1)
         on_wall = is_near & (lot < _ON_WALL)
         depth = tf.where(is_near & (lot < _ON_WALL + _NEAR_WALL), depth**2, 1)
         moved = c.into_domain(
@@ -118,7 +129,8 @@ class Barrier(Condition):
         if not self.schedule.always:
             return
         hit = self.onto_wall(t, x, np.argmin(np.abs(self.level(t, x)), axis=1), np.std(x, axis=0))
-        if (gap := np.median(np.abs(u(hit.numpy()) - self.payment(t, hit)))) > tolerance:
+        is_met = np.any(self.is_met(t, hit, self.heights_and_noises(t, hit)[1]), axis=1)
+        if (gap := np.median(is_met * np.abs(u(hit.numpy()) - self.payment(t, hit)))) > tolerance:
             raise ValueError(
                 f"The reference misses barrier_value on the barrier, by about {gap:.3g}."
             )

@@ -93,7 +93,15 @@ class ConditionShapes:
                 "features.wall_units", np.ones(self._n_walls), trainable=False
             )
             self._level = weights.add("features.wall_level", 0.0, trainable=False)
+        # 0 for each wall that paths can only jump over, and else 1.
+        self._are_met = None
+        if self._watch.always and (problem.reads or events):
+            self._are_met = weights.add("features.met", np.ones(self._n_walls), trainable=False)
         self._breakpoints = conditions.breakpoints
+        # V is then trained where stopping is best too. Else it may only touch the obstacle, as
+        # it does between dates, and round off the kink.
+        is_simple = not (self._walls or self._breakpoints)
+        self.waits_on_dates = leads_to_exercise and bool(self._obstacle) and is_simple
         # Each wall then has a second column: where it will stand after the next breakpoint.
         self._n_coming = self._n_walls if self._breakpoints and self._watch.always else 0
         if self._n_coming:
@@ -170,6 +178,7 @@ class ConditionShapes:
             width = until.power(0.5) * outputs[:1].exp() * _FRONT_WIDTH
             gap = columns[self._n_own - 1 : self._n_own] - u + until * outputs[1:2]
             is_ahead = exercise.next(t) <= self._conditions.dates[-1]
+            is_ahead &= ~(exercise.holds(t) & self.waits_on_dates)
             ramp = (gap * width.power(-1.0)).normal_shapes()[2]
             u, outputs = u + ramp * width * tf.cast(is_ahead, t.dtype)[:, None, None], outputs[2:]
         if not self._walls:
@@ -186,9 +195,14 @@ class ConditionShapes:
                 left = self._until_jet(self._breakpoints, t, left)
             a = heights * left.power(-0.5)
             bump, step, ramp = a.normal_shapes()
+            if self._are_met is not None:
+                first, second = first * self._are_met, second * self._are_met
             # They make up for the factor where g meets the rebate, and u has no corner.
             layers = (first * bump + second * (ramp - a)).total() * left.power(0.5)
-            return on_wall + (u - on_wall + layers) * _product(step * 2.0 - 1.0)
+            factors = step * 2.0 - 1.0
+            if self._are_met is not None:
+                factors = (factors - 1.0) * self._are_met + 1.0
+            return on_wall + (u - on_wall + layers) * _product(factors)
         until = self._until_jet(watch, t, left)
         inside = ((heights + until * first) * until.power(-0.5)).normal_shapes()[1]
         # Frequent dates act like a wall that is always watched.
@@ -243,6 +257,9 @@ class ConditionShapes:
                 found = walls(problem.times(t[row], x), x)
                 heights[:, wall], noises[:, wall] = (part[:, wall] for part in found)
         nearest = np.argsort(np.abs(heights), axis=0)[: len(x) // 20]
+        if self._are_met is not None:
+            is_met = self._conditions.barrier.is_met(t, x, problem.tensor(noises)).numpy()
+            self._are_met.assign(problem.tensor(np.take_along_axis(is_met, nearest, 0).any(axis=0)))
         units = np.take_along_axis(noises, nearest, 0).mean(axis=0) * problem.T**0.5
         self._units.assign(problem.tensor(np.maximum(units, 0.1 * heights.std(axis=0)) + 1e-30))
         rebate = np.mean(self._conditions.barrier.payment(t, x).numpy()[nearest])
