@@ -65,7 +65,9 @@ class PartInputs:
         return constant(values, self._problem.dtype)
 
     def _y(self, x: Tensor) -> Tensor:
-        return (x @ self._constant(self._parts.forms) + self._parts.offsets)[:, None]
+        """(n, K, parts), for points (n, K, d), or (n, d) with K = 1."""
+        y = x @ self._constant(self._parts.forms) + self._parts.offsets
+        return y if x.shape.rank == 3 else y[:, None]
 
     def _in_windows(self, y: Tensor) -> Tensor:
         """Adds an axis of slots. A missing neighbour is a constant."""
