@@ -36,4 +36,4 @@ def test_only_the_sampler_steps_a_process():
 
 
 def test_only_the_problem_adds_the_driver_to_the_operator():
-    assert files_with(r"operator \+ \S*\bf\(|\bf\(.*\) \+ operator") == {"problem/_problem.py"}
+    assert files_with(r"operator \+ .*\bf\(|\bf\(.*\) \+ operator") == {"problem/_problem.py"}

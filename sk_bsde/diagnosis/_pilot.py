@@ -183,7 +183,7 @@ def relay_warnings(problem: Problem, pilot: PilotPaths) -> None:
 def lifetime(sampler: Sampler, pilot: PilotPaths, key: Key) -> float:
     """The mean fraction of T until a wall stops a path; or 1 if many live for half of T."""
     problem, n = sampler.problem, min(pilot.x.shape[1], _LIFETIME_PATHS)
-    if not problem.conditions.barrier.schedule.always:
+    if not problem.conditions.always_watches:
         return 1.0
 
     def is_in(t: float, x: Tensor) -> Array:

@@ -112,9 +112,7 @@ def _check_events(problem: Problem, times: Array, paths: Array) -> None:
     t, x = problem.tensor(dates), problem.tensor(states)
     places = conditions.places_after(t, x)
     values = places.filled(_reference_at(problem, t + margin, places.points))
-    owed = np.maximum(
-        conditions.events.value(t, x, values), conditions.obstacle.exercise_value(t, x)
-    )
+    owed = conditions.value_before(t, x, values).numpy()
     u = _u(problem.equation, dates - margin, states.astype(np.float64))
     gaps = np.where(conditions.is_out(t, x), 0, np.abs(u - owed))
     if not gaps.max() <= _LOOSE_TOLERANCE * np.abs(u).max() + 1e-9:

@@ -60,6 +60,11 @@ class Conditions:
         return dates[(dates > 0) & (dates < (1 - MOMENT) * self._coefficients.T)]
 
     @property
+    def always_watches(self) -> bool:
+        """Whether a wall can stop a path at any time."""
+        return self.barrier.schedule.always
+
+    @property
     def numbers_per_point(self) -> int:
         """The memory that they add: each wall is differentiated on a copy of the point."""
         return 10 * self.barrier.n_walls * (self.barrier.n_walls + 2 * self._coefficients.d)
@@ -100,6 +105,10 @@ class Conditions:
     def places_after(self, t: Tensor, x: Tensor) -> Places:
         """Where u just after each t is read, for `events.value` to give u just before."""
         return self.places(just_after(t, self._coefficients.T), x, self.events.points(t, x))
+
+    def value_before(self, t: Tensor, x: Tensor, values: Tensor) -> Tensor:
+        """u just before each t at a point inside the walls, from its `values` at `places_after`."""
+        return tf.maximum(self.events.value(t, x, values), self.obstacle.exercise_value(t, x))
 
     def past_breakpoint(self, t: Tensor) -> Tensor:
         """t; or if it is a breakpoint, a time at which the new conditions hold."""
