@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import everyday
 import extra_equations as extra
+import jumps_and_events
 import many
 import misleading
 import numpy as np
@@ -199,6 +200,23 @@ PARTS = {
     "stopping_large": [
         Case(f"max-call, d = {d}", solve, stopping.max_call(d), "300 s", width_of_bounds)
         for d in (20, 50)
+    ],
+    "jumps": [
+        Case(name, solve, make(), "2e-4 in 120 s")
+        for name, make in jumps_and_events.SAMPLES.items()
+    ]
+    + [Case("crashing_basket, d = 100", solve, jumps_and_events.crashing_basket(100), "1e-3")],
+    "jumps_variations": [
+        Case(name, solve, make()) for name, make in jumps_and_events.VARIATIONS.items()
+    ],
+    "jumps_scaling": [
+        *(Case(f"{n} dates", solve, jumps_and_events.fixed_yield(n)) for n in (25, 250, 2500)),
+        *(Case(f"rate {n}", solve, jumps_and_events.small_jumps(n)) for n in (10, 100, 1000)),
+    ],
+    "jumps_unpolished": [
+        Case(f"{name}, {label}", kind(polish=False), jumps_and_events.SAMPLES[name]())
+        for name in ("merton_put", "crashing_basket", "self_exciting")
+        for label, kind in (("Deep BSDE", deep), ("fixed point", fixed))
     ],
     "everyday_polished": [
         Case(f"{name}, {label}", kind(), equation, "1e-3 in 120 s")

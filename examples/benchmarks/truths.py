@@ -1,7 +1,7 @@
-"""True values for the everyday problems, by methods that share nothing with the solvers."""
+"""True values for the problems, by methods that share nothing with the solvers."""
 
 import numpy as np
-from scipy import integrate, interpolate, linalg, sparse, special
+from scipy import integrate, interpolate, linalg, signal, sparse, special, stats
 from scipy.sparse.linalg import splu
 
 
@@ -22,19 +22,17 @@ def square_root_bond(rate, speed, level, volatility, maturity):
 
 
 def heston_call(spot, strike, variance, speed, level, volatility, correlation, maturity):
-    """Lewis's integral, at a rate of zero."""
+    """At a rate of zero."""
 
-    def integrand(frequency):
-        size, pull = frequency**2 + 0.25, speed - correlation * volatility * (1j * frequency + 0.5)
-        root = np.sqrt(pull**2 + volatility**2 * size)
+    def log_transform(z):
+        pull = speed - correlation * volatility * z
+        root = np.sqrt(pull**2 + volatility**2 * z * (1 - z))
         ratio, decay = (pull - root) / (pull + root), np.exp(-root * maturity)
         constant = (pull - root) * maturity - 2 * np.log((1 - ratio * decay) / (1 - ratio))
         slope = (pull - root) * (1 - decay) / (1 - ratio * decay)
-        exponent = (speed * level * constant + variance * slope) / volatility**2
-        return np.real(np.exp(1j * frequency * np.log(spot / strike) + exponent)) / size
+        return (speed * level * constant + variance * slope) / volatility**2
 
-    integral = integrate.quad(integrand, 0, 2000, limit=2000)[0]
-    return spot - np.sqrt(spot * strike) * integral / np.pi
+    return call_by_transform(spot, strike, log_transform)
 
 
 def regulator(x0, maturity, drift, noise, gain, cost, terminal):
@@ -111,3 +109,29 @@ def controlled_line(driver, g, reach=8.0, n=1201):
     options = {"t_eval": left, "jac_sparsity": band, "rtol": 1e-9, "atol": 1e-11}
     values = integrate.solve_ivp(pace, (0, 1), g(y), "BDF", **options).y
     return interpolate.RectBivariateSpline(left, y, values.T)
+
+
+def across_dates(y, g, dates, before, maturity, drift, noise):
+    """E[g] at the middle of the even nodes y, for a Brownian motion with drift.
+
+    On each date, `before(v)` gives the values just before it from those just after, in columns.
+    """
+    v, h = g, y[1] - y[0]
+    for i, span in enumerate(np.diff([0, *dates, maturity])[::-1]):
+        v = before(v) if i else v
+        n = int((8 * noise * span**0.5 + abs(drift) * span) / h)
+        density = stats.norm.pdf(h * np.arange(n, -n - 1, -1), drift * span, noise * span**0.5)
+        beyond = np.pad(v.reshape(len(y), -1), [(n, n), (0, 0)], "edge")
+        v = signal.fftconvolve(beyond, h * density[:, None], "valid", axes=0).reshape(v.shape)
+    return v[len(y) // 2]
+
+
+def call_by_transform(spot, strike, log_transform):
+    """Lewis's integral, at a rate of zero, for log_transform(z) = log E[(S_T / spot)^z]."""
+
+    def integrand(frequency):
+        exponent = 1j * frequency * np.log(spot / strike) + log_transform(0.5 + 1j * frequency)
+        return np.real(np.exp(exponent)) / (frequency**2 + 0.25)
+
+    integral = integrate.quad(integrand, 0, 2000, limit=2000)[0]
+    return spot - np.sqrt(spot * strike) * integral / np.pi
