@@ -126,6 +126,10 @@ class Listing:
         return self.run(lambda op, inputs: None, *arguments)
 
 
+# Where a parameter in `tf.raw_ops` is not named as the attribute that it sets.
+_ATTRIBUTE_NAMES = {("Squeeze", "axis"): "squeeze_dims"}
+
+
 @functools.cache
 def _parameter_names(kind: str) -> list[str]:
     return list(inspect.signature(getattr(tf.raw_ops, kind)).parameters)
@@ -143,5 +147,9 @@ def run_operation(op: tf.Operation, inputs: list[Any]) -> Any:
             count = len(op.get_attr(argument.type_list_attr))
         grouped.append(next(rest) if count is None else [next(rest) for _ in range(count)])
     names = _parameter_names(op.type)
-    attributes = {name: op.get_attr(name) for name in names[len(grouped) :] if name != "name"}
+    attributes = {
+        name: op.get_attr(_ATTRIBUTE_NAMES.get((op.type, name), name))
+        for name in names[len(grouped) :]
+        if name != "name"
+    }
     return function(**dict(zip(names, grouped, strict=False)), **attributes)
