@@ -78,7 +78,7 @@ class StoppingLoss(ResidualLoss):
         on_edge = tf.repeat(order % 2 == 1, n)
         x = tf.where(tf.reduce_all(tf.math.is_finite(x), axis=1, keepdims=True), x, problem.x0)
         x = self.points.in_tube(t, x, key.fold(4))
-        weight = self._weights_at(t, x, discount, tf.where(on_edge, problem.T, span))
+        weight = self._weights_at(t, x, discount, tf.where(~on_edge, span, problem.T))
         for condition in conditions:
             if placed := condition.place(t, x, on_edge, key.fold(5), self.diagnosis.x_std):
                 is_finite = tf.math.is_finite(dot(self.network.features(t, placed.x), 1.0))

@@ -139,7 +139,7 @@ class DriftedPaths:
             first, last = (tf.maximum(edges[i // 2 + j], t) for j in (0, 1))
             inside = first + (last - first) * self.sampler.uniform(key.fold(0).fold(i), tf.size(t))
             # On an edge itself u may be discontinuous.
-            gap = tf.minimum(MOMENT * self.sampler.problem.T, (last - first) / 2)
+            gap = tf.minimum((last - first) / 2, MOMENT * self.sampler.problem.T)
             inside = tf.clip_by_value(inside, first + gap, last - gap)
             return tf.where(i % 2 == 0, inside, last), tf.where(i % 2 == 0, last - first, 0)
 
