@@ -20,6 +20,8 @@ _POOL_NUMBERS, _POOL_PATHS = 100_000, (256, 1024)
 _START_JITTER = 0.4
 # The noise of a path is multiplied by up to 1 + this / sqrt(m), to cover the tails.
 _MORE_NOISE = 0.4
+# The same for jumps: the standard deviation of the tilt of their marks, in its usual size.
+_MOST_TILT = 1.5
 # In standard deviations of X: the tube around controlled paths, and their longest step.
 _TUBE, _MOST_MOVE = 0.15, 0.5
 # The widest tube, as a fraction of a coordinate that grows in proportion. Below zero lies another
@@ -49,6 +51,7 @@ class Collocation:
         is_controlled = self.controlled_spread is not None
         problem = self.sampler.problem
         self._in_proportion = grows_in_proportion(problem) if is_controlled else np.zeros(0, bool)
+        self._tilt_size = _MOST_TILT * problem.reads.tilt_variance() ** 0.5
 
     @property
     def n_paths(self) -> int:
@@ -69,7 +72,10 @@ class Collocation:
         noise = 1 + _MORE_NOISE / sampler.problem.m**0.5 * widening
         factors = tf.clip_by_value(3 * lot - 1, 0, 1), noise
         reach = None if spread is None else sampler.problem.tensor(_MOST_MOVE * spread)
-        return DriftedPaths(sampler, self.field, self.importance, *factors, reach, True), x
+        tilt = None
+        if sampler.problem.reads.is_random:
+            tilt = self._tilt_size * widening[:, 0] * key.fold(-2).normal([n], x.dtype)
+        return DriftedPaths(sampler, self.field, self.importance, *factors, reach, True, tilt), x
 
     def _continuous(self, shifts: Tensor) -> Tensor:
         """With none in the coordinates that take a few values."""

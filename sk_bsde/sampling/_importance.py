@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .._utils import Array, Key, Tensor, dot
+from .._utils import Array, Key, Tensor
 from ..problem._coefficients import Coefficients
+from ..problem._problem import Problem
 
 # The fraction of paths with no drift. It bounds the weights, so a wrong drift costs little.
 _PLAIN_FRACTION = 0.5
@@ -59,6 +60,13 @@ class ImportanceDrifts:
             likelihood.chosen, tf.ensure_shape(likelihood.logs + gain, likelihood.logs.shape)
         ), dw
 
+    def tilt(self, likelihood: LogLikelihood) -> Tensor | None:
+        """The shift of the marks of each path's jumps."""
+        return None
+
+    def after_jumps(self, likelihood: LogLikelihood, tally: Tensor) -> LogLikelihood:
+        return likelihood
+
     def ratio(self, likelihood: LogLikelihood) -> Tensor:
         """Each path's weight: the likelihood ratio of the plain law to the mixture."""
         if not self:
@@ -71,28 +79,41 @@ class TailWidening(ImportanceDrifts):
     """Half of the paths get a random constant drift, of variance s, so that they reach the tails.
 
     Averaged over that drift, their likelihood relative to plain paths after a time t is
-    (1 + s t)^(-m / 2) exp(s |W|^2 / (2 (1 + s t))). `LogLikelihood.logs` holds W and t.
+    (1 + s t)^(-1 / 2) exp(s W^2 / (2 (1 + s t))) for each noise W. The sum of the marks' scores is
+    one more noise, whose time is their number. `LogLikelihood.logs` holds all W, and then all t.
     """
 
-    def __init__(self, coefficients: Coefficients) -> None:
-        super().__init__(coefficients)
-        self._variance = _MORE_VARIANCE / (coefficients.m * coefficients.T)
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._has_marks = problem.reads.is_random
+        variances = [1 / (problem.m * problem.T)] * problem.m
+        variances += [problem.reads.tilt_variance()] * self._has_marks
+        self._variances = _MORE_VARIANCE * np.array(variances)
 
     def draw(self, key: Key, n: Tensor) -> LogLikelihood:
-        m, dtype = self._coefficients.m, self._coefficients.dtype
+        size, dtype = len(self._variances), self._coefficients.dtype
         is_widened = tf.cast(key.fold(0).uniform([n, 1], dtype) > _PLAIN_FRACTION, dtype)
-        drift = is_widened * self._variance**0.5 * key.fold(1).normal([n, m], dtype)
-        return LogLikelihood(drift, tf.zeros([n, m + 1], dtype))
+        drift = is_widened * self._variances**0.5 * key.fold(1).normal([n, size], dtype)
+        return LogLikelihood(drift, tf.zeros([n, 2, size], dtype))
 
     def push(
         self, likelihood: LogLikelihood, t: Tensor, dt: Tensor, dw: Tensor
     ) -> tuple[LogLikelihood, Tensor]:
-        dw += dt[:, None] * likelihood.chosen
-        return LogLikelihood(
-            likelihood.chosen, likelihood.logs + tf.concat([dw, dt[:, None]], axis=1)
-        ), dw
+        dw += dt[:, None] * likelihood.chosen[:, : self._coefficients.m]
+        gain = tf.stack([dw, dt[:, None] + 0 * dw], axis=1)
+        gain = tf.pad(gain, [[0, 0], [0, 0], [0, int(self._has_marks)]])
+        return likelihood._replace(logs=likelihood.logs + gain), dw
+
+    def tilt(self, likelihood: LogLikelihood) -> Tensor | None:
+        return likelihood.chosen[:, -1] if self._has_marks else None
+
+    def after_jumps(self, likelihood: LogLikelihood, tally: Tensor) -> LogLikelihood:
+        if not self._has_marks:
+            return likelihood
+        gain = tf.pad(tally[..., None], [[0, 0], [0, 0], [self._coefficients.m, 0]])
+        return likelihood._replace(logs=likelihood.logs + gain)
 
     def ratio(self, likelihood: LogLikelihood) -> Tensor:
-        w, growth = likelihood.logs[:, :-1], 1 + self._variance * likelihood.logs[:, -1]
-        logs = self._variance * dot(w, w) / growth - self._coefficients.m * tf.math.log(growth)
+        w, growth = likelihood.logs[:, 0], 1 + likelihood.logs[:, 1] * self._variances
+        logs = tf.reduce_sum(w * w * self._variances / growth - tf.math.log(growth), axis=1)
         return 1 / (_PLAIN_FRACTION + (1 - _PLAIN_FRACTION) * tf.exp(logs / 2))

@@ -51,6 +51,8 @@ class DriftedPaths:
     noise: Tensor = 1.0
     reach: Tensor = None
     explores: bool = False
+    # A shift (n,) of each path's marks, for which it gets no weight.
+    tilt: Tensor = None
 
     def __post_init__(self) -> None:
         least = EXPLORED_JUMPS if self.explores else CHECKED_JUMPS
@@ -79,7 +81,9 @@ class DriftedPaths:
         if problem.reads:
             # Two steps have the jumps between them, which is of second order; one has them last.
             x, now = self.sampler.walk(x, 1, plan, now)
-            x, factor = self._transitions.jump(state.t + dt / 2, x, dt, key.fold(-2))
+            tilt = self.importance.tilt(likelihood) if self.tilt is None else self.tilt
+            x, factor, tally = self._transitions.jump(state.t + dt / 2, x, dt, key.fold(-2), tilt)
+            likelihood = self.importance.after_jumps(likelihood, tally)
             x, now = self.sampler.walk(x, n_steps - 1, lambda j, *rest: plan(j + 1, *rest), now)
             weight *= factor
         else:

@@ -7,6 +7,7 @@ u(y_k) is a choice among the y_k. A path takes them with other chances, and carr
 
 import dataclasses
 import functools
+from typing import Any
 
 import tensorflow as tf
 
@@ -15,6 +16,7 @@ from ..equations.terms._jumps import MOST_JUMPS
 from ..problem._calendar import just_after
 from ..problem._problem import Problem
 from ..problem._reader import evaluate, is_felt, slopes_in_values
+from ..problem.reads._quadrature import Drawn
 
 # The least number of jumps on a path, so that rare ones are seen: in a check, and in training.
 CHECKED_JUMPS, EXPLORED_JUMPS = 0.3, 0.5
@@ -53,21 +55,24 @@ class Transitions:
         is_followed = self.follows_driver and (self.field or self.explores)
         return (self.field or self._payoff) if is_followed else None
 
-    def jump(self, t: Tensor, x: Tensor, dt: Tensor, key: Key) -> tuple[Tensor, Tensor]:
-        """The state and the weight after the jumps of a time `dt` (n,), all at the time t."""
-        reads = self.problem.reads
+    def jump(self, t: Tensor, x: Tensor, dt: Tensor, key: Key, tilt: Tensor = None) -> Drawn:
+        """The state and the weight after the jumps of a time `dt` (n,), all at the time t.
+
+        The `tilt` (n,) shifts the marks. Its likelihood follows from the sum of their tallies.
+        """
+        reads, tilt = self.problem.reads, tf.zeros_like(t) if tilt is None else tilt
         if not (reads.jumps or (reads and self._driver_field)):
-            return x, tf.ones_like(t)
-        return (self._graphs[0] if tf.executing_eagerly() else self._jump)(t, x, dt, key)
+            return Drawn(x, tf.ones_like(t), tf.stack([0 * t, 0 * t], axis=1))
+        return (self._graphs[0] if tf.executing_eagerly() else self._jump)(t, x, dt, key, tilt)
 
-    def _jump(self, t: Tensor, x: Tensor, dt: Tensor, key: Key) -> tuple[Tensor, Tensor]:
+    def _jump(self, t: Tensor, x: Tensor, dt: Tensor, key: Key, tilt: Tensor) -> Drawn:
         problem, n_own = self.problem, len(self.problem.reads.jumps)
-        is_weighted = bool(self.field and self.least_jumps)
+        tilt = tilt if self.field and self.least_jumps else None
 
-        def further(i: Tensor, x: Tensor, left: Tensor, weight: Tensor) -> list[Tensor]:
+        def further(i: Tensor, left: Tensor, x: Tensor, weight: Tensor, tally: Tensor) -> Any:
             now = key.fold(i)
-            targets, rates, possible, ratios = problem.reads.moves(
-                self._driver_field, t, x, now.fold(0), self.explores, is_weighted
+            targets, rates, possible, ratios, tallies = problem.reads.moves(
+                self._driver_field, t, x, now.fold(0), self.explores, tilt
             )
             count = rates.shape[1]
             most = problem.tensor([2 * MOST_JUMPS] * n_own + [_MOST_BY_DRIVER] * (count - n_own))
@@ -83,18 +88,19 @@ class Transitions:
             rates = taken if self.explores else rates
             weight *= tf.exp((total - tf.reduce_sum(rates, 1)) * tf.where(jumps, wait, left))
             moved, ratio = self._choose(t, targets, rates * ratios, taken, pick)
+            tally += tf.where(jumps[:, None], _picked(tallies, taken, pick), 0)
             weight = tf.where(jumps & ((ratio != 0) | (not self.explores)), weight * ratio, weight)
             x = tf.ensure_shape(tf.where(jumps[:, None], moved, x), x.shape)
             goes_on = jumps & ~problem.conditions.is_always_out(t, x)
-            left = tf.where(goes_on, left - wait, 0)
-            return [i + 1, x, tf.ensure_shape(left, [None]), tf.ensure_shape(weight, [None])]
+            state = i + 1, tf.where(goes_on, left - wait, 0), x, weight, tally
+            return list(map(tf.ensure_shape, state, shapes))
 
-        first = [tf.constant(0), x, dt + 0 * t, tf.ones_like(t)]
-        shapes = [tf.TensorShape(shape) for shape in ([], [None, problem.d], [None], [None])]
-        _, moved, _, weight = tf.while_loop(
-            lambda i, x, left, weight: tf.reduce_any(left > 0), further, first, shapes, 1
-        )
-        return tf.ensure_shape(moved, x.shape), weight
+        first = [tf.constant(0), dt + 0 * t, x, tf.ones_like(t), tf.stack([0 * t, 0 * t], axis=1)]
+        shapes = list(map(tf.TensorShape, ([], [None], [None, problem.d], [None], [None, 2])))
+        moved, *rest = tf.while_loop(
+            lambda i, left, *_: tf.reduce_any(left > 0), further, first, shapes, 1
+        )[2:]
+        return Drawn(tf.ensure_shape(moved, x.shape), *rest)
 
     def _choose(
         self, t: Tensor, targets: Tensor, slopes: Tensor, chances: Tensor, lot: Tensor
@@ -103,9 +109,7 @@ class Transitions:
 
         That is zero beyond a wall, where u is given and has no error.
         """
-        sums = tf.cumsum(chances, axis=1)
-        column = tf.reduce_sum(tf.cast(sums[:, :-1] <= lot[:, None] * sums[:, -1:], tf.int32), 1)
-        chosen = functools.partial(tf.gather, indices=column, batch_dims=1)
+        chosen = functools.partial(_picked, chances=chances, lot=lot)
         moved, ratio = chosen(targets), tf.math.divide_no_nan(chosen(slopes), chosen(chances))
         return moved, tf.where(~self.problem.conditions.is_always_out(t, moved), ratio, 0)
 
@@ -141,6 +145,12 @@ class Transitions:
             return self.on_date(self.problem.times(dates[first + i], x), x, key.fold(i))[0]
 
         return tf.ensure_shape(loop(last - first, happen, x), x.shape)
+
+
+def _picked(values: Tensor, chances: Tensor, lot: Tensor) -> Tensor:
+    sums = tf.cumsum(chances, axis=1)
+    column = tf.reduce_sum(tf.cast(sums[:, :-1] <= lot[:, None] * sums[:, -1:], tf.int32), 1)
+    return tf.gather(values, column, batch_dims=1)
 
 
 def _normalised(sizes: Tensor) -> Tensor:

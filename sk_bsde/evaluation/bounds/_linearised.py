@@ -131,7 +131,7 @@ class LinearisedPaths:
         if not self.problem.reads:
             return path
         t = path.node["t"]
-        x, weight = self._transitions.jump(t - dt / 2, path.node["x"], dt, key.fold(0))
+        x, weight, _ = self._transitions.jump(t - dt / 2, path.node["x"], dt, key.fold(0))
         node, discount = self._node(t, x, key.fold(1)), path.discount * weight
         total = path.total + path.discount * path.node["u"] - discount * node["u"]
         return path._replace(node=node, discount=discount, total=total)

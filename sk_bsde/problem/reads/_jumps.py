@@ -8,7 +8,7 @@ from ...equations.terms._jumps import MOST_JUMPS, Jumps
 from .._coefficients import Coefficients
 from .._probe import probe_scalar_function, probe_states
 from ._laws import law_of
-from ._quadrature import Quadrature
+from ._quadrature import Drawn, Quadrature
 
 # The fraction of rare jumps that are widened. Of frequent ones, a path has about this many.
 _FAR_JUMPS = 0.4
@@ -59,16 +59,16 @@ class JumpTerm:
         rows = tf.repeat(t, count), tf.repeat(x, count, axis=0), tf.reshape(marks, [-1, size])
         return tf.reshape(self.move(*rows), [-1, count, self._coefficients.d])
 
-    def draw(self, t: Tensor, x: Tensor, key: Key, widened: bool = False) -> tuple[Tensor, Tensor]:
-        """Where one jump from each x lands, and its likelihood ratio. With no rate it stays.
+    def draw(self, t: Tensor, x: Tensor, key: Key, tilt: Tensor = None) -> Drawn:
+        """Where one jump from each x lands. With no rate it stays.
 
-        If `widened`, some jumps reach as far as the rule for the mean reads.
+        With a `tilt` (n,), even of zero, some jumps reach as far as the rule for the mean reads.
         """
         rate, far = self.rate(t, x), None
-        if widened:
+        if tilt is not None:
             far = _FAR_JUMPS / (1 + tf.nn.relu(finite_or_zero(rate)) * self._coefficients.T)
-        marks, ratio = self.marks.draw(tf.shape(x)[0], key, far)
-        return tf.where(rate[:, None] > 0, self.move(t, x, marks), x), ratio
+        drawn = self.marks.draw(tf.shape(x)[0], key, far, tilt)
+        return drawn._replace(values=tf.where(rate[:, None] > 0, self.move(t, x, drawn.values), x))
 
     def _effect(self, marks: Tensor) -> tuple[Array, Array]:
         c, sizes, payoffs = self._coefficients, [], []

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -27,6 +28,15 @@ _CUT_SCORES, _HALVINGS = np.linspace(-6, 6, 13), 14
 
 # Marks (n, k) -> what they do at a few points, each in a column: to x, in size; and to g.
 Effect = Callable[[Tensor], tuple[Array, Array]]
+
+
+class Drawn(NamedTuple):
+    # (n, k): the marks, or where they lead.
+    values: Tensor
+    # The likelihood ratio of each.
+    ratio: Tensor
+    # (n, 2): the leading score and 1, if a tilt would have shifted it; and else zeros.
+    tally: Tensor
 
 
 class Quadrature:
@@ -130,21 +140,21 @@ class Quadrature:
 
         return tf.sort(loop(_HALVINGS, halve, tf.reduce_max(reach, axis=1) * ways), axis=1)
 
-    def draw(self, n: Tensor, key: Key, far: Tensor = None) -> tuple[Tensor, Tensor]:
-        """Marks (n, k), and their likelihood ratios.
-
-        The fraction `far` (n,) of them has a leading score that is uniform over the rule's nodes.
+    def draw(self, n: Tensor, key: Key, far: Tensor = None, tilt: Tensor = None) -> Drawn:
+        """The fraction `far` (n,) of the marks has a leading score that is uniform over the rule's
+        nodes. That of the others is then shifted by the `tilt` (n,), which the ratio leaves out.
         """
         scores = key.fold(0).normal([n, self.law.n_scores], self._dtype)
         if far is None or not self.is_random:
-            return self.law(scores), tf.ones([n], self._dtype)
+            return Drawn(self.law(scores), tf.ones([n], self._dtype), tf.zeros([n, 2], self._dtype))
         reach = -self._nodes.min()
         lot, place = tf.unstack(key.fold(1).uniform([2, n], self._dtype))
-        first = tf.where(lot < far, (2 * place - 1) * reach, scores[:, 0])
+        first = tf.where(lot < far, (2 * place - 1) * reach, scores[:, 0] + tilt)
         odds = tf.exp(first**2 / 2) * (math.sqrt(2 * math.pi) / (2 * reach))
         ratio = 1 / (1 - far + far * tf.where(tf.abs(first) < reach, odds, 0))
         scores = tf.concat([first[:, None], scores[:, 1:]], axis=1)
-        return self.law(scores @ constant(self._rotation, self._dtype)), ratio
+        tally = tf.where((lot < far)[:, None], 0 * scores[:, :1], tf.stack([first, 1 + 0 * lot], 1))
+        return Drawn(self.law(scores @ constant(self._rotation, self._dtype)), ratio, tally)
 
 
 def _in_pieces(scores: Tensor, weights: Tensor, cuts: Tensor) -> tuple[Tensor, Tensor]:

@@ -27,13 +27,14 @@ class Seen(NamedTuple):
 
 
 class Moves(NamedTuple):
-    """J jumps that each of n paths may take: (n, J, d), and then (n, J)."""
+    """J jumps that each of n paths may take: (n, J, d), and then (n, J) or (n, J, 2)."""
 
     targets: Tensor
     rates: Tensor
     is_possible: Tensor
-    # The likelihood ratio of the mark that was drawn.
+    # Of the marks that were drawn: see `Drawn`.
     ratios: Tensor
+    tallies: Tensor
 
 
 class Reads:
@@ -128,7 +129,7 @@ class Reads:
         x: Tensor,
         key: Key,
         explores: bool = False,
-        widened: bool = False,
+        tilt: Tensor = None,
     ) -> Moves:
         """The jumps of the equation linearised at `field`.
 
@@ -138,14 +139,15 @@ class Reads:
         found = []
         for i, term in enumerate(self.jumps):
             rate = tf.nn.relu(finite_or_zero(term.rate(t, x)))
-            target, ratio = term.draw(t, x, key.fold(i), widened)
-            found.append(Moves(*(part[:, None] for part in (target, rate, rate > 0, ratio))))
+            target, *rest = term.draw(t, x, key.fold(i), tilt)
+            found.append(Moves(*(part[:, None] for part in (target, rate, rate > 0, *rest))))
         if (driver := self.driver) and field:
             (u, du), (points, values) = field(t, x), self._by_driver(field, t, x)
             f = functools.partial(driver.value, t, x, u, du)
             is_open = (rates := slopes_in_values(f, values)) != 0
             possible = is_open | is_felt(f, values, key.fold(-1)) if explores else is_open
-            found.append(Moves(points, rates, possible, tf.ones_like(rates)))
+            tallies = tf.stack([tf.zeros_like(rates)] * 2, axis=2)
+            found.append(Moves(points, rates, possible, tf.ones_like(rates), tallies))
         return Moves(*(tf.concat(parts, axis=1) for parts in zip(*found, strict=True)))
 
     def on_paths(self, t: Tensor, x: Tensor, key: Key) -> Iterator[tuple[str, Tensor]]:
@@ -172,6 +174,14 @@ class Reads:
         """The jumps of a path, at the rates of (0, x0)."""
         c = self._coefficients
         return c.T * sum(float(term.rate(*c.origin())[0]) for term in self.jumps)
+
+    def tilt_variance(self) -> float:
+        """A tilt of this variance, common to a path's marks, about doubles that of their sum.
+
+        It is small for rare jumps, whose tails are those of a single mark.
+        """
+        count = self.usual_count() if self.is_random else 0.0
+        return count / (1 + count) ** 2
 
     def least_seconds(self) -> dict[str, float]:
         count = self.usual_count()
