@@ -12,7 +12,7 @@ Between nodes, paths survive a wall as a Brownian bridge does.
 import functools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -46,8 +46,9 @@ _STEP_FRACTION = 0.2
 # Gaps on the walls may cancel, and inexact steps misplace the hits: they miss up to this fraction.
 _GAP_FRACTION = 0.25
 # A smooth network blurs the edge of the exercise region, so its own rule stops early. The lower
-# bound takes the best of the rules that ask for a residual this many times as negative.
-_PATIENCE = (1, 3, 9, 27)
+# bound takes the best of the rules that ask for a residual this many times as negative, alone and
+# with one below these fractions of what is usual in that region. Below `_DEEP` all of them stop.
+_PATIENCE, _DEPTHS, _DEEP = (1, 0.3, 3, 9), (0.2, 0.3, 0.4, 0.5, 0.6), 0.7
 _NO_CHANCE = 1e-9
 _FEWEST_PATHS = 1024
 # The paths of a chunk take 80 MB at most, and a layer of one call about 6 MB.
@@ -184,18 +185,25 @@ class StoppingEstimator(MonteCarlo):
         return passes.prod(axis=2), gaps
 
     def _rules(
-        self, t: Array, x: Array, exercise_value: Array, waiting: Array, lowest: float
-    ) -> list[Array]:
-        """Where each rule stops. The residual is taken only where its `lowest` would decide."""
-        stops = is_best_to_stop(self._network, exercise_value, waiting, 0.0)
-        is_open = ~stops & is_best_to_stop(self._network, exercise_value, waiting, lowest)
-        is_open &= ~np.isin(t, self._conditions.events.schedule.dates)
-        if not (self._is_american and is_open.any()):
-            return [stops]
-        residuals = np.zeros(t.shape)
-        residuals[is_open] = self._at(self._residual, t[is_open, None], x[is_open, None])[:, 0]
+        self, t: Array, x: Array, exercise_value: Array, waiting: Array, earlier: Array
+    ) -> Iterator[Array]:
+        """Where each rule stops. `earlier` has the residuals in the cells before these nodes."""
         rule = functools.partial(is_best_to_stop, self._network, exercise_value, waiting)
-        return [rule(residuals / patience) for patience in _PATIENCE]
+        is_on_date = np.isin(t, self._conditions.events.schedule.dates)
+        is_inside = rule(earlier) & (earlier < 0) & ~is_on_date
+        if not (self._is_american and is_inside.any()):
+            yield rule(0.0)
+            return
+        usual = np.median(earlier[is_inside])
+        # The residual is costly, and is taken only where it may decide.
+        is_deep = rule(0.0) & (earlier < _DEEP * usual) & ~is_on_date
+        is_open = rule(np.nanmin(earlier)) & ~is_deep & ~is_on_date
+        residuals = np.where(is_deep, earlier, 0)
+        if is_open.any():
+            residuals[is_open] = self._at(self._residual, t[is_open, None], x[is_open, None])[:, 0]
+        for patience in _PATIENCE:
+            yield (stops := rule(residuals / patience))
+            yield from (stops & (is_on_date | (residuals < depth * usual)) for depth in _DEPTHS)
 
     @np.errstate(all="ignore")
     def _run(self, t: Array, x: Array, key: Key, rough: bool = False) -> _Samples:
@@ -252,9 +260,12 @@ class StoppingEstimator(MonteCarlo):
         stopped = np.where(
             can_stop, so_far - changes + times(kept[even], exercise_value - before, even), -np.inf
         )
-        rules = can_stop & self._rules(*ends, exercise_value, after, np.nanmin(residuals))
-        stopped[-1], rules[:, -1] = so_far[-1], True
-        stops = max(rules, key=lambda rule: stopped[rule.argmax(axis=0), np.arange(n)].sum())
+        rules = self._rules(*ends, exercise_value, after, np.vstack([np.zeros(n), residuals]))
+        stopped[-1], is_last = so_far[-1], (edges == edges[-1])[:, None]
+        stops = max(
+            (can_stop & rule | is_last for rule in rules),
+            key=lambda rule: stopped[rule.argmax(axis=0), np.arange(n)].sum(),
+        )
 
         # Every grid has the dates, just before which stopping may be best.
         bounds, fixed = [], np.append(np.flatnonzero(on_date), len(edges) - 1)
