@@ -5,8 +5,9 @@ Add to it, but change nothing that is here.
 
 import numpy as np
 import tensorflow as tf
+from scipy import stats
 
-from sk_bsde import Equation, FunctionEquation
+from sk_bsde import Equation, Event, FunctionEquation, Jumps
 
 
 def drift(t, x):
@@ -169,3 +170,21 @@ def best_of_capped():
         return np.max(x, axis=1) + np.sum(np.maximum(x - 110, 0), axis=1)
 
     return FunctionEquation(np.linspace(90, 110, 7), 1.0, drift, volatility, discount, g)
+
+
+def crashing_note():
+    """Jumps, a flag that an event sets, and an event with a step."""
+
+    def observe(t, x, u):
+        return np.where(x[:, 0] < 85, u(x * [1, 0] + [0, 1]), 2 + u(x))
+
+    return FunctionEquation(
+        [100.0, 0.0],
+        1.0,
+        lambda t, x: drift(t, x) * [1, 0],
+        lambda t, x: volatility(t, x) * [1, 0],
+        discount,
+        lambda x: 100 - x[:, 1] * np.maximum(100 - x[:, 0], 0),
+        jumps=Jumps(0.5, stats.norm(-0.1, 0.1), lambda t, x, e: x * np.exp(e * [1, 0])),
+        events=Event([0.5], observe),
+    )

@@ -29,6 +29,7 @@ SAMPLES = {
     "euler-region.skbsde": (DeepBSDERegressor(region=(90, 110), **SMALL), own.euler_call()),
     "rotors.skbsde": (DeepGalerkinSolver(**SMALL), own.rotors()),
     "best-of.skbsde": (DeepGalerkinSolver(**SMALL), own.best_of_capped()),
+    "note.skbsde": (DeepBackwardSolver(**SMALL), own.crashing_note()),
 }
 
 

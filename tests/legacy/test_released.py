@@ -59,6 +59,7 @@ FILES = {
     "euler-region-v3.skbsde": {"equation": own.euler_call()},
     "rotors-v3.skbsde": {"equation": own.rotors()},
     "best-of-v3.skbsde": {"equation": own.best_of_capped()},
+    "note-v3.skbsde": {"equation": own.crashing_note()},
 }
 PICKLES = [
     "DeepBSDERegressor-v1.pickle",
