@@ -71,7 +71,8 @@ class Solution:
         if not (order and self.diagnosis.levels):
             return result
         has_slope = 1.0 - self.diagnosis.levels.mask(self.problem.d)
-        return result * (has_slope if order == 1 else np.outer(has_slope, has_slope))
+        # Adding zero turns -0.0 into 0.0.
+        return result * (has_slope if order == 1 else np.outer(has_slope, has_slope)) + 0.0
 
     def evaluate(self, t: Array, x: Array, order: int) -> Array:
         result = np.empty((len(t), *[self.problem.d] * order))
