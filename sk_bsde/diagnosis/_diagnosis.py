@@ -72,10 +72,10 @@ class Diagnosis(Scales):
         findings = {
             f"X: {process}": True,
             f"the drift needs {process.least_steps} steps or more": process.least_steps > 1,
-            f"the coefficients jump at {_listed(calendar.dates)}": len(calendar.dates),
+            f"the coefficients are discontinuous at {_listed(calendar.dates)}": len(calendar.dates),
             f"the coefficients oscillate in time, and {steps} steps follow them": steps > 1,
             "the coefficients change slowly with time, or not at all": not calendar.varies_sharply,
-            f"the barrier or the obstacle jumps at {_listed(dates)}": len(dates),
+            f"the barrier or the obstacle is discontinuous at {_listed(dates)}": len(dates),
             _PAYOFFS[self.payoff]: True,
             str(self.parts): self.parts,
             str(self.levels): self.levels,

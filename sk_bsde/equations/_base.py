@@ -305,7 +305,7 @@ class FunctionEquation(PicklesCode, Equation):
     process : {None, "brownian", "geometric", "ornstein_uhlenbeck"}, optional
         Names the forward process, to have it checked. It is recognised without that.
     breakpoints : array-like, optional
-        Times at which a coefficient jumps or changes sharply. A scan finds most of them.
+        Times at which a coefficient is discontinuous or changes sharply. A scan finds most of them.
     obstacle : callable ``(t, x)``, optional
         Of shape (n,). u stays at or above it: the holder may stop and take it.
     exercise_times : array-like, optional

@@ -59,7 +59,7 @@ def tabulate(
     -------
     callable
         Maps `t` of shape (n,) to values of shape (n, ...). It is linear between points that are
-        dense enough for a relative error of 1e-7, and its jumps are sharp.
+        dense enough for a relative error of 1e-7, and its steps are sharp.
 
     Examples
     --------
