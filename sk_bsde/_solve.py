@@ -32,8 +32,8 @@ def solve(equation: Any, **params: Any) -> BaseSolver:
 
     It takes `DeepGalerkinSolver` if g is smooth, or if the network can follow each of its kinks
     and steps; `FixedPointSolver` for any other g; and `DeepBSDERegressor` beyond 300 dimensions.
-    An obstacle or a barrier goes to `DeepBackwardSolver` if it has up to 24 dates before T, its
-    breakpoints included, and else to `DeepGalerkinSolver`.
+    Obstacles, barriers and events go to `DeepBackwardSolver` if they have 1 to 24 dates before T,
+    breakpoints included. With more or none they go to `DeepGalerkinSolver`, as do jumps and `u_at`.
 
     Parameters
     ----------
