@@ -45,6 +45,8 @@ def test_the_jets_agree_with_automatic_differentiation(g, sigma, kinds):
     expected = Graph(lambda t, x: with_parabolic_operator(study.problem, network.value, t, x))(t, x)
     for found, known in zip(network.with_parabolic_operator(t, x), expected, strict=True):
         np.testing.assert_allclose(found, known, rtol=1e-6, atol=1e-7)
+    several = network.values_at(t, tf.stack([x[::-1], x], axis=1))
+    np.testing.assert_allclose(several[:, 1], expected[0], rtol=1e-9)
 
 
 def test_a_short_fit_of_a_chain_is_right_along_paths():
