@@ -80,6 +80,12 @@ class _Sums:
         return np.maximum(self._squares - self.n * self.means**2, 0) / max(self.n - 1, 1)
 
 
+def _shared_variance(first: Array, second: Array) -> float:
+    """A 95 % bound on the variance that two samples of each path share: not that of the marks."""
+    products = (first - first.mean()) * (second - second.mean())
+    return float(max(products.mean(), 0) + 2 * products.std() / math.sqrt(len(products)))
+
+
 class ResidualEstimator(MonteCarlo):
     def __init__(self, sampler: Sampler, network: TrialFunction) -> None:
         super().__init__(sampler, network.diagnosis, network.field)
@@ -107,17 +113,21 @@ class ResidualEstimator(MonteCarlo):
     def _terminal_gap(self, t: Tensor, x: Tensor) -> Tensor:
         return self.problem.g(x) - self.field(t, x)[0]
 
-    def _run(self, t: Array, x: Array, n_nodes: int, n_steps: int, key: Key) -> _Samples:
+    def _run(
+        self, t: Array, x: Array, n_nodes: int, n_steps: int, key: Key, order: int = 1
+    ) -> _Samples:
+        """Points get their marks by their place in a call, so an `order` of -1 gives others."""
         tensor, n = self.problem.tensor, len(t)
         paths = self._simulate(
             tensor(t), tensor(x), tf.constant(n_nodes), tf.constant(n_steps), key
         )
         nodes = Nodes(*(part.numpy() for part in paths))
-        times, points = nodes.t[:-1].ravel(), nodes.x[:-1].reshape(-1, self.problem.d)
+        times = nodes.t[:-1].ravel()[::order]
+        points = nodes.x[:-1].reshape(-1, self.problem.d)[::order]
         chunks = gen_batches(len(times), self.chunk)
         residuals = [self._residual(tensor(times[rows]), tensor(points[rows])) for rows in chunks]
         with np.errstate(all="ignore"):
-            parts = np.concatenate(residuals, dtype=np.float64).reshape(n_nodes, n)
+            parts = np.concatenate(residuals, dtype=np.float64)[::order].reshape(n_nodes, n)
             parts *= (nodes.span * nodes.discount)[:-1]
             if not self._network.ends_at_payoff:
                 parts[-1] += nodes.discount[-1] * self._gap(paths.t[-1], paths.x[-1]).numpy()
@@ -148,9 +158,9 @@ class ResidualEstimator(MonteCarlo):
         terms = abs(u), abs(diagnosis.y_mean), diagnosis.start_scale
         rounding = self._rounding(max(terms), x, du)
 
-        def run(n: int, n_steps: int, done: int = 0) -> _Samples:
+        def run(n: int, n_steps: int, done: int = 0, order: int = 1) -> _Samples:
             start = np.full(n, t), np.tile(x, (n, 1))
-            return self._run(*start, n_nodes, n_steps, key.fold(n_nodes).fold(done))
+            return self._run(*start, n_nodes, n_steps, key.fold(n_nodes).fold(done), order)
 
         n_nodes = _FEWEST_NODES
         while True:
@@ -182,7 +192,10 @@ class ResidualEstimator(MonteCarlo):
 
         correction, variance = float(sums.means[0]), float(sums.variances[0])
         std_errors = np.sqrt(sums.variances / sums.n)
-        network_error = self._remainder(sums.visit, correction, variance, t, trial.absolute)
+        of_network = variance
+        if problem.reads.is_random:
+            of_network = min(variance, _shared_variance(trial.total, run(n_trial, 2, 0, -1).total))
+        network_error = self._remainder(sums.visit, correction, of_network, t, trial.absolute)
         z_bias = np.full(problem.m, (network_error + step_error) / math.sqrt(problem.T - t))
         return PointEstimate(
             value=u + correction,

@@ -10,6 +10,7 @@ from sk_bsde._utils import Graph
 from sk_bsde.evaluation._checker import Checker
 from sk_bsde.evaluation.bounds._monte_carlo import Budget
 from sk_bsde.evaluation.bounds._noiseless_directions import with_noiseless_directions
+from sk_bsde.evaluation.bounds._residual_check import _shared_variance
 from sk_bsde.losses._residual import Rows
 from sk_bsde.solution._trial_function import TrialFunction
 from sk_bsde.tracing._program import Regularity
@@ -99,3 +100,8 @@ def test_the_bound_holds_for_a_poor_network_where_paths_stick_to_a_floor():
     residual = Formula(equation, value).checker().residual
     estimate = residual.estimate(0.0, equation.x0, KEY, Budget(n_paths=20_000))
     assert abs(estimate.value - equation.reference_y0) < estimate.error < 1
+
+
+def test_the_noise_of_the_marks_is_not_taken_for_the_networks_error():
+    common, *noises = np.random.default_rng(0).normal(size=(3, 10_000)) * [[1], [3], [3]]
+    assert 1 < _shared_variance(*(common + noise for noise in noises)) < 1.5
