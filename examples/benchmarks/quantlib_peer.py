@@ -1,8 +1,10 @@
-"""QuantLib on the stopping cases. It needs `pip install QuantLib`."""
+"""QuantLib on the cases with stopping, jumps or events. It needs `pip install QuantLib`."""
 
 import statistics
 import time
 
+import jumps_and_events
+import numpy as np
 import QuantLib as ql
 import stopping
 
@@ -70,6 +72,45 @@ def max_call(d, seed=None):
     )
 
 
+def merton_put(american):
+    """As Bates's model with a variance that hardly moves."""
+    variance = 0.15**2
+    process = ql.BatesProcess(
+        *(flat(0.05), flat(0), ql.makeQuoteHandle(100)),
+        *(variance, 1, variance, 1e-3, 0),
+        *(0.1, -0.9, 0.45),
+    )
+    model = ql.BatesModel(process)
+    if american:
+        return put(100, 0.25), ql.FdBatesVanillaEngine(model, 200, 800, 5)
+    payoff = ql.PlainVanillaPayoff(ql.Option.Put, 100)
+    return ql.VanillaOption(payoff, ql.EuropeanExercise(after(0.25))), ql.BatesEngine(model)
+
+
+def cash_dividends():
+    payoff = ql.PlainVanillaPayoff(ql.Option.Call, 90)
+    dividends = ql.DividendVector([after(0.3), after(0.8)], [4, 4])
+    engine = ql.FdBlackScholesVanillaEngine(share(100, 0.05, 0, 0.3), dividends, 800, 400)
+    return ql.VanillaOption(payoff, ql.AmericanExercise(TODAY, after(1))), engine
+
+
+def monthly_average():
+    dates, payoff = (
+        [after(n / 12) for n in range(1, 13)],
+        ql.PlainVanillaPayoff(ql.Option.Call, 100),
+    )
+    option = ql.DiscreteAveragingAsianOption(
+        ql.Average.Geometric, 1.0, 0, dates, payoff, ql.EuropeanExercise(dates[-1])
+    )
+    return option, ql.AnalyticDiscreteGeometricAveragePriceAsianEngine(share(100, 0.04, 0, 0.3))
+
+
+def swing():
+    exercise = ql.SwingExercise([after(years) for years in np.arange(1, 9) / 9])
+    option = ql.VanillaSwingOption(ql.VanillaForwardPayoff(ql.Option.Put, 100), exercise, 0, 3)
+    return option, ql.FdSimpleBSSwingEngine(share(100, 0.08, 0, 0.3), 800, 400)
+
+
 def report(name, equation, runs):
     values, seconds = [], []
     for option, engine in runs:
@@ -88,3 +129,7 @@ if __name__ == "__main__":
     report("max-call, d = 2, finite differences", stopping.max_call(2), [max_call(2)])
     for d in (2, 5, 10):
         report(f"max-call, d = {d}", stopping.max_call(d), [max_call(d, s) for s in (1, 2, 3)])
+    report("merton_put", jumps_and_events.merton_put(), [merton_put(False)])
+    report("merton_american", jumps_and_events.merton_american(), [merton_put(True)])
+    for make in (cash_dividends, monthly_average, swing):
+        report(make.__name__, jumps_and_events.SAMPLES[make.__name__](), [make()])
