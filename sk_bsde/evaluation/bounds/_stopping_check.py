@@ -167,7 +167,7 @@ class StoppingEstimator(MonteCarlo):
     def _hits(self, t: Array, x: Array, key: Key) -> tuple[Array, Array]:
         """For each step: the chance of passing all walls, and the gap on a wall if it does not."""
         lengths, gaps = np.diff(t, axis=0), np.zeros(t[1:].shape)
-        if not self._conditions.barrier.schedule.always:
+        if not self._conditions.always_watches:
             return np.ones(gaps.shape), gaps
         distances, root = self._at(self._distances, t, x), np.sqrt(lengths + 1e-300)[..., None]
         first, last = distances[:-1] / root, distances[1:] / root
@@ -292,7 +292,7 @@ class StoppingEstimator(MonteCarlo):
 
     @property
     def _step_fraction(self) -> float:
-        is_exact = self._has_exact_steps and not self._conditions.barrier.schedule.always
+        is_exact = self._has_exact_steps and not self._conditions.always_watches
         return 0.0 if is_exact else _STEP_FRACTION
 
     def common_samples(self, t: Array, x: Array, key: Key, with_biases: bool) -> CommonSamples:

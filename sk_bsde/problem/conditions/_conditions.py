@@ -81,18 +81,18 @@ class Conditions:
     def is_out(self, t: Tensor, x: Tensor) -> Tensor:
         """Whether a path that reaches (t, x) is absorbed there."""
         is_out = self.barrier.is_beyond(t, x)
-        if self.breakpoints and self.barrier.schedule.always:
+        if self.breakpoints and self.always_watches:
             # A wall that leaps inwards stops the paths that it passes.
             is_out |= self.barrier.is_beyond(self.past_breakpoint(t), x)
         return is_out
 
     def is_always_out(self, t: Tensor, x: Tensor) -> Tensor:
         """The same for the walls that are always watched, beyond which u is of no interest."""
-        return self.is_out(t, x) & self.barrier.schedule.always
+        return self.is_out(t, x) & self.always_watches
 
     def places(self, t: Tensor, x: Tensor, points: Tensor) -> Places:
         """For the points (n, K, d) that are read from each x, at its time t."""
-        if not self.barrier.schedule.always:
+        if not self.always_watches:
             return Places(points, tf.zeros_like(points[..., 0]), tf.zeros_like(points[..., 0]))
         count, d = points.shape[1:]
         rows = tf.repeat(t, count), tf.reshape(points, [-1, d])
@@ -128,7 +128,7 @@ class Conditions:
 
     def find_breakpoints(self, x: Array) -> Array:
         """Scan the conditions that always hold over all times, at the explored points x."""
-        if self.barrier.schedule.always:
+        if self.always_watches:
             self.barrier.require_distance(x)
         levels = [condition.level for condition in self if condition.schedule.always]
         return find_discontinuities(self._coefficients, levels, x) if levels else np.zeros(0)
@@ -136,7 +136,7 @@ class Conditions:
     def objection(self, x: Array) -> str:
         """Why no fit can follow the conditions at the explored points x. Empty if one can."""
         barrier = self.barrier
-        if barrier.schedule.always and (when := barrier.find_steep_move(x, self.breakpoints.dates)):
+        if self.always_watches and (when := barrier.find_steep_move(x, self.breakpoints.dates)):
             return (
                 f"the barrier moves too fast near t = {when:.4g} for training or the check to "
                 "follow. Let it jump there, as in np.where(t > date, new, old)."

@@ -43,7 +43,7 @@ class Reads:
     def __init__(self, c: Coefficients, conditions: Conditions, jumps: object) -> None:
         self._coefficients, self._conditions = c, conditions
         points = list(probe_points(c.equation, c.dtype))
-        terms, has_walls = named_terms("jumps", jumps), conditions.barrier.schedule.always
+        terms, has_walls = named_terms("jumps", jumps), conditions.always_watches
         self.jumps = [JumpTerm(c, one, name, points, has_walls) for name, one in terms]
         self.driver = None
         if reads_u_at(c.equation):
