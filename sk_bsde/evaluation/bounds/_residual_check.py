@@ -192,6 +192,7 @@ class ResidualEstimator(MonteCarlo):
 
         correction, variance = float(sums.means[0]), float(sums.variances[0])
         std_errors = np.sqrt(sums.variances / sums.n)
+        # The remainder takes the variance for the network's error, which the marks' noise is not.
         of_network = variance
         if problem.reads.is_random:
             of_network = min(variance, _shared_variance(trial.total, run(n_trial, 2, 0, -1).total))

@@ -46,9 +46,12 @@ _STEP_FRACTION = 0.2
 # Gaps on the walls may cancel, and inexact steps misplace the hits: they miss up to this fraction.
 _GAP_FRACTION = 0.25
 # A smooth network blurs the edge of the exercise region, so its own rule stops early. The lower
-# bound takes the best of the rules that ask for a residual this many times as negative, alone and
-# with one below these fractions of what is usual in that region. Below `_DEEP` all of them stop.
-_PATIENCE, _DEPTHS, _DEEP = (1, 0.3, 3, 9), (0.2, 0.3, 0.4, 0.5, 0.6), 0.7
+# bound takes the best of the rules that ask for a residual this many times as negative.
+_PATIENCE = (1, 0.3, 3, 9)
+# Each is also tried where the residual must reach these fractions of its median in that region.
+_DEPTHS = (0.2, 0.3, 0.4, 0.5, 0.6)
+# A residual beyond this fraction, just before a node, stands in for that at the node.
+_DEEP = 0.7
 _NO_CHANCE = 1e-9
 _FEWEST_PATHS = 1024
 # The paths of a chunk take 80 MB at most, and a layer of one call about 6 MB.
