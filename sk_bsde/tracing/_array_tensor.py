@@ -24,8 +24,8 @@ _OPERATORS |= {name: f"bitwise_{name}" for name in ("and", "or", "xor")}
 _ONE_SIDED = {"ge": "greater_equal", "gt": "greater", "le": "less_equal", "lt": "less"}
 _ONE_SIDED |= {"abs": "absolute", "neg": "negative", "pos": "positive"}
 _METHODS = """
-    all any argmax argmin copy cumprod cumsum dot max mean min prod ravel repeat squeeze std
-    sum swapaxes take var
+    all any argmax argmin copy cumprod cumsum diagonal dot max mean min prod ravel repeat squeeze
+    std sum swapaxes take trace var
 """
 
 

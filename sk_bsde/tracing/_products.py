@@ -26,7 +26,28 @@ def dot(a: Any, b: Any) -> Tensor:
 
 
 def einsum(subscripts: str, *operands: Any, optimize: Any = None) -> Tensor:
-    return tf.einsum(subscripts.replace(" ", ""), *map(real, operands))
+    subscripts = subscripts.replace(" ", "")
+    inputs, arrow, output = subscripts.partition("->")
+    names, arrays = inputs.split(","), list(map(real, operands))
+    for k, name in enumerate(names):
+        if arrow and len(name) == 3 and name[0] != name[1] == name[2]:
+            names[k], arrays[k] = name[:2], diagonal(arrays[k], 0, 1, 2)
+    return tf.einsum(",".join(names) + arrow + output, *arrays)
+
+
+def diagonal(a: Any, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Tensor:
+    a = real(a)
+    pair = [axis % a.shape.rank for axis in (axis1, axis2)]
+    order = [axis for axis in range(a.shape.rank) if axis not in pair]
+    # A diagonal matrix is then never formed.
+    is_main = a.op.type == "MatrixDiagV3" and (offset, order) == (0, [0])
+    if is_main and a.op.inputs[0].shape[1] == a.shape[1] == a.shape[2]:
+        return tf.identity(a.op.inputs[0])
+    return tf.linalg.diag_part(tf.transpose(a, order + pair), k=offset)
+
+
+def trace(a: Any, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Tensor:
+    return tf.reduce_sum(diagonal(a, offset, axis1, axis2), axis=-1)
 
 
 def outer(a: Any, b: Any) -> Tensor:
