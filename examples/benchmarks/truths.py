@@ -135,3 +135,27 @@ def call_by_transform(spot, strike, log_transform):
 
     integral = integrate.quad(integrand, 0, 2000, limit=2000)[0]
     return spot - np.sqrt(spot * strike) * integral / np.pi
+
+
+def settled_line(driver, g, low, high, maturity, n=801):
+    """y -> v(0, y) for v_t + v_yy / 2 + driver(y, v, v_y) = 0, between walls that reflect."""
+    y, h = np.linspace(low, high, n, retstep=True)
+
+    def pace(_, v):
+        beyond = np.pad(v, 2, "reflect")
+        slope = np.correlate(beyond, [1, -8, 0, 8, -1]) / (12 * h)
+        return np.correlate(beyond, [-1, 16, -30, 16, -1]) / (24 * h**2) + driver(y, v, slope)
+
+    band = sum(sparse.eye(n, k=k) for k in range(-2, 3))
+    found = integrate.solve_ivp(pace, (0, maturity), g(y), "BDF", jac_sparsity=band, rtol=1e-8)
+    return interpolate.CubicSpline(y, found.y[:, -1])
+
+
+def uncertain_mean(g, d, low, high, reach, n=2000):
+    """The highest price over a year of g(geometric mean of d shares at 100), by monotone steps."""
+    y, h = np.linspace(-reach, reach, 2 * n + 1, retstep=True)
+    u, n_steps = g(100 * np.exp(y)), int(1.1 * high**2 / (d * h**2)) + 1
+    for _ in range(n_steps):
+        gamma = np.correlate(u, np.array([1, -2, 1]) / (d * h**2) + np.array([1, 0, -1]) / (2 * h))
+        u[1:-1] += np.where(gamma > 0, high**2, low**2) * gamma / (2 * n_steps)
+    return u[n]
