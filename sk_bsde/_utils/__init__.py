@@ -7,7 +7,7 @@ from ._pickling import dumps, frozen_copy, is_keras_optimizer, loads, reduce_opt
 from ._random import Key, Stream, resolve_seed
 from ._runtime import few_passes, frozen, is_taped, outside_graphs, untaped
 from ._stopwatch import Stopwatch
-from ._tensors import dot, draw_rows, finite_or_zero, jacobian, loop, scan
+from ._tensors import dot, draw_rows, finite_or_zero, hessian_rows, jacobian, loop, scan
 from ._tensors import value_and_gradient, with_finite_gradient
 from ._typing import Array, Field, Mask, Params, Tensor
 from ._untraced import Untraced

@@ -1,6 +1,6 @@
 """Small TensorFlow helpers."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
 import tensorflow as tf
@@ -52,6 +52,34 @@ def jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
 
     rows = tf.map_fn(row, tf.range(x.shape[1]), parallel_iterations=1, fn_output_signature=x.dtype)
     return tf.transpose(rows, [1, 0, 2])
+
+
+def hessian_rows(
+    tape: tf.GradientTape,
+    gradient: Tensor,
+    x: Tensor,
+    entries: Sequence[tuple[int, int]],
+    weights: Callable[[Tensor], Tensor] | None = None,
+) -> tuple[Tensor, Tensor]:
+    """The `entries` (n, K) of a Hessian, from a tape that saw its gradient. In a graph.
+
+    Also the sum of its rows i times `weights(i)`. It holds one row at a time.
+    """
+    d, rows, columns = x.shape[1], *map(tf.constant, zip(*entries, strict=True))
+    needed = tf.range(d) if weights else tf.unique(rows)[0]
+
+    def add_row(k: Tensor, state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        (found, total), i = state, needed[k]
+        row = tape.gradient(gradient, x, tf.ones_like(x) * tf.one_hot(i, d, dtype=x.dtype))
+        if row is None:
+            return state
+        row = tf.ensure_shape(tf.convert_to_tensor(row), x.shape)
+        are_all = tuple(entries) == tuple((j, j) for j in range(d))
+        found = tf.where(rows == i, row if are_all else tf.gather(row, columns, axis=1), found)
+        return found, total + dot(row, weights(i)) if weights else total
+
+    zeros = tf.zeros_like(x[:, 0])
+    return loop(tf.size(needed), add_row, (tf.tile(zeros[:, None], [1, len(entries)]), zeros))
 
 
 def loop(count: Any, body: Callable[[Tensor, _State], _State], state: _State) -> _State:

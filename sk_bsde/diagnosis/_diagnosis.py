@@ -76,6 +76,9 @@ class Diagnosis(Scales):
             f"the coefficients oscillate in time, and {steps} steps follow them": steps > 1,
             "the coefficients change slowly with time, or not at all": not calendar.varies_sharply,
             f"the barrier or the obstacle is discontinuous at {_listed(dates)}": len(dates),
+            "f adds to the diffusion, so X has a reference noise in the place of sigma": (
+                self.structure.reference_noise.size
+            ),
             _PAYOFFS[self.payoff]: True,
             str(self.parts): self.parts,
             str(self.levels): self.levels,

@@ -129,7 +129,9 @@ def run_pilot(
     problem.conditions.check_terminal(t, x, pilot.g[-1])
     # The extremes of g reveal mixed rows that points near x0 hide, as out of the money.
     rows = np.argsort(pilot.g[-1])[np.linspace(0, n - 1, n_probe_rows(problem.d)).astype(int)]
-    probe_payoff_and_driver(problem.functions, t.numpy()[rows] / 2, pilot.x[-1, rows])
+    probe_payoff_and_driver(
+        problem.functions, t.numpy()[rows] / 2, pilot.x[-1, rows], problem.hessian.size
+    )
     return pilot
 
 
@@ -170,7 +172,10 @@ def relay_warnings(problem: Problem, pilot: PilotPaths) -> None:
     x = pilot.x[:, :_RELAY_PATHS].astype(np.float64)
     t, points = np.repeat(pilot.t, x.shape[1]).astype(np.float64), x.reshape(-1, problem.d)
     u = pilot.g[:, :_RELAY_PATHS].ravel().astype(np.float64)
-    arguments = {"g": [x[-1]], "f": [t, points, u, np.ones_like(points)]}
+    arguments = {
+        "g": [x[-1]],
+        "f": [t, points, u, np.ones((len(t), problem.d + problem.hessian.size))],
+    }
     for name, function in problem.functions.items():
         # A poor prior costs time, and makes no result wrong.
         if function.may_read_a_fit and function.untraced and name != "prior":

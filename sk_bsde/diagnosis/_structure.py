@@ -11,6 +11,7 @@ from .._utils import Array, Tensor, immutable, warn
 from ..problem._breakpoints import find_calendar
 from ..problem._calendar import Calendar
 from ..problem._coefficients import NO_BOX, Coefficients
+from ..problem._hessian import NO_NOISE
 from ..problem._problem import Problem
 from ..problem.conditions._base import Schedule
 from ..processes._coordinates import CoordinateKinds
@@ -28,6 +29,7 @@ from ..sampling._time_grid import uniform_grid
 from ..tracing._comparison import IMPRECISE, OUT_OF_RANGE, disagreement
 from ..tracing._program import Regularity
 from ._smoothness import FEW_DIFFERENCES, is_continuous_in_t
+from .preliminary._reference_noise import measure_reference_noise
 
 # The relative size of a random shift that takes a coordinate without noise off a threshold, where
 # float32 and float64 may disagree.
@@ -51,10 +53,13 @@ class Structure:
     without_guesses: bool
     # See `find_box`.
     box: Array = dataclasses.field(default_factory=lambda: NO_BOX)
+    # See `HessianTerm.reference`.
+    reference_noise: Array = dataclasses.field(default_factory=lambda: NO_NOISE)
 
     def sampler(self, problem: Problem, start: Start) -> Sampler:
         """Put these decisions in force for a problem, and return the sampler of its paths."""
         problem.call_back(self.callbacks)
+        problem.adopt(self.reference_noise)
         problem.confine(self.box)
         problem.calendar = self.calendar
         problem.conditions.breakpoints = Schedule(False, self.condition_breakpoints, problem.T)
@@ -63,6 +68,7 @@ class Structure:
 
 def examine(problem: Problem, start: Start, without_guesses: bool) -> tuple[Structure, Explored]:
     """Each guess is tried on explored points, and made again if a function's trace fails there."""
+    problem.adopt(noise := measure_reference_noise(problem))
     try:
         process, explored = _choose_process(problem, start, without_guesses)
     except tf.errors.InvalidArgumentError:  # on paths that are wilder than the equation's own
@@ -80,13 +86,22 @@ def examine(problem: Problem, start: Start, without_guesses: bool) -> tuple[Stru
     callbacks = tuple((name, why) for name, why in reasons if why)
     dates, payoff = problem.conditions.find_breakpoints(explored.x), problem.regularity("g")
     return Structure(
-        callbacks, problem.calendar, process, dates, payoff, prior, without_guesses, problem.box
+        callbacks,
+        problem.calendar,
+        process,
+        dates,
+        payoff,
+        prior,
+        without_guesses,
+        problem.box,
+        noise,
     ), explored
 
 
 def reexamine(problem: Problem, start: Start, known: Structure) -> Structure:
     """For an equation whose constants differ slightly. They may move a date, or add a drift."""
     problem.call_back(known.callbacks)
+    problem.adopt(known.reference_noise)
     process, explored = _choose_process(problem, start, known.without_guesses)
     dates = problem.conditions.find_breakpoints(explored.x)
     return dataclasses.replace(
@@ -166,6 +181,9 @@ def _faulty_traces(
     scale = np.median(np.abs(payoffs - np.median(payoffs))) or np.abs(payoffs).mean() or 1.0
     u = payoffs + scale * rng.standard_normal(len(x))
     du = scale * rng.standard_normal(x.shape) / (c.d**0.5 * np.where(spread > 0, spread, 1))
+    if c.hessian:
+        units = np.prod(np.where(spread > 0, spread, 1)[np.array(c.hessian.entries)], axis=1)
+        du = np.hstack([du, scale * rng.standard_normal((len(x), len(units))) / (c.d * units)])
     arguments = {"g": [x], "f": [t, x, u.astype(dtype), du.astype(dtype)]}
     # The positions of the arguments in which the solvers differentiate each function.
     differentiated = {"mu": [], "sigma": [], "g": [0], "f": [2, 3]}

@@ -179,7 +179,7 @@ class Study:
             has_region=not isinstance(self.sampler.start, Point),
             starts=self._starts(),
             clipped_fraction=fraction_clipped(self.sampler, self._first_pilot),
-            objection=problem.conditions.objection(self._explored.x),
+            objection=problem.objection(self._explored.x),
             parts=None if self.structure.without_guesses else self._find_parts(),
             levels=self._levels,
         )

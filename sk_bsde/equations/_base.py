@@ -131,7 +131,8 @@ class Equation:
 
         **`du` is Du, not z = sigma^T Du.** For a driver written in z, use ``z = sigma * du``
         with a diagonal sigma and ``z = du @ sigma`` with a (d, m) matrix. A fifth argument named
-        ``u_at`` gets u at the same times and other points, as in ``u_at(x + 1)``.
+        ``u_at`` gets u at the same times and other points, as in ``u_at(x + 1)``; one named ``d2u``
+        gets the Hessian (n, d, d).
         """
         return 0.0
 
@@ -297,7 +298,8 @@ class FunctionEquation(PicklesCode, Equation):
     f : callable ``(t, x, u, du)``, optional
         Driver, of shape (n,); by default zero. **`du` is Du, not z = sigma^T Du**: for a driver
         written in z, use ``z = sigma * du`` (diagonal sigma) or ``z = du @ sigma`` (matrix).
-        A further argument named ``u_at`` gets u at the same times and other points (n, d).
+        A further argument named ``u_at`` gets u at the same times and other points (n, d). One
+        named ``d2u`` gets the Hessian (n, d, d); sigma's term stays, and sigma may be zero.
     g : callable ``(x)``
         Terminal condition, of shape (n,).
     reference, reference_gradient : callable ``(t, x)``, optional

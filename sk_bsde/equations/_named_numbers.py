@@ -17,7 +17,7 @@ _FIXED_ARGUMENTS = {
     "Event.value": ("t", "x", "u"),
 }
 # Further arguments that the solver supplies.
-_SUPPLIED = {"f": ("u_at",)}
+_SUPPLIED = {"f": ("u_at", "d2u")}
 # The functions of each class of term.
 _FUNCTIONS_OF_TERMS = {"Jumps": ("rate", "move"), "Event": ("value",)}
 # The attribute that lists, for each function, the names that it asks for.

@@ -41,7 +41,9 @@ class Checker:
         size = _SOBOL_FOR_PARTS if self.diagnosis.parts else 1
         self._linear: LinearCheck | None = LinearCheck(sampler, size)
         # The only one that is right, where there is one.
-        self._stopping = StoppingEstimator.if_needed(sampler, network)
+        self._only: MonteCarlo | None = StoppingEstimator.if_needed(sampler, network)
+        if self.problem.hessian and not self._only:
+            self._only = ResidualEstimator(sampler, network)
 
     @functools.cached_property
     def residual(self) -> ResidualEstimator | None:
@@ -66,8 +68,8 @@ class Checker:
 
     def prepare(self) -> None:
         """The estimators that a check is sure to use."""
-        if self._stopping:
-            return self._stopping.prepare()
+        if self._only:
+            return self._only.prepare()
         residual = self.residual if self._residual_leads else None
         if residual is None or not self._network.regularity.is_smooth:
             self.newton.prepare()
@@ -77,8 +79,8 @@ class Checker:
     @functools.cached_property
     def sharper(self) -> MonteCarlo:
         """The one to take for many points at once."""
-        if self._stopping:
-            return self._stopping
+        if self._only:
+            return self._only
         key = Key.of(0, Stream.SCORE).fold(3)
         return self.estimate(0.0, self.problem.x0, key, Budget(effort=_CHOOSING_EFFORT)).source
 
@@ -88,11 +90,11 @@ class Checker:
         structure = self.diagnosis.structure
         is_known = structure.payoff_regularity.is_smooth or bool(self.diagnosis.kinks_of("g"))
         is_known &= structure.prior_regularity.is_smooth
-        return not is_known and isinstance(self.sharper, ResidualEstimator)
+        return not (is_known or self._only) and isinstance(self.sharper, ResidualEstimator)
 
     def of_the_kind_of(self, other: MonteCarlo) -> MonteCarlo:
         """Its own estimator that works as another checker's does."""
-        own = self.newton if isinstance(other, NewtonEstimator) else self._stopping or self.residual
+        own = self.newton if isinstance(other, NewtonEstimator) else self._only or self.residual
         assert own is not None
         return own
 
@@ -100,7 +102,7 @@ class Checker:
         self, check: PointEstimate, key: Key, effort: float, deadline: float
     ) -> PointEstimate:
         """An estimate at (0, x0), by Sobol paths if they serve."""
-        is_plain = not (self._stopping or len(self.diagnosis.survey.drifts))
+        is_plain = not (self._only or len(self.diagnosis.survey.drifts))
         is_plain &= self.problem.calendar.suits_grids
         is_wide = _SHARP * self.diagnosis.size_of(check.value) < check.error
         if is_plain and is_wide and self._linear and self.is_linear:
@@ -120,8 +122,8 @@ class Checker:
             part = budget._replace(n_paths=n, effort=fraction * effort)
             return estimator.estimate(t, x, key if fraction == 1 else key.fold(-1), part)
 
-        if self._stopping:
-            return run(self._stopping)
+        if self._only:
+            return run(self._only)
         if not self.problem.calendar.suits_grids and self.residual:
             return run(self.residual)
         if not self._residual_leads:

@@ -99,8 +99,8 @@ def check_fit(
     if diagnosis.survey.blind_spot:
         failure = BLIND_SPOTS[diagnosis.survey.blind_spot]
         return Verdict(verdict.y0, verdict.z0, math.inf, failure, shortfall=0.0, spread=0.0)
-    if not checker.follows_calendar(check):
-        return Verdict(verdict.y0, verdict.z0, math.inf, _TOO_FAST, shortfall=math.inf)
+    if check.objection or not checker.follows_calendar(check):
+        return Verdict(verdict.y0, verdict.z0, math.inf, check.objection or _TOO_FAST, math.inf)
     # One Newton step solves a linear equation from anywhere, and any other only from nearby.
     is_far = abs(check.value - y0) > max(diagnosis.y_scale, min(abs(y0), abs(check.value)))
     if verdict.failure and is_far and not checker.is_linear:

@@ -70,7 +70,8 @@ class ResidualSettings(Settings):
             return int(
                 self.batch_size or np.clip(_PARTS_BATCH_COST / parts.cost, *_PARTS_BATCH_LIMITS)
             )
-        return int(self.batch_size or np.clip(_BATCH_NUMBERS // problem.d, *_BATCH_LIMITS))
+        width = problem.d + problem.hessian.size
+        return int(self.batch_size or np.clip(_BATCH_NUMBERS // width, *_BATCH_LIMITS))
 
     def first_round_steps(self, loss: Loss) -> int:
         if (parts := self._parts(loss.diagnosis)) and self.optimizer == "gauss_newton":
@@ -121,8 +122,8 @@ class ResidualSettings(Settings):
 
     def numbers_held(self, problem: Problem) -> float:
         d, widths, n = problem.d, self.widths(problem.d), float(self.batch(problem))
-        row = 20 * (max(d, problem.m) + 2) * (sum(widths) + 20) + 4 * problem.sigma_numbers
-        row += problem.conditions.numbers_per_point
+        row = 20 * (max(d, problem.m) + problem.hessian.size + 2) * (sum(widths) + 20)
+        row += 4 * problem.sigma_numbers + problem.conditions.numbers_per_point
         row += (problem.reads.size + problem.conditions.events.size) * 10 * (d + sum(widths))
         n_weights = sum(a * b for a, b in zip([d + 10, *widths], [*widths, 10], strict=True))
         if self.optimizer != "gauss_newton":

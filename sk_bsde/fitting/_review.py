@@ -8,6 +8,7 @@ import numpy as np
 from .._utils import Key, Stream, warn
 from ..diagnosis._study import Study
 from ..evaluation.audit._audit import DISAGREES, Audit, audit
+from ..evaluation.audit._steered import Curvature
 from ..persistence._state import FitResult
 from ..solution._solution import Solution
 
@@ -45,7 +46,8 @@ def review(
     )
     rng = Key.of(study.seed, Stream.AUDIT).numpy_rng()
     fit, times = solution.network_values, np.r_[variation, dates]
-    found = audit(problem.equation, fit, result.interval, size, rng, times, deadline)
+    curvature = Curvature(problem.hessian.entries, solution.curvature) if problem.hessian else None
+    found = audit(problem.equation, fit, result.interval, size, rng, times, deadline, curvature)
     if found.outcome == DISAGREES:
         result = _covering(result, found.low, found.high)
         failure = failure or (

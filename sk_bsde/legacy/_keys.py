@@ -54,6 +54,7 @@ def _added(version: int, d: int) -> dict[str, dict[str, Any]]:
         "prior_regularity": 0,
         "without_guesses": False,
         "box": np.zeros((0, 0)),
+        "reference_noise": np.zeros((0, 0)),
     }
     added: dict[str, dict[str, Any]] = {
         "profile": {

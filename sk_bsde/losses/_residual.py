@@ -17,7 +17,7 @@ from ._base import Loss
 
 # Collocation points on each path.
 _N_NODES = 32
-# Under a shared network each step of a path is costly, and batches are small.
+# Under a shared network or a driver in the Hessian each step of a path is costly.
 _POOL_COST, _FEWEST_PATHS = 6000, 256
 # Weights fall like this power of T - t, as at a kink R grows without bound but averages out.
 _TIME_WEIGHT_POWER = 0.25
@@ -74,7 +74,7 @@ class ResidualLoss(Loss):
 
     def __init__(self, study: Study, network: TrialFunction) -> None:
         super().__init__(study, network)
-        self.points = self.collocation(network.field)
+        self.points = self.collocation(network.full_field)
         # Several graphs call it, and it is traced once.
         self.evaluate = Graph(self._evaluate)
 
@@ -106,13 +106,19 @@ class ResidualLoss(Loss):
         # A step goes through each point forwards, backwards, and forwards again.
         return round(3 * self.network.residual_cost)
 
+    @property
+    def _n_paths(self) -> int:
+        parts, n = self.diagnosis.parts, self.points.n_paths
+        if not (parts or self.problem.hessian):
+            return n
+        cost = parts.cost if parts else 2 * self.network.residual_cost
+        return int(np.clip(_POOL_COST / cost, _FEWEST_PATHS, n))
+
     def draw_pool(self, key: Key) -> Rows:
-        problem, n, parts = self.problem, self.points.n_paths, self.diagnosis.parts
-        if parts:
-            n = int(np.clip(_POOL_COST / parts.cost, _FEWEST_PATHS, n))
+        problem, n = self.problem, self._n_paths
         paths, x = self.points.paths(key, n)
         is_fine = self.sampler.process.exact or self.sampler.process.least_steps > _N_NODES
-        n_steps = tf.constant(1 if is_fine else 2)
+        n_steps = tf.constant(1 if is_fine or problem.hessian else 2)
         starts = self.start_times(key.fold(6), n)
         if self.starts_late:
             x = tf.where(starts[:, None] > 0, self.start.draw(key.fold(7), n), x)

@@ -63,7 +63,7 @@ class StoppingLoss(ResidualLoss):
             edges = merged(edges, problem.calendar.nodes(_N_CELLS), problem.T)
         lifetime = self.diagnosis.survey.lifetime
         edges = with_early_cells(edges, lifetime, 2 * _N_CELLS)
-        n = int(np.clip(_MOST_POOL_ROWS // len(edges), 32, self.points.n_paths))
+        n = int(np.clip(_MOST_POOL_ROWS // len(edges), 32, self._n_paths))
         paths, start = self.points.paths(key, n)
         nodes = paths.in_cells(problem.times(0.0, start), start, problem.tensor(edges), key.fold(3))
         is_last = not self.network.ends_at_payoff or bool(conditions.barrier.schedule.dates.size)

@@ -2,7 +2,8 @@
 
 For a noise sigma and any first-order part, L(a b) = a Lb + b La + (sigma^T Da) . (sigma^T Db) and
 L phi(a) = phi' La + phi'' |sigma^T Da|^2 / 2. So L of a network costs about d + 2 evaluations, and
-no Hessian is formed.
+no Hessian is formed. An entry (i, j) of the Hessian obeys the same rules, with a_i b_j + a_j b_i
+for the product of gradients. So those that a driver reads are further rows of the operator.
 """
 
 import dataclasses
@@ -17,6 +18,28 @@ from .._utils import Tensor
 
 # Turns gradients (n, d, width) into sigma^T times them.
 Noise = Callable[[Tensor], Tensor]
+
+
+@dataclasses.dataclass(eq=False)
+class NoiseWithEntries:
+    """The noise of jets whose operator is (n, 1 + K, width), with K `entries` after L."""
+
+    noise: Noise
+    entries: tuple[tuple[int, int], ...]
+    d: int
+
+    def __call__(self, slope: Tensor) -> Tensor:
+        return self.noise(slope)
+
+    def at(self, slope: Tensor, side: int) -> Tensor:
+        """The rows of a gradient for the first or the second index of each entry."""
+        indices = [pair[side] for pair in self.entries]
+        return slope if indices == list(range(self.d)) else tf.gather(slope, indices, axis=1)
+
+    def products(self, a: Tensor, b: Tensor) -> Tensor:
+        if all(i == j for i, j in self.entries):
+            return self.at(a, 0) * (2 * self.at(b, 0))
+        return self.at(a, 0) * self.at(b, 1) + self.at(a, 1) * self.at(b, 0)
 
 
 @dataclasses.dataclass(eq=False)
@@ -36,6 +59,12 @@ class Jet:
     def z(self) -> Tensor:
         assert self.noise is not None
         return self.noise(self.slope)
+
+    def _with_entries(self, product: Tensor, other: "Jet") -> Tensor:
+        """The product of the two gradients in L, and then in each entry."""
+        if not isinstance(self.noise, NoiseWithEntries):
+            return product
+        return tf.concat([product, self.noise.products(self.slope, other.slope)], axis=1)
 
     def linear(self, function: Callable[[Tensor], Tensor]) -> "Jet":
         """A linear map of the last axis."""
@@ -68,7 +97,7 @@ class Jet:
             return Jet(value)
         operator = self.value * other.operator + other.value * self.operator
         if self.slope is not None and other.slope is not None:
-            operator += tf.reduce_sum(self.z * other.z, axis=1, keepdims=True)
+            operator += self._with_entries(tf.reduce_sum(self.z * other.z, 1, True), other)
         pairs = (self, other), (other, self)
         slopes = (None if a.slope is None else a.slope * b.value for a, b in pairs)
         return Jet(value, operator, _sum(*slopes), self.noise or other.noise)
@@ -79,7 +108,7 @@ class Jet:
             return Jet(value)
         if self.slope is None:
             return Jet(value, first * self.operator)
-        bend = 0.5 * second * tf.reduce_sum(tf.square(self.z), axis=1, keepdims=True)
+        bend = 0.5 * second * self._with_entries(tf.reduce_sum(tf.square(self.z), 1, True), self)
         return Jet(value, first * self.operator + bend, first * self.slope, self.noise)
 
     def square(self) -> "Jet":
@@ -123,12 +152,19 @@ class Coordinates:
     operator: Tensor = None
     slope: Tensor = None
     noise: Noise | None = None
+    # The second derivatives, as (n, d, 1).
+    bend: Tensor = None
 
     def __matmul__(self, kernel: Tensor) -> Jet:
         value = tf.matmul(self.value, kernel)
         if self.operator is None:
             return Jet(value)
-        return Jet(value, tf.matmul(self.operator, kernel), self.slope * kernel, self.noise)
+        operator, noise = tf.matmul(self.operator, kernel), self.noise
+        if isinstance(noise, NoiseWithEntries):
+            on_diagonal = tf.constant([[i == j] for i, j in noise.entries])
+            entries = tf.where(on_diagonal, noise.at(self.bend * kernel, 0), 0)
+            operator = tf.concat([operator, entries], axis=1)
+        return Jet(value, operator, self.slope * kernel, noise)
 
 
 def _sum(a: Tensor, b: Tensor) -> Tensor:

@@ -7,12 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .._utils import Array, Tensor, finite_or_zero, frozen_copy
+from .._utils import Array, Tensor, finite_or_zero, frozen_copy, hessian_rows, value_and_gradient
 from .._utils.graphs._graph import Graph
 from ..equations._base import Equation, check_geometry
-from ..equations.terms._stated import local_driver, terminal_condition
+from ..equations._features import driver_asks_for
+from ..equations.terms._hessian import entries_read
+from ..equations.terms._stated import driver_in_hessian, local_driver, terminal_condition
 from ..tracing._user_function import UserFunction
-from ._probe import as_tensor, probe_equation
+from ._hessian import HessianTerm
+from ._probe import as_tensor, probe_equation, probe_points
 
 NO_BOX = np.zeros((0, 0))
 # Beyond the `box`, mu and f fade over this fraction of its width.
@@ -26,7 +29,7 @@ class Linearisation(NamedTuple):
     """
 
     f: Tensor
-    # df/du (n,) and df/d(Du) (n, d). Each is None if f ignores that argument.
+    # df/du (n,), and df/d(du) in the shape of du. Each is None if f ignores that argument.
     rate: Tensor | None
     drift: Tensor | None
 
@@ -51,23 +54,31 @@ class Coefficients:
         # Further functions of (t, x) whose changes in time the paths must follow.
         self.other_coefficients: dict[str, Callable[[Tensor, Tensor], Tensor]] = {}
         check_geometry(equation)
+        entries = ()
+        if driver_asks_for(equation, "d2u"):
+            entries = entries_read(driver_in_hessian(equation), *probe_points(equation, tf.float64))
+        self.hessian = HessianTerm(entries, int(equation.d))
         self.user_function("mu", equation.mu)
         self.user_function("sigma", equation.sigma)
-        self.user_function("f", local_driver(equation))
+        self.user_function("f", local_driver(equation, entries))
         self.user_function("g", terminal_condition(equation))
         self._probe()
 
     def _probe(self) -> None:
         equation = self.equation
-        self._sigma_rank, noise_dimension = probe_equation(equation, self.functions, self.dtype)
+        self._sigma_rank, self._stated_m = probe_equation(
+            equation, self.functions, self.dtype, self.hessian.size
+        )
         self.d, self.T = int(equation.d), float(equation.T)
         self.x0 = np.asarray(equation.x0, np.float64)
         self._domain = tuple(np.asarray(bound, np.float64) for bound in equation.domain)
         self._linearised = Graph(self._linearise)
-        self.full = noise_dimension is not None
-        self.m = noise_dimension or self.d
+        self._entries_of_payoff = Graph(self._read_entries_of_payoff)
+        self.full = self._stated_m is not None
+        has_own_noises = self.full and bool(self.hessian)
+        self.m = (self._stated_m or self.d) + self.d * has_own_noises
         # What sigma adds to the memory of each row.
-        self.sigma_numbers = self.d * self.m if self._sigma_rank == 3 else 0
+        self.sigma_numbers = self.d * self.m if self._sigma_rank == 3 or has_own_noises else 0
 
     def confine(self, box: Array) -> None:
         """Let mu and f fade beyond these corners, where paths explode and nothing is paid."""
@@ -114,14 +125,42 @@ class Coefficients:
         return tf.exp(-tf.reduce_sum(tf.square(beyond), axis=1))
 
     def sigma(self, t: Tensor, x: Tensor) -> Tensor:
+        """With the reference noise of a driver in the Hessian."""
+        sigma = self._stated_sigma(t, x)
+        return self.hessian.with_reference(sigma, x, self.full) if self.hessian else sigma
+
+    def _stated_sigma(self, t: Tensor, x: Tensor) -> Tensor:
         sigma = self.tensor(self.functions["sigma"](t, x))
         if self.full:
-            return tf.ensure_shape(sigma, [None, self.d, self.m][3 - self._sigma_rank :])
+            return tf.ensure_shape(sigma, [None, self.d, self._stated_m][3 - self._sigma_rank :])
         return sigma
 
     def f(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> Tensor:
-        f = self.per_row(self.functions["f"](t, x, u, du), x)
+        du = self.with_entries(x, du)
+        f = self.less_reference(self.per_row(self.functions["f"](t, x, u, du), x), t, x, du)
         return f * self._in_box(x) if self.box.size else f
+
+    def less_reference(self, f: Tensor, t: Tensor, x: Tensor, du: Tensor) -> Tensor:
+        """The stated driver, less what `sigma` has taken over from it."""
+        if not self.hessian:
+            return f
+        stated = self._stated_sigma(t, x)
+        return f - self.hessian.moved_to_sigma(stated, x, self.full, du[:, self.d :])
+
+    def with_entries(self, x: Tensor, du: Tensor) -> Tensor:
+        """du, followed by the entries of the Hessian that f reads: g's, if it has none."""
+        if not self.hessian or du.shape[1] != self.d:
+            return du
+        return tf.concat([du, tf.stop_gradient(self._entries_of_payoff(tf.stop_gradient(x)))], 1)
+
+    def _read_entries_of_payoff(self, x: Tensor) -> Tensor:
+        try:
+            with tf.GradientTape(persistent=True, watch_accessed_variables=False) as tape:
+                tape.watch(x)
+                gradient = value_and_gradient(self.g, x)[1]
+            return finite_or_zero(hessian_rows(tape, gradient, x, self.hessian.entries)[0])
+        except LookupError:  # g uses an operation that has no gradient
+            return tf.zeros([tf.shape(x)[0], self.hessian.size], x.dtype)
 
     def g(self, x: Tensor) -> Tensor:
         return self.per_row(self.functions["g"](x), x)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import tensorflow as tf
 
-from .._utils import Tensor, dot, loop
+from .._utils import Tensor, dot, hessian_rows, loop
 from ..tracing._separable import curvature, separable_operands
 from ._coefficients import Coefficients
 from ._problem import Problem
@@ -18,6 +18,8 @@ def with_parabolic_operator(
     trace: Tensor = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """v, Dv and L v for a row-wise function v. Only inside a graph.
+
+    Dv is followed by the entries of the Hessian that f reads.
 
     Unless Tr(sigma sigma^T D^2 v) is given as `trace`, it takes one product of the Hessian for each
     column of sigma, so its memory is that of x.
@@ -43,10 +45,19 @@ def with_parabolic_operator(
         # The gradient of a maximum's gradient has no known shape.
         return total + dot(tf.ensure_shape(tf.convert_to_tensor(bend), x.shape), column)
 
-    if trace is None:
+    def covariances(i: Tensor) -> Tensor:
+        if coefficients.full:
+            return dot(sigma, sigma[:, i, None])
+        return tf.square(sigma) * tf.one_hot(i, coefficients.d, dtype=x.dtype)
+
+    du = tf.ensure_shape(gradient, x.shape)
+    drift = dot(coefficients.mu(t, x) * du, 1.0)
+    if entries := coefficients.hessian.entries:
+        found, trace = hessian_rows(outer, gradient, x_in, entries, covariances)
+        du = tf.concat([du, found], axis=1)
+    elif trace is None:
         trace = loop(coefficients.m, add_column, tf.zeros_like(t))
-    gradient = tf.ensure_shape(gradient, x.shape)
-    return value, gradient, in_t + dot(coefficients.mu(t, x) * gradient, 1.0) + trace / 2
+    return value, du, in_t + drift + trace / 2
 
 
 def payoff_curvature(problem: Problem, t: Tensor, x: Tensor) -> Tensor | None:

@@ -166,17 +166,17 @@ def probe_points(equation: Equation, dtype: tf.DType) -> tuple[Array, Array]:
     return t.astype(dtype.as_numpy_dtype), np.clip(x, *equation.domain).astype(dtype.as_numpy_dtype)
 
 
-def probe_payoff_and_driver(functions: Functions, t: Array, x: Array) -> None:
+def probe_payoff_and_driver(functions: Functions, t: Array, x: Array, n_entries: int) -> None:
     u = probe_scalar_function("g", functions["g"], [x])
     rng = np.random.default_rng(1)
     # Away from zero, by which a driver may divide.
     u = (np.nan_to_num(u) + rng.uniform(0.1, 1, len(x))).astype(x.dtype)
-    du = rng.uniform(0.1, 1, x.shape).astype(x.dtype)
+    du = rng.uniform(0.1, 1, (len(x), x.shape[1] + n_entries)).astype(x.dtype)
     probe_scalar_function("f", functions["f"], [t, x, u, du])
 
 
 def probe_equation(
-    equation: Equation, functions: Functions, dtype: tf.DType
+    equation: Equation, functions: Functions, dtype: tf.DType, n_entries: int
 ) -> tuple[int, int | None]:
     """Check all four coefficients; return sigma's rank, and m if sigma is a full matrix."""
     warn_of_misspelt_driver(equation)
@@ -199,7 +199,7 @@ def probe_equation(
         )
     sigma.check_rows_are_independent(per_row=len(shape) == 2 + full)
 
-    probe_payoff_and_driver(functions, t, x)
+    probe_payoff_and_driver(functions, t, x, n_entries)
     return len(shape), shape[-1] if full else None
 
 

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._utils import Array, Field, Key, Tensor
+from .._utils import Array, Field, Key, Tensor, value_and_gradient
 from ..equations._base import Equation
 from ..equations._features import FEATURES, check_members, features_of, stated_members
+from ..equations.terms._hessian import reads_others
+from ..equations.terms._stated import driver_in_hessian
 from ..tracing._program import Program, Regularity
 from ._calendar import Calendar, as_dates
 from ._coefficients import Coefficients
@@ -66,6 +68,24 @@ class Problem(Coefficients):
             self._probe_members()
         return any(changed)
 
+    def adopt(self, reference_noise: Array) -> None:
+        """Put in force what the diagnosis has measured first, since all else depends on it."""
+        if reference_noise.size and self.hessian:
+            self.hessian.reference = reference_noise
+            self._probe()
+            self._probe_members()
+
+    def objection(self, x: Array) -> str:
+        """Why no fit can be trusted, as the explored points x show. Empty if one can."""
+        t, entries = self.calendar.random_times(len(x)), self.hessian.entries
+        can_be_tried = entries and self.functions["f"].untraced
+        if can_be_tried and reads_others(driver_in_hessian(self.equation), entries, t, x):
+            return (
+                "f reads entries of d2u where paths go that it ignores near x0, and they were "
+                "not computed. Let it read them everywhere, if only with a tiny factor."
+            )
+        return self.conditions.objection(x)
+
     def differences_in_form(self, other: "Problem") -> list[str]:
         """The members that differ in more than their numbers."""
         own, others = ({n: f.outline for n, f in one.functions.items()} for one in (self, other))
@@ -86,9 +106,16 @@ class Problem(Coefficients):
         """R = L u + f(t, x, u, Du) + the jumps' terms, which is zero for the solution.
 
         `operator` is the parabolic operator L u = du/dt + mu . Du + Tr(sigma sigma^T D^2 u) / 2.
-        `seen` has u at the other points that the equation reads.
+        `du` has the entries of the Hessian that f reads after Du, and `seen` has u at the other
+        points that the equation reads.
         """
         return operator + (self.reads.terms(t, x, u, du, seen) if seen else self.f(t, x, u, du))
+
+    def reference_slopes(self, t: Tensor, x: Tensor) -> Tensor:
+        """The part of f's slopes in the Hessian's entries that takes the reference noise back."""
+        ones = tf.ones([tf.shape(x)[0], self.d + self.hessian.size], x.dtype)
+        slopes = value_and_gradient(lambda du: self.less_reference(0 * t, t, x, du), ones)[1]
+        return slopes[:, self.d :]
 
     def driver_at(self, field: Field, t: Tensor, x: Tensor, key: Key) -> Tensor:
         """A sample of all of the residual but L u, for the solution `field`."""
@@ -98,6 +125,12 @@ class Problem(Coefficients):
         """Each member of the problem's features: its values (n, k) at the points, or its dates."""
         values = {name: part.numpy() for name, part in self.reads.outline(t, x).items()}
         values |= self.conditions.events.outline(t, x)
+        if self.hessian:
+            level = np.abs(np.nan_to_num(self.g(x))) + 1
+            entries = [np.cos(i + 2 * j) / (1 + (i != j) * self.d) for i, j in self.hessian.entries]
+            du = level[:, None] * np.r_[np.ones(self.d), entries]
+            tried = (self.f(t, x, self.tensor(level), self.tensor(k * du)) for k in (0.1, -0.1))
+            values["d2u"] = np.column_stack(list(tried))
         for feature in (feature for feature in FEATURES if feature.name in self.features):
             for name in feature.functions:
                 member = self._members[name]
@@ -141,4 +174,5 @@ class Problem(Coefficients):
     @property
     def is_linear(self) -> bool:
         """Whether f is local, and affine in u and Du. By its code: values may hide a kink."""
-        return not self.reads and self.program("f").depending_on(2, 3).is_affine
+        is_local = not (self.reads or self.hessian)
+        return is_local and self.program("f").depending_on(2, 3).is_affine

@@ -74,7 +74,8 @@ class Reader:
         """Columns that change with the function."""
         c, points = self._coefficients, self.points(t, x)
         level = finite_or_zero(c.g(x))
-        others = [level + 0.3, 0.1 + 0 * x][: len(self._shapes)]
+        others = [level + 0.3, 0.1 + 0 * tf.pad(x, [[0, 0], [0, c.hessian.size]])]
+        others = others[: len(self._shapes)]
         columns = [tf.reduce_sum(points - x[:, None], axis=2), tf.norm(points - x[:, None], axis=2)]
         for size in (0.4, -7.0):
             values = level[:, None] + c.tensor(size * np.cos(1.0 + np.arange(self.size)))

@@ -40,7 +40,8 @@ class _State(NamedTuple):
 class DriftedPaths:
     """Paths moved by mu + drift_factor * df/d(Du), and discounted by df/du.
 
-    They take the `Transitions`. On a date, a node has the state before the events.
+    Likewise f's slopes in the Hessian add to the diffusion, if the `field` gives its entries. Paths
+    take the `Transitions`. On a date, a node has the state before the events.
     """
 
     sampler: Sampler
@@ -69,12 +70,12 @@ class DriftedPaths:
         def plan(j: Tensor, x: Tensor, now: tuple[Tensor, Tensor]) -> tuple[Move, Any]:
             t, log_discount = now
             _, rate, drift = problem.reads.linearise(self.field, t, x, *self.field(t, x))
-            if drift is not None:
-                drift *= self.drift_factor
-                if self.reach is not None:
-                    drift /= tf.maximum(tf.abs(drift) * fraction[:, None] / self.reach, 1)
+            slopes = None if drift is None else drift * self.drift_factor
+            drift, diffusion = problem.hessian.split(slopes)
+            if drift is not None and self.reach is not None:
+                drift /= tf.maximum(tf.abs(drift) * fraction[:, None] / self.reach, 1)
             log_discount += 0 if rate is None else rate * fraction
-            move = Move(t, fraction, tf.where(n_steps > 1, halves[j], dw), drift)
+            move = Move(t, fraction, tf.where(n_steps > 1, halves[j], dw), drift, diffusion)
             return move, (t + fraction, log_discount)
 
         x, now, weight = state.x, (state.t, state.log_discount), state.weight

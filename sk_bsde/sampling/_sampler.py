@@ -18,12 +18,14 @@ _SHARP_STEPS = 32
 
 
 class Move(NamedTuple):
-    """One step: its start and length, each a scalar or (n,); dW; and a drift added to mu."""
+    """One step: its start and length, each a scalar or (n,); dW; and what f adds to the motion."""
 
     t: Tensor
     dt: Tensor
     dw: Tensor
+    # Its slopes in Du, which are added to mu; and in the Hessian's entries, added to the diffusion.
     drift: Tensor = None
+    diffusion: Tensor = None
 
 
 # (number of the step, t, x, dt) -> (dW, added drift or None).
@@ -84,7 +86,16 @@ class Sampler:
     def advance(self, x: Tensor, move: Move) -> Tensor:
         """One step of X. Every path but the audit's is made of these."""
         dt = move.dt if move.dt.shape.rank == 0 else move.dt[:, None]
-        return self.process.step(self.problem.times(move.t, x), x, dt, move.dw, move.drift)
+        problem, dw, drift = self.problem, move.dw, move.drift
+        t = problem.times(move.t, x)
+        if move.diffusion is not None:
+            dw, added = problem.hessian.steered(
+                problem.sigma(t, x), problem.full, move.diffusion, dw
+            )
+            # Ito's term, of which a step in the logarithm has only sigma's part.
+            ito = tf.where(self.process.in_logs, tf.math.divide_no_nan(added, 2 * x), 0)
+            drift = -ito if drift is None else drift - ito
+        return self.process.step(t, x, dt, dw, drift)
 
     def advance_through(self, x: Tensor, move: Move, end: Tensor, transit: Transit) -> Tensor:
         """With the events from the time of all rows until just before `end`, and with the jumps."""

@@ -45,7 +45,10 @@ _LEAST_BULK = 0.03
 
 
 class Columns(NamedTuple):
-    """The values (n, k), gradients (n, d, k) and parabolic operators (n, k) of the features."""
+    """The values (n, k), gradients (n, d, k) and parabolic operators (n, k) of the features.
+
+    The entries of the Hessian that f reads follow the gradients.
+    """
 
     value: Tensor
     slope: Tensor
@@ -177,8 +180,9 @@ class Features:
     def with_parabolic_operator(self, t: Tensor, x: Tensor) -> Columns:
         """Each row is repeated for each feature, so that one backward pass serves all."""
         k, d = self.size, self.problem.d
+        width = d + self.problem.hessian.size
         if not k:
-            return Columns(x[:, :0], x[:, :, None][:, :, :0], x[:, :0])
+            return Columns(x[:, :0], tf.zeros([tf.shape(x)[0], width, 0], x.dtype), x[:, :0])
         own = tf.tile(tf.eye(k, dtype=x.dtype), [tf.shape(x)[0], 1])
         rows = tf.repeat(t, k), tf.ensure_shape(tf.repeat(x, k, axis=0), [None, d])
         value, slope, operator = with_parabolic_operator(
@@ -192,7 +196,7 @@ class Features:
         slope = finite_or_zero(slope)
         is_flat = tf.reduce_all(slope == 0, axis=1)
         operator = tf.reshape(tf.where(is_flat, finite_or_zero(operator), operator), [-1, k])
-        slope = tf.transpose(tf.reshape(slope, [-1, k, d]), [0, 2, 1])
+        slope = tf.transpose(tf.reshape(slope, [-1, k, width]), [0, 2, 1])
         columns = Columns(*map(self._as_changes, (tf.reshape(value, [-1, k]), slope, operator)))
         if not self._linear_quadratic:
             return columns
@@ -202,7 +206,7 @@ class Features:
     def _plain_curvature(self, t: Tensor, x: Tensor) -> Tensor | None:
         """That of the only feature, if it is a multiple of g for which there is a quick way."""
         moves = self.diagnosis.degenerate or self.diagnosis.survey.reverts_fast
-        moves = moves or bool(self.problem.conditions.events)
+        moves = moves or bool(self.problem.conditions.events or self.problem.hessian)
         if not self.has_payoff or self.size > 1 or self.kinks or moves:
             return None
         if (trace := payoff_curvature(self.problem, t, x)) is None:
@@ -246,7 +250,7 @@ class Features:
             self._widen_far_fronts(study.sampler)
         elif self._linear_quadratic:
             self._fade.assign(tensor(1.0))
-        elif self.has_payoff:
+        elif self.has_payoff and not problem.hessian:  # which may need g's curvature
             far = not np.sqrt(np.mean(self._at(0, study.pilot.x[0])[:, 0] ** 2)) < _FAR_START
             self._fade.assign(tensor(float(far)))
         if self.n_fronts:

@@ -86,7 +86,7 @@ class Form(TrialFunction):
             self._free_fraction = diagnosis.start_scale / diagnosis.y_scale
         self.n_times = n_times = self._times.size + features.stopping.n_times
         # Outputs start at the guess, but not at zero, since a driver may divide by Du.
-        small = 1e-6 if guided and survey.linear_quadratic else 1e-3
+        small = 1e-6 if (guided and survey.linear_quadratic) or problem.hessian else 1e-3
         self._shrink = min(1.0, (_FULL_SIZE_COORDINATES / d) ** 0.5)
         parts = features.parts
         self.shared = parts and SharedNetwork(problem, parts, weights, n_times)

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
 from .._utils import Graph, Tensor, is_taped
 from ..diagnosis._diagnosis import Diagnosis
-from ..networks._jets import Coordinates, Jet
+from ..networks._jets import Coordinates, Jet, NoiseWithEntries
 from ..networks._weights import Weights
 from ..problem._problem import Problem
 from ._features import Columns, Features
@@ -45,7 +46,9 @@ class ResidualNetwork(Form):
         # In evaluations of u and Du on a path. Each feature costs a pass for each noise.
         passes = features.size * problem.m
         passes_in_one = 4 if features.n_widths else 8 if features.kinks else 30
-        self.residual_cost = 3 + d / 20 + passes / passes_in_one + problem.reads.cost
+        self.residual_cost = (
+            3 + (d + problem.hessian.size) / 20 + passes / passes_in_one + problem.reads.cost
+        )
         if parts and parts.rivals:  # each rival then has a gradient in all of x
             self.residual_cost += len(parts.offsets) * d / 120
 
@@ -77,10 +80,10 @@ class ResidualNetwork(Form):
 
     def _left(self, t: Tensor) -> Jet:
         left = self.features.time_left(t)[:, None]
-        return Jet(left, tf.ones_like(left) * (-1 / self.problem.T))
+        pace = np.eye(1 + self.problem.hessian.size, 1) * (-1 / self.problem.T)
+        return Jet(left, tf.ones_like(left) * pace)
 
     def with_parabolic_operator(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """u, Du and L u."""
         return self.at_points(self.prepare(t, x), self.weights_at(t))
 
     def at_points(self, points: Points, own: Parameters) -> tuple[Tensor, Tensor, Tensor]:
@@ -99,7 +102,7 @@ class ResidualNetwork(Form):
         sigma = problem.sigma(t, x)
         if not problem.full:
             sigma = tf.broadcast_to(sigma, tf.shape(x))
-        noise = problem.noise_of_slopes(sigma)
+        noise, hessian = problem.noise_of_slopes(sigma), problem.hessian
         _, scaled, squares = self._inputs(t, x)
         _, unit, bend = self._scaled(x)
         variance = tf.reduce_sum(tf.square(sigma), -1) if problem.full else tf.square(sigma)
@@ -110,6 +113,14 @@ class ResidualNetwork(Form):
         linear = Coordinates(scaled * shrink, speed * shrink, slope * shrink, noise)
         square = Coordinates(squares, size * (2 * scaled * speed + spread), square_slope, noise)
         given = Jet(columns.value[:, None], columns.operator[:, None], columns.slope, noise)
+        if hessian:
+            noise = linear.noise = square.noise = NoiseWithEntries(
+                noise, hessian.entries, problem.d
+            )
+            linear.bend = shrink * (bend + 0 * x)[:, :, None]
+            square.bend = 2 * size * (unit**2 + scaled[:, 0] * bend)[:, :, None]
+            slopes, entries = hessian.split(columns.slope)
+            given = Jet(given.value, tf.concat([given.operator, entries], axis=1), slopes, noise)
 
         def sums(times: Jet) -> Jet:
             if self.shared and parts:
@@ -118,4 +129,5 @@ class ResidualNetwork(Form):
 
         fed = self._fed(t, self._left(t), linear, given, sums)
         u = self._scaled_u(own, fed, self._outputs(own, fed)) * diagnosis.y_scale + diagnosis.y_mean
-        return u.value[:, 0, 0], u.slope[:, :, 0], u.operator[:, 0, 0]
+        du = tf.concat([u.slope, u.operator[:, 1:]], axis=1) if hessian else u.slope
+        return u.value[:, 0, 0], du[:, :, 0], u.operator[:, 0, 0]

@@ -39,6 +39,7 @@ class Solution:
         self.network, self.problem, self.diagnosis = network, network.problem, network.diagnosis
         self.correction = StartCorrection(0.0, np.zeros(self.problem.d))
         self.field, self._value = network.field, network.value_alone
+        self._curvature = Graph(network.curvature)
         self._orders: list[Callable[[Tensor, Tensor], Tensor]] = [
             self._value,
             lambda t, x: self.field(t, x)[1],
@@ -89,6 +90,12 @@ class Solution:
         for rows, *points in self.chunks(t, x):
             u[rows], du[rows] = self.field(*map(self.problem.tensor, points))
         return u, du
+
+    def curvature(self, t: Array, x: Array) -> tuple[Array, Array]:
+        """See `TrialFunction.curvature`."""
+        chunks = (map(self.problem.tensor, points) for _, *points in self.chunks(t, x))
+        values, slopes = np.concatenate([self._curvature(*one) for one in chunks], 1, dtype=float)
+        return values, slopes
 
     def at_start(self) -> tuple[float, Array]:
         start = np.zeros(1), self.problem.x0[None]

@@ -21,7 +21,7 @@ class Times:
 
     def __init__(self, problem: Problem, diagnosis: Diagnosis) -> None:
         self._variation = variation = diagnosis.survey.variation
-        self._layer = diagnosis.survey.terminal_layer
+        self._layer, self._maturity = diagnosis.survey.terminal_layer, problem.T
         self._reverts = diagnosis.survey.reverts_fast
         self.size = 4 + 3 * self._reverts + (variation.size if variation else 0)
         if variation:
@@ -53,5 +53,8 @@ class Times:
         value, slope = (
             tf.cast(part * self._units, t.dtype)[:, None] for part in self._variation(t)
         )
-        sums = Jet(value, None if left.operator is None else slope)
+        # The operator of `left` is -1 / T in the row of L, and zero in any others.
+        sums = Jet(
+            value, None if left.operator is None else -self._maturity * left.operator * slope
+        )
         return concat([times, sums * left.power(-1.0)])

@@ -35,9 +35,20 @@ class TrialFunction:
         self.field = Graph(self)
         # The runtime drops Du from it, which is cheaper than a second trace.
         self.value_alone = Graph(self._from_field)
+        # All that f takes: Du is followed by the entries of the Hessian that it reads.
+        self.full_field = Graph(self._with_entries) if problem.hessian else self.field
+
+    def _with_entries(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self.with_parabolic_operator(t, x)[:2]
 
     def _from_field(self, t: Tensor, x: Tensor) -> Tensor:
         return self.field(t, x)[0]
+
+    def curvature(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The entries of the Hessian that f reads, and the stated f's slopes in them."""
+        problem, (u, du) = self.problem, self.full_field(t, x)
+        slopes = problem.reads.linearise(self.full_field, t, x, u, du).drift
+        return du[:, problem.d :], slopes[:, problem.d :] - problem.reference_slopes(t, x)
 
     def value(self, t: Tensor, x: Tensor) -> Tensor:
         raise NotImplementedError
@@ -47,7 +58,7 @@ class TrialFunction:
         return value_and_gradient(lambda x: self.value(t, x), x)
 
     def with_parabolic_operator(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """u, Du and L u."""
+        """u, the `du` of `full_field`, and L u."""
         return with_parabolic_operator(self.problem, self.value, t, x)
 
     def residual(self, t: Tensor, x: Tensor) -> Tensor:

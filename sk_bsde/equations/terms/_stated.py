@@ -8,20 +8,39 @@ import numpy as np
 from ..._utils._warnings import collecting
 from .._features import as_list, as_times, check_members, reads_u_at, stated_members
 from ._event import before, dates_of
+from ._hessian import Entries, as_matrix
 
 
-def local_driver(equation: Any) -> Callable[..., Any]:
-    """(t, x, u, du) -> f, where u has the same value at all the points that f reads."""
+def local_driver(equation: Any, entries: Entries = ()) -> Callable[..., Any]:
+    """(t, x, u, du) -> f, where u has the same value at all the points that f reads.
+
+    The `entries` of the Hessian follow Du in `du`. With none, d2u is a keyword if f takes it.
+    """
     if not reads_u_at(equation):
-        return equation.f
-    f = reading_driver(equation)
-    return lambda t, x, u, du: f(t, x, u, du, lambda _: 1.0 * u)
+        return _on_entries(equation, entries)
+    f = _on_entries(equation, entries)
+    return lambda t, x, u, du, **more: f(t, x, u, du, u_at=lambda _: 1.0 * u, **more)
 
 
-def reading_driver(equation: Any) -> Callable[..., Any]:
+def reading_driver(equation: Any, entries: Entries = ()) -> Callable[..., Any]:
     """(t, x, u, du, u_at) -> f"""
-    f = equation.f
+    f = _on_entries(equation, entries)
     return lambda t, x, u, du, u_at: f(t, x, u, du, u_at=u_at)
+
+
+def driver_in_hessian(equation: Any) -> Callable[..., Any]:
+    """(t, x, u, du, d2u) -> the local f"""
+    f = local_driver(equation)
+    return lambda t, x, u, du, d2u: f(t, x, u, du, d2u=d2u)
+
+
+def _on_entries(equation: Any, entries: Entries) -> Callable[..., Any]:
+    f, d = equation.f, equation.d
+    if not entries:
+        return f
+    return lambda t, x, u, du, **more: f(
+        t, x, u, du[:, :d], d2u=as_matrix(du[:, d:], entries, d), **more
+    )
 
 
 def terminal_condition(equation: Any) -> Callable[..., Any]:

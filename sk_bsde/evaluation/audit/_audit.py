@@ -12,6 +12,7 @@ from ...equations._base import Equation
 from ._conditions import PlainConditions
 from ._plain import MOMENT, Fit, PlainEquation, Walk
 from ._samples import sample
+from ._steered import Curvature, SteeredEquation
 from ._transitions import PlainTransitions
 
 AGREES, DISAGREES, UNDECIDED = "agrees", "disagrees", "cannot decide"
@@ -55,13 +56,14 @@ def audit(
     rng: np.random.Generator,
     times: Array | tuple[()] = (),
     deadline: float = math.inf,
+    curvature: Curvature | None = None,
 ) -> Audit:
     """`claim` is an interval for u(0, x0), and `size` the magnitude that errors are judged by.
 
     Steps end at the `times`, which makes the audit sharper, and valid whatever they are.
     """
     try:
-        plain = PlainEquation(equation)
+        plain = SteeredEquation(equation, curvature) if curvature else PlainEquation(equation)
         conditions = PlainConditions(equation, plain)
         transitions = PlainTransitions(equation, plain, conditions, fit, size)
     except Exception as error:  # a user's code fails in any way

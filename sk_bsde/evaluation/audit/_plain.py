@@ -8,6 +8,7 @@ import numpy as np
 from ..._utils._typing import Array
 from ..._utils._untraced import Untraced
 from ...equations._base import Equation
+from ...equations.terms._hessian import Entries
 from ...equations.terms._stated import local_driver, terminal_condition
 
 # Dates that are nearer than this fraction of T are one.
@@ -69,17 +70,25 @@ def row_wise(function: Any, *sample: Array) -> Callable[..., Array]:
 class PlainEquation:
     """Its functions take and give one row for each point."""
 
-    def __init__(self, equation: Equation) -> None:
+    def __init__(self, equation: Equation, entries: Entries = ()) -> None:
         self.x0, self.T, self.d = np.asarray(equation.x0, float), float(equation.T), int(equation.d)
-        self._domain = equation.domain
+        self._domain, self.entries = equation.domain, entries
         self.sample = t, x = self.T * np.array([0.37, 0.81]), np.tile(self.x0, (2, 1))
         self._mu, self._sigma = Untraced(equation.mu, (t, x)), Untraced(equation.sigma, (t, x))
-        self.f = row_wise(local_driver(equation), t, x, t, 1 + 0 * x)
+        self.sample_du = np.ones((2, self.d + len(entries)))
+        self._f = row_wise(local_driver(equation, entries), t, x, t, self.sample_du)
         self.g = row_wise(terminal_condition(equation), x)
         self.is_full = len(self._sigma.shape) == 2
         self.m = self._sigma.shape[1] if self.is_full else self.d
         # What a call of sigma holds for each point.
         self.sigma_numbers = self.d * self.m if self.is_full and self._sigma.is_per_row else self.d
+
+    def with_entries(self, t: Array, x: Array, du: Array) -> Array:
+        """Du, followed by any entries of the Hessian that f reads."""
+        return du
+
+    def f(self, t: Array, x: Array, u: Array, du: Array) -> Array:
+        return self._f(t, x, u, self.with_entries(t, x, du))
 
     def mu(self, t: Array, x: Array) -> Array:
         return self._mu(t, x).reshape(len(t), -1)

@@ -74,7 +74,9 @@ class PlainTransitions:
             self._jumps.append((row_wise(jumps.rate, t, x), jumps.marks, move))
         self._driver = None
         if reads_u_at(equation):
-            self._driver = _Reader.of(reading_driver(equation), t, x, t, 1 + 0 * x)
+            self._driver = _Reader.of(
+                reading_driver(equation, plain.entries), t, x, t, plain.sample_du
+            )
 
     def __bool__(self) -> bool:
         return bool(self._events or self._jumps or self._driver)
@@ -134,14 +136,15 @@ class PlainTransitions:
             landed = move(t, x, draw_marks(marks, len(t), rng)).reshape(x.shape)
             points.append(np.where(rates[-1][:, None] == 0, x, landed)[:, None])
         if driver:
-            du = np.nan_to_num(self._fit(later, x)[1])
+            du = self._plain.with_entries(t, x, np.nan_to_num(self._fit(later, x)[1]))
             points.append(driver.points(t, x, t, du)[:, 1:])
 
         def value(values: Array) -> Array:
             u, first = values[:, 0], 1 + len(rates)
             pace = sum(rate * (values[:, i] - u) for i, rate in enumerate(rates, 1))
             if driver:  # the step itself has f for a level u
-                pace += driver.value(t, x, u, du, values[:, first:]) - self._plain.f(t, x, u, du)
+                read, f = values[:, first:], functools.partial(driver.value, t, x, u, du)
+                pace += f(read) - f(u[:, None] + 0 * read)
             return u + dt * pace
 
         return self._move(rng, later, np.concatenate(points, axis=1), value)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,9 @@ from ..._utils import Array, Field, Graph, Key
 from ...diagnosis._diagnosis import Diagnosis
 from ...sampling._importance import ImportanceDrifts, TailWidening
 from ...sampling._sampler import Sampler
+from ...solution._trial_function import TrialFunction
 from .._results import Estimate
+from ._hessian_remainder import HessianRemainder
 from ._linearised import LinearisedPaths, Visit
 from ._read_remainder import ReadRemainder
 
@@ -49,6 +52,8 @@ class PointEstimate(Estimate):
     source: "MonteCarlo"
     # Below and above, if they are not the same distance from the value.
     bounds: tuple[float, float] | None = None
+    # Why no bound holds, if the paths show that.
+    objection: str = ""
 
     @property
     def rounding(self) -> float:
@@ -84,7 +89,9 @@ class MonteCarlo:
         self.diagnosis, self.field = diagnosis, field
         self._paths = LinearisedPaths(sampler, diagnosis, field)
         self._curvature = Graph(self._paths.curvature)
-        self._read_remainder = ReadRemainder(self.problem, diagnosis, field)
+        self._other_remainders: list[Callable[[Visit, float, float], float]] = [
+            ReadRemainder(self.problem, diagnosis, field)
+        ]
 
     def _importance_for_tails(self) -> ImportanceDrifts:
         """Training sees little of the tails, so a few far paths may carry the whole residual.
@@ -184,7 +191,7 @@ class MonteCarlo:
         remainder = left * float(
             self._curvature(visit, self.field(visit.t, visit.x), tuple(errors))
         )
-        remainder += self._read_remainder(visit, u_error, t)
+        remainder += sum(part(visit, u_error, t) for part in self._other_remainders)
         # The variance shows the distance to the Newton step, not to the solution. The two part
         # ways once the remainder is no longer small beside the errors that cause it.
         fraction = min(remainder / (max(u_error, math.sqrt(variance)) + 1e-300), 1)
@@ -204,6 +211,18 @@ class MonteCarlo:
             "gradient_std_error": noise,
             "gradient_error": 2 * noise + slack + rounding,
         }
+
+
+class ResidualMonteCarlo(MonteCarlo):
+    """One that takes the network's residual, and so can follow a driver in the Hessian."""
+
+    def __init__(self, sampler: Sampler, network: TrialFunction) -> None:
+        super().__init__(sampler, network.diagnosis, network.field)
+        self._network, self._residual = network, Graph(network.residual)
+        self._hessian = HessianRemainder(network)
+        self._other_remainders.append(self._hessian)
+        # That of a node. Under a driver in the Hessian, each step to it costs a residual too.
+        self._node_cost = network.residual_cost * (2 if self.problem.hessian else 1)
 
 
 def is_remote(weights: Array) -> Array:

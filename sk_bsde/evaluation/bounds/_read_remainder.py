@@ -59,7 +59,7 @@ class ReadRemainder:
         if seen and (driver := reads.driver):
             own, wave = seen.values[:, : driver.size], self._wave(driver.points(t, x))
             here = self._wave(x[:, None])[:, 0]
-            in_time += mean_miss(lambda e: driver.value(t, x, u + e * here, du, own + e * wave))
+            in_time += mean_miss(lambda e: reads.reading_f(t, x, u + e * here, du, own + e * wave))
         if events:
             date = tf.minimum(events.schedule.next(t), problem.tensor(events.schedule.dates[-1]))
             later = just_after(date, problem.T)

@@ -24,8 +24,8 @@ from ._monte_carlo import (
     FEWEST_PATHS,
     Budget,
     CommonSamples,
-    MonteCarlo,
     PointEstimate,
+    ResidualMonteCarlo,
     is_remote,
     paths_to_reach,
 )
@@ -34,7 +34,8 @@ from ._monte_carlo import (
 _FEWEST_NODES, _MOST_NODES = 24, 192
 # One path in this many is also run on single steps, to measure the time step's error.
 _TRIAL_ONE_IN = 8
-# At a floor that error falls like a small power of the step, so later halvings add up to this many.
+# At a floor, or where the diffusion switches, that error falls like a small power of the step.
+# Later halvings then add up to this many.
 _MARGIN_AT_FLOOR = 3.0
 # Its paths are costly in high dimension. These still give a standard error to about a tenth.
 _FEWEST_PATHS_TO_AIM = 64
@@ -86,15 +87,15 @@ def _shared_variance(first: Array, second: Array) -> float:
     return float(max(products.mean(), 0) + 2 * products.std() / math.sqrt(len(products)))
 
 
-class ResidualEstimator(MonteCarlo):
+class ResidualEstimator(ResidualMonteCarlo):
     def __init__(self, sampler: Sampler, network: TrialFunction) -> None:
-        super().__init__(sampler, network.diagnosis, network.field)
-        self._network, self.rough_path_cost = network, _FEWEST_NODES * network.residual_cost
-        self._residual, self._gap = Graph(network.residual), Graph(self._terminal_gap)
-        self._simulate = Graph(DriftedPaths(sampler, self.field, self._importance_for_tails()))
+        super().__init__(sampler, network)
+        self.rough_path_cost, self._gap = _FEWEST_NODES * self._node_cost, Graph(self._terminal_gap)
+        importance = self._importance_for_tails()
+        self._simulate = Graph(DriftedPaths(sampler, network.full_field, importance))
         row_size = sampler.problem.d + sampler.problem.sigma_numbers / 16
         self.chunk = int(np.clip(_CHUNK_NUMBERS // row_size, *_CHUNK_LIMITS))
-        if np.any(sampler.process.bounded_below != sampler.process.in_logs):
+        if np.any(sampler.process.bounded_below != sampler.process.in_logs) or self.problem.hessian:
             self.step_margin = _MARGIN_AT_FLOOR
 
     def can_differentiate(self) -> bool:
@@ -164,7 +165,7 @@ class ResidualEstimator(MonteCarlo):
 
         n_nodes = _FEWEST_NODES
         while True:
-            cost = n_nodes * self._network.residual_cost
+            cost = n_nodes * self._node_cost
             n = n_paths or max(FEWEST_PATHS, int(effort / cost))
             n_trial = min(n, max(FEWEST_PATHS, min(n // _TRIAL_ONE_IN, self.chunk)))
             n_trial = min(n, _FEWEST_PATHS_TO_AIM) if aim else n_trial
@@ -206,5 +207,6 @@ class ResidualEstimator(MonteCarlo):
             network_error=network_error,
             spread=math.sqrt(variance),
             source=self,
+            objection=self._hessian.objection(sums.visit),
             **self._gradient(t, x, du, sums.means[1:], std_errors[1:], z_bias),
         )

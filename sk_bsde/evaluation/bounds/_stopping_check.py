@@ -29,8 +29,8 @@ from ._linearised import Visit
 from ._monte_carlo import (
     Budget,
     CommonSamples,
-    MonteCarlo,
     PointEstimate,
+    ResidualMonteCarlo,
     is_remote,
     paths_to_reach,
 )
@@ -93,18 +93,18 @@ def _time_of_hit(first: Array, last: Array, key: Key) -> Array:
     return odds / (1 + odds)
 
 
-class StoppingEstimator(MonteCarlo):
+class StoppingEstimator(ResidualMonteCarlo):
     # Its step's error is not measured, but allowed for by generous fractions.
     step_margin = 3.0
 
     def __init__(self, sampler: Sampler, network: TrialFunction) -> None:
-        super().__init__(sampler, network.diagnosis, network.field)
-        self._network, self._conditions = network, sampler.problem.conditions
+        super().__init__(sampler, network)
+        self._conditions = sampler.problem.conditions
         self._dates = np.union1d(network.interval_ends, self._conditions.dates)
         self._is_american = self._conditions.obstacle.schedule.always
         n_nodes = 2 * len(self._edges(0.0, rough=False))
-        self._path_cost = n_nodes / 2 * network.residual_cost
-        self.rough_path_cost = len(self._edges(0.0, rough=True)) * network.residual_cost
+        self._path_cost = n_nodes / 2 * self._node_cost
+        self.rough_path_cost = len(self._edges(0.0, rough=True)) * self._node_cost
         problem, n_walls = self.problem, self._conditions.barrier.n_walls
         rows = np.clip(_CALL_NUMBERS // (problem.d + problem.sigma_numbers / 16), *_CHUNK_LIMITS)
         self._call = max(32, min(int(rows), _WALL_NUMBERS // (1 + n_walls * (n_walls + problem.d))))
@@ -114,9 +114,8 @@ class StoppingEstimator(MonteCarlo):
         importance = (
             self._paths.importance if self._conditions.obstacle else self._importance_for_tails()
         )
-        self._simulate = Graph(DriftedPaths(sampler, self.field, importance).in_cells)
-        self._value, self._residual = network.value_alone, Graph(network.residual)
-        self._waiting = Graph(network.waiting)
+        self._simulate = Graph(DriftedPaths(sampler, network.full_field, importance).in_cells)
+        self._value, self._waiting = network.value_alone, Graph(network.waiting)
         self._read = Graph(self._read_conditions)
         self._distances = Graph(self._conditions.barrier.distances)
         self._gap = Graph(self._read_gap)
@@ -291,7 +290,7 @@ class StoppingEstimator(MonteCarlo):
     @property
     def _has_exact_steps(self) -> bool:
         """Jumps wait for the end of a step."""
-        return self.sampler.process.exact and not self.problem.reads
+        return self.sampler.process.exact and not (self.problem.reads or self.problem.hessian)
 
     @property
     def _step_fraction(self) -> float:
@@ -348,6 +347,7 @@ class StoppingEstimator(MonteCarlo):
             network_error=network_error,
             spread=float(low.std()),
             source=self,
+            objection=self._hessian.objection(runs[0].visit),
             bounds=bounds if self._conditions.obstacle.schedule else None,
             **self._gradient(t, x, du, z.mean(axis=0), z.std(axis=0) / len(z) ** 0.5, z_bias),
         )

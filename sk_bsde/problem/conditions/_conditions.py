@@ -14,7 +14,7 @@ from .._probe import probe_points
 from ._barrier import Barrier
 from ._base import Condition, Schedule
 from ._events import Events
-from ._obstacle import Obstacle
+from ._obstacle import BARRED, Obstacle
 
 # Seconds of one training step and the smallest check, on two cores: for each date, at which all
 # paths stop; and for each number in the second derivatives of the walls at one point.
@@ -117,6 +117,13 @@ class Conditions:
     def is_free(self, t: Tensor, x: Tensor, u: Array | float) -> Array:
         """Whether the PDE holds at these points, if the solution there is `u`."""
         return ~self.is_out(t, x).numpy() & (self.obstacle.exercise_value(t, x).numpy() < u)
+
+    def unmet(self, t: Tensor, x: Tensor, u: Tensor, residual: Tensor) -> Tensor:
+        """The residual, but zero where u rests on an obstacle that always holds."""
+        if not self.obstacle.schedule.always:
+            return residual
+        gap = self.obstacle.level(t, x) - u
+        return self.obstacle.complementarity(residual, gap, gap > -BARRED * tf.abs(u), 0.0)
 
     def check_terminal(self, t: Tensor, x: Tensor, g: Array) -> None:
         excess = np.where(self.is_out(t, x), 0, self.obstacle.exercise_value(t, x) - g).max()

@@ -48,7 +48,9 @@ class Reads:
         self.driver = None
         if reads_u_at(c.equation):
             sample = list(c.functions["f"].sample)
-            self.driver = Reader(c, "f", "u_at", reading_driver(c.equation), sample)
+            self.driver = Reader(
+                c, "f", "u_at", reading_driver(c.equation, c.hessian.entries), sample
+            )
         self.n_by_driver = self.driver.size if self.driver else 0
         self.size = self.n_by_driver + sum(term.marks.size for term in self.jumps)
         self.is_random = any(term.marks.is_random for term in self.jumps)
@@ -105,8 +107,15 @@ class Reads:
             return self._coefficients.f(t, x, u, du)
         own, landed = seen.values[:, : self.n_by_driver], seen.values[:, self.n_by_driver :]
         c, driver = self._coefficients, self.driver
-        f = driver.value(t, x, u, du, own) if driver else c.f(t, x, u, du)
+        f = self.reading_f(t, x, u, du, own) if driver else c.f(t, x, u, du)
         return f + dot(seen.rates, landed - u[:, None]) if self.jumps else f
+
+    def reading_f(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor, values: Tensor) -> Tensor:
+        """`Coefficients.f`, with these values of u at the points that it reads."""
+        assert self.driver
+        c = self._coefficients
+        du = c.with_entries(x, du)
+        return c.less_reference(self.driver.value(t, x, u, du, values), t, x, du)
 
     def _by_driver(self, field: Field, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """The points that f reads, and u there."""
@@ -117,10 +126,10 @@ class Reads:
 
     def linearise(self, field: Field, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> Linearisation:
         """Its `rate` is for a change of u that is the same at all the points that f reads."""
-        if not (driver := self.driver):
+        if not self.driver:
             return self._coefficients.linearise(t, x, u, du)
         gaps = self._by_driver(field, t, x)[1] - u[:, None]
-        return slopes_of(lambda u, du: driver.value(t, x, u, du, u[:, None] + gaps), u, du)
+        return slopes_of(lambda u, du: self.reading_f(t, x, u, du, u[:, None] + gaps), u, du)
 
     def moves(
         self,
@@ -141,9 +150,9 @@ class Reads:
             rate = tf.nn.relu(finite_or_zero(term.rate(t, x)))
             target, *rest = term.draw(t, x, key.fold(i), tilt)
             found.append(Moves(*(part[:, None] for part in (target, rate, rate > 0, *rest))))
-        if (driver := self.driver) and field:
+        if self.driver and field:
             (u, du), (points, values) = field(t, x), self._by_driver(field, t, x)
-            f = functools.partial(driver.value, t, x, u, du)
+            f = functools.partial(self.reading_f, t, x, u, du)
             is_open = (rates := slopes_in_values(f, values)) != 0
             possible = is_open | is_felt(f, values, key.fold(-1)) if explores else is_open
             tallies = tf.stack([tf.zeros_like(rates)] * 2, axis=2)

@@ -1,0 +1,1 @@
+"""What is measured before all else, since it changes the problem: its noise and its horizon."""
