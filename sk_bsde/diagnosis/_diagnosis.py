@@ -71,7 +71,7 @@ class Diagnosis(Scales):
         steps, clipped, survey = calendar.least_steps, self.clipped_fraction, self.survey
         findings = {
             f"X: {process}": True,
-            f"the drift needs {process.least_steps} steps or more": process.least_steps > 1,
+            f"paths need {process.least_steps} steps or more": process.least_steps > 1,
             f"the coefficients are discontinuous at {_listed(calendar.dates)}": len(calendar.dates),
             f"the coefficients oscillate in time, and {steps} steps follow them": steps > 1,
             "the coefficients change slowly with time, or not at all": not calendar.varies_sharply,

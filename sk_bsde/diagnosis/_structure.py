@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import tensorflow as tf
 
-from .._utils import Array, Tensor, immutable, warn
+from .._utils import Array, Key, Stream, Tensor, immutable, warn
 from ..problem._breakpoints import find_calendar
 from ..problem._calendar import Calendar
 from ..problem._coefficients import NO_BOX, Coefficients
@@ -24,7 +24,7 @@ from ..processes._recognition import (
 from ..sampling._exploration import Explored, explore
 from ..sampling._region import Start
 from ..sampling._runaway import find_box
-from ..sampling._sampler import Sampler
+from ..sampling._sampler import Move, Sampler
 from ..sampling._time_grid import uniform_grid
 from ..tracing._comparison import IMPRECISE, OUT_OF_RANGE, disagreement
 from ..tracing._program import Regularity
@@ -37,6 +37,8 @@ _JITTER = 1e-3
 # Steps are refined until dt |mu(X_next) - mu(X)| is below this multiple of |X_next - X|.
 _MOST_STIFFNESS = 0.4
 _FIRST_STEPS, MOST_STEPS, _TRIAL_PATHS = 16, 4096, 32
+# And until no reflecting wall pushes back over this fraction of them.
+_MOST_PUSHED, _FEWEST_MIRRORED_STEPS, _MOST_MIRRORED_STEPS = 0.35, 16, 256
 
 
 @immutable
@@ -68,6 +70,8 @@ class Structure:
 
 def examine(problem: Problem, start: Start, without_guesses: bool) -> tuple[Structure, Explored]:
     """Each guess is tried on explored points, and made again if a function's trace fails there."""
+    starts = start.draw(Key.of(0, Stream.REGION), 8 * _TRIAL_PATHS)
+    problem.conditions.reflection.require_inside("A part of the region", starts)
     problem.adopt(noise := measure_reference_noise(problem))
     try:
         process, explored = _choose_process(problem, start, without_guesses)
@@ -134,7 +138,23 @@ def _choose_process(
         c.confine(find_box(sampler()))
     if kinds:
         choice = dataclasses.replace(choice, least_steps=_least_steps(sampler(), kinds.rate))
+    if c.conditions.reflection:
+        choice = dataclasses.replace(choice, least_steps=_steps_between_walls(sampler()))
     return choice, explore(sampler())
+
+
+def _steps_between_walls(sampler: Sampler) -> int:
+    """A mirror stands for reflection if steps are short beside the room between the walls."""
+    c, rng, n_steps = sampler.problem, np.random.default_rng(0), _FEWEST_MIRRORED_STEPS
+    x = c.tensor(explore(sampler).x[-2 * _TRIAL_PATHS :])
+    normals, t = c.tensor(rng.standard_normal((len(x), c.m))), c.times(c.T / 2, x)
+    while n_steps < _MOST_MIRRORED_STEPS:
+        dt = c.tensor(c.T / n_steps)
+        pushes = sampler.reflected_step(x, Move(t, dt, tf.sqrt(dt) * normals)).local_time
+        if np.mean(pushes > 0, axis=0).max() < _MOST_PUSHED:
+            break
+        n_steps *= 2
+    return max(n_steps, sampler.process.least_steps)
 
 
 def _least_steps(sampler: Sampler, rate: Array) -> int:

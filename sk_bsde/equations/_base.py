@@ -326,6 +326,11 @@ class FunctionEquation(PicklesCode, Equation):
         Jumps of the state. `mu` is the drift between them.
     events : Event or list of Event, optional
         What happens on fixed dates.
+    reflecting_barrier : callable ``(t, x)``, optional
+        Of shape (n,), or (n, k) for k walls, and positive inside. Paths are pushed back along the
+        normal.
+    flux : float or callable ``(t, x)``, optional
+        The derivative of u along the outward unit normal of those walls. By default 0.
 
     Notes
     -----
@@ -342,6 +347,8 @@ class FunctionEquation(PicklesCode, Equation):
     params: Any = None
     jumps: Any = Argument()
     events: Any = Argument()
+    reflecting_barrier: Any = Argument()
+    flux: Any = Argument()
 
     def __init__(
         self,
@@ -364,6 +371,8 @@ class FunctionEquation(PicklesCode, Equation):
         params: Mapping[str, float] | None = None,
         jumps: Any = None,
         events: Any = None,
+        reflecting_barrier: Callable[..., Tensor] | None = None,
+        flux: Any = None,
     ) -> None:
         if not (f is None or callable(f)):
             raise TypeError(f"f must be callable, or None for zero; got {f!r}.")
@@ -383,11 +392,13 @@ class FunctionEquation(PicklesCode, Equation):
         self._obstacle, self._exercise_times = obstacle, exercise_times
         self._barrier, self._barrier_value = barrier, barrier_value
         self._barrier_times, self._jumps, self._events = barrier_times, jumps, events
+        self._reflecting_barrier, self._flux = reflecting_barrier, flux
         check_members({name[1:]: value for name, value in vars(self).items()}, T)
         # Otherwise the name is left to a subclass.
         if params is not None:
             # Those that came after `params` are free for it, unless they are used.
-            unused = {name for name in ("jumps", "events") if vars(self)[f"_{name}"] is None}
+            later = "jumps", "events", "reflecting_barrier", "flux"
+            unused = {name for name in later if vars(self)[f"_{name}"] is None}
             check_params(params, taken=_parameters.named(FunctionEquation).keys() - unused)
             self.params = dict(params)
         members = ["mu", "sigma", "f", "g", "reference", "reference_gradient"]

@@ -51,6 +51,7 @@ FEATURES = [
     Feature("events", "dated events", term=Event),
     Feature("u_at", "a driver that reads u_at", is_argument=True),
     Feature("d2u", "a driver that reads d2u", is_argument=True),
+    Feature("reflecting_barrier", "reflecting walls", values=("flux",)),
 ]
 
 

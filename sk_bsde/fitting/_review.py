@@ -30,7 +30,8 @@ def review(
         result = _covering(result, low - margin, high + margin)
         notice = (
             f"the noise carries {clipped:.1%} of the paths to the edge of the equation's domain, "
-            "where clipping neither reflects nor stops them. State a barrier, or leave domain out"
+            "where clipping neither reflects nor stops them. State a reflecting_barrier or a "
+            "barrier, and leave domain out"
         )
         if margin > tol * size:
             failure = f"{notice}."

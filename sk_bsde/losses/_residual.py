@@ -41,6 +41,8 @@ class Rows(NamedTuple):
     weight: Tensor
     # Only under stopping: whether u has a condition to meet there, in the place of the PDE.
     on_edge: Tensor = ()
+    # On a reflecting wall, the pace at which it pushes paths; elsewhere zero.
+    push: Tensor = ()
 
 
 class ReadPoints(NamedTuple):
@@ -94,12 +96,12 @@ class ResidualLoss(Loss):
         places = read.places
         return places.filled(self.network.values_with(t, places.points, read.features, own))
 
-    def _of_pde(self, batch: Batch, own: Parameters) -> tuple[Tensor, Tensor]:
-        """u and R."""
+    def _of_pde(self, batch: Batch, own: Parameters) -> tuple[Tensor, Tensor, Tensor]:
+        """u, Du and R."""
         (t, x, *_), reads = batch.points, batch.reads
         u, du, operator = self.network.at_points(batch.points, own)
         seen = Seen(self._read(t, reads[0], own), reads[0].rates) if reads else None
-        return u, self.problem.residual(t, x, u, du, operator, seen)
+        return u, du, self.problem.residual(t, x, u, du, operator, seen)
 
     @property
     def rows_per_sample(self) -> int:
@@ -171,7 +173,7 @@ class ResidualLoss(Loss):
     def residuals(self, batch: Batch, own: Parameters) -> Tensor:
         """weight R at each point; or weight (u - g) at T, if u does not end at g by itself."""
         problem, (t, x, *_) = self.problem, batch.points
-        u, residuals = self._of_pde(batch, own)
+        u, _, residuals = self._of_pde(batch, own)
         if not self.network.ends_at_payoff:
             residuals = tf.where(t < problem.T, residuals, u - problem.g(x))
         return self._weighted(residuals, batch.weight)

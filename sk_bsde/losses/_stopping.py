@@ -9,7 +9,7 @@ import tensorflow as tf
 from .._utils import Array, Graph, Key, Tensor, dot
 from ..problem._calendar import MOMENT, just_after, merged
 from ..problem.conditions._obstacle import BARRED
-from ..sampling._linearised import cells_before, with_early_cells
+from ..sampling._linearised import Nodes, cells_before, with_early_cells
 from ..solution._form import Parameters
 from ._residual import Batch, ReadPoints, ResidualLoss, Rows
 
@@ -20,6 +20,8 @@ _EDGE_WEIGHT = 2.0
 # The weight of times that walls let few paths reach.
 _LATE_WEIGHT = 0.1
 _MOST_POOL_ROWS = 65_536
+# The largest fraction of the points that are moved onto reflecting walls.
+_MOST_ON_WALLS = 0.25
 
 
 class _Conditions(NamedTuple):
@@ -33,17 +35,25 @@ class _Conditions(NamedTuple):
     known: Tensor
     # Where u is read just after the point.
     later: ReadPoints | tuple[()]
+    push: Tensor = ()
+
+
+def _rows(by_node: Tensor, order: Array) -> Tensor:
+    return tf.reshape(tf.gather(by_node, order), [-1, *by_node.shape[2:]])
 
 
 class StoppingLoss(ResidualLoss):
-    """Adds u(t) = max(obstacle, events of u(t+)) on a date, and u = the rebate on a wall."""
+    """Adds u(t) = max(obstacle, events of u(t+)) on a date, and u = the rebate on a wall.
+
+    On a reflecting wall the gap in the flux, times the pace of its local time, stands for R.
+    """
 
     # Whether the weights that are trained also give u just after a date.
     _spans_dates = True
 
     @property
     def is_slow(self) -> bool:
-        return bool(self.problem.conditions) or super().is_slow
+        return self.problem.conditions.bend_u or super().is_slow
 
     @functools.cached_property
     def _dates(self) -> Array:
@@ -72,9 +82,7 @@ class StoppingLoss(ResidualLoss):
         copies = max(1, round((len(edges) - 1) / (len(interval_ends) + 1) / 4))
         counts = np.column_stack([np.ones(len(is_date), int), copies * is_date]).ravel()
         order = np.repeat(np.arange(len(counts)), counts)
-        t, x, discount, span = (
-            tf.reshape(tf.gather(v, order), [-1, *v.shape[2:]]) for v in nodes[:4]
-        )
+        t, x, discount, span = (_rows(part, order) for part in nodes[:4])
         on_edge = tf.repeat(order % 2 == 1, n)
         x = tf.where(tf.reduce_all(tf.math.is_finite(x), axis=1, keepdims=True), x, problem.x0)
         x = self.points.in_tube(t, x, key.fold(4))
@@ -92,7 +100,28 @@ class StoppingLoss(ResidualLoss):
             # A residual adds up only while a path lives, and every path meets the gap on a wall.
             weight = tf.where(on_edge, weight, weight * lifetime / 2)
             weight *= _LATE_WEIGHT + (1 - _LATE_WEIGHT) * tf.exp(-t / (4 * lifetime * problem.T))
-        return Rows(t, x, weight, tf.cast(on_edge, x.dtype))
+        rows = Rows(t, x, weight, tf.cast(on_edge, x.dtype))
+        if not conditions.reflection:
+            return rows
+        return self._at_reflecting_walls(rows, nodes, order, key.fold(6))
+
+    def _at_reflecting_walls(self, rows: Rows, nodes: Nodes, order: Array, key: Key) -> Rows:
+        """Keep the rows inside, and move some onto a wall that has just pushed their path."""
+        problem, walls, t = self.problem, self.problem.conditions.reflection, rows.t
+        x, strayed = walls.mirror(t, rows.x)
+        pushes = _rows(nodes.local_time, order)
+        is_pushed = (tf.reduce_sum(pushes, axis=1) > 0) & (rows.on_edge == 0)
+        lots = key.uniform([tf.size(t), 1 + walls.n_walls], x.dtype)
+        is_pushed &= lots[:, 0] * tf.reduce_mean(tf.cast(is_pushed, x.dtype)) < _MOST_ON_WALLS
+        hit = walls.onto_wall(t, x, tf.argmax(pushes / -tf.math.log(lots[:, 1:] + 1e-30), axis=1))
+        x = tf.where(is_pushed[:, None], hit, x)
+        has_left_edge = (rows.on_edge > 0) & tf.reduce_any(strayed > 0, axis=1)
+        is_lost = has_left_edge | (is_pushed & problem.conditions.is_always_out(t, x))
+        # The errors on different walls add up as independent ones do.
+        totals = tf.norm(tf.reduce_sum(nodes.discount[..., None] * nodes.local_time, 0), axis=1)
+        length = tf.math.divide_no_nan(dot(totals, totals), tf.reduce_sum(totals))
+        push = tf.where(is_pushed, length / problem.T, 0)
+        return rows._replace(x=x, weight=tf.where(~is_lost, rows.weight, 0), push=push)
 
     def _read_conditions(self, t: Tensor, x: Tensor, on_edge: Tensor) -> _Conditions:
         problem, conditions, network = self.problem, self.problem.conditions, self.network
@@ -117,11 +146,15 @@ class StoppingLoss(ResidualLoss):
 
     def prepare(self, rows: Rows) -> Batch:
         batch = super().prepare(rows)
-        return batch._replace(conditions=self._conditions(rows.t, rows.x, rows.on_edge))
+        conditions = self._conditions(rows.t, rows.x, rows.on_edge)
+        return batch._replace(conditions=conditions._replace(push=rows.push))
 
     def residuals(self, batch: Batch, own: Parameters) -> Tensor:
         problem, (t, x, *_), given = self.problem, batch.points, batch.conditions
-        u, inner = self._of_pde(batch, own)
+        u, du, inner = self._of_pde(batch, own)
+        if walls := problem.conditions.reflection:
+            gap = walls.gap(t, x, du, walls.nearest(t, x))
+            inner = tf.where(given.push > 0, given.push * gap, inner)
         gap = tf.where(given.on_edge > 0, u, given.exercise_value) - u
         is_open = given.exercise_value > self.diagnosis.y_mean - BARRED * self.diagnosis.y_scale
         inner = problem.conditions.obstacle.complementarity(

@@ -203,9 +203,9 @@ def probe_equation(
     return len(shape), shape[-1] if full else None
 
 
-def probe_walls(function: UserFunction, t: Array, x: Array) -> int:
+def probe_walls(name: str, function: UserFunction, t: Array, x: Array) -> int:
     """Check a barrier, and return the number of its walls."""
-    traced = _Traced("barrier", function, [t, x])
+    traced = _Traced(name, function, [t, x])
     shape = traced().shape
     if shape[:1] != t.shape or len(shape) > 2 or 0 in shape:
         raise traced.refuse_shape(shape, f"({len(t)},) or ({len(t)}, k)")

@@ -46,10 +46,13 @@ class ProcessChoice:
 
 def make_process(problem: Problem, choice: ProcessChoice) -> Process:
     if choice.coordinates is None:
-        return _KINDS[choice.kind](problem)
-    process = ExponentialEuler(
-        problem, choice.coordinates, choice.has_affine_drift, choice.floors_lead
-    )
+        process = _KINDS[choice.kind](problem)
+    else:
+        process = ExponentialEuler(
+            problem, choice.coordinates, choice.has_affine_drift, choice.floors_lead
+        )
+    if problem.conditions.reflection:
+        process.exact = False
     process.least_steps = choice.least_steps
     return process
 

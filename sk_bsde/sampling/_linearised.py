@@ -2,12 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from .._utils import Array, Field, Key, Tensor
+from .._utils import Array, Field, Key, Tensor, loop
 from ..problem._calendar import MOMENT, merged
 from ._importance import ImportanceDrifts, LogLikelihood
 from ._sampler import Move, Sampler
@@ -25,6 +25,8 @@ class Nodes(NamedTuple):
     span: Tensor
     # The Brownian motion since the start.
     w: Tensor
+    # How far each reflecting wall has pushed since the node before.
+    local_time: Tensor
 
 
 class _State(NamedTuple):
@@ -34,6 +36,7 @@ class _State(NamedTuple):
     w: Tensor
     likelihood: LogLikelihood
     weight: Tensor
+    local_time: Tensor
 
 
 @dataclasses.dataclass
@@ -67,8 +70,8 @@ class DriftedPaths:
         likelihood, dw = self.importance.push(state.likelihood, state.t, dt, plain)
         halves += (dw - plain) / 2
 
-        def plan(j: Tensor, x: Tensor, now: tuple[Tensor, Tensor]) -> tuple[Move, Any]:
-            t, log_discount = now
+        def step(j: Tensor, now: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+            t, x, log_discount, local_time = now
             _, rate, drift = problem.reads.linearise(self.field, t, x, *self.field(t, x))
             slopes = None if drift is None else drift * self.drift_factor
             drift, diffusion = problem.hessian.split(slopes)
@@ -76,20 +79,21 @@ class DriftedPaths:
                 drift /= tf.maximum(tf.abs(drift) * fraction[:, None] / self.reach, 1)
             log_discount += 0 if rate is None else rate * fraction
             move = Move(t, fraction, tf.where(n_steps > 1, halves[j], dw), drift, diffusion)
-            return move, (t + fraction, log_discount)
+            x, pushes = self.sampler.reflected_step(x, move)
+            return t + fraction, x, log_discount, local_time + pushes
 
-        x, now, weight = state.x, (state.t, state.log_discount), state.weight
+        now, weight = (*state[:3], state.local_time), state.weight
         if problem.reads:
             # Two steps have the jumps between them, which is of second order; one has them last.
-            x, now = self.sampler.walk(x, 1, plan, now)
+            t, x, *rest = loop(1, step, now)
             tilt = self.importance.tilt(likelihood) if self.tilt is None else self.tilt
             x, factor, tally = self._transitions.jump(state.t + dt / 2, x, dt, key.fold(-2), tilt)
             likelihood = self.importance.after_jumps(likelihood, tally)
-            x, now = self.sampler.walk(x, n_steps - 1, lambda j, *rest: plan(j + 1, *rest), now)
+            now = loop(n_steps - 1, lambda j, now: step(j + 1, now), (t, x, *rest))
             weight *= factor
         else:
-            x, now = self.sampler.walk(x, n_steps, plan, now)
-        new = _State(tf.maximum(end, state.t), x, now[1], state.w + dw, likelihood, weight)
+            now = loop(n_steps, step, now)
+        new = _State(tf.maximum(end, state.t), *now[1:3], state.w + dw, likelihood, weight, now[3])
         return _shaped_like(state, new)
 
     def _leave_date(self, state: _State, end: Tensor, key: Key) -> _State:
@@ -173,14 +177,18 @@ class DriftedPaths:
             end, span = place(i)
             state = self._go_to(state, end, n_steps, key.fold(i + 1))
             discount = tf.exp(state.log_discount) * self.importance.ratio(state.likelihood)
-            node = Nodes(end, state.x, discount * state.weight, span, state.w)
+            node = Nodes(end, state.x, discount * state.weight, span, state.w, state.local_time)
+            state = state._replace(local_time=tf.zeros_like(state.local_time))
             written = (stack.write(i, part) for stack, part in zip(stacks, node, strict=True))
             return i + 1, state, Nodes(*written)
 
-        shapes = Nodes([None], [None, problem.d], [None], [None], [None, problem.m])
+        k = problem.conditions.reflection.n_walls
+        shapes = Nodes([None], [None, problem.d], [None], [None], [None, problem.m], [None, k])
         empty = Nodes(*(tf.TensorArray(x.dtype, n_nodes + 1, element_shape=s) for s in shapes))
         w, likelihood = tf.zeros([n, problem.m], x.dtype), self.importance.draw(key.fold(-1), n)
-        first = _State(t, x, tf.zeros_like(t), w, likelihood, tf.ones_like(t))
+        first = _State(
+            t, x, tf.zeros_like(t), w, likelihood, tf.ones_like(t), tf.zeros([n, k], x.dtype)
+        )
         start = tf.constant(0), first, empty
         stacks = tf.while_loop(lambda i, *_: i <= n_nodes, advance, start, parallel_iterations=1)[2]
         return Nodes(*(stack.stack() for stack in stacks))

@@ -8,6 +8,7 @@ import tensorflow as tf
 
 from .._utils import Array, Key, Tensor, loop
 from ..problem._calendar import merged
+from ..problem.conditions._reflection import Pushed
 from ..processes._base import Process
 from ._region import Start
 from ._time_grid import TimeGrid, uniform_grid
@@ -84,6 +85,9 @@ class Sampler:
         return TimeGrid.through(self.problem, times), np.searchsorted(times, grid.times)
 
     def advance(self, x: Tensor, move: Move) -> Tensor:
+        return self.reflected_step(x, move).x
+
+    def reflected_step(self, x: Tensor, move: Move) -> Pushed:
         """One step of X. Every path but the audit's is made of these."""
         dt = move.dt if move.dt.shape.rank == 0 else move.dt[:, None]
         problem, dw, drift = self.problem, move.dw, move.drift
@@ -95,7 +99,8 @@ class Sampler:
             # Ito's term, of which a step in the logarithm has only sigma's part.
             ito = tf.where(self.process.in_logs, tf.math.divide_no_nan(added, 2 * x), 0)
             drift = -ito if drift is None else drift - ito
-        return self.process.step(t, x, dt, dw, drift)
+        moved = self.process.step(t, x, dt, dw, drift)
+        return problem.conditions.reflection.mirror(t + move.dt, moved)
 
     def advance_through(self, x: Tensor, move: Move, end: Tensor, transit: Transit) -> Tensor:
         """With the events from the time of all rows until just before `end`, and with the jumps."""

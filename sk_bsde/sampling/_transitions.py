@@ -111,6 +111,7 @@ class Transitions:
         """
         chosen = functools.partial(_picked, chances=chances, lot=lot)
         moved, ratio = chosen(targets), tf.math.divide_no_nan(chosen(slopes), chosen(chances))
+        moved = self.problem.conditions.reflection.project(t, moved).x
         return moved, tf.where(~self.problem.conditions.is_always_out(t, moved), ratio, 0)
 
     def on_date(self, t: Tensor, x: Tensor, key: Key) -> tuple[Tensor, Tensor]:

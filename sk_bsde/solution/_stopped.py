@@ -36,7 +36,10 @@ def _orders(function: Callable[[Tensor, Tensor], Tensor]) -> list[Graph[Tensor]]
 
 
 class StoppedSolution(ConstrainedSolution):
-    """It is at least the obstacle, and beyond a wall it is the barrier's value."""
+    """It is at least the obstacle, and beyond a wall it is the barrier's value.
+
+    Beyond a reflecting wall it goes on from the nearest point inside, with the flux as its slope.
+    """
 
     def __init__(self, network: TrialFunction) -> None:
         super().__init__(network)
@@ -47,8 +50,17 @@ class StoppedSolution(ConstrainedSolution):
             lambda t, x: (conditions.obstacle.exercise_value(t, x), conditions.is_out(t, x))
         )
         self._residual, self._waiting = Graph(network.residual), Graph(network.waiting)
+        self._inside = Graph(conditions.brought_inside)
 
     def at_points(self, t: Tensor, x: Tensor, order: int) -> Tensor:
+        if not self.problem.conditions.reflection:
+            return self._stopped(t, x, order)
+        given = self.problem.tensor(x)
+        inside, paid = self._inside(self.problem.tensor(t), given)
+        result = self._stopped(t, x + as_float64(inside - given), order)
+        return result if order else result + as_float64(paid)
+
+    def _stopped(self, t: Tensor, x: Tensor, order: int) -> Tensor:
         result = super().at_points(t, x, order)
         exercise_value, is_out = self._state(*map(self.problem.tensor, (t, x)))
         waiting = super().at_points(t, x, 0) if order else result

@@ -58,7 +58,7 @@ class BackwardSettings(ResidualSettings):
         return super().numbers_held(problem) + 100.0 * self.n_steps * sum(self.widths(problem.d))
 
 
-@solver_supporting("obstacle", "barrier", "jumps", "events", "u_at", "d2u")
+@solver_supporting("obstacle", "barrier", "jumps", "events", "u_at", "d2u", "reflecting_barrier")
 @with_shared_doc
 class DeepBackwardSolver(BaseSolver):
     """Goes back from T, one interval at a time (Hure, Pham and Warin, 2020).

@@ -9,7 +9,7 @@ from ._doc import with_shared_doc
 from ._registry import solver_supporting
 
 
-@solver_supporting("obstacle", "barrier", "jumps", "events", "u_at", "d2u")
+@solver_supporting("obstacle", "barrier", "jumps", "events", "u_at", "d2u", "reflecting_barrier")
 @with_shared_doc
 class DeepGalerkinSolver(BaseSolver):
     """Trains on the residual of the PDE (Sirignano and Spiliopoulos, 2018).

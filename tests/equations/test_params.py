@@ -74,7 +74,7 @@ def test_a_reference_follows_the_params():
         (lambda: heat(params={"a b": 0.2}), ValueError, "name for an argument"),
         (lambda: heat(params={"a": [0.2]}), ValueError, "finite number"),
         (lambda: priced().set_params(vol=np.nan), ValueError, "finite number"),
-        (lambda: priced().set_params(volatility=0.3), ValueError, "events, vol, rate, strike"),
+        (lambda: priced().set_params(volatility=0.3), ValueError, "flux, vol, rate, strike"),
     ],
 )
 def test_bad_params(build, error, message):

@@ -38,7 +38,7 @@ class _Local(NamedTuple):
 
 def find_parts(problem: Problem, pilot: PilotPaths, kinks: Sequence[Kink]) -> Parts | None:
     """`kinks` are those of g."""
-    if not FEWEST_PARTS <= problem.d <= _MOST_DIMENSIONS or problem.conditions:
+    if not FEWEST_PARTS <= problem.d <= _MOST_DIMENSIONS or problem.conditions.bend_u:
         return None
     if problem.reads or problem.hessian:
         return None

@@ -72,7 +72,7 @@ def audit(
         edges = _edges(plain, conditions.dates + transitions.dates, n_cells, times)
         if len(edges) > _MOST_CELLS:
             return Audit(UNDECIDED, f"there are more than {_MOST_CELLS} dates")
-        walks = functools.partial(_walks, plain, transitions, conditions.n_walls, edges, rng)
+        walks = functools.partial(_walks, plain, transitions, conditions, edges, rng)
         fine, coarse = walks()
         is_crowded = coarse.transits is not None and coarse.transits.load.max() > _MOST_LOAD
         if _stiffness(plain, coarse) <= _MOST_STIFFNESS and not is_crowded:
@@ -135,13 +135,13 @@ def _edges(
 def _walks(
     plain: PlainEquation,
     transitions: PlainTransitions,
-    n_walls: int,
+    conditions: PlainConditions,
     edges: Array,
     rng: np.random.Generator,
 ) -> tuple[Walk, Walk]:
     """On the same noise. Each step reads the coefficients at a random time within it, so that a
     window of any length counts in the mean."""
-    k = len(edges) - 1
+    k, n_walls = len(edges) - 1, conditions.n_walls
     cost = _POINT_NUMBERS + plain.d + plain.sigma_numbers // 8 + n_walls * (1 + plain.m // 4)
     n = int(np.clip(_BATCH_NUMBERS // ((_PARTS + 1) * k * cost), *_PATH_LIMITS))
     nodes = np.interp(np.arange(_PARTS * k + 1) / _PARTS, np.arange(k + 1), edges)
@@ -152,7 +152,8 @@ def _walks(
     chosen = _PARTS * np.arange(k)[:, None] + rng.integers(_PARTS, size=(k, n))
     transit = functools.partial(transitions, rng) if transitions else None
     coarse = edges, read_at[chosen, np.arange(n)], dw.reshape(k, _PARTS, n, -1).sum(axis=1)
-    return plain.walk(nodes, read_at, dw, transit), plain.walk(*coarse, transit)
+    rules = transit, functools.partial(conditions.push_back, factor=2)
+    return plain.walk(nodes, read_at, dw, *rules), plain.walk(*coarse, *rules)
 
 
 def _stiffness(plain: PlainEquation, walk: Walk) -> float:

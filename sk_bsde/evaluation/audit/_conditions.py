@@ -1,4 +1,4 @@
-"""The obstacle and the barrier along plain paths, read from the equation as it is written."""
+"""The obstacle and the walls along plain paths, read from the equation as it is written."""
 
 import numpy as np
 
@@ -14,6 +14,8 @@ _NUDGE = 1e-3
 # A step is tried if a wall is within this many times the largest change of height along its path.
 _REACH = 2.0
 _BATCH_NUMBERS = 4_000_000
+# The relative step for a reflecting wall's normal; and the pushes, beside two for each wall.
+_SLOPE_STEP, _MORE_PUSHES = 1e-5, 30
 
 
 class PlainConditions:
@@ -24,6 +26,9 @@ class PlainConditions:
         self._rebate = row_wise(given["barrier_value"], *plain.sample)
         self._barrier = given["barrier"] and Untraced(given["barrier"], plain.sample)
         self.n_walls = int(np.prod(self._barrier.shape)) if self._barrier else 0
+        walls = given["reflecting_barrier"]
+        self._reflecting = walls and Untraced(walls, plain.sample)
+        self._flux = row_wise(given["flux"], *plain.sample)
         # The dates on which each condition holds; None if it always does.
         self._exercise, self._watch = (
             None if given[name] and given[times] is None else as_times(times, given[times], plain.T)
@@ -45,6 +50,29 @@ class PlainConditions:
         if self._watch is not None:
             return np.zeros(len(t), bool), 0 * t
         return self._heights(t, x).min(axis=1) <= 0, self._rebate(t, x)
+
+    def push_back(self, t: Array, x: Array, factor: int) -> tuple[Array, Array]:
+        """x projected (1) or mirrored (2) into the reflecting walls, and what they pay for that."""
+        paid, rows, d = np.zeros(len(t)), np.arange(len(t)), x.shape[1]
+        if not self._reflecting:
+            return x, paid
+        x, size = x.copy(), np.nanmean(np.abs(x), axis=0) + np.nanstd(x) + 1e-30
+        nudges = _SLOPE_STEP * size * np.eye(d)
+        for _ in range(2 * int(np.prod(self._reflecting.shape)) + _MORE_PUSHES):
+            heights = self._reflecting(t[rows], x[rows]).reshape(len(rows), -1)
+            is_out = heights.min(axis=1) < 0
+            if not len(rows := rows[is_out]):
+                break
+            wall, depth = heights[is_out].argmin(axis=1), -heights[is_out].min(axis=1)
+            nudged = self._reflecting(
+                np.repeat(t[rows], d), (x[rows, None] + nudges).reshape(-1, d)
+            )
+            own = nudged.reshape(len(rows), d, -1)[np.arange(len(rows)), :, wall]
+            slope = (own + depth[:, None]) / nudges.diagonal()
+            way = slope * (depth / np.sum(slope**2, axis=1))[:, None]
+            paid[rows] += factor * np.linalg.norm(way, axis=1) * self._flux(t[rows], x[rows] + way)
+            x[rows] += (factor + _SLOPE_STEP) * way
+        return x, paid
 
     def survival(self, walk: Walk) -> tuple[Array, Array]:
         """For each step (k, n): the chance of passing all walls, and the rebate if it does not."""

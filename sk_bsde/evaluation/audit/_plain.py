@@ -46,6 +46,8 @@ class Walk(NamedTuple):
     noise: Array
     # With an entry for each step; None if nothing but steps moves a path.
     transits: Transit | None
+    # What reflecting walls pay at the end of each step (k, n).
+    pushed: Array
 
     @property
     def starts(self) -> Array:
@@ -120,15 +122,21 @@ class PlainEquation:
         return self.diffuse(np.linalg.solve(gram, rows) / lengths, z)
 
     def walk(
-        self, t: Array, read_at: Array, dw: Array, transit: Callable[..., Transit] | None
+        self,
+        t: Array,
+        read_at: Array,
+        dw: Array,
+        transit: Callable[..., Transit] | None,
+        mirror: Callable[[Array, Array], tuple[Array, Array]],
     ) -> Walk:
         """From x0, through the times t. `transit` takes a step's start, `read_at`, length and x."""
         x, noise = np.empty((len(t), dw.shape[1], self.d)), np.empty((*dw.shape[:2], self.d))
-        x[0], transits = self.x0, []
+        x[0], transits, pushed = self.x0, [], np.zeros(read_at.shape)
         for k, dt in enumerate(np.diff(t)):
             transits += [transit(t[k], read_at[k], dt, x[k])] if transit else []
             start = transits[-1].x if transit else x[k]
             noise[k] = self.diffuse(self.sigma(read_at[k], start), dw[k])
-            x[k + 1] = np.clip(start + self.mu(read_at[k], start) * dt + noise[k], *self._domain)
+            end = np.clip(start + self.mu(read_at[k], start) * dt + noise[k], *self._domain)
+            x[k + 1], pushed[k] = mirror(read_at[k], end)
         stacked = Transit(*map(np.array, zip(*transits, strict=True))) if transit else None
-        return Walk(t, x, read_at, dw, noise, stacked)
+        return Walk(t, x, read_at, dw, noise, stacked, pushed)

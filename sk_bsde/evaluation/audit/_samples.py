@@ -92,6 +92,7 @@ def sample(
     growth, flow = np.exp(driver.rate * driver.dt), special.exprel(driver.rate * driver.dt)
     source = flow * driver.dt * (driver.f - driver.rate * driver.u)
     gains = (1 + girsanov) * (source - growth * driver.hedge) - growth * girsanov * driver.u
+    gains += growth * (1 + girsanov) * walk.pushed
     factors, waiting = growth * (1 + girsanov), driver.u
     if (transits := walk.transits) is not None:
         is_on, waiting = transits.weight != 0, transits.waiting

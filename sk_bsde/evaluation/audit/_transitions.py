@@ -108,9 +108,12 @@ class PlainTransitions:
         self, rng: np.random.Generator, t: Array, points: Array, value: Callable[[Array], Array]
     ) -> Transit:
         """`value` is F, of u at the `points`. The first of those is x."""
-        values, is_out = self._values(t, points)
-        centre, nudges = value(values), self._nudge * np.eye(values.shape[1])
-        slopes = np.column_stack([value(values + nudge) - centre for nudge in nudges]) / self._nudge
+        rows = np.repeat(t, points.shape[1]), points.reshape(-1, points.shape[2])
+        inside, paid = self._conditions.push_back(*rows, factor=1)
+        values, is_out = self._values(t, points := inside.reshape(points.shape))
+        read = values + paid.reshape(values.shape)
+        centre, nudges = value(read), self._nudge * np.eye(values.shape[1])
+        slopes = np.column_stack([value(read + nudge) - centre for nudge in nudges]) / self._nudge
         sums = np.cumsum(np.abs(slopes), axis=1)
         lots = rng.uniform(size=(len(t), 1)) * sums[:, -1:]
         chosen = np.arange(len(t)), np.sum(sums[:, :-1] < lots, axis=1)

@@ -6,7 +6,8 @@ With the discount D and the residual R of `_residual_check`, let
 
 with g in the obstacle's place at T, and the barrier's value at a wall. By Ito's formula the fitted
 u plus E[S] at any stopping time is a lower bound. With E[max S] it is an upper one (Rogers, 2002).
-Between nodes, paths survive a wall as a Brownian bridge does.
+Between nodes, paths survive a wall as a Brownian bridge does. A reflecting wall adds the integral
+of D (flux - the fitted outward slope) over its local time.
 """
 
 import functools
@@ -118,7 +119,7 @@ class StoppingEstimator(ResidualMonteCarlo):
         self._value, self._waiting = network.value_alone, Graph(network.waiting)
         self._read = Graph(self._read_conditions)
         self._distances = Graph(self._conditions.barrier.distances)
-        self._gap = Graph(self._read_gap)
+        self._gap, self._flux_gap = Graph(self._read_gap), Graph(self._read_flux_gap)
 
     @classmethod
     def if_needed(cls, sampler: Sampler, network: TrialFunction) -> Self | None:
@@ -154,6 +155,23 @@ class StoppingEstimator(ResidualMonteCarlo):
         nearest = tf.argmin(self._distances(t, x), axis=1)
         hit = self._conditions.barrier.onto_wall(t, x, nearest, self.diagnosis.x_std)
         return self._conditions.barrier.payment(t, hit) - self._value(t, hit)
+
+    def _read_flux_gap(self, t: Tensor, x_and_wall: Tensor) -> Tensor:
+        walls, wall = self._conditions.reflection, tf.cast(x_and_wall[:, -1], tf.int32)
+        hit = walls.onto_wall(t, x_and_wall[:, :-1], wall)
+        return walls.gap(t, hit, self.field(t, hit)[1], wall)
+
+    def _reflections(self, nodes: Nodes, is_alive: Array, key: Key) -> Array:
+        """For each node: the local time since the last, times the gap on one of those walls."""
+        gains, lengths = np.zeros(nodes.t.shape), nodes.local_time.sum(axis=2)
+        if (pushed := np.nonzero((lengths > 0) & is_alive))[0].size:
+            rng, pushes = key.numpy_rng(), nodes.local_time[pushed]
+            wall = np.argmax(pushes / rng.exponential(size=pushes.shape), axis=1)
+            later, before = nodes.t[pushed], nodes.t[pushed[0] - 1, pushed[1]]
+            t = before + (later - before) * rng.uniform(size=len(wall))
+            gaps = self._at(self._flux_gap, t[:, None], np.c_[nodes.x[pushed], wall][:, None])
+            gains[pushed] = lengths[pushed] * gaps[:, 0]
+        return gains
 
     def _at(self, function: Callable[..., Any], t: Array, x: Array) -> Any:
         """For times (k, n) and points (k, n, d)."""
@@ -211,7 +229,8 @@ class StoppingEstimator(ResidualMonteCarlo):
     def _run(self, t: Array, x: Array, key: Key, rough: bool = False) -> _Samples:
         problem, tensor, n = self.problem, self.problem.tensor, len(t)
         edges = tensor(self._edges(float(t.min()), rough)).numpy()
-        start = Nodes(tensor(t), tensor(x), np.ones(n), np.zeros(n), np.zeros((n, problem.m)))
+        zeros = (np.zeros((n, k)) for k in (problem.m, self._conditions.reflection.n_walls))
+        start = Nodes(tensor(t), tensor(x), np.ones(n), np.zeros(n), *zeros)
         paths = self._simulate(start.t, start.x, tensor(edges), key)
         nodes = Nodes(*(np.concatenate([[a], b]) for a, b in zip(start, paths, strict=True)))
         ends, middles = (nodes.t[::2], nodes.x[::2]), (nodes.t[1::2], nodes.x[1::2])
@@ -250,6 +269,7 @@ class StoppingEstimator(ResidualMonteCarlo):
         gains = np.zeros(nodes.t.shape)
         gains[1:] = times(kept[:-1] * (1 - passes), wall_gaps, slice(1, None))
         wall_gap = float(np.abs(gains).sum(axis=0).mean())
+        gains += times(reached, self._reflections(nodes, reached > 0, key.fold(-4)), slice(None))
         residuals, lives = np.zeros(middles[0].shape), (kept[odd] > 0) & (nodes.discount[odd] != 0)
         if lives.any():
             points = (part[lives][:, None] for part in middles)

@@ -34,7 +34,7 @@ class Barrier(Condition):
         self._rebate = members["barrier_value"]
         if callable(self._rebate):
             probe_scalar_function("barrier_value", self._rebate, points)
-        self.n_walls = probe_walls(self._function, *points) if self else 0
+        self.n_walls = probe_walls(self.name, self._function, *points) if self else 0
         if self.is_beyond(*c.origin())[0]:
             raise ValueError(
                 "x0 lies on or beyond the barrier, which is watched at t = 0. barrier(t, x) must "

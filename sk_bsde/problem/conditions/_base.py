@@ -51,7 +51,7 @@ class Placed(NamedTuple):
 
 
 class Condition:
-    """A rule that stops a path and pays it. It is false if the equation does not state it."""
+    """A rule that stops or turns a path, and pays it. It is false if it is not stated."""
 
     # That of its feature.
     name: str

@@ -15,6 +15,7 @@ from ._barrier import Barrier
 from ._base import Condition, Schedule
 from ._events import Events
 from ._obstacle import BARRED, Obstacle
+from ._reflection import Reflection
 
 # Seconds of one training step and the smallest check, on two cores: for each date, at which all
 # paths stop; and for each number in the second derivatives of the walls at one point.
@@ -25,16 +26,16 @@ class Places(NamedTuple):
     """K points (n, K, d) at which u is read. x stands in for those where a wall gives u."""
 
     points: Tensor
-    # 0 or 1, and the barrier's value; both (n, K).
+    # 0 or 1; and the barrier's value, or else what a reflecting wall pays. Both are (n, K).
     is_given: Tensor
     given: Tensor
 
     def filled(self, values: Tensor) -> Tensor:
-        return tf.where(self.is_given > 0, self.given, values)
+        return tf.where(self.is_given > 0, self.given, values + self.given)
 
 
 class Conditions:
-    """Iterating gives those that stop a path. On a date the barrier acts first, and events last."""
+    """Iterating gives all but the events. On a date the barrier acts first, and events last."""
 
     # The functions that no residual network can do without, even if no guess is trusted.
     essential = ("barrier",)
@@ -42,15 +43,21 @@ class Conditions:
     def __init__(self, c: Coefficients, members: Mapping[str, Any]) -> None:
         self._coefficients, points = c, list(probe_points(c.equation, c.dtype))
         self.obstacle, self.barrier = Obstacle(c, members, points), Barrier(c, members, points)
+        self.reflection = Reflection(c, members, points)
         self.events = Events(c, members["events"], points[1])
         # The last time before each discontinuity in t of a condition that always holds.
         self.breakpoints = Schedule(False, np.zeros(0), c.T)
 
     def __iter__(self) -> Iterator[Condition]:
-        return filter(None, (self.obstacle, self.barrier))
+        return filter(None, (self.obstacle, self.barrier, self.reflection))
 
     def __bool__(self) -> bool:
         return any(self) or bool(self.events)
+
+    @property
+    def bend_u(self) -> bool:
+        """Whether they give u kinks or steps, which reflecting walls alone do not."""
+        return bool(self.obstacle or self.barrier or self.events)
 
     @property
     def dates(self) -> Array:
@@ -90,17 +97,26 @@ class Conditions:
         """The same for the walls that are always watched, beyond which u is of no interest."""
         return self.is_out(t, x) & self.always_watches
 
+    def brought_inside(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """x projected onto the reflecting walls that it lies beyond, and what that pays."""
+        inside, pushes = self.reflection.project(t, x)
+        length = tf.reduce_sum(pushes, axis=1)
+        return inside, tf.where(length > 0, length * self.reflection.flux(t, inside), 0)
+
     def places(self, t: Tensor, x: Tensor, points: Tensor) -> Places:
         """For the points (n, K, d) that are read from each x, at its time t."""
+        (count, d), paid = points.shape[1:], tf.zeros_like(points[..., 0])
+        if self.reflection:
+            found = self.brought_inside(tf.repeat(t, count), tf.reshape(points, [-1, d]))
+            points, paid = tf.reshape(found[0], [-1, count, d]), tf.reshape(found[1], [-1, count])
         if not self.always_watches:
-            return Places(points, tf.zeros_like(points[..., 0]), tf.zeros_like(points[..., 0]))
-        count, d = points.shape[1:]
+            return Places(points, tf.zeros_like(paid), paid)
         rows = tf.repeat(t, count), tf.reshape(points, [-1, d])
         is_out, rebate = (
             tf.reshape(f(*rows), [-1, count]) for f in (self.is_out, self.barrier.payment)
         )
         inside = tf.where(is_out[..., None], x[:, None], points)
-        return Places(inside, tf.cast(is_out, x.dtype), tf.where(is_out, rebate, 0))
+        return Places(inside, tf.cast(is_out, x.dtype), tf.where(is_out, rebate, 0) + paid)
 
     def places_after(self, t: Tensor, x: Tensor) -> Places:
         """Where u just after each t is read, for `events.value` to give u just before."""
@@ -148,4 +164,7 @@ class Conditions:
                 f"the barrier moves too fast near t = {when:.4g} for training or the check to "
                 "follow. Let it jump there, as in np.where(t > date, new, old)."
             )
+        walls = [self.reflection.heights] if self.reflection and self.breakpoints else []
+        if walls and len(dates := find_discontinuities(self._coefficients, walls, x)):
+            return f"a reflecting wall leaps at t = {dates[0]:.4g}, and may only move continuously."
         return ""

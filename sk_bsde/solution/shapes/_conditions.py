@@ -13,6 +13,7 @@ from ...problem._problem import Problem
 from ...problem.conditions._base import Schedule
 from ...problem.conditions._obstacle import BARRED
 from ._events import EventFronts
+from ._layers import WallLayers
 
 # The least time to a date, as a fraction of T. It keeps the widths there from being zero.
 _LEAST_TIME = 1e-8
@@ -115,10 +116,12 @@ class ConditionShapes:
         self._fronts = EventFronts(problem, diagnosis, weights)
         n_columns = self._n_walls + self._n_coming
         self._n_own = n_columns + bool(self._obstacle)
-        self.n_columns = self._n_own + self._fronts.n_columns
+        self._layers = WallLayers(problem, diagnosis, weights)
+        self._first_layer = self._n_own + self._fronts.n_columns
+        self.n_columns = self._first_layer + self._layers.n_columns
         self.n_times = 3 * len(self._schedules)
         self.n_outputs = 2 * bool(self._obstacle) + bool(self._walls) + _WALL_OUTPUTS * n_columns
-        self.n_outputs += self._fronts.n_outputs
+        self.n_outputs += self._fronts.n_outputs + self._layers.n_outputs
 
     def _until(self, schedule: Schedule, t: Tensor) -> Tensor:
         """The fraction of T until the next date, or until T; in a column."""
@@ -135,7 +138,8 @@ class ConditionShapes:
         )
 
     def columns(self, t: Tensor, x: Tensor) -> list[Tensor]:
-        """The walls, in units of their noise; the coming walls; the next obstacle and events."""
+        """The walls, in units of their noise; the coming walls; the next obstacle and events; and
+        the reflecting walls."""
         columns, exercise, diagnosis = [], self._exercise, self._diagnosis
         if self._walls:
             for when in [t, self._after_breakpoint(t)] if self._n_coming else [t]:
@@ -148,6 +152,8 @@ class ConditionShapes:
         if self._fronts.n_columns:
             until = self._until(self._conditions.events.schedule, t)
             columns.append(self._fronts.columns(t, x, until))
+        if self._layers.n_columns:
+            columns.append(self._bounded_heights(self._layers.heights(t, x)))
         return columns
 
     def _bounded_heights(self, heights: Tensor) -> Tensor:
@@ -169,9 +175,12 @@ class ConditionShapes:
 
     def __call__(self, t: Tensor, left: Jet, u: Jet, columns: Jet, outputs: Jet) -> Jet:
         k, exercise = self._n_walls, self._exercise
+        if n := self._layers.n_outputs:
+            u += self._layers(left, columns[self._first_layer : self.n_columns], outputs[:n])
+            outputs = outputs[n:]
         if n := self._fronts.n_outputs:
             until = self._until_jet(self._conditions.events.schedule, t, left)
-            u = self._fronts(t, until, u, columns[self._n_own : self.n_columns], outputs[:n])
+            u = self._fronts(t, until, u, columns[self._n_own : self._first_layer], outputs[:n])
             outputs = outputs[n:]
         if self._obstacle:
             until = self._until_jet(exercise, t, left)
@@ -235,6 +244,7 @@ class ConditionShapes:
 
     def measure(self, pilot: PilotPaths) -> None:
         self._fronts.measure(pilot)
+        self._layers.measure(pilot)
         for smoothed in filter(None, (self._obstacle, self._walls)):
             smoothed.measure(pilot)
         if not self._walls:
