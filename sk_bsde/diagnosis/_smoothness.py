@@ -43,6 +43,13 @@ def _simpson_miss(ends: Array, rates: Array) -> Array:
     return np.abs(ends[2] - ends[0] - (rates[0] + 4 * rates[1] + rates[2]) / 6)
 
 
+def _ways(c: Coefficients, x: Array, rng: np.random.Generator) -> Array:
+    """From each point to another. A driver in the Hessian cannot start without g's curvature, so a
+    utility's root at zero must not pass for a kink: the way then shrinks with a positive x."""
+    ways = rng.permutation(x) - x
+    return np.where(np.all(x > 0, axis=0), np.minimum(ways, x), ways) if c.hessian else ways
+
+
 @np.errstate(all="ignore")
 def _derivatives_explain(
     c: Coefficients, function: Function, t: Array, x: Array, regularity: Regularity
@@ -51,7 +58,7 @@ def _derivatives_explain(
     rng = np.random.default_rng(0)
     rows = rng.permutation(len(x))[: max(256, _MOST_NUMBERS // c.d)]
     t, x = t[rows], x[rows]
-    way = _SEGMENT * (rng.permutation(x) - x)
+    way = _SEGMENT * _ways(c, x, rng)
 
     def derivatives(t: Tensor, x: Tensor, way: Tensor) -> Tensor:
         with tf.GradientTape(watch_accessed_variables=False) as tape:
@@ -123,8 +130,8 @@ def classify(
     # 8 MB of points at most.
     ends = late[-2_000_000 // problem.d :]
     # Steps towards other visited points stay inside the domain.
-    x, toward = problem.tensor(ends), problem.tensor(rng.permutation(ends))
-    moved = x + _PROBE_STEP * (toward - x)
+    x = problem.tensor(ends)
+    moved = x + _PROBE_STEP * problem.tensor(_ways(problem, ends, rng))
     try:
         value, gradient = value_and_gradient(g, x)
     except LookupError:  # g uses an operation that has no gradient

@@ -57,11 +57,16 @@ def make_process(problem: Problem, choice: ProcessChoice) -> Process:
     return process
 
 
+def _named(c: Problem) -> str | None:
+    """A name describes the stated sigma, to which a driver in the Hessian adds."""
+    return None if c.hessian else c.equation.process
+
+
 def recognise_process(c: Problem) -> ProcessChoice:
     """An exact one only if the code of mu and sigma is affine: their values show no remote cap."""
     check_choice("process", c.equation.process, [None, *_EXACT])
-    if c.equation.process is not None:
-        return ProcessChoice(c.equation.process)
+    if named := _named(c):
+        return ProcessChoice(named)
     programs = c.program("mu"), c.program("sigma")
     affine_mu, affine_sigma = (program.depending_on(1).is_affine for program in programs)
     if affine_mu and affine_sigma and np.all(np.isinf(np.broadcast_arrays(*c.equation.domain))):
@@ -89,7 +94,7 @@ def exponential_choice(c: Problem, kinds: CoordinateKinds, has_affine_drift: boo
 
 def check_process(process: Process, t: Tensor, x: Tensor) -> None:
     """Refuse a named process that is not the one mu and sigma describe at these points."""
-    named = process.problem.equation.process
+    named = _named(process.problem)
     if named and isinstance(process, ExactProcess) and (name := process.misfit(t, x)):
         raise ValueError(
             f"process={named!r} needs {process.form}, but {name} has another form. Leave "

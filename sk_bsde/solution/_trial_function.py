@@ -47,7 +47,7 @@ class TrialFunction:
     def curvature(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """The entries of the Hessian that f reads, and the stated f's slopes in them."""
         problem, (u, du) = self.problem, self.full_field(t, x)
-        slopes = problem.reads.linearise(self.full_field, t, x, u, du).drift
+        slopes: Tensor = problem.reads.linearise(self.full_field, t, x, u, du).drift
         return du[:, problem.d :], slopes[:, problem.d :] - problem.reference_slopes(t, x)
 
     def value(self, t: Tensor, x: Tensor) -> Tensor:

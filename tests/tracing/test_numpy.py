@@ -23,6 +23,10 @@ def matrix(x):
     return np.eye(x.shape[1]) + np.tri(x.shape[1]) / 3
 
 
+def square(x):
+    return x[:, :, None] * x[:, None, :] + np.diag(np.arange(x.shape[1]) + 1.0)
+
+
 def unpacked(x):
     first, *others = x.T
     return first * sum(others, 1.0)
@@ -60,6 +64,9 @@ SPELLINGS = """
     np.interp(x, [0.2, 0.5, 0.5, 0.7], [0, 1, 3, 2]) + np.polyval([1, -2, 3], x)
     np.interp(np.searchsorted(KNOTS[1:], x), np.arange(9), KNOTS) * np.take(x, [-1], axis=1)
     np.tile(x, 2) + np.tile(np.tensordot(x, matrix(x), 1), (1, 2))
+    np.diagonal(square(x), axis1=1, axis2=2) + np.einsum("nii->ni", square(x)) * x
+    np.trace(square(x), axis1=1, axis2=2) * np.einsum("nii", square(x)) + np.linalg.det(square(x))
+    np.linalg.eigvalsh(square(x)) + square(x).diagonal(0, 1, 2)
     unpacked(x)
 """
 ELEMENTWISE = [

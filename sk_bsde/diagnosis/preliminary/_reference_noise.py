@@ -36,7 +36,7 @@ def measure_reference_noise(problem: Problem) -> Array:
     nudge = np.zeros(start.shape[1])
     nudge[problem.d :][:n] = _TIE_BREAK * (np.abs(u).mean() or 1.0) / sizes[read] ** 2
     slopes = [problem.linearise(t, x, u, problem.tensor(start + k * nudge)).drift for k in (1, -1)]
-    added = (slopes[0] + slopes[1]).numpy()[:, problem.d :][:, :n]
+    added = np.sum(np.array(slopes), axis=0)[:, problem.d :][:, :n]
     stated = problem.noise_of_each(problem.sigma(t, x), x).numpy()[:, read] ** 2
     needed = np.maximum(np.nan_to_num(stated + added), 0)
     reference, typical, given = hessian.reference.copy(), np.median(needed, 0), np.median(stated, 0)

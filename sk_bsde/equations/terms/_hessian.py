@@ -70,7 +70,8 @@ def entries_read(f: Callable[..., Any], t: Array, x: Array) -> Entries:
         reads_any = _Trial(f, t[rows], np.where(rows[:, None] % 2, far, x[rows])).reads_any
     except Exception:  # it fails, which its probe will explain, or it works only when traced
         reads_any = len  # type: ignore[assignment]
-    found, groups = [], [others, diagonal]
+    found: list[list[int]] = []
+    groups = [others, diagonal]
     while groups and len(found) <= MOST_ENTRIES:
         if len(group := groups.pop()) and reads_any(group):
             is_small = len(group) <= max(1, d // _N_GROUPS)

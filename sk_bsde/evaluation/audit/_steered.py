@@ -26,7 +26,7 @@ class SteeredEquation(PlainEquation):
         super().__init__(equation, curvature.entries)
         self._curvature, self._was_full = curvature, self.is_full
         self._is_off_diagonal = np.array([i != j for i, j in curvature.entries])
-        self.is_full, self.m = self.is_full or self._is_off_diagonal.any(), self.d
+        self.is_full, self.m = self.is_full or bool(self._is_off_diagonal.any()), self.d
         self.sigma_numbers = self.d**2
         # f is differenced at the same points several times.
         self._known: dict[int, tuple[bytes, Array]] = {}

@@ -37,17 +37,16 @@ class HessianRemainder:
             return ""
         return (
             f"the diffusion sigma sigma^T + 2 df/d(d2u) is not positive semidefinite on "
-            f"{negative:.0%} of the fit's curvature. Such an equation is ill-posed: check the sign "
-            "of d2u in f, which must not lower the variance below zero"
+            f"{negative:.0%} of the fit's curvature. Unless the fit is still poor, the equation is "
+            "ill-posed: check the sign of d2u in f, which must not lower the variance below zero"
         )
 
     def _evaluate(self, visit: Visit, u_error: Tensor) -> Tensor:
         problem, hessian, (t, x, discount) = self._problem, self._problem.hessian, visit
         (u, du), discount = self._network.full_field(t, x), tf.abs(discount)
         residual = problem.conditions.unmet(t, x, u, self._network.residual(t, x))
-        slopes = problem.reads.linearise(self._network.full_field, t, x, u, du).drift[
-            :, problem.d :
-        ]
+        drift = problem.reads.linearise(self._network.full_field, t, x, u, du).drift
+        slopes: Tensor = hessian.split(drift)[1]
         sigma, n = problem.sigma(t, x), len(hessian.coordinates)
         reference = tf.gather(
             tf.square(problem.noise_of_each(sigma, x)), hessian.coordinates, axis=1
