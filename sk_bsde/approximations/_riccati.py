@@ -76,6 +76,8 @@ class Expansion:
 
         state = as_form(*value_and_gradient(problem.g, x))
         fixed = np.union1d(problem.calendar.dates, [0, problem.T])
+        if problem.horizon:  # back in time, until P has settled
+            fixed = np.array([problem.T - problem.horizon.end, problem.T])
         scale = (
             np.abs(state).max() or problem.T * np.abs(slope(problem.T, state, 0, problem.T)).max()
         )
@@ -88,7 +90,11 @@ class Expansion:
             late = inside(high, states[-1])
             if not np.isfinite(late + scale).all():
                 return None
-            limits = {"rtol": _TOLERANCE, "atol": 1e-9 * scale + 1e-30, "max_step": problem.T / 16}
+            limits = {
+                "rtol": _TOLERANCE,
+                "atol": 1e-9 * scale + 1e-30,
+                "max_step": np.ptp(fixed) / 16,
+            }
             solver = integrate.RK45(inside, high, states[-1], low, **limits)
             while solver.status == "running":
                 n_steps += 1
@@ -103,6 +109,9 @@ class Expansion:
         values, (early, late) = np.array(states[::-1]), np.array(slopes[::-1]).swapaxes(0, 1)
         if not np.isfinite(early).all():
             return None
+        if problem.horizon:
+            one = Curves(np.array([0, problem.T]), np.eye(4, 1)[None])
+            return Quadratic(centre, values[:1].reshape(1, size, size) / units, one)
         basis = _basis(values)
         curves = Curves.through(
             np.array(edges[::-1]), *(v @ basis.T for v in (values, early, late))

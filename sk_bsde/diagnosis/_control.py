@@ -100,7 +100,7 @@ def find_control(sampler: Sampler, pilot: PilotPaths, key: Key) -> ControlDrift 
     drift, other = (problem.linearise(t, x, ones[:, 0], k * ones)[2] for k in (1.0, -3.0))
     if drift is None or other is None:
         return None
-    is_control = not np.allclose(drift, other, rtol=1e-4, atol=0) and not problem.features
+    is_control = not np.allclose(drift, other, rtol=1e-4, atol=0) and problem.features <= {"T=inf"}
     is_quadratic = is_control and is_nearly_quadratic(problem, pilot.x[-1])
     if is_quadratic and (found := _from_riccati(sampler, pilot, key)):
         return found

@@ -79,6 +79,7 @@ class Diagnosis(Scales):
             "f adds to the diffusion, so X has a reference noise in the place of sigma": (
                 self.structure.reference_noise.size
             ),
+            str(self.structure.horizon): self.structure.horizon,
             _PAYOFFS[self.payoff]: True,
             str(self.parts): self.parts,
             str(self.levels): self.levels,

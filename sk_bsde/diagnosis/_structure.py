@@ -12,6 +12,7 @@ from ..problem._breakpoints import find_calendar
 from ..problem._calendar import Calendar
 from ..problem._coefficients import NO_BOX, Coefficients
 from ..problem._hessian import NO_NOISE
+from ..problem._horizon import Horizon
 from ..problem._problem import Problem
 from ..problem.conditions._base import Schedule
 from ..processes._coordinates import CoordinateKinds
@@ -29,6 +30,7 @@ from ..sampling._time_grid import uniform_grid
 from ..tracing._comparison import IMPRECISE, OUT_OF_RANGE, disagreement
 from ..tracing._program import Regularity
 from ._smoothness import FEW_DIFFERENCES, is_continuous_in_t
+from .preliminary._horizon import measure_horizon
 from .preliminary._reference_noise import measure_reference_noise
 
 # The relative size of a random shift that takes a coordinate without noise off a threshold, where
@@ -57,11 +59,13 @@ class Structure:
     box: Array = dataclasses.field(default_factory=lambda: NO_BOX)
     # See `HessianTerm.reference`.
     reference_noise: Array = dataclasses.field(default_factory=lambda: NO_NOISE)
+    # None if T is finite.
+    horizon: Horizon | None = None
 
     def sampler(self, problem: Problem, start: Start) -> Sampler:
         """Put these decisions in force for a problem, and return the sampler of its paths."""
         problem.call_back(self.callbacks)
-        problem.adopt(self.reference_noise)
+        problem.adopt(self.reference_noise, self.horizon)
         problem.confine(self.box)
         problem.calendar = self.calendar
         problem.conditions.breakpoints = Schedule(False, self.condition_breakpoints, problem.T)
@@ -73,6 +77,8 @@ def examine(problem: Problem, start: Start, without_guesses: bool) -> tuple[Stru
     starts = start.draw(Key.of(0, Stream.REGION), 8 * _TRIAL_PATHS)
     problem.conditions.reflection.require_inside("A part of the region", starts)
     problem.adopt(noise := measure_reference_noise(problem))
+    if horizon := measure_horizon(problem, start):
+        problem.adopt(noise, horizon)
     try:
         process, explored = _choose_process(problem, start, without_guesses)
     except tf.errors.InvalidArgumentError:  # on paths that are wilder than the equation's own
@@ -99,13 +105,14 @@ def examine(problem: Problem, start: Start, without_guesses: bool) -> tuple[Stru
         without_guesses,
         problem.box,
         noise,
+        horizon,
     ), explored
 
 
 def reexamine(problem: Problem, start: Start, known: Structure) -> Structure:
     """For an equation whose constants differ slightly. They may move a date, or add a drift."""
     problem.call_back(known.callbacks)
-    problem.adopt(known.reference_noise)
+    problem.adopt(known.reference_noise, known.horizon)
     process, explored = _choose_process(problem, start, known.without_guesses)
     dates = problem.conditions.find_breakpoints(explored.x)
     return dataclasses.replace(

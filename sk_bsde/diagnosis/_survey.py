@@ -106,7 +106,7 @@ def take_survey(sampler: Sampler, pilot: PilotPaths, kinks: Sequence[Kink], key:
         paths = ControlDrift(sampler).paths(key.fold(1), x0, np.zeros(paths.g.shape[1]))[0]
     discounted, ratios = DiscountedPayoff.along(sampler, paths), np.ones(1)
     drifts, blind_spot = NO_DRIFTS, ""
-    if not control:
+    if not (control or problem.is_stationary):
         drifts, blind_spot = find_rare_paths(sampler, paths, discounted, kinks)
     # A condition may carry a value that g has no part in.
     pays_on_stopping = _pays_on_stopping(problem, paths)
@@ -121,6 +121,11 @@ def take_survey(sampler: Sampler, pilot: PilotPaths, kinks: Sequence[Kink], key:
         tails=_long_tails(pilot, spans_decades) * (control is None),
         spans_decades=spans_decades,
     )
+    if problem.horizon:
+        far = _far_wandering(pilot, in_logs := sampler.process.in_logs)
+        survey = dataclasses.replace(
+            survey, tails=np.where(problem.horizon.wanders | in_logs, far, survey.tails)
+        )
     if survey.leaves_plain_paths:
         paths, ratios = survey.paths(sampler, key.fold(2), x0)
         discounted = DiscountedPayoff.along(sampler, paths)
@@ -134,7 +139,7 @@ def take_survey(sampler: Sampler, pilot: PilotPaths, kinks: Sequence[Kink], key:
     else:
         layer = 1.0 if control else _time_to_revert(problem, pilot)
     # A control may keep its paths alive for longer.
-    life = 1.0 if control else lifetime(sampler, paths, key)
+    life = 1.0 if control or problem.is_stationary else lifetime(sampler, paths, key)
     return dataclasses.replace(survey, terminal_layer=layer, lifetime=life)
 
 
@@ -169,6 +174,19 @@ def _time_to_revert(problem: Problem, pilot: PilotPaths) -> float:
         return 1.0
     rates = -modes.rates.numpy()[0]
     return max(float(np.exp(-np.log(rates[rates > 0]).mean())), _THINNEST_LAYER)
+
+
+@np.errstate(all="ignore")
+def _far_wandering(pilot: PilotPaths, in_logs: Array | bool) -> Array:
+    """The rows of `_long_tails`, for paths that go on far beyond the pilot's. A price gets its
+    logarithm, in which a power of it is simple."""
+    x = pilot.x[len(pilot.t) // 2 :: 2].reshape(-1, pilot.x.shape[2])
+    first, median, third = np.quantile(x, [0.25, 0.5, 0.75], axis=0)
+    centre = np.where(in_logs, 0, median)
+    width = np.where(in_logs, 0.25 * np.abs(median), 2 * (third - first))
+    warped = np.arcsinh((x - centre) / width)
+    rows = np.array([centre, width, warped.mean(axis=0), 2 * warped.std(axis=0)])
+    return np.where(width > 0, rows, 0)
 
 
 def _long_tails(pilot: PilotPaths, spans_decades: bool) -> Array:

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import inspect
+import numbers
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
@@ -43,7 +44,7 @@ class Equation:
     d : int, optional
         Dimension. By default the length of `x0`.
     T : float, default=1.0
-        Maturity.
+        Maturity; or ``np.inf``, for the limit of u(0, .) as T grows.
     x0 : float or array-like of shape (d,), optional
         Starting point. By default the origin.
 
@@ -137,7 +138,9 @@ class Equation:
         return 0.0
 
     def g(self, x: Tensor) -> Tensor:
-        """Terminal condition, of shape (n,)."""
+        """Terminal condition, of shape (n,). With no horizon it is a first guess, by default 0."""
+        if self.T == np.inf:
+            return 0.0
         raise NotImplementedError("define g(x) in the subclass")
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
@@ -229,7 +232,8 @@ def as_equation(equation: Any) -> Equation:
 def check_geometry(equation: Equation) -> None:
     """Check that d, T and x0 agree with each other and with the domain."""
     check_integer("d", equation.d)
-    check_real("T", equation.T, positive=True)
+    if not (isinstance(equation.T, numbers.Real) and equation.T == np.inf):
+        check_real("T", equation.T, positive=True)
     x0 = as_finite_array("x0", equation.x0)
     if x0.shape != (equation.d,):
         raise ValueError(f"x0 must be a scalar or have shape ({equation.d},); got {x0.shape}.")
@@ -290,7 +294,7 @@ class FunctionEquation(PicklesCode, Equation):
     x0 : array-like of shape (d,)
         Starting point; its length sets the dimension.
     T : float
-        Maturity.
+        Maturity; or ``np.inf``, for the limit of u(0, .) as T grows.
     mu : callable ``(t, x)`` or constant
         Drift: a scalar, (d,) or (n, d).
     sigma : callable ``(t, x)`` or constant
@@ -301,7 +305,7 @@ class FunctionEquation(PicklesCode, Equation):
         A further argument named ``u_at`` gets u at the same times and other points (n, d). One
         named ``d2u`` gets the Hessian (n, d, d); sigma's term stays, and sigma may be zero.
     g : callable ``(x)``
-        Terminal condition, of shape (n,).
+        Terminal condition, of shape (n,). With ``T=np.inf`` it is a first guess, by default 0.
     reference, reference_gradient : callable ``(t, x)``, optional
         The known u and Du, in NumPy, for `t` (n,) and `x` (n, d). Used for scoring only.
     process : {None, "brownian", "geometric", "ornstein_uhlenbeck"}, optional
@@ -376,7 +380,7 @@ class FunctionEquation(PicklesCode, Equation):
     ) -> None:
         if not (f is None or callable(f)):
             raise TypeError(f"f must be callable, or None for zero; got {f!r}.")
-        if not callable(g):
+        if not (callable(g) or (g is None and np.all(T == np.inf))):
             hint = " If f is left out, pass g by its name." if g is None else ""
             raise TypeError(f"g must be callable; got {g!r}.{hint}")
         for name, known in (("reference", reference), ("reference_gradient", reference_gradient)):
@@ -421,7 +425,7 @@ class FunctionEquation(PicklesCode, Equation):
     f.passes_on_to_given = True  # type: ignore[attr-defined]
 
     def g(self, x: Tensor) -> Tensor:
-        return with_params(self, "g")(x)
+        return 0.0 if self._g is None else with_params(self, "g")(x)
 
     @property
     def reference(self) -> Any:

@@ -6,7 +6,7 @@ a file's fingerprint holds and the manual's table all follow from it.
 
 import dataclasses
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -31,17 +31,17 @@ class Feature:
     times: tuple[str, ...] = ()
     # The class of the member, or of each item of its list, if it is no function.
     term: type | None = None
-    # Whether it is no member, but an argument that f names.
-    is_argument: bool = False
+    # If it is no member: what tells whether an equation has it.
+    found_by: Callable[[Any], bool] | None = None
 
     @property
     def members(self) -> tuple[str, ...]:
-        return () if self.is_argument else (self.name, *self.values, *self.times)
+        return () if self.found_by else (self.name, *self.values, *self.times)
 
     @property
     def functions(self) -> tuple[str, ...]:
         """Those of its members that may be functions of (t, x)."""
-        return () if self.is_argument or self.term else (self.name, *self.values)
+        return () if self.found_by or self.term else (self.name, *self.values)
 
 
 FEATURES = [
@@ -49,9 +49,10 @@ FEATURES = [
     Feature("barrier", "a barrier", values=("barrier_value",), times=("barrier_times",)),
     Feature("jumps", "jumps", term=Jumps),
     Feature("events", "dated events", term=Event),
-    Feature("u_at", "a driver that reads u_at", is_argument=True),
-    Feature("d2u", "a driver that reads d2u", is_argument=True),
+    Feature("u_at", "a driver that reads u_at", found_by=lambda one: driver_asks_for(one, "u_at")),
+    Feature("d2u", "a driver that reads d2u", found_by=lambda one: driver_asks_for(one, "d2u")),
     Feature("reflecting_barrier", "reflecting walls", values=("flux",)),
+    Feature("T=inf", "no horizon", found_by=lambda one: one.T == np.inf),
 ]
 
 
@@ -83,9 +84,19 @@ def stated(equation: Any, name: str) -> Any:
     return None
 
 
+def require_horizon(name: str, maturity: float) -> None:
+    if maturity == np.inf:
+        raise ValueError(
+            f"{name} has dates, but with T=inf u does not depend on t. Give T a finite value, or "
+            f"leave {name} out."
+        )
+
+
 def as_times(name: str, values: Any, maturity: float) -> Array:
     """Sorted and distinct times within [0, T]."""
     times = np.unique(as_finite_array(name, [] if values is None else values)).astype(np.float64)
+    if times.size:
+        require_horizon(name, maturity)
     # Sums of steps, and float32, miss T by their rounding.
     if times.size and not 0 <= times[0] <= times[-1] <= maturity * (1 + 1e-6):
         raise ValueError(
@@ -130,8 +141,8 @@ def reads_u_at(equation: Any) -> bool:
 
 def features_of(equation: Any) -> frozenset[str]:
     def is_stated(feature: Feature) -> bool:
-        if feature.is_argument:
-            return driver_asks_for(equation, feature.name)
+        if feature.found_by:
+            return feature.found_by(equation)
         return bool(as_list(stated(equation, feature.name)))
 
     with collecting():  # `Problem` warns of the members that are ignored
@@ -145,6 +156,7 @@ def _check_terms(name: str, kind: type, terms: Any, maturity: float) -> None:
                 f"{name} must be an sk_bsde.{kind.__name__}, a list of them, or None; got {term!r}."
             )
         if isinstance(term, Event):
+            require_horizon(name, maturity)
             dates_of(term, maturity)
 
 

@@ -20,7 +20,7 @@ def real_parameter(equation: Equation, name: Any) -> float:
 
     def is_real(name: str, value: Any) -> bool:
         is_integer = isinstance(value, numbers.Integral) and name not in _ALWAYS_REAL
-        return isinstance(value, numbers.Real) and not is_integer
+        return isinstance(value, numbers.Real) and not is_integer and value != float("inf")
 
     known = settable(equation)
     if isinstance(name, str) and is_real(name, known.get(name)):

@@ -55,6 +55,7 @@ def _added(version: int, d: int) -> dict[str, dict[str, Any]]:
         "without_guesses": False,
         "box": np.zeros((0, 0)),
         "reference_noise": np.zeros((0, 0)),
+        "horizon": None,
     }
     added: dict[str, dict[str, Any]] = {
         "profile": {

@@ -68,7 +68,7 @@ class Fingerprint:
         # A fixed vector stands for all of sigma, which may be large.
         dw = tf.tile(tf.cos(problem.tensor(np.arange(problem.m)))[None], [len(self.t), 1])
         values = {
-            "T": problem.T,
+            "T": 0.0 if problem.is_stationary else problem.T,
             "x0": problem.x0,
             "mu": tf.broadcast_to(problem.mu(t, x), x.shape),
             "sigma": problem.diffuse(problem.sigma(t, x), dw),

@@ -76,8 +76,8 @@ class Calendar:
         return t - MOMENT * self.knots[-1] / 2 if self.dates.size else t
 
     def next_date(self, t: Tensor) -> Tensor:
-        """The first after each t; or one beyond T."""
-        dates = constant(np.append(self.dates, 2 * self.knots[-1]), t.dtype)
+        """The first after each t; or infinity."""
+        dates = constant(np.append(self.dates, np.inf), t.dtype)
         return tf.gather(dates, tf.searchsorted(dates[:-1], t, side="right"))
 
     def part_way(self, t: Tensor, left: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,10 +11,11 @@ from .._utils import Array, Tensor, finite_or_zero, frozen_copy, hessian_rows, v
 from .._utils.graphs._graph import Graph
 from ..equations._base import Equation, check_geometry
 from ..equations._features import driver_asks_for
-from ..equations.terms._hessian import entries_read
+from ..equations.terms._hessian import Entries, entries_read
 from ..equations.terms._stated import driver_in_hessian, local_driver, terminal_condition
 from ..tracing._user_function import UserFunction
 from ._hessian import HessianTerm
+from ._horizon import Horizon
 from ._probe import as_tensor, probe_equation, probe_points
 
 NO_BOX = np.zeros((0, 0))
@@ -54,7 +55,10 @@ class Coefficients:
         # Further functions of (t, x) whose changes in time the paths must follow.
         self.other_coefficients: dict[str, Callable[[Tensor, Tensor], Tensor]] = {}
         check_geometry(equation)
-        entries = ()
+        self.is_stationary = bool(equation.T == np.inf)
+        # The diagnosis measures it, if the problem is stationary. Until then T is 1.
+        self.horizon: Horizon | None = None
+        entries: Entries = ()
         if driver_asks_for(equation, "d2u"):
             entries = entries_read(driver_in_hessian(equation), *probe_points(equation, tf.float64))
         self.hessian = HessianTerm(entries, int(equation.d))
@@ -70,9 +74,11 @@ class Coefficients:
             equation, self.functions, self.dtype, self.hessian.size
         )
         self.d, self.T = int(equation.d), float(equation.T)
+        if self.is_stationary:
+            self.T = self.horizon.scale if self.horizon else 1.0
         self.x0 = np.asarray(equation.x0, np.float64)
         self._domain = tuple(np.asarray(bound, np.float64) for bound in equation.domain)
-        self._linearised = Graph(self._linearise)
+        self._trace_anew()
         self._entries_of_payoff = Graph(self._read_entries_of_payoff)
         self.full = self._stated_m is not None
         has_own_noises = self.full and bool(self.hessian)
@@ -83,7 +89,12 @@ class Coefficients:
     def confine(self, box: Array) -> None:
         """Let mu and f fade beyond these corners, where paths explode and nothing is paid."""
         if box.size or self.box.size:
-            self.box, self._linearised = box, Graph(self._linearise)
+            self.box = box
+            self._trace_anew()
+
+    def _trace_anew(self) -> None:
+        """A graph serves one shape, and du comes without and with the entries of the Hessian."""
+        self._linearised = [Graph(self._linearise) for _ in range(2)]
 
     def user_function(
         self, name: str, function: Callable[..., Any], slopes_in: Iterable[int] | None = None
@@ -219,7 +230,9 @@ class Coefficients:
         return tf.linalg.matvec(_shortest_inverse(sigma, self.rounding), z)
 
     def linearise(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> Linearisation:
-        return (self._linearised if tf.executing_eagerly() else self._linearise)(t, x, u, du)
+        if not tf.executing_eagerly():
+            return self._linearise(t, x, u, du)
+        return self._linearised[du.shape[1] > self.d](t, x, u, du)
 
     def _linearise(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> Linearisation:
         return slopes_of(lambda u, du: self.f(t, x, u, du), u, du)

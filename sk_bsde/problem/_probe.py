@@ -162,7 +162,7 @@ def probe_points(equation: Equation, dtype: tf.DType) -> tuple[Array, Array]:
     rng, x0 = np.random.default_rng(0), np.asarray(equation.x0, np.float64)
     # Each coordinate keeps its sign, and the points are not symmetric about x0.
     x = x0 + np.where(x0 == 0, 1.0, x0) * rng.uniform(-0.4, 0.6, (n, equation.d))
-    t = rng.uniform(0, equation.T, n)
+    t = rng.uniform(0, 1.0 if equation.T == np.inf else equation.T, n)
     return t.astype(dtype.as_numpy_dtype), np.clip(x, *equation.domain).astype(dtype.as_numpy_dtype)
 
 

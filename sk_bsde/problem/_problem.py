@@ -14,6 +14,7 @@ from ..equations.terms._stated import driver_in_hessian
 from ..tracing._program import Program, Regularity
 from ._calendar import Calendar, as_dates
 from ._coefficients import Coefficients
+from ._horizon import Horizon
 from ._probe import probe_points, probe_scalar_function
 from .conditions._base import FARTHEST
 from .conditions._conditions import Conditions
@@ -39,7 +40,7 @@ class Problem(Coefficients):
     ) -> None:
         super().__init__(equation, dtype, keeps_float64)
         self.features, self.has_prior = features_of(equation), prior is not None
-        check_members(members := stated_members(equation), self.T)
+        check_members(members := stated_members(equation), equation.T)
         self._members = {
             name: self.user_function(name, member) if callable(member) else member
             for name, member in (members | {"prior": prior}).items()
@@ -68,10 +69,12 @@ class Problem(Coefficients):
             self._probe_members()
         return any(changed)
 
-    def adopt(self, reference_noise: Array) -> None:
+    def adopt(self, reference_noise: Array, horizon: Horizon | None = None) -> None:
         """Put in force what the diagnosis has measured first, since all else depends on it."""
         if reference_noise.size and self.hessian:
             self.hessian.reference = reference_noise
+        if self.hessian or self.is_stationary:
+            self.horizon = horizon if self.is_stationary else None
             self._probe()
             self._probe_members()
 
@@ -142,7 +145,8 @@ class Problem(Coefficients):
 
     def prior(self, t: Tensor, x: Tensor) -> Tensor:
         # Formulas such as Black-Scholes divide by the time left; float32 still resolves 1e-5 of T.
-        return self.per_row(self.functions["prior"](tf.minimum(t, self.T * (1 - 1e-5)), x), x)
+        latest = 0.0 if self.is_stationary else self.T * (1 - 1e-5)
+        return self.per_row(self.functions["prior"](tf.minimum(t, latest), x), x)
 
     def function(self, name: str) -> Callable[..., Tensor]:
         """mu, sigma, f, g, the prior or a condition's own function, in its canonical shape."""

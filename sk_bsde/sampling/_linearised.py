@@ -7,11 +7,15 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .._utils import Array, Field, Key, Tensor, loop
+from .._utils import Array, Field, Key, Tensor, finite_or_zero, loop
 from ..problem._calendar import MOMENT, merged
 from ._importance import ImportanceDrifts, LogLikelihood
 from ._sampler import Move, Sampler
 from ._transitions import CHECKED_JUMPS, EXPLORED_JUMPS, Transitions
+
+# A leg changes a control's drift by at most this multiple of the move, over dt, as measured on so
+# many paths; but between two nodes there are at most so many legs.
+_MOST_STIFFNESS, _N_TRIED, _MOST_LEGS = 0.3, 64, 64
 
 
 class Nodes(NamedTuple):
@@ -106,17 +110,33 @@ class DriftedPaths:
 
         return _shaped_like(state, tf.cond(tf.reduce_any(leaves), happen, lambda: state))
 
+    def _longest_under_control(self, state: _State, end: Tensor) -> Tensor | None:
+        """With no horizon, a control may act far faster than u settles. None if f adds no drift."""
+        problem, t, x = self.sampler.problem, state.t[:_N_TRIED], state.x[:_N_TRIED]
+        noise = problem.noise_of_each(problem.sigma(t, x), x) * problem.T**0.5
+        shift = (tf.roll(x, 1, axis=0) - x) / 2 + noise / 100
+        t, x = tf.tile(t, [2]), tf.concat([x, problem.into_domain(x + shift)], axis=0)
+        drifts = problem.reads.linearise(self.field, t, x, *self.field(t, x)).drift
+        if drifts is None:
+            return None
+        first, second = tf.split(drifts[:, : problem.d], 2)
+        paces = tf.sort(finite_or_zero(tf.abs((second - first) / shift)), axis=0)
+        pace = tf.reduce_max(paces[3 * tf.shape(paces)[0] // 4])
+        return tf.maximum(_MOST_STIFFNESS / pace, tf.reduce_max(end - state.t) / _MOST_LEGS)
+
     def _go_to(self, state: _State, end: Tensor, n_steps: Tensor, key: Key) -> _State:
         """A leg crosses no date, and is no longer than a stiff drift allows."""
         problem, calendar = self.sampler.problem, self.sampler.problem.calendar
         if problem.conditions.events:
             state = self._leave_date(state, end, key.fold(-3))
-        if not calendar.dates.size and self.sampler.process.least_steps == 1:
+        longest = self._longest_under_control(state, end) if problem.is_stationary else None
+        if longest is None and not calendar.dates.size and self.sampler.process.least_steps == 1:
             return self._leg(state, end, n_steps, key)
+        usual = problem.T / self.sampler.process.least_steps
+        longest = usual if longest is None else tf.minimum(longest, usual)
 
         def further(i: Tensor, now: _State) -> tuple[Tensor, _State]:
-            longest = now.t + problem.T / self.sampler.process.least_steps
-            stop = tf.minimum(tf.minimum(end, longest), calendar.next_date(now.t))
+            stop = tf.minimum(tf.minimum(end, now.t + longest), calendar.next_date(now.t))
             return i + 1, self._leg(now, stop, n_steps, key.fold(i))
 
         return tf.while_loop(

@@ -29,8 +29,8 @@ class Move(NamedTuple):
     diffusion: Tensor = None
 
 
-# (number of the step, t, x, dt) -> (dW, added drift or None).
-Plan = Callable[[int, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+# (number of the step, t, x, dt) -> the rest of a `Move`.
+Plan = Callable[[int, Tensor, Tensor, Tensor], tuple[Tensor, ...]]
 # (the move, x before it, x after it) -> x to go on from.
 Guard = Callable[[Move, Tensor, Tensor], Tensor]
 _Carried = TypeVar("_Carried")

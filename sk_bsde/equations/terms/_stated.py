@@ -53,11 +53,12 @@ def terminal_condition(equation: Any) -> Callable[..., Any]:
     for event in reversed(last):
         u = before(event, maturity, u)
     obstacle, times = given["obstacle"], given["exercise_times"]
-    if not (last and obstacle):
+    if not (obstacle and (last or maturity == np.inf)):
         return u
     if times is not None and as_times("exercise_times", times, maturity)[-1] < maturity * 0.999999:
         return u
-    # The holder may stop before the events.
+    # The holder may stop before the events. With no horizon, this is the better first guess.
+    end = 0.0 if maturity == np.inf else maturity
     return lambda x: np.maximum(
-        np.reshape(u(x), -1), np.reshape(obstacle(np.zeros_like(x[:, 0]) + maturity, x), -1)
+        np.reshape(u(x), -1), np.reshape(obstacle(np.zeros_like(x[:, 0]) + end, x), -1)
     )

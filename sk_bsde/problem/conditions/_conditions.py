@@ -93,6 +93,12 @@ class Conditions:
             is_out |= self.barrier.is_beyond(self.past_breakpoint(t), x)
         return is_out
 
+    def paid_if_out(self, t: Tensor, x: Tensor) -> Tensor:
+        return tf.where(self.is_out(t, x), self.barrier.payment(t, x), 0)
+
+    def exercise_value(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.obstacle.exercise_value(t, x)
+
     def is_always_out(self, t: Tensor, x: Tensor) -> Tensor:
         """The same for the walls that are always watched, beyond which u is of no interest."""
         return self.is_out(t, x) & self.always_watches
@@ -143,7 +149,10 @@ class Conditions:
 
     def check_terminal(self, t: Tensor, x: Tensor, g: Array) -> None:
         excess = np.where(self.is_out(t, x), 0, self.obstacle.exercise_value(t, x) - g).max()
-        if excess > 100 * self._coefficients.rounding * np.abs(g).max():
+        if (
+            not self._coefficients.is_stationary
+            and excess > 100 * self._coefficients.rounding * np.abs(g).max()
+        ):
             raise ValueError(
                 f"obstacle exceeds g at T by up to {excess:.3g}, although T is an exercise time. "
                 "Make g the larger of the two, or leave T out of exercise_times."

@@ -15,6 +15,8 @@ from ._base import FARTHEST, Condition
 BARRED = 1e3
 # GAP_RATE (obstacle - u) / T is a rate, which compares with the residual.
 GAP_RATE = 30.0
+# With no time derivative the residual is far less steep in u, and training must see both alike.
+_STATIONARY_GAP_RATE = 1.5
 
 
 class Obstacle(Condition):
@@ -49,7 +51,9 @@ class Obstacle(Condition):
         """
         if not self.schedule.always:
             return residual
-        rate = tf.where(is_open, GAP_RATE / self._coefficients.T * gap, 0)
+        c = self._coefficients
+        pace = (_STATIONARY_GAP_RATE if c.is_stationary else GAP_RATE) / c.T
+        rate = tf.where(is_open, pace * gap, 0)
         rest = rate + tf.sqrt(residual**2 + rate**2 + (1e-9 * size) ** 2)
         return residual + tf.where(is_open, rest, 0)
 
