@@ -33,7 +33,8 @@ def solve(equation: Any, **params: Any) -> BaseSolver:
     It takes `DeepGalerkinSolver` if g is smooth, or if the network can follow each of its kinks
     and steps; `FixedPointSolver` for any other g; and `DeepBSDERegressor` beyond 300 dimensions.
     Obstacles, barriers and events go to `DeepBackwardSolver` if they have 1 to 24 dates before T,
-    breakpoints included. With more or none they go to `DeepGalerkinSolver`, as do jumps and `u_at`.
+    breakpoints included. With more or none they go to `DeepGalerkinSolver`, as do jumps, `u_at`,
+    `d2u`, reflecting walls and ``T=np.inf``.
 
     Parameters
     ----------

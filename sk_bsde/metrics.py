@@ -103,8 +103,9 @@ def _along_paths(
 ) -> tuple[Array, Array]:
     check_integer("n_paths", n_paths)
     check_integer("n_steps", n_steps)
-    grid, errors = np.linspace(0, equation.T, n_steps + 1), []
-    paths = fresh_paths(Study(Problem(equation)).sampler, n_paths, n_steps)
+    sampler = Study(Problem(equation)).sampler
+    grid, errors = np.linspace(0, sampler.problem.T, n_steps + 1), []
+    paths = fresh_paths(sampler, n_paths, n_steps)
     # The far tails of the paths belong to the measure.
     with ignoring(FAR_FROM_PATHS):
         for now, x in zip(grid, paths, strict=True):

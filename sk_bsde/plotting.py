@@ -159,6 +159,8 @@ def _visited_range(solver: Any, t: float, coordinate: int) -> tuple[Array, float
     sampler = inner._live().sampler
     paths = fresh_paths(sampler, 500, 20)
     states = paths[int(np.clip(round(20 * t / sampler.problem.T), 0, 20))]
+    if sampler.problem.is_stationary:
+        states = paths.reshape(-1, sampler.problem.d)
     # In high dimension the mean of the paths is a place that none of them visits.
     distance = np.sum((states - states.mean(axis=0)) ** 2, axis=1)
     median = states[np.argsort(distance)[len(states) // 2]]

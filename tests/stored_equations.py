@@ -188,3 +188,22 @@ def crashing_note():
         jumps=Jumps(0.5, stats.norm(-0.1, 0.1), lambda t, x, e: x * np.exp(e * [1, 0])),
         events=Event([0.5], observe),
     )
+
+
+def uncertain_between_walls():
+    """A reference noise, and the layers at reflecting walls."""
+    return FunctionEquation(
+        [1.0],
+        1.0,
+        0.0,
+        0.3,
+        lambda t, x, u, du, d2u: 0.1 * np.maximum(d2u[:, 0, 0], 0),
+        lambda x: np.cos(2 * x[:, 0]),
+        reflecting_barrier=lambda t, x: np.hstack([x, 2 - x]),
+        flux=0.5,
+    )
+
+
+def perpetuity():
+    """No horizon, with a long tail and the gate."""
+    return FunctionEquation([100.0], np.inf, drift, volatility, lambda t, x, u, du: x[:, 0] - u / 5)

@@ -30,6 +30,8 @@ SAMPLES = {
     "rotors.skbsde": (DeepGalerkinSolver(**SMALL), own.rotors()),
     "best-of.skbsde": (DeepGalerkinSolver(**SMALL), own.best_of_capped()),
     "note.skbsde": (DeepBackwardSolver(**SMALL), own.crashing_note()),
+    "walls.skbsde": (DeepGalerkinSolver(**SMALL), own.uncertain_between_walls()),
+    "perpetuity.skbsde": (DeepGalerkinSolver(**SMALL), own.perpetuity()),
 }
 
 

@@ -33,7 +33,7 @@ def check_equation(equation: Equation, dtype: str = "float32") -> None:
 
     Traces its functions on a few points and along pilot paths, as `fit` does. If the
     equation has a `reference`, also checks by finite differences that it solves the PDE, meets
-    `g` at T, keeps to the obstacle, the barrier and the events, and agrees with
+    `g` at T, keeps to the obstacle, the walls and the events, and agrees with
     `reference_gradient`.
 
     Parameters
@@ -59,7 +59,7 @@ def check_equation(equation: Equation, dtype: str = "float32") -> None:
     problem = sampler.problem
     ends = problem.tensor(pilot.x[-1, :64])
     inside = problem.conditions.is_free(problem.times(problem.T, ends), ends, np.inf)
-    if inside.any():
+    if inside.any() and not problem.is_stationary:
         _check_terminal(equation, ends.numpy()[inside].astype(np.float64), pilot.g[-1, :64][inside])
     if problem.conditions.events:
         _check_events(problem, pilot.t, pilot.x)
@@ -167,6 +167,15 @@ def _check_residual(sampler: Sampler, t: Array, x: Array, du: Array) -> None:
         return np.stack([in_time, drift, bends.sum(axis=0) / (2 * step**2 * maturity)])
 
     fine, coarse = terms(_BEND_STEP), terms(2 * _BEND_STEP)
+    steps = _BEND_STEP * np.sqrt(maturity * np.sum(columns**2, axis=0))
+
+    def entry(i: int, j: int) -> Array:
+        first, second = (steps * (np.arange(problem.d) == k) for k in (i, j))
+        shifts = np.array([first + second, first - second]) / 2
+        ends = _shifted(equation, t, x, shifts) + _shifted(equation, t, x, -shifts)
+        return (ends[0] - ends[1]) / (steps[:, i] * steps[:, j])
+
+    du = np.column_stack([du, *(entry(*pair) for pair in problem.hessian.entries)])
     value, slope, operator = map(problem.tensor, (u, du, fine.sum(axis=0)))
     reference = functools.partial(_reference_at, problem)
     keys = map(Key.of(0, Stream.CHECK).fold, range(_N_RULES if problem.reads.is_random else 1))

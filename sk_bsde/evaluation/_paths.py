@@ -23,11 +23,14 @@ _CHUNK_NUMBERS = 4_000_000
 def _grid_through(sampler: Sampler, times: Array, controlled: bool) -> TimeGrid:
     problem, nodes = sampler.problem, np.union1d(times, [0.0])
     if controlled or problem.features or not sampler.process.exact:
-        nodes = merged(np.r_[nodes, problem.T], problem.conditions.dates, problem.T)
+        last = max(problem.T, times[-1])
+        nodes = merged(np.r_[nodes, last], problem.conditions.dates, problem.T)
         finer = problem.calendar.nodes(_N_STEPS, grading=_GRADING if controlled else 1.0)
+        if problem.is_stationary:
+            finer = np.arange(0, last, problem.T / _N_STEPS)
         nodes = sampler.legs(TimeGrid.through(problem, merged(nodes, finer, problem.T)))[0].times
         # The legs' own arithmetic may round a time.
-        nodes = merged(np.r_[0, times, problem.T], nodes, problem.T)
+        nodes = merged(np.r_[0, times, last], nodes, problem.T)
     return TimeGrid.through(problem, nodes[nodes <= times[-1]])
 
 
@@ -35,18 +38,22 @@ def _simulate(
     sampler: Sampler, solution: Solution, grid: TimeGrid, n: int, key: Key, controlled: bool
 ) -> Array:
     """(n, nodes, d)"""
-    problem = sampler.problem
+    problem, field = sampler.problem, solution.network.full_field
 
     def control(t: Tensor, x: Tensor) -> Tensor:
-        drift = problem.reads.linearise(solution.field, t, x, *solution.field(t, x)).drift
+        drift = problem.reads.linearise(field, t, x, *field(t, x)).drift
         return tf.zeros_like(x) if drift is None else drift
 
-    def plan(i: int, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
+    def plan(i: int, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, ...]:
         dw = tf.sqrt(dt) * sampler.normal(key.fold(i + 1), n)
-        return dw, without_overshoot(problem, control, t, x, dt) if controlled else None
+        if not controlled:
+            return dw, None, problem.reference_slopes(t, x) if problem.hessian else None
+        if problem.hessian:
+            return dw, *problem.hessian.split(control(t, x))
+        return dw, without_overshoot(problem, control, t, x, dt)
 
     first = sampler.start.draw(key.fold(0), n)
-    transit = Transitions(problem, solution.field, follows_driver=controlled), key.fold(-9)
+    transit = Transitions(problem, field, follows_driver=controlled), key.fold(-9)
     later = sampler.trace_eagerly(first, grid, plan, transit=transit)
     return np.stack([first, *later], axis=1, dtype=np.float64)
 

@@ -42,6 +42,8 @@ class Verdict:
     bounds: Array | None = None
     # What `y0_error` is made of.
     parts: dict[str, float] = dataclasses.field(default_factory=dict)
+    # Whether the failure is the equation's own, which no setting mends.
+    is_ill_posed: bool = False
 
     def is_better_than(self, other: "Verdict") -> bool:
         return (bool(self.failure), self.shortfall) < (bool(other.failure), other.shortfall)
@@ -100,7 +102,10 @@ def check_fit(
         failure = BLIND_SPOTS[diagnosis.survey.blind_spot]
         return Verdict(verdict.y0, verdict.z0, math.inf, failure, shortfall=0.0, spread=0.0)
     if check.objection or not checker.follows_calendar(check):
-        return Verdict(verdict.y0, verdict.z0, math.inf, check.objection or _TOO_FAST, math.inf)
+        failure, is_ill_posed = check.objection or _TOO_FAST, bool(check.objection)
+        return Verdict(
+            verdict.y0, verdict.z0, math.inf, failure, math.inf, is_ill_posed=is_ill_posed
+        )
     # One Newton step solves a linear equation from anywhere, and any other only from nearby.
     is_far = abs(check.value - y0) > max(diagnosis.y_scale, min(abs(y0), abs(check.value)))
     if verdict.failure and is_far and not checker.is_linear:
@@ -161,6 +166,7 @@ def _judge(
         "time step": check.step_error,
         "second order in the network's error": check.network_error,
         "rounding and the gap between the bounds" if check.bounds else "rounding": check.rounding,
+        "cut-off horizon": check.horizon_error,
         "correction left out": abs(check.value - y0),
     }
     excess = check.network_error - 2 * check.std_error

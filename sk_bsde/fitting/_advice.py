@@ -8,6 +8,8 @@ from ..evaluation._verdict import Verdict
 from ..solution.ansatzes._choice import STIFF_STEPS
 from ._settings import PolishableSettings, Settings
 
+_WITH_FEATURES = "larger hidden_layer_sizes or batch_size, or dtype='float64'"
+
 
 def hard_traits(diagnosis: Diagnosis) -> list[str]:
     """What the equation has that the paper's methods, on plain paths, do not follow."""
@@ -37,6 +39,8 @@ def explain(verdict: Verdict, settings: Settings, study: Study, polished: bool) 
     diagnosis = study.diagnosis
     if verdict.failure is None:
         return None
+    if verdict.is_ill_posed:
+        return f"{verdict.failure}."
     if diagnosis.survey.blind_spot == "flat":
         remedy = "Check x0 and the units of g; if they are right, u(0, x0) is g's constant alone"
     elif diagnosis.survey.blind_spot:
@@ -46,5 +50,7 @@ def explain(verdict: Verdict, settings: Settings, study: Study, polished: bool) 
     elif not polished and (other_method := way_out(settings, diagnosis)):
         remedy = other_method
     else:
-        remedy = f"Try a larger max_iter or max_time, {settings.advice}"
+        # The solver that the advice names may lack the equation's features.
+        advice = _WITH_FEATURES if study.problem.features else settings.advice
+        remedy = f"Try a larger max_iter or max_time, {advice}"
     return f"{verdict.failure}. {remedy}."

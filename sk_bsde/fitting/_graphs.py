@@ -23,7 +23,7 @@ from ..persistence._state import FitResult, FitState
 from ..persistence._versions import Conventions
 from ..solution._portable import PortableSolution
 from ..solution._solution import Solution
-from ..solution._stopped import solution_of
+from ..solution._stationary import solution_of
 from ..solution._trial_function import TrialFunction
 from ._residual_settings import ResidualSettings
 from ._settings import Settings

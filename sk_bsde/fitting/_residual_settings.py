@@ -11,6 +11,7 @@ from ..diagnosis._study import Study
 from ..evaluation._verdict import Verdict
 from ..losses._base import Loss
 from ..losses._residual import ResidualLoss
+from ..losses._stationary import StationaryLoss
 from ..losses._stopping import StoppingLoss
 from ..networks._weights import Weights
 from ..persistence._versions import Conventions
@@ -112,6 +113,8 @@ class ResidualSettings(Settings):
         return ResidualNetwork(*self._network_arguments(study, conventions))
 
     def make_loss(self, study: Study, network: TrialFunction) -> Loss:
+        if study.problem.is_stationary:
+            return StationaryLoss(study, network)
         return (StoppingLoss if study.problem.conditions else ResidualLoss)(study, network)
 
     def fewest_weights(self, diagnosis: Diagnosis) -> int:

@@ -46,9 +46,13 @@ def review(
         calendar.nodes(_AUDIT_STEPS + len(calendar.dates)) if calendar.varies_sharply else ()
     )
     rng = Key.of(study.seed, Stream.AUDIT).numpy_rng()
+    # With no horizon it may choose one that its Euler steps can follow.
+    horizon = problem.T * min(1, 4 * _AUDIT_STEPS / study.sampler.process.least_steps)
     fit, times = solution.network_values, np.r_[variation, dates]
     curvature = Curvature(problem.hessian.entries, solution.curvature) if problem.hessian else None
-    found = audit(problem.equation, fit, result.interval, size, rng, times, deadline, curvature)
+    found = audit(
+        problem.equation, fit, result.interval, size, rng, times, deadline, curvature, horizon
+    )
     if found.outcome == DISAGREES:
         result = _covering(result, found.low, found.high)
         failure = failure or (

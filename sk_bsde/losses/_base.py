@@ -91,19 +91,19 @@ class Loss:
         """The unit of an error of u at each point. It is the spread of u, but for two cases:
 
         - If u spans decades, it is at most |u(0, x0)| / discount, as an error is discounted too.
-        - Then, or under a control, it is at least about |u| / 3 and `time` |f| / 10, so that a far
-          point with a large u counts by its relative error.
+        - Then, under a control or with no horizon, it is at least about |u| / 3 and `time` |f| /
+          10, so that a far point with a large u counts by its relative error.
         """
         problem, diagnosis, survey = self.problem, self.diagnosis, self.diagnosis.survey
         size = diagnosis.y_scale
-        if not (survey.spans_decades or survey.is_controlled):
+        if not (survey.spans_decades or survey.is_controlled or problem.is_stationary):
             return size
         u, du = field(t, x)
         sizes = [u / _LARGE_VALUE, time * problem.f(t, x, u, du) / _LARGE_DRIVER]
         if survey.spans_decades:
             # An error counts in u(0, x0) times the discount and the likelihood ratio.
             size = tf.minimum(diagnosis.start_scale / discount, size)
-        elif not survey.linear_quadratic:
+        elif survey.is_controlled and not survey.linear_quadratic:
             # Plain paths set the scale, and the control may make u far smaller.
             size = tf.clip_by_value(tf.abs(field(*problem.origin())[0]), _LEAST_SIZE * size, size)
         return tf.norm([size + 0 * u, *sizes], axis=0)

@@ -23,8 +23,6 @@ _POOL_COST, _FEWEST_PATHS = 6000, 256
 _TIME_WEIGHT_POWER = 0.25
 # If u does not end at g by itself: the nodes that are moved to T, and the weight of the gap there.
 _TERMINAL_NODES, _TERMINAL_WEIGHT = 8, 2.0
-# The fraction of points whose residual may be non-finite: widened paths may leave a domain.
-_MOST_LOST = 0.05
 # Continuation in time starts on this fraction of the nodes, and takes this fraction of a round.
 _FIRST_HORIZON, _GROWING = 0.25, 0.6
 # Of a point on a path that starts late. More would cost u(0, x0) a digit. This keeps the network
@@ -43,6 +41,8 @@ class Rows(NamedTuple):
     on_edge: Tensor = ()
     # On a reflecting wall, the pace at which it pushes paths; elsewhere zero.
     push: Tensor = ()
+    # With no horizon: one over the length of an implicit step of it.
+    pull: Tensor = ()
 
 
 class ReadPoints(NamedTuple):
@@ -59,6 +59,8 @@ class Batch(NamedTuple):
     conditions: Any = ()
     # None, one, or two with independent marks. The residual takes the first.
     reads: tuple[ReadPoints, ...] = ()
+    # With no horizon: the rows' `pull`, and u before the step.
+    last_step: Any = ()
 
     @property
     def twin(self) -> "Batch":
@@ -73,6 +75,8 @@ class ResidualLoss(Loss):
     training_fraction = 0.7
     # A pool costs as much as several steps, and a step cannot fit its batch alone.
     has_test_pool = False
+    # The fraction of points whose residual may be non-finite: widened paths may leave a domain.
+    _most_lost = 0.05
 
     def __init__(self, study: Study, network: TrialFunction) -> None:
         super().__init__(study, network)
@@ -149,7 +153,7 @@ class ResidualLoss(Loss):
         if problem.calendar.varies_sharply:
             # Points crowd around breakpoints, where each stands for little time.
             weight *= tf.minimum(span * _N_NODES / (problem.T * tf.sqrt(left)), 1)
-        if not self.network.ends_at_payoff:
+        if not (self.network.ends_at_payoff or problem.is_stationary):
             weight = tf.where(t < problem.T, weight, _TERMINAL_WEIGHT)
         if problem.reads.is_random:  # points after the rarest marks count for little
             weight *= tf.sqrt(tf.minimum(discount, 1))
@@ -178,10 +182,9 @@ class ResidualLoss(Loss):
             residuals = tf.where(t < problem.T, residuals, u - problem.g(x))
         return self._weighted(residuals, batch.weight)
 
-    @staticmethod
-    def _weighted(residuals: Tensor, weight: Tensor) -> Tensor:
+    def _weighted(self, residuals: Tensor, weight: Tensor) -> Tensor:
         finite = tf.math.is_finite(residuals)
-        too_many = tf.reduce_mean(tf.cast(~finite, weight.dtype)) > _MOST_LOST
+        too_many = tf.reduce_mean(tf.cast(~finite, weight.dtype)) > self._most_lost
         return tf.where(finite | too_many, residuals, 0) * weight
 
     def _test_residuals(self, batch: Batch) -> Tensor:

@@ -63,20 +63,25 @@ class StoppingLoss(ResidualLoss):
     def _conditions(self) -> Graph[_Conditions]:
         return Graph(self._read_conditions)
 
-    def draw_pool(self, key: Key) -> Rows:
-        """In the order of time."""
-        problem, conditions, interval_ends = self.problem, self.problem.conditions, self._dates
+    def _edges(self) -> tuple[Array, bool]:
+        """Those of the cells of time; and whether u must be trained to equal g on the last."""
+        problem = self.problem
         edges = cells_before(
-            interval_ends, 0.0, problem.T, max(_N_CELLS, self.n_stages * 4), _GRADING
+            self._dates, 0.0, problem.T, max(_N_CELLS, self.n_stages * 4), _GRADING
         )
         if problem.calendar.varies_sharply:
             edges = merged(edges, problem.calendar.nodes(_N_CELLS), problem.T)
-        lifetime = self.diagnosis.survey.lifetime
-        edges = with_early_cells(edges, lifetime, 2 * _N_CELLS)
+        is_watched = bool(problem.conditions.barrier.schedule.dates.size)
+        edges = with_early_cells(edges, self.diagnosis.survey.lifetime, 2 * _N_CELLS)
+        return edges, is_watched or not self.network.ends_at_payoff
+
+    def draw_pool(self, key: Key) -> Rows:
+        """In the order of time."""
+        problem, conditions, interval_ends = self.problem, self.problem.conditions, self._dates
+        edges, is_last = self._edges()
         n = int(np.clip(_MOST_POOL_ROWS // len(edges), 32, self._n_paths))
         paths, start = self.points.paths(key, n)
         nodes = paths.in_cells(problem.times(0.0, start), start, problem.tensor(edges), key.fold(3))
-        is_last = not self.network.ends_at_payoff or bool(conditions.barrier.schedule.dates.size)
         is_date = np.append(np.isin(edges[1:-1], interval_ends), is_last)
         # The few dates of an interval get a fraction of its rows that does not depend on its cells.
         copies = max(1, round((len(edges) - 1) / (len(interval_ends) + 1) / 4))
@@ -96,14 +101,18 @@ class StoppingLoss(ResidualLoss):
         size = tf.minimum(self.diagnosis.start_scale / discount, self.diagnosis.y_scale)
         edge_weight = max(_EDGE_WEIGHT, len(interval_ends) / 2) / size
         weight = tf.where(on_edge & (weight > 0), edge_weight, weight)
-        if lifetime < 1:
-            # A residual adds up only while a path lives, and every path meets the gap on a wall.
-            weight = tf.where(on_edge, weight, weight * lifetime / 2)
-            weight *= _LATE_WEIGHT + (1 - _LATE_WEIGHT) * tf.exp(-t / (4 * lifetime * problem.T))
+        weight *= self._importance(t, discount, on_edge)
         rows = Rows(t, x, weight, tf.cast(on_edge, x.dtype))
         if not conditions.reflection:
             return rows
         return self._at_reflecting_walls(rows, nodes, order, key.fold(6))
+
+    def _importance(self, t: Tensor, discount: Tensor, on_edge: Tensor) -> Tensor:
+        """A residual adds up only while a path lives, and every path meets the gap on a wall."""
+        if (lifetime := self.diagnosis.survey.lifetime) >= 1:
+            return 1.0
+        late = _LATE_WEIGHT + (1 - _LATE_WEIGHT) * tf.exp(-t / (4 * lifetime * self.problem.T))
+        return tf.where(on_edge, late, late * lifetime / 2)
 
     def _at_reflecting_walls(self, rows: Rows, nodes: Nodes, order: Array, key: Key) -> Rows:
         """Keep the rows inside, and move some onto a wall that has just pushed their path."""

@@ -46,14 +46,14 @@ class StartCorrection:
     ) -> Tensor:
         """Paths all start at x0, so its error is shared by their early part.
 
-        In a region it says little about other starts, and fades in space as well.
+        In a region or with no horizon it says little about other starts, and fades in space too.
         """
         xp = array_library()
         left, offset = 1 - t / problem.T, x - problem.x0
         slow, fast = left**_VALUE_FADE, left**_GRADIENT_FADE
         value = slow * self.value + fast * xp.sum(offset * self.gradient, axis=1)
         gradient = fast[:, None] * self.gradient
-        if diagnosis.has_region:
+        if diagnosis.has_region or problem.is_stationary:
             sharpness = (_FADE_RADIUS * diagnosis.x_std[None]) ** -2
             return _faded(value, gradient, offset, sharpness, order)
         result = (value, gradient, 0.0)[order]

@@ -81,7 +81,9 @@ class Features:
         self.n_fronts = sum(self.kinks[k].size for k in self._fronts)
         self.n_widths = len(_OTHER_WIDTHS) * (guided and bool(_unfollowed(diagnosis)))
         quadratic = diagnosis.survey.linear_quadratic if guided else None
-        self._linear_quadratic = quadratic and quadratic.vanishing_at_maturity()
+        if quadratic and not problem.is_stationary:
+            quadratic = quadratic.vanishing_at_maturity()
+        self._linear_quadratic = quadratic
         self.first_front = self.has_payoff + self.n_widths
         self.stopping = self.shapes_type(problem, diagnosis, weights)
         self.first_stopping = self.first_front + self.n_fronts
@@ -109,7 +111,9 @@ class Features:
         self._at_sample = measured("at_sample", np.zeros((len(self._sample), self.size)))
 
     def time_left(self, t: Tensor) -> Tensor:
-        """(T - t) / T, in a column."""
+        """(T - t) / T, in a column. With no horizon it stays at 1, and u then ignores t."""
+        if self.problem.is_stationary:
+            return tf.ones_like(t)[:, None]
         left = (self.problem.T - t[:, None]) / self.problem.T
         return tf.where(left >= 0, left, 0) + _LEAST_TIME_LEFT
 
@@ -218,10 +222,14 @@ class Features:
         t = self.problem.times(fraction_of_horizon * self.problem.T, x)
         return np.asarray(self(t, x), np.float64)
 
+    def _on_sample(self) -> Array:
+        """With a long tail, a point of it may lie outside the domain of g."""
+        return np.nan_to_num(self._at(0.5, self._sample), posinf=0, neginf=0)
+
     def require_unchanged(self, stored: Mapping[str, Array]) -> None:
         """Call it once `stored` is restored. Two forms of one g may be mollified differently."""
         try:
-            found = self._at(0.5, self._sample)
+            found = self._on_sample()
         except (TypeError, ValueError, tf.errors.InvalidArgumentError):  # kinks of other shapes
             raise RewrittenPayoff from None
         if not np.allclose(found, stored["features.at_sample"], 1e-3, 1e-3, equal_nan=True):
@@ -250,7 +258,8 @@ class Features:
             self._widen_far_fronts(study.sampler)
         elif self._linear_quadratic:
             self._fade.assign(tensor(1.0))
-        elif self.has_payoff and not problem.hessian:  # which may need g's curvature
+        elif self.has_payoff and not (problem.hessian or problem.is_stationary):
+            # A driver in the Hessian may need g's curvature, and with no horizon g is a guess.
             far = not np.sqrt(np.mean(self._at(0, study.pilot.x[0])[:, 0] ** 2)) < _FAR_START
             self._fade.assign(tensor(float(far)))
         if self.n_fronts:
@@ -262,7 +271,7 @@ class Features:
 
     def note_sample(self) -> None:
         """The values by which `require_unchanged` knows these features."""
-        self._at_sample.assign(self.problem.tensor(self._at(0.5, self._sample)))
+        self._at_sample.assign(self.problem.tensor(self._on_sample()))
 
     def _measure_laws(self, pilot: PilotPaths, left: Tensor) -> None:
         """Fit h(T) - h(t) ~ N(drift s, (spread s^power)^2) for s = (T - t) / T, for each kink."""

@@ -79,7 +79,9 @@ class Form(TrialFunction):
         d, rng = problem.d, weights.rng
         self._times = Times(problem, diagnosis)
         survey = diagnosis.survey
-        self._has_gate = survey.spans_decades
+        # With no horizon g shows no growth in a long tail, unless an obstacle stands in for it.
+        may_grow = problem.is_stationary and "obstacle" not in problem.features
+        self._has_gate = survey.spans_decades or (may_grow and bool(survey.tails.any()))
         # Beside a rare payoff, what the network adds is as small as u is at the start.
         self._free_fraction = 1.0
         if features.has_payoff and not diagnosis.has_region:
@@ -110,7 +112,10 @@ class Form(TrialFunction):
             self._add_outputs("stopping", n_shapes, 1e-3)
         if self._has_gate:
             weights.normal("gate.x", (d, _GATE_DIRECTIONS), d**-0.5)
-            self._add_outputs("gate", 1 + _GATE_DIRECTIONS, 1e-3)
+            if problem.is_stationary:  # the tails are too long for an exponent that varies
+                weights.add("gate.time", np.zeros((n_times, 1 + _GATE_DIRECTIONS)))
+            else:
+                self._add_outputs("gate", 1 + _GATE_DIRECTIONS, 1e-3)
 
     def _add_hidden_layers(self) -> None:
         """There are none."""
@@ -195,7 +200,11 @@ class Form(TrialFunction):
 
     def sized_terms(self, fed: Fed) -> Jet:
         """As the inputs of a layer."""
-        return fed.terms * np.where(np.arange(self.n_terms) < self.features.size, 1, _MINOR)
+        sizes = np.where(np.arange(self.n_terms) < self.features.size, 1, _MINOR)
+        if self.problem.is_stationary and self.diagnosis.survey.tails.any():
+            # Outputs multiply G, so in such long tails they must not grow with it too.
+            sizes[: self.features.first_stopping] = 0
+        return fed.terms * sizes
 
     def value_from(self, own: Parameters, fed: Fed, outputs: Mapping[str, Jet]) -> Tensor:
         u = self._scaled_u(own, fed, outputs)

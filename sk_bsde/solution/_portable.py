@@ -42,7 +42,7 @@ class PortableSolution:
 
     def _evaluate(self, order: int, t: Tensor, x: Tensor) -> Tensor:
         maturity = self._problem.T
-        is_inside = (t >= 0) & (t <= maturity * (1 + MOMENT))
+        is_inside = (t >= 0) & ((t <= maturity * (1 + MOMENT)) | self._problem.is_stationary)
         result = self._solution.at_points(tf.minimum(t, maturity), x, order)
         result = tf.ensure_shape(result, [None, *[self._problem.d] * order])
         return on_rows(~is_inside, lambda: np.nan, result)

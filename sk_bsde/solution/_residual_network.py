@@ -81,7 +81,7 @@ class ResidualNetwork(Form):
     def _left(self, t: Tensor) -> Jet:
         left = self.features.time_left(t)[:, None]
         pace = np.eye(1 + self.problem.hessian.size, 1) * (-1 / self.problem.T)
-        return Jet(left, tf.ones_like(left) * pace)
+        return Jet(left, tf.ones_like(left) * (0 * pace if self.problem.is_stationary else pace))
 
     def with_parabolic_operator(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return self.at_points(self.prepare(t, x), self.weights_at(t))

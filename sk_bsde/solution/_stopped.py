@@ -9,7 +9,7 @@ import numpy as np
 from .._utils import Array, Graph, Tensor, finite_or_zero, value_and_gradient
 from ..problem._calendar import MOMENT, just_after
 from ..problem.conditions._obstacle import GAP_RATE
-from ._solution import ConstrainedSolution, Solution, as_float64, on_rows, symmetric_jacobian
+from ._solution import ConstrainedSolution, as_float64, on_rows, symmetric_jacobian
 from ._trial_function import TrialFunction
 
 
@@ -121,7 +121,3 @@ class StoppedSolution(ConstrainedSolution):
                 is_best_to_stop(self.network, exercise_value, waiting, residual) & ~is_out
             )
         return result
-
-
-def solution_of(network: TrialFunction, plain: type[Solution]) -> Solution:
-    return (StoppedSolution if network.problem.conditions else plain)(network)

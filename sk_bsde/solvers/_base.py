@@ -213,8 +213,10 @@ class BaseSolver(EquationEstimator):
         return graphs
 
     def _points(self, t: Any, x: Any) -> Points:
-        sampler = self._live().sampler
-        return as_points(t, x, sampler.problem.d, sampler.problem.T)
+        if not (problem := self._live().problem).is_stationary:
+            return as_points(t, x, problem.d, problem.T)
+        points = as_points(t, x, problem.d, np.inf)
+        return points._replace(t=np.zeros(len(points.t)))
 
     def _seed(self, random_state: Any) -> int:
         return self._fit_state.seed if random_state is None else resolve_seed(random_state)
@@ -229,7 +231,7 @@ class BaseSolver(EquationEstimator):
         Parameters
         ----------
         t : float or array-like of shape (n,)
-            Times in [0, T].
+            Times in [0, T]. With ``T=np.inf`` they are ignored.
         x : array-like of shape (d,) or (n, d)
             For d = 1, a flat array is n points.
 
@@ -380,7 +382,7 @@ class BaseSolver(EquationEstimator):
         equation = self.equation_ if equation is None else as_equation(equation)
         if equation is self.equation_:
             return score(predict, equation, graphs.sampler, lambda: graphs.checker.sharper)
-        if (equation.d, equation.T) != (graphs.problem.d, graphs.problem.T):
+        if (equation.d, equation.T) != (self.equation_.d, self.equation_.T):
             raise ValueError(
                 f"The solver was fitted to {self.equation_!r}, and cannot be scored on "
                 f"{equation!r}: d or T differs."
@@ -420,7 +422,8 @@ class BaseSolver(EquationEstimator):
             Increasing times in [0, T]. Paths start at t = 0 whatever the first is, and take the
             steps in between that they need.
         controlled : bool, default=False
-            Whether X follows the optimal control, which adds df/d(Du) to mu.
+            Whether X follows the optimal control, which adds df/d(Du) to mu, and 2 df/d(d2u) to
+            sigma sigma^T.
 
         Returns
         -------
@@ -430,12 +433,14 @@ class BaseSolver(EquationEstimator):
         check_integer("n_paths", n_paths)
         check_flag("controlled", controlled)
         # Where an event leads may depend on the solution.
-        if times is None and not (controlled or graphs.problem.conditions.events):
+        problem = graphs.problem
+        if times is None and not (controlled or problem.conditions.events or problem.hessian):
             return graphs.sample_paths(int(n_paths), seed)
         times = graphs.loss.grid.times if times is None else as_finite_array("times", times)
         if times.ndim > 1 or not times.size or np.any(np.diff(np.ravel(times)) <= 0):
             raise ValueError("times must be a flat list of one or more times, which increase.")
-        times, key = as_times("times", times, graphs.problem.T), Key.of(seed, Stream.PATHS)
+        last = max(problem.T, times.max()) if problem.is_stationary else problem.T
+        times, key = as_times("times", times, last), Key.of(seed, Stream.PATHS)
         return paths_at(graphs.sampler, graphs.solution, times, int(n_paths), key, controlled)
 
     @runs_tensorflow

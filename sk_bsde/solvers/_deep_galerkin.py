@@ -9,7 +9,9 @@ from ._doc import with_shared_doc
 from ._registry import solver_supporting
 
 
-@solver_supporting("obstacle", "barrier", "jumps", "events", "u_at", "d2u", "reflecting_barrier")
+@solver_supporting(
+    "obstacle", "barrier", "jumps", "events", "u_at", "d2u", "reflecting_barrier", "T=inf"
+)
 @with_shared_doc
 class DeepGalerkinSolver(BaseSolver):
     """Trains on the residual of the PDE (Sirignano and Spiliopoulos, 2018).

@@ -60,6 +60,8 @@ FILES = {
     "rotors-v3.skbsde": {"equation": own.rotors()},
     "best-of-v3.skbsde": {"equation": own.best_of_capped()},
     "note-v3.skbsde": {"equation": own.crashing_note()},
+    "walls-v3.skbsde": {"equation": own.uncertain_between_walls()},
+    "perpetuity-v3.skbsde": {"equation": own.perpetuity()},
 }
 PICKLES = [
     "DeepBSDERegressor-v1.pickle",

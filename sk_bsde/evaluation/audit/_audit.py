@@ -57,13 +57,17 @@ def audit(
     times: Array | tuple[()] = (),
     deadline: float = math.inf,
     curvature: Curvature | None = None,
+    horizon: float = math.inf,
 ) -> Audit:
     """`claim` is an interval for u(0, x0), and `size` the magnitude that errors are judged by.
 
-    Steps end at the `times`, which makes the audit sharper, and valid whatever they are.
+    Steps end at the `times`, which makes the audit sharper, and valid whatever they are. If T is
+    infinite, paths end at the `horizon`, and get the fit's own value there.
     """
     try:
         plain = SteeredEquation(equation, curvature) if curvature else PlainEquation(equation)
+        if plain.T == math.inf:
+            plain.cut_off(horizon, lambda x: fit(np.zeros(len(x)), x)[0])
         conditions = PlainConditions(equation, plain)
         transitions = PlainTransitions(equation, plain, conditions, fit, size)
     except Exception as error:  # a user's code fails in any way

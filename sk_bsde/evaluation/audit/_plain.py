@@ -75,7 +75,8 @@ class PlainEquation:
     def __init__(self, equation: Equation, entries: Entries = ()) -> None:
         self.x0, self.T, self.d = np.asarray(equation.x0, float), float(equation.T), int(equation.d)
         self._domain, self.entries = equation.domain, entries
-        self.sample = t, x = self.T * np.array([0.37, 0.81]), np.tile(self.x0, (2, 1))
+        span = 1.0 if self.T == np.inf else self.T
+        self.sample = t, x = span * np.array([0.37, 0.81]), np.tile(self.x0, (2, 1))
         self._mu, self._sigma = Untraced(equation.mu, (t, x)), Untraced(equation.sigma, (t, x))
         self.sample_du = np.ones((2, self.d + len(entries)))
         self._f = row_wise(local_driver(equation, entries), t, x, t, self.sample_du)
@@ -84,6 +85,10 @@ class PlainEquation:
         self.m = self._sigma.shape[1] if self.is_full else self.d
         # What a call of sigma holds for each point.
         self.sigma_numbers = self.d * self.m if self.is_full and self._sigma.is_per_row else self.d
+
+    def cut_off(self, horizon: float, u: Callable[[Array], Array]) -> None:
+        """A stationary u solves the problem with any finite horizon, and itself as g."""
+        self.T, self.g = horizon, u
 
     def with_entries(self, t: Array, x: Array, du: Array) -> Array:
         """Du, followed by any entries of the Hessian that f reads."""

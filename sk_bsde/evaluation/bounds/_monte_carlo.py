@@ -43,7 +43,7 @@ class Budget(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class PointEstimate(Estimate):
-    """`error` is two standard errors, these two parts, and rounding."""
+    """`error` is two standard errors, the three errors here, and rounding."""
 
     step_error: float
     network_error: float
@@ -54,10 +54,13 @@ class PointEstimate(Estimate):
     bounds: tuple[float, float] | None = None
     # Why no bound holds, if the paths show that.
     objection: str = ""
+    # What cutting off the paths of a problem with no horizon leaves out.
+    horizon_error: float = 0.0
 
     @property
     def rounding(self) -> float:
-        return self.error - 2 * self.std_error - self.step_error - self.network_error
+        parts = 2 * self.std_error + self.step_error + self.network_error + self.horizon_error
+        return self.error - parts
 
 
 class CommonSamples(NamedTuple):
@@ -99,7 +102,7 @@ class MonteCarlo:
         Under a stiff driver the linearisation fails out there.
         """
         survey, importance = self.diagnosis.survey, self._paths.importance
-        if importance or survey.is_controlled or survey.spans_decades:
+        if importance or survey.is_controlled or survey.spans_decades or self.problem.is_stationary:
             return importance
         return TailWidening(self.problem)
 

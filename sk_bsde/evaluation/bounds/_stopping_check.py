@@ -40,6 +40,8 @@ from ._monte_carlo import (
 _CELLS, _GRADING = 36, 1.5
 # The cells under exercise at all times: for bounds, and for a rough value.
 _AMERICAN_CELLS, _ROUGH_AMERICAN_CELLS = 512, 128
+# With no horizon, this multiple of them lies within the problem's scale: without and with exercise.
+_STATIONARY_CELLS = 0.6, 1.2
 # The lower and the upper bound add these multiples of what is extrapolated beyond the nodes.
 _LEAST_FRACTION, _MOST_FRACTION = 0.5, 1.5
 # The fraction of the correction that inexact steps, and the bridge of a curved wall, may miss.
@@ -54,6 +56,12 @@ _DEPTHS = (0.2, 0.3, 0.4, 0.5, 0.6)
 # A residual beyond this fraction, just before a node, stands in for that at the node.
 _DEEP = 0.7
 _NO_CHANCE = 1e-9
+# What a horizon cuts off rests on few paths, whose mean is mostly too low.
+_HORIZON_MARGIN = 2.0
+_OTHER_SIGN = (
+    "the stationary equation has a solution of the wrong sign, so u seems to grow without limit "
+    "with T: on rare paths, the payments may grow faster than the discount falls"
+)
 _FEWEST_PATHS = 1024
 # The paths of a chunk take 80 MB at most, and a layer of one call about 6 MB.
 _PATH_NUMBERS, _CALL_NUMBERS, _CHUNK_LIMITS = 20_000_000, 100_000, (128, 4096)
@@ -71,6 +79,8 @@ class _Samples(NamedTuple):
     visit: Visit
     # The mean over paths of the absolute gap on the wall that stops them.
     wall_gap: float
+    # With no horizon: that of D |g - fitted| where the paths are cut off.
+    left_over: float
 
 
 def _between_nodes(bounds: Array) -> Array:
@@ -124,7 +134,11 @@ class StoppingEstimator(ResidualMonteCarlo):
     @classmethod
     def if_needed(cls, sampler: Sampler, network: TrialFunction) -> Self | None:
         """The other estimators know no condition, and no discontinuity of u in time."""
-        if sampler.problem.conditions or network.interval_ends.size:
+        if (
+            sampler.problem.conditions
+            or sampler.problem.is_stationary
+            or network.interval_ends.size
+        ):
             return cls(sampler, network)
         return None
 
@@ -140,6 +154,11 @@ class StoppingEstimator(ResidualMonteCarlo):
         n_cells = _CELLS
         if self._is_american:
             n_cells = _ROUGH_AMERICAN_CELLS if rough else _AMERICAN_CELLS
+        if horizon := self.problem.horizon:
+            # A bridge between nodes must not span more than a few steps of a stiff drift.
+            steps = self.sampler.process.least_steps * self._conditions.always_watches
+            n_within = n_cells * _STATIONARY_CELLS[self._is_american]
+            return horizon.edges(max(n_within, steps / 2), horizon.end)
         edges = cells_before(self._dates, start, maturity, n_cells, _GRADING)
         edges = with_early_cells(edges, self.diagnosis.survey.lifetime, 2 * _CELLS)
         if calendar.varies_sharply:
@@ -228,6 +247,7 @@ class StoppingEstimator(ResidualMonteCarlo):
     @np.errstate(all="ignore")
     def _run(self, t: Array, x: Array, key: Key, rough: bool = False) -> _Samples:
         problem, tensor, n = self.problem, self.problem.tensor, len(t)
+        t = t * (not problem.is_stationary)
         edges = tensor(self._edges(float(t.min()), rough)).numpy()
         zeros = (np.zeros((n, k)) for k in (problem.m, self._conditions.reflection.n_walls))
         start = Nodes(tensor(t), tensor(x), np.ones(n), np.zeros(n), *zeros)
@@ -247,6 +267,11 @@ class StoppingEstimator(ResidualMonteCarlo):
             after[on_date] = self._at(self._value, later, ends[1][on_date])
         after[-1] = problem.g(tensor(nodes.x[-1]))
         exercise_value, is_out, rebate = self._at(self._read, *ends)
+        unsettled = np.zeros(n)
+        if problem.is_stationary:
+            # u(X) lies about as far from the fit as the fit from g, at most. The fit is the guess.
+            unsettled = np.abs(np.maximum(after[-1], exercise_value[-1]) - before[-1])
+            after[-1] = before[-1]
         exercise_value[-1] = -np.inf
         if self._network.waits_on_dates:
             is_reached = on_date[:, None] & (ends[0] > ends[0][0])
@@ -299,9 +324,11 @@ class StoppingEstimator(ResidualMonteCarlo):
             np.searchsorted(nodes.t[:, 0], t[0] + (problem.T - t[0]) / 12), len(nodes.t) - 1
         )
         weight = nodes.w[early] / np.maximum(nodes.t[early] - t, MOMENT * problem.T)[:, None]
-        at = 1 + 2 * (np.arange(n) % (len(edges) - 1)), np.arange(n)
+        n_cells = np.sum(edges[:-1] < problem.T)
+        at = 1 + 2 * (np.arange(n) % n_cells), np.arange(n)
         visit = Visit(*(tensor(part[at]) for part in (nodes.t, nodes.x, nodes.discount * kept)))
-        return _Samples(np.array(bounds), weight, visit, wall_gap)
+        left_over = times(kept[-1] * ~stops[:-1].any(axis=0), unsettled, slice(-1, None))
+        return _Samples(np.array(bounds), weight, visit, wall_gap, float(np.abs(left_over).mean()))
 
     def _rough_chunk(self, t: Array, x: Array, key: Key) -> tuple[Array, Array]:
         u = self._value(*map(self.problem.tensor, (t, x)))
@@ -309,8 +336,11 @@ class StoppingEstimator(ResidualMonteCarlo):
 
     @property
     def _has_exact_steps(self) -> bool:
-        """Jumps wait for the end of a step."""
-        return self.sampler.process.exact and not (self.problem.reads or self.problem.hessian)
+        """Jumps wait for the end of a step. With no horizon, steps are long for f's own drift."""
+        problem = self.problem
+        return self.sampler.process.exact and not (
+            problem.reads or problem.hessian or problem.is_stationary
+        )
 
     @property
     def _step_fraction(self) -> float:
@@ -351,11 +381,13 @@ class StoppingEstimator(ResidualMonteCarlo):
         if not self._has_exact_steps:
             step_error = max(step_error, _GAP_FRACTION * runs[0].wall_gap)
         terms = abs(u), abs(diagnosis.y_mean), diagnosis.start_scale
-        slack = network_error + step_error + self._rounding(max(terms), x, du)
+        horizon_error = _HORIZON_MARGIN * float(np.mean([run.left_over for run in runs]))
+        slack = network_error + step_error + horizon_error + self._rounding(max(terms), x, du)
         # The rule's error is of second order in the network's, and the upper bound's of first.
         value = float(u + np.clip(means[1], means[0], means[2]))
         below, above = means[0] - 2 * noises[0] - slack, means[2] + 2 * noises[2] + slack
         bounds = float(u + below), float(u + above)
+        has_other_sign = problem.is_stationary and max(diagnosis.sign * b for b in bounds) < 0
         centred = low - means[0] * (not self._paths.importance)
         z = centred[:, None] * np.vstack([run.weight for run in runs])
         z_bias = np.full(problem.m, (bounds[1] - bounds[0]) / math.sqrt(problem.T - t))
@@ -367,7 +399,8 @@ class StoppingEstimator(ResidualMonteCarlo):
             network_error=network_error,
             spread=float(low.std()),
             source=self,
-            objection=self._hessian.objection(runs[0].visit),
+            objection=_OTHER_SIGN if has_other_sign else self._hessian.objection(runs[0].visit),
+            horizon_error=horizon_error,
             bounds=bounds if self._conditions.obstacle.schedule else None,
             **self._gradient(t, x, du, z.mean(axis=0), z.std(axis=0) / len(z) ** 0.5, z_bias),
         )

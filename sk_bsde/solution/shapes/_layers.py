@@ -24,7 +24,8 @@ class WallLayers:
         self._problem, self._walls = problem, problem.conditions.reflection
         name, k = self._walls.name, self._walls.n_walls
         is_smooth = name in diagnosis.usable_functions and not diagnosis.kinks_of(name)
-        self.n_columns = k if is_smooth and k <= _MOST_WALLS and not diagnosis.parts else 0
+        is_needed = not (diagnosis.parts or problem.is_stationary)
+        self.n_columns = k if is_smooth and is_needed and k <= _MOST_WALLS else 0
         self.n_outputs = 2 * self.n_columns
         if self.n_columns:
             self._units = weights.add("features.reflecting_units", np.ones(k), trainable=False)
