@@ -93,6 +93,11 @@ def quiet_fit(solver, equation):
         return solver.fit(equation)
 
 
+def assert_right(solver, truth, tolerance):
+    assert abs(solver.y0_ - truth) <= 2 * solver.y0_error_ + 1e-5 * abs(truth)
+    assert solver.y0_error_ < tolerance * abs(truth)
+
+
 def black_scholes(t, spot, strike, rate, volatility):
     spread = volatility * np.sqrt(1 - t)
     d1 = (np.log(spot / strike) + rate * (1 - t)) / spread + spread / 2

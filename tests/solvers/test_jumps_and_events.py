@@ -7,7 +7,7 @@ import jumps_and_events as cases
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import call, call_price, heat, loss_of, quiet_fit
+from helpers import assert_right, call, call_price, heat, loss_of, quiet_fit
 from scipy import stats
 
 from sk_bsde import (
@@ -21,11 +21,6 @@ from sk_bsde import (
     load,
 )
 from sk_bsde.losses._residual import Rows
-
-
-def assert_right(solver, truth, tolerance):
-    assert abs(solver.y0_ - truth) <= 2 * solver.y0_error_ + 1e-5 * abs(truth)
-    assert solver.y0_error_ < tolerance * abs(truth)
 
 
 @pytest.mark.parametrize(
