@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import everyday
 import extra_equations as extra
+import hessians_and_walls
 import jumps_and_events
 import many
 import misleading
@@ -217,6 +218,17 @@ PARTS = {
         Case(f"{name}, {label}", kind(polish=False), jumps_and_events.SAMPLES[name]())
         for name in ("merton_put", "crashing_basket", "self_exciting")
         for label, kind in (("Deep BSDE", deep), ("fixed point", fixed))
+    ],
+    "hessians_and_walls": [
+        Case(name, solve, make(), "5e-4 in 120 s")
+        for name, make in hessians_and_walls.SAMPLES.items()
+    ],
+    "hessians_and_walls_50": [
+        Case("call_spread, d = 50", solve, hessians_and_walls.call_spread_50(), "2e-3 in 240 s"),
+        Case("control_in_a_box, d = 50", solve, hessians_and_walls.control_in_a_box(50), "2e-3"),
+    ],
+    "hessians_and_walls_variations": [
+        Case(name, solve, make()) for name, make in hessians_and_walls.VARIATIONS.items()
     ],
     "everyday_polished": [
         Case(f"{name}, {label}", kind(), equation, "1e-3 in 120 s")

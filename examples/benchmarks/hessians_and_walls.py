@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import integrate, special
 from stopping import known
-from truths import settled_line, uncertain_mean
+from truths import lognormal_option, settled_line, uncertain_mean
 
 from sk_bsde import FunctionEquation
 
@@ -209,3 +209,133 @@ def insulated_ball():
         x0, 0.05, 0.0, 1.0, g=mode, reflecting_barrier=lambda t, x: 1 - np.sum(x * x, axis=1)
     )
     return known(mode(x0[None])[0] * np.exp(-eigenvalue / 40), equation)
+
+
+def uncertain_correlation(low=-0.3, high=0.5):
+    """The highest price of an exchange option is Margrabe's, at the lowest correlation."""
+    volatilities, middle = np.array([0.2, 0.3]), (low + high) / 2
+    root = volatilities[:, None] * np.array([[1, 0], [middle, np.sqrt(1 - middle**2)]])
+
+    def f(t, x, u, du, d2u):
+        return (high - low) / 2 * volatilities.prod() * np.abs(x.prod(axis=1) * d2u[:, 0, 1])
+
+    equation = FunctionEquation(
+        [105.0, 100.0],
+        1.0,
+        mu=0.0,
+        sigma=lambda t, x: x[:, :, None] * root,
+        f=f,
+        g=lambda x: np.maximum(x[:, 0] - x[:, 1], 0),
+    )
+    variance = np.sum(volatilities**2) - 2 * low * volatilities.prod()
+    return known(lognormal_option(105, 100, variance), equation)
+
+
+def shaky_control(d=12, noise=0.6, shake=0.5):
+    """A regulator whose effort a also changes the noise, to noise + shake a."""
+    costs = np.linspace(0.5, 2, d)
+
+    def pace(_, state):
+        square, linear, _ = state.reshape(3, d)
+        shifted, price = linear + 2 * noise * shake * square, 1 + 2 * shake**2 * square
+        gains = np.array([4 * square**2, 4 * square * shifted, shifted**2]) / (2 * price)
+        return np.ravel([costs, 0 * costs, noise**2 * square] - gains)
+
+    def f(t, x, u, du, d2u):
+        bend = diagonal(d2u)
+        gains = (du + noise * shake * bend) ** 2 / (2 + 2 * shake**2 * bend)
+        return np.sum(costs * x**2 - gains, axis=1)
+
+    start = np.r_[np.ones(d), np.zeros(2 * d)]
+    truth = integrate.solve_ivp(pace, (0, 1), start, rtol=1e-11, atol=1e-12).y[:, -1].sum()
+    equation = FunctionEquation(np.ones(d), 1.0, 0.0, noise, f, lambda x: np.sum(x * x, axis=1))
+    return known(truth, equation)
+
+
+def risky_debt(rate=0.06, volatility=0.25, coupon=5.0, level=45.0):
+    """Leland's perpetual bond. At default, half of the firm's value is lost."""
+    equation = FunctionEquation(
+        [100.0],
+        np.inf,
+        mu=lambda t, x: rate * x,
+        sigma=lambda t, x: volatility * x,
+        f=lambda t, x, u, du: coupon - rate * u,
+        barrier=lambda t, x: x[:, 0] - level,
+        barrier_value=level / 2,
+    )
+    default = (100 / level) ** (-2 * rate / volatility**2)
+    return known(coupon / rate * (1 - default) + level / 2 * default, equation)
+
+
+def discounted_exit(d=8, rate=6.0):
+    """The Laplace transform of the time at which a Brownian motion leaves the unit ball."""
+
+    def mode(r):
+        return special.hyp0f1(d / 2, rate * r * r / 2)
+
+    equation = FunctionEquation(
+        np.full(d, 0.15),
+        np.inf,
+        mu=0.0,
+        sigma=1.0,
+        f=lambda t, x, u, du: -rate * u,
+        barrier=lambda t, x: 1 - radius(x),
+        barrier_value=1.0,
+    )
+    return known(mode(0.15 * d**0.5) / mode(1), equation)
+
+
+def cooled_cube(d=5):
+    """Heat in the unit cube, of which one face is held at zero and all others are insulated."""
+
+    def u(left, x):
+        modes = 1 + np.exp(-(np.pi**2) * left / 2) * np.cos(np.pi * x[:, 1:]) / 2
+        return np.exp(-(np.pi**2) * left / 8) * np.sin(np.pi * x[:, 0] / 2) * modes.prod(axis=1)
+
+    equation = FunctionEquation(
+        np.linspace(0.6, 0.2, d),
+        0.2,
+        mu=0.0,
+        sigma=1.0,
+        g=lambda x: u(0.0, x),
+        barrier=lambda t, x: x[:, 0],
+        reflecting_barrier=lambda t, x: np.hstack([x[:, 1:], 1 - x]),
+    )
+    return known(u(0.2, equation.x0[None])[0], equation)
+
+
+def floored_rate(speed=0.3, level=0.02, noise=0.02):
+    """A bond of five years, under Vasicek's short rate with a reflecting floor at zero."""
+
+    def driver(y, v, slope):
+        return speed * (level / noise - y) * slope - noise * y * v
+
+    equation = FunctionEquation(
+        [0.01],
+        5.0,
+        mu=lambda t, x: speed * (level - x),
+        sigma=noise,
+        f=lambda t, x, u, du: -x[:, 0] * u,
+        g=lambda x: 1.0,
+        reflecting_barrier=lambda t, x: x,
+    )
+    return known(settled_line(driver, np.ones_like, 0, 10, 5.0)(0.01 / noise), equation, 1e-6)
+
+
+SAMPLES = {
+    make.__name__: make
+    for make in (
+        *(call_spread, call_spread_10, butterfly, merton_portfolio, nine_volatilities, coupled),
+        *(perpetual_put, committor, escape_time, discounted_wells),
+        *(dividend_barrier, control_in_a_box, insulated_ball),
+    )
+}
+# Two of each kind, written after the defaults were settled.
+VARIATIONS = {
+    make.__name__: make
+    for make in (
+        *(uncertain_correlation, shaky_control),
+        *(risky_debt, discounted_exit),
+        *(cooled_cube, floored_rate),
+    )
+}
