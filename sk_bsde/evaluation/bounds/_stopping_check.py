@@ -48,6 +48,8 @@ _LEAST_FRACTION, _MOST_FRACTION = 0.5, 1.5
 _STEP_FRACTION = 0.2
 # Gaps on the walls may cancel, and inexact steps misplace the hits: they miss up to this fraction.
 _GAP_FRACTION = 0.25
+# So may residuals. With no horizon, such steps are long and misplace this fraction of them.
+_RESIDUAL_FRACTION = 0.05
 # A smooth network blurs the edge of the exercise region, so its own rule stops early. The lower
 # bound takes the best of the rules that ask for a residual this many times as negative.
 _PATIENCE = (1, 0.3, 3, 9)
@@ -81,6 +83,8 @@ class _Samples(NamedTuple):
     wall_gap: float
     # With no horizon: that of D |g - fitted| where the paths are cut off.
     left_over: float
+    # That of the integral of D |R|, until the path stops.
+    residual_size: float
 
 
 def _between_nodes(bounds: Array) -> Array:
@@ -327,8 +331,11 @@ class StoppingEstimator(ResidualMonteCarlo):
         n_cells = np.sum(edges[:-1] < problem.T)
         at = 1 + 2 * (np.arange(n) % n_cells), np.arange(n)
         visit = Visit(*(tensor(part[at]) for part in (nodes.t, nodes.x, nodes.discount * kept)))
-        left_over = times(kept[-1] * ~stops[:-1].any(axis=0), unsettled, slice(-1, None))
-        return _Samples(np.array(bounds), weight, visit, wall_gap, float(np.abs(left_over).mean()))
+        goes_on = ~np.logical_or.accumulate(stops[:-1])
+        left_over = times(kept[-1] * goes_on[-1], unsettled, slice(-1, None))
+        met = times(kept[odd] * nodes.span[odd] * goes_on, residuals, odd)
+        sizes = (float(np.abs(part).sum() / n) for part in (left_over, met))
+        return _Samples(np.array(bounds), weight, visit, wall_gap, *sizes)
 
     def _rough_chunk(self, t: Array, x: Array, key: Key) -> tuple[Array, Array]:
         u = self._value(*map(self.problem.tensor, (t, x)))
@@ -380,6 +387,8 @@ class StoppingEstimator(ResidualMonteCarlo):
         step_error = self._step_fraction * abs(means[0])
         if not self._has_exact_steps:
             step_error = max(step_error, _GAP_FRACTION * runs[0].wall_gap)
+        if problem.is_stationary and not self.sampler.process.exact:
+            step_error += _RESIDUAL_FRACTION * runs[0].residual_size
         terms = abs(u), abs(diagnosis.y_mean), diagnosis.start_scale
         horizon_error = _HORIZON_MARGIN * float(np.mean([run.left_over for run in runs]))
         slack = network_error + step_error + horizon_error + self._rounding(max(terms), x, du)
