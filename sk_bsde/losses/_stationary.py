@@ -4,6 +4,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._utils import Array, Key, Tensor
+from ..problem._horizon import Horizon
 from ..solution._form import Parameters
 from ._residual import Batch, Rows
 from ._stopping import StoppingLoss
@@ -37,9 +38,13 @@ class StationaryLoss(StoppingLoss):
     def is_slow(self) -> bool:
         return True
 
+    @property
+    def _horizon(self) -> Horizon:
+        assert self.problem.horizon
+        return self.problem.horizon
+
     def _edges(self) -> tuple[Array, bool]:
-        horizon = self.problem.horizon
-        assert horizon
+        horizon = self._horizon
         reach = max(_LEAST_REACH, _MOST_STEPS / self.sampler.process.least_steps) * horizon.scale
         end = horizon.end if horizon.escapes else min(reach, horizon.end)
         return horizon.edges(_CELLS_PER_SCALE, end), end == horizon.end
@@ -48,7 +53,9 @@ class StationaryLoss(StoppingLoss):
         return t >= np.float32(0.999999) * self._edges()[0][-1]
 
     def _importance(self, t: Tensor, discount: Tensor, on_edge: Tensor) -> Tensor:
-        return tf.minimum(tf.where(self._is_end(t), discount, tf.sqrt(_DISCOUNTED * discount)), 1)
+        # These paths go on through walls, and their discount does not show that.
+        at_end = tf.minimum(discount, 1.0 if self._horizon.escapes else self._horizon.weight_left)
+        return tf.where(self._is_end(t), at_end, tf.minimum(tf.sqrt(_DISCOUNTED * discount), 1))
 
     def draw_pool(self, key: Key) -> Rows:
         rows, problem, diagnosis = super().draw_pool(key), self.problem, self.diagnosis
@@ -63,7 +70,7 @@ class StationaryLoss(StoppingLoss):
         )
         counts &= tf.math.is_finite(rows.weight)
         x = tf.where(counts[:, None], rows.x, problem.x0)
-        if problem.horizon and problem.horizon.escapes:
+        if self._horizon.escapes:
             gaps = tf.where(is_end, tf.abs(self.network.value_alone(t, x) - problem.g(x)), 0)
             n_late = tf.reduce_sum(tf.cast(is_end, tf.int32)) // _ONE_LATE_IN
             counts &= gaps <= tf.sort(gaps)[-1 - n_late]

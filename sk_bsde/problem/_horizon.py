@@ -4,6 +4,8 @@ import numpy as np
 
 from .._utils import Array, Mask, immutable
 
+ESCAPING = 0.05
+
 
 @immutable
 class Horizon:
@@ -11,10 +13,15 @@ class Horizon:
     scale: float
     # The time at which the check cuts its paths off.
     end: float
-    # Whether many paths are then neither stopped nor discounted, but have gone where u is g.
-    escapes: bool
+    # The mean discount of the paths by then, with zero for those that are stopped.
+    weight_left: float
     # For each coordinate: whether it has by then gone many times as far as within the scale.
     wanders: Mask
+
+    @property
+    def escapes(self) -> bool:
+        """Whether many paths are neither stopped nor discounted, but go where u is g."""
+        return self.weight_left > ESCAPING
 
     def edges(self, cells_per_scale: float, end: float) -> Array:
         """Cells from 0 to `end`. They are equal within the scale, and then grow like t^1.5."""

@@ -80,7 +80,7 @@ class Form(TrialFunction):
         self._times = Times(problem, diagnosis)
         survey = diagnosis.survey
         # With no horizon g shows no growth in a long tail, unless an obstacle stands in for it.
-        may_grow = problem.is_stationary and "obstacle" not in problem.features
+        may_grow = problem.is_stationary and not problem.conditions.offers_exercise
         self._has_gate = survey.spans_decades or (may_grow and bool(survey.tails.any()))
         # Beside a rare payoff, what the network adds is as small as u is at the start.
         self._free_fraction = 1.0

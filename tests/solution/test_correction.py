@@ -8,7 +8,7 @@ import pytest
 from sk_bsde.solution._correction import StartCorrection, later_fractions
 
 pytestmark = pytest.mark.quick
-PROBLEM = types.SimpleNamespace(T=2.0, d=3, x0=np.array([1.0, 0, -1]))
+PROBLEM = types.SimpleNamespace(T=2.0, d=3, x0=np.array([1.0, 0, -1]), is_stationary=False)
 DIAGNOSIS = types.SimpleNamespace(has_region=False, x_std=np.array([1, 2, 0.5]))
 
 

@@ -7,7 +7,7 @@ import hessians_and_walls as cases
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import assert_right, heat, loss_of, quiet_fit
+from helpers import KEY, assert_right, heat, loss_of, quiet_fit
 from scipy import stats
 
 from sk_bsde import (
@@ -98,6 +98,16 @@ def test_the_check_mends_a_flux_that_training_has_not_met():
 def test_the_chance_of_ruin_is_the_limit_from_g_and_no_other_solution():
     equation = FunctionEquation([1.0], np.inf, 0.5, 1.0, barrier=lambda t, x: x, barrier_value=1.0)
     assert_right(short_fit(equation, 40), np.exp(-1), 1e-2)
+
+
+@pytest.mark.quick
+def test_paths_that_a_wall_has_stopped_do_not_hold_u_to_g():
+    """They go on through the wall, and may be inside again when they end."""
+    loss = loss_of(DeepGalerkinSolver(), cases.committor(3))
+    loss.begin(None)
+    rows = Graph(loss.draw_pool)(KEY)
+    is_end, weight = np.array(rows.t) >= np.float32(loss.problem.T), np.array(rows.weight)
+    assert is_end.any() and weight[is_end].max() < 1e-2 * weight.max()
 
 
 def queue(rate=0.2):

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._utils import Array, Tensor
 from ...problem._breakpoints import find_calendar
-from ...problem._horizon import Horizon
+from ...problem._horizon import ESCAPING, Horizon
 from ...problem._probe import probe_points
 from ...problem._problem import Problem
 from ...sampling._region import Start
@@ -18,8 +18,6 @@ _UNSETTLED = 0.02
 _FURTHER, _END_LIMITS = 1.6, (4, 64)
 # Beyond this many scales, it goes only as far as so many steps take it.
 _USUAL_END, _CHECKED_STEPS = 16, 2000
-# Paths escape if this fraction of their weight is left in the end.
-_ESCAPING = 0.05
 # A mean is taken for infinite if one path has this fraction of it, and so few live for the scale.
 _DOMINANT, _FEW_ALIVE = 0.3, 0.005
 # A coordinate wanders if its range grows by this factor after the scale. It runs away if it does
@@ -57,6 +55,8 @@ def _largest_from_each_on(values: Array) -> Array:
 
 
 def _why_no_limit(run: LongRun, to_come: Array, scale: int) -> str:
+    if run.weights[-1] > 2 * max(1, run.weights[-4:][0]):
+        return "f rises with u, which is a negative discount"
     if run.alive[-1] and to_come[-4:][0] > _UNSETTLED * to_come[0]:
         if run.weights[-1] < 0.9 * run.weights[-4:][0]:
             return (
@@ -84,7 +84,7 @@ def _under_control(run: LongRun) -> Horizon:
     runs_away &= run.times[3:] > _SETTLED * life
     scale = min([-np.log(_AFTER_SCALE) * life, *run.times[:-3][runs_away]])
     end = min(-_FURTHER * np.log(_SETTLED) * life, _END_LIMITS[1] * scale)
-    return Horizon(float(scale), float(end), False, np.zeros(run.ranges.shape[1], bool))
+    return Horizon(float(scale), float(end), 0.0, np.zeros(run.ranges.shape[1], bool))
 
 
 @np.errstate(all="ignore")
@@ -100,7 +100,7 @@ def measure_horizon(problem: Problem, start: Start) -> Horizon | None:
     if not to_come[0] > 1e-6 * np.abs(values).mean():  # then any horizon serves in which paths end
         to_come = _largest_from_each_on(np.abs(weights[-1] - weights))
     if not to_come[0]:
-        return Horizon(1.0, _END_LIMITS[0], True, np.zeros(problem.d, bool))
+        return Horizon(1.0, _END_LIMITS[0], 1.0, np.zeros(problem.d, bool))
     scale = int(np.argmax(to_come <= _AFTER_SCALE * to_come[0]))
     if cause := _why_no_limit(run, to_come, scale):
         if weights[-1] < 0.9 * weights[-4:][0] and _has_control(problem):
@@ -116,6 +116,8 @@ def measure_horizon(problem: Problem, start: Start) -> Horizon | None:
     nearest, farthest = times[scale] * np.array(_END_LIMITS)
     farthest = np.clip(affordable, _USUAL_END * times[scale], farthest)
     end = np.clip(_FURTHER * settled, nearest, farthest)
-    escapes = weights[-1] > _ESCAPING and "obstacle" not in problem.features
+    left = float(weights[np.searchsorted(times[:-1], end)])
+    if left > ESCAPING and (weights[-1] <= ESCAPING or problem.conditions.offers_exercise):
+        left = 0.0  # they end later, or by choice
     early, late = (run.ranges[times <= limit].max(axis=0) for limit in (times[scale], end))
-    return Horizon(float(times[scale]), float(end), bool(escapes), late > _WANDERING * early)
+    return Horizon(float(times[scale]), float(end), left, late > _WANDERING * early)

@@ -104,8 +104,8 @@ def _summary(problem: Problem, start: Tensor, paths: _Paths, t: float, n_steps: 
     values = paths.paid + np.where(weight > 0, weight * problem.g(paths.x), 0)
     offers = weight * np.maximum(problem.conditions.exercise_value(0 * paths.paid, paths.x), 0)
     moves = np.abs(paths.x - start) * (weight > 0)[:, None]
-    means = np.nanmean([paths.is_alive, weight, np.abs(paths.paid), offers], axis=1)
-    parts = t, n_steps, best if "obstacle" in problem.features else values, *means
+    means = np.mean([paths.is_alive, weight, np.abs(paths.paid), np.nan_to_num(offers)], axis=1)
+    parts = t, n_steps, best if problem.conditions.offers_exercise else values, *means
     return LongRun(*(np.asarray(v, float) for v in (*parts, np.quantile(moves, 0.98, axis=0))))
 
 

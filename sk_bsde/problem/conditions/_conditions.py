@@ -93,6 +93,10 @@ class Conditions:
             is_out |= self.barrier.is_beyond(self.past_breakpoint(t), x)
         return is_out
 
+    @property
+    def offers_exercise(self) -> bool:
+        return bool(self.obstacle)
+
     def paid_if_out(self, t: Tensor, x: Tensor) -> Tensor:
         return tf.where(self.is_out(t, x), self.barrier.payment(t, x), 0)
 

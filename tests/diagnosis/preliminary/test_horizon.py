@@ -41,6 +41,7 @@ def test_a_control_that_tames_an_unstable_drift_gets_riccatis_fixed_point():
     ("members", "message"),
     [
         ({"f": lambda t, x, u, du: 1.0}, "running cost in f adds up for ever"),
+        ({"f": lambda t, x, u, du: 1 + u / 10}, "a negative discount"),
         ({"f": None, "g": lambda x: x[:, 0] ** 2}, "g keeps changing for ever"),
         ({"f": lambda t, x, u, du: 1.0, "barrier": lambda t, x: x}, "mean time .* infinite"),
         ({"mu": lambda t, x: x, "f": lambda t, x, u, du: x[:, 0] ** 2 - u}, "grow as fast as"),
