@@ -123,9 +123,8 @@ def take_survey(sampler: Sampler, pilot: PilotPaths, kinks: Sequence[Kink], key:
     )
     if problem.horizon:
         far = _far_wandering(pilot, in_logs := sampler.process.in_logs)
-        survey = dataclasses.replace(
-            survey, tails=np.where(problem.horizon.wanders | in_logs, far, survey.tails)
-        )
+        tails = np.where(problem.horizon.wanders | in_logs, far, survey.tails)
+        survey = dataclasses.replace(survey, tails=tails)
     if survey.leaves_plain_paths:
         paths, ratios = survey.paths(sampler, key.fold(2), x0)
         discounted = DiscountedPayoff.along(sampler, paths)

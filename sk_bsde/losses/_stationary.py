@@ -62,12 +62,10 @@ class StationaryLoss(StoppingLoss):
         is_end = self._is_end(rows.t)
         # The times stay random, since the marks of jumps are drawn from them.
         t = tf.where(~is_end, 0.9 * (rows.t % problem.T), problem.T)
-        distances = (rows.x - diagnosis.x_mean) * (
-            (diagnosis.survey.tails[1] == 0) / diagnosis.x_std
-        )
-        counts = (
-            tf.reduce_max(tf.abs(distances), axis=1) < _FARTHEST[diagnosis.survey.is_controlled]
-        )
+        survey = diagnosis.survey
+        # A coordinate with a long tail is expected to go far.
+        offsets = (rows.x - diagnosis.x_mean) * ((survey.tails[1] == 0) / diagnosis.x_std)
+        counts = tf.reduce_max(tf.abs(offsets), axis=1) < _FARTHEST[survey.is_controlled]
         counts &= tf.math.is_finite(rows.weight)
         x = tf.where(counts[:, None], rows.x, problem.x0)
         if self._horizon.escapes:

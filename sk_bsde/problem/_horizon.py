@@ -4,6 +4,7 @@ import numpy as np
 
 from .._utils import Array, Mask, immutable
 
+# Paths escape if their weight in the end is above this.
 ESCAPING = 0.05
 
 

@@ -48,7 +48,7 @@ _LEAST_FRACTION, _MOST_FRACTION = 0.5, 1.5
 _STEP_FRACTION = 0.2
 # Gaps on the walls may cancel, and inexact steps misplace the hits: they miss up to this fraction.
 _GAP_FRACTION = 0.25
-# So may residuals. With no horizon, such steps are long and misplace this fraction of them.
+# With no horizon, long Euler steps miss this fraction of residuals that cancel in the mean.
 _RESIDUAL_FRACTION = 0.05
 # A smooth network blurs the edge of the exercise region, so its own rule stops early. The lower
 # bound takes the best of the rules that ask for a residual this many times as negative.
@@ -81,9 +81,9 @@ class _Samples(NamedTuple):
     visit: Visit
     # The mean over paths of the absolute gap on the wall that stops them.
     wall_gap: float
-    # With no horizon: that of D |g - fitted| where the paths are cut off.
+    # With no horizon: the mean of D |g - fitted| where the paths are cut off.
     left_over: float
-    # That of the integral of D |R|, until the path stops.
+    # The mean of the integral of D |R|, until the path stops.
     residual_size: float
 
 
@@ -138,11 +138,8 @@ class StoppingEstimator(ResidualMonteCarlo):
     @classmethod
     def if_needed(cls, sampler: Sampler, network: TrialFunction) -> Self | None:
         """The other estimators know no condition, and no discontinuity of u in time."""
-        if (
-            sampler.problem.conditions
-            or sampler.problem.is_stationary
-            or network.interval_ends.size
-        ):
+        problem = sampler.problem
+        if problem.conditions or problem.is_stationary or network.interval_ends.size:
             return cls(sampler, network)
         return None
 
@@ -345,9 +342,8 @@ class StoppingEstimator(ResidualMonteCarlo):
     def _has_exact_steps(self) -> bool:
         """Jumps wait for the end of a step. With no horizon, steps are long for f's own drift."""
         problem = self.problem
-        return self.sampler.process.exact and not (
-            problem.reads or problem.hessian or problem.is_stationary
-        )
+        adds_steps = problem.reads or problem.hessian or problem.is_stationary
+        return self.sampler.process.exact and not adds_steps
 
     @property
     def _step_fraction(self) -> float:
