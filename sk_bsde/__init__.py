@@ -1,4 +1,4 @@
-"""Scikit-learn-style solvers for high-dimensional semilinear PDEs and BSDEs."""
+"""Scikit-learn-style solvers for high-dimensional nonlinear PDEs and BSDEs."""
 
 from . import _released_names, equations, metrics, model_selection
 from ._load import load
