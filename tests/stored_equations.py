@@ -206,4 +206,8 @@ def uncertain_between_walls():
 
 def perpetuity():
     """No horizon, with a long tail and the gate."""
-    return FunctionEquation([100.0], np.inf, drift, volatility, lambda t, x, u, du: x[:, 0] - u / 5)
+
+    def f(t, x, u, du):
+        return np.sqrt(x[:, 0]) - u / 5
+
+    return FunctionEquation([100.0], np.inf, drift, volatility, f)
