@@ -128,7 +128,7 @@ class MonteCarlo:
     def rounding_at(self, t: float, x: Array) -> float:
         u, du = self.at_point(t, x)
         sizes = abs(u), abs(self.diagnosis.y_mean), self.diagnosis.start_scale
-        return self._rounding(max(sizes), x, du)
+        return self._rounding(max(sizes), t, x, du)
 
     def rough_samples(self, t: Array, x: Array, n_paths: int, key: Key) -> tuple[Array, Array]:
         """The fitted u at many points, and samples (points, n_paths) of its error, on one grid."""
@@ -156,10 +156,24 @@ class MonteCarlo:
         u, du = self.field(self.problem.tensor([t]), self.problem.tensor(x[None]))
         return float(u[0]), np.asarray(du[0], np.float64)
 
-    def _rounding(self, size: float, x: Array, du: Array) -> float:
+    def _rounding(self, size: float, t: float, x: Array, du: Array) -> float:
         """The rounding error of a result of this size, and that of half an eps in each x_i."""
         own = size + float(np.abs(x * du).sum()) / 16
-        return self.problem.rounding * (own + self._sensitivity_to_dates() / 8)
+        expected = self.problem.rounding * (own + self._sensitivity_to_dates() / 8)
+        return max(expected, self._scatter(t, x))
+
+    def _scatter(self, t: float, x: Array) -> float:
+        """The range of u about a line, over neighbouring floats. A g in u may lose digits."""
+        problem = self.problem
+        sigma = problem.sigma(problem.tensor([t]), problem.tensor(x[None]))
+        # A coordinate with no noise may be a flag, which must keep its value.
+        steps = np.arange(-8, 9) * problem.rounding / 3
+        near = x * (1 + steps[:, None] * (problem.noise_sizes(sigma) > 0))
+        u = np.asarray(self.field(problem.tensor(np.full(len(near), t)), problem.tensor(near))[0])
+        if not np.isfinite(u).all():
+            return 0.0
+        u = u.astype(np.float64) - u[0]
+        return float(np.ptp(u - steps * (steps @ u) / (steps @ steps)))
 
     def _sensitivity_to_dates(self) -> float:
         """Dates are rounded too, and that changes the length of a short window."""

@@ -147,7 +147,7 @@ class NewtonEstimator(MonteCarlo):
                 own = float(np.clip(2 * fine - coarse, fine / 4, fine))
                 network_error = self._remainder(moments.visit, mean, own, t)
         step_error = self._step_error(moments.combine(1, -1)[0])
-        rounding = self._rounding(abs(u), x, du)
+        rounding = self._rounding(abs(u), t, x, du)
 
         z, z_std_error, z_gap = moments.z_correction()
         z_bias = np.abs(z_gap) / 2 + network_error / math.sqrt(problem.T - t)

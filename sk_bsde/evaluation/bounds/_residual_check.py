@@ -157,7 +157,7 @@ class ResidualEstimator(ResidualMonteCarlo):
         problem, diagnosis = self.problem, self.diagnosis
         u, du = self.at_point(t, x)
         terms = abs(u), abs(diagnosis.y_mean), diagnosis.start_scale
-        rounding = self._rounding(max(terms), x, du)
+        rounding = self._rounding(max(terms), t, x, du)
 
         def run(n: int, n_steps: int, done: int = 0, order: int = 1) -> _Samples:
             start = np.full(n, t), np.tile(x, (n, 1))

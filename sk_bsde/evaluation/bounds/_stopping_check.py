@@ -387,7 +387,7 @@ class StoppingEstimator(ResidualMonteCarlo):
             step_error += _RESIDUAL_FRACTION * runs[0].residual_size
         terms = abs(u), abs(diagnosis.y_mean), diagnosis.start_scale
         horizon_error = _HORIZON_MARGIN * float(np.mean([run.left_over for run in runs]))
-        slack = network_error + step_error + horizon_error + self._rounding(max(terms), x, du)
+        slack = network_error + step_error + horizon_error + self._rounding(max(terms), t, x, du)
         # The rule's error is of second order in the network's, and the upper bound's of first.
         value = float(u + np.clip(means[1], means[0], means[2]))
         below, above = means[0] - 2 * noises[0] - slack, means[2] + 2 * noises[2] + slack

@@ -105,3 +105,20 @@ def test_the_bound_holds_for_a_poor_network_where_paths_stick_to_a_floor():
 def test_the_noise_of_the_marks_is_not_taken_for_the_networks_error():
     common, *noises = np.random.default_rng(0).normal(size=(3, 10_000)) * [[1], [3], [3]]
     assert 1 < _shared_variance(*(common + noise for noise in noises)) < 1.5
+
+
+@pytest.mark.quick
+def test_the_rounding_covers_the_digits_that_u_loses():
+    study = study_of(call(x0=np.full(50, 100.0), reference=None))
+
+    class Mean(TrialFunction):
+        residual_cost, regularity = 1, Regularity.SMOOTH
+
+        def value(self, t, x):
+            return tf.exp(tf.reduce_mean(tf.math.log(x), axis=1)) - 90
+
+    estimator = Checker(study.sampler, Mean(study.problem, study.diagnosis, None)).residual
+    for spot in (97.0, 100.0, 103.0):
+        x = np.full(50, spot)
+        error = abs(estimator.at_point(0.0, x)[0] - (spot - 90))
+        assert error <= estimator.rounding_at(0.0, x) < 1e-3
