@@ -1,9 +1,18 @@
 """A feature is declared once, and the refusal, `solve` and the fingerprint follow."""
 
+import hessians_and_walls as walls
+import jumps_and_events as jumps
 import pytest
 from helpers import SOLVERS, sampler_of, study_of
 
-from sk_bsde import DeepGalerkinSolver, ForwardBackwardRegressor, solve
+from sk_bsde import (
+    DeepBackwardSolver,
+    DeepBSDERegressor,
+    DeepGalerkinSolver,
+    FixedPointSolver,
+    ForwardBackwardRegressor,
+    solve,
+)
 from sk_bsde.equations import HJB, _features
 from sk_bsde.equations._features import Feature
 from sk_bsde.persistence._fingerprint import Fingerprint
@@ -58,3 +67,19 @@ def test_the_fingerprint_changes_with_each_of_its_members():
         (HJB(d=2), ["toll", "toll_times"]),
     ]:
         assert fingerprint.differences(sampler_of(equation).problem) == changed
+
+
+@pytest.mark.parametrize(
+    ("kind", "make", "message"),
+    [
+        (ForwardBackwardRegressor, jumps.merton_put, r"with jumps. Use solve\(\), .*FixedPoint"),
+        (DeepBSDERegressor, jumps.phoenix, r"with dated events. Use solve\(\), .*DeepBackward"),
+        (FixedPointSolver, jumps.market_maker, r"reads u_at. Use solve\(\), .*DeepGalerkin"),
+        (DeepBSDERegressor, walls.butterfly, r"reads d2u. Use solve\(\), .*DeepGalerkin"),
+        (FixedPointSolver, walls.insulated_ball, r"reflecting walls. Use solve\(\), .*Galerkin"),
+        (DeepBackwardSolver, walls.escape_time, r"no horizon. Use solve\(\), DeepGalerkinSolver"),
+    ],
+)
+def test_a_solver_refuses_what_it_lacks(kind, make, message):
+    with pytest.raises(ValueError, match=message):
+        kind().fit(make())

@@ -11,10 +11,7 @@ from helpers import KEY, assert_right, heat, loss_of, quiet_fit
 from scipy import stats
 
 from sk_bsde import (
-    DeepBackwardSolver,
-    DeepBSDERegressor,
     DeepGalerkinSolver,
-    FixedPointSolver,
     FunctionEquation,
     Jumps,
     load,
@@ -24,20 +21,6 @@ from sk_bsde._utils import Graph
 
 def short_fit(equation, steps):
     return quiet_fit(DeepGalerkinSolver(max_iter=steps, random_state=0), equation)
-
-
-@pytest.mark.quick
-@pytest.mark.parametrize(
-    ("kind", "make", "message"),
-    [
-        (DeepBSDERegressor, cases.butterfly, r"reads d2u. Use solve\(\), .*DeepGalerkin"),
-        (FixedPointSolver, cases.insulated_ball, r"reflecting walls. Use solve\(\), .*Galerkin"),
-        (DeepBackwardSolver, cases.escape_time, r"no horizon. Use solve\(\), DeepGalerkinSolver"),
-    ],
-)
-def test_a_solver_refuses_what_it_lacks(kind, make, message):
-    with pytest.raises(ValueError, match=message):
-        kind().fit(make())
 
 
 def test_the_layers_carry_the_entries_that_autodiff_finds():

@@ -15,7 +15,6 @@ from sk_bsde import (
     DeepGalerkinSolver,
     Event,
     FixedPointSolver,
-    ForwardBackwardRegressor,
     FunctionEquation,
     Jumps,
     load,
@@ -50,20 +49,6 @@ def test_the_papers_losses_learn_the_jumps(kind):
     solver = quiet_fit(kind(max_iter=200, polish=False, random_state=0), equation)
     assert_right(solver, 1.4**2 + 1.26, 1e-2)
     assert solver.predict(0.5, [1.0]) == pytest.approx(1.2**2 + 0.63, rel=0.05)
-
-
-@pytest.mark.quick
-@pytest.mark.parametrize(
-    ("kind", "make", "message"),
-    [
-        (ForwardBackwardRegressor, cases.merton_put, r"with jumps. Use solve\(\), .*FixedPoint"),
-        (DeepBSDERegressor, cases.phoenix, r"with dated events. Use solve\(\), .*DeepBackward"),
-        (FixedPointSolver, cases.market_maker, r"reads u_at. Use solve\(\), .*DeepGalerkin"),
-    ],
-)
-def test_a_solver_refuses_what_it_lacks(kind, make, message):
-    with pytest.raises(ValueError, match=message):
-        kind().fit(make())
 
 
 def test_the_noise_of_the_marks_does_not_bias_the_loss():
