@@ -45,6 +45,7 @@ def tf32(monkeypatch):
     CONFIG.enable_tensor_float_32_execution(True)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore")
 def test_no_way_in_multiplies_in_tf32(tf32, tmp_path):
     def reference(t, x):
@@ -129,6 +130,7 @@ print(json.dumps([list(table[f"mean_{name}"]) for name in ("of_weights", "of_key
 """
 
 
+@pytest.mark.long
 def test_threads_take_a_device_each_and_keys_stay_on_the_host():
     output = subprocess.check_output([sys.executable, "-c", ON_VIRTUAL_DEVICES])
     weights, keys, y0 = json.loads(output)
@@ -173,6 +175,7 @@ def test_a_gpus_memory_limit_counts(gpus):
         FixedPointSolver(n_inner=100_000).fit(HJB(d=3))
 
 
+@pytest.mark.long
 def test_running_out_names_the_setting(monkeypatch):
     def run_out(*arguments):
         raise tf.errors.ResourceExhaustedError(None, None, "OOM")

@@ -10,6 +10,7 @@ from sk_bsde import Equation, check_equation, tabulate
 from sk_bsde.approximations._mollified import Mollified
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "name",
     ["pension", "late_additive_noise", "root_of_a_debt", "shifted_overdraft", "squared_costs"],
@@ -51,6 +52,7 @@ def test_g_is_smooth_only_if_its_derivatives_show_all_its_curvature(g, kind):
     assert study_of(call(x0=[100.0, 100.0], g=g)).diagnosis.payoff == kind
 
 
+@pytest.mark.long
 def test_a_prior_that_jumps_in_time_is_seen():
     def discontinuities(equation, params):
         return "prior" not in study_of(equation, **params).diagnosis.usable_functions

@@ -47,6 +47,7 @@ def test_mixed_rows_are_found_where_g_vanishes_near_x0():
         check_equation(heat(g=lambda x: x[:, 0] + tf.reduce_sum(tf.nn.relu(x[:, 0] - 3))))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("equation", [*PROCESSES.values(), call()], ids=[*PROCESSES, "call"])
 def test_right_equations_pass(equation):
     assert check_equation(equation) is None

@@ -11,6 +11,7 @@ from sk_bsde.equations import HJB
 STRONG = [DeepBSDERegressor, FixedPointSolver]
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("kind", STRONG)
 def test_a_strong_driver_is_solved_without_a_warning(kind):
@@ -19,6 +20,7 @@ def test_a_strong_driver_is_solved_without_a_warning(kind):
     assert abs(solver.y0_ - 4.4929295) <= solver.y0_error_ < 0.005
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", STRONG)
 def test_a_driver_too_strong_for_the_budget_is_flagged(kind):
     with pytest.warns(ConvergenceWarning):
@@ -27,6 +29,7 @@ def test_a_driver_too_strong_for_the_budget_is_flagged(kind):
     assert abs(solver.y0_ - 4.013074) <= solver.y0_error_
 
 
+@pytest.mark.long
 def test_score_ranks_fits_without_the_reference_and_poor_ones_warn():
     class Hidden(HJB):
         reference = reference_gradient = None

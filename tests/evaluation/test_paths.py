@@ -8,6 +8,7 @@ from sk_bsde import DeepGalerkinSolver, FixedPointSolver
 from sk_bsde.equations import HJB, OscillatingCIR
 
 
+@pytest.mark.long
 def test_paths_at_given_times_have_the_law_of_x_and_the_solution_on_them():
     times = [0.123, 0.5, 1.0]
     paths = fitted_call().sample_paths(4000, times=times)
@@ -18,6 +19,7 @@ def test_paths_at_given_times_have_the_law_of_x_and_the_solution_on_them():
     np.testing.assert_allclose(paths.y[:, 1], call_price(paths.x[:, 1, 0], T=0.5), atol=0.02)
 
 
+@pytest.mark.long
 def test_a_process_with_no_exact_step_takes_steps_in_between():
     equation = OscillatingCIR(d=1, k=3.0, x0=1.0, volatility=0.5)
     x = quiet_fit(FixedPointSolver(max_iter=1), equation).sample_paths(4000, times=[1.0]).x
@@ -26,6 +28,7 @@ def test_a_process_with_no_exact_step_takes_steps_in_between():
     assert (x.mean(), x.var()) == pytest.approx((0.3 + 0.7 * decay, variance), rel=0.08)
 
 
+@pytest.mark.long
 def test_the_controlled_paths_attain_the_value():
     equation, solver = HJB(d=3), fitted(DeepGalerkinSolver)
     paths = solver.sample_paths(2000, times=np.linspace(0, 1, 41), controlled=True)
@@ -35,6 +38,7 @@ def test_the_controlled_paths_attain_the_value():
     assert abs(cost - equation.reference_y0) < 0.05 < (plain - cost) / 3
 
 
+@pytest.mark.long
 def test_a_path_is_stopped_between_the_times_too():
     paths = fitted_knock_out().sample_paths(1000, times=[0.5, 1.0])
     stopped = paths.stopped_at[:, None] <= paths.t

@@ -11,6 +11,7 @@ from sk_bsde.equations import HJB
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("kind", "tolerance"),
     [(DeepGalerkinSolver, 1e-3), (DeepBSDERegressor, 1e-2), (FixedPointSolver, 1e-2)],
@@ -33,6 +34,7 @@ def test_x0_at_later_times(kind, tolerance, tmp_path):
         np.testing.assert_allclose(in_graph, values, rtol=1e-5)
 
 
+@pytest.mark.long
 def test_a_far_point_warns_only_if_it_is_off():
     equation = call()
     solver = DeepGalerkinSolver(max_iter=20, random_state=0).fit(equation)

@@ -10,6 +10,7 @@ from sk_bsde.equations import HJB
 EQUATION = HJB(d=3)
 
 
+@pytest.mark.long
 def test_it_sees_each_row_of_the_history_through_the_polish():
     rows = []
     solver = FixedPointSolver(max_iter=150, polish=True, random_state=0)
@@ -21,6 +22,7 @@ def test_it_sees_each_row_of_the_history_through_the_polish():
     }
 
 
+@pytest.mark.long
 def test_a_true_result_ends_all_training(tmp_path):
     solver = FixedPointSolver(tol=1e-5, polish=True, callback=lambda row: True, random_state=0)
     quiet_fit(solver, EQUATION).save(tmp_path / "fit")
@@ -30,6 +32,7 @@ def test_a_true_result_ends_all_training(tmp_path):
     assert sk_bsde.load(tmp_path / "fit", callback=print).callback is print
 
 
+@pytest.mark.long
 def test_an_exception_is_raised_once_the_training_is_safe(tmp_path):
     solver = DeepGalerkinSolver(max_iter=20, checkpoint=tmp_path / "fit", random_state=0)
     with pytest.raises(ZeroDivisionError) as raised:

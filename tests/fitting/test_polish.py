@@ -31,6 +31,7 @@ def short_rounds():
         yield
 
 
+@pytest.mark.long
 class TestStalledFit:
     @pytest.fixture(scope="class")
     @classmethod
@@ -80,6 +81,7 @@ class TestStalledFit:
         assert list(later.history_["polished"][-5:]) == [False, True, True, True, True]
 
 
+@pytest.mark.long
 def test_a_method_that_diverges_is_rescued_unless_that_is_ruled_out(monkeypatch, tmp_path):
     value = FreshSampleLoss.value
     monkeypatch.setattr(FreshSampleLoss, "value", lambda *a, **k: value(*a, **k) * np.nan)
@@ -92,6 +94,7 @@ def test_a_method_that_diverges_is_rescued_unless_that_is_ruled_out(monkeypatch,
         FixedPointSolver(polish=False, random_state=0).fit(EQUATION)
 
 
+@pytest.mark.long
 def test_the_better_solution_is_kept(monkeypatch):
     monkeypatch.setattr(ResidualSettings, "first_round", 1)
     solver = quiet_fit(FixedPointSolver(max_iter=400, polish=True, random_state=0), EQUATION)
@@ -108,6 +111,7 @@ def test_the_pure_method_stays_pure(kind):
         kind(polish="yes").fit(EQUATION)
 
 
+@pytest.mark.long
 def test_a_fit_of_version_1_says_that_it_cannot_be_polished():
     solver = saved(DeepBSDERegressor).set_params(warm_start=True, max_iter=1, polish=True)
     with pytest.warns(UserWarning, match="polish=True has no effect.*version 1"):

@@ -19,6 +19,7 @@ from sk_bsde.training._trainer import Trainer
 EQUATION = HJB(d=3)
 
 
+@pytest.mark.long
 def test_a_killed_fit_resumes_to_the_very_result_of_an_unbroken_one(tmp_path, monkeypatch):
     path = tmp_path / "fit.skbsde"
     script = (
@@ -54,6 +55,7 @@ def test_a_checkpoint_never_overwrites_another_file(tmp_path):
     assert (tmp_path / "notes").read_text() == "mine"
 
 
+@pytest.mark.long
 def test_warm_start_goes_on_alike_after_saving(tmp_path):
     solver = fitted(DeepBSDERegressor).set_params(warm_start=True, max_iter=100)
     solver.save(tmp_path / "file")
@@ -72,6 +74,7 @@ def test_a_refused_fit_leaves_the_last_one_in_place():
     assert solver.predict(0.5, np.ones(3)) == before
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("stored_is_ahead", "steps"), [(True, 30), (False, 20)])
 def test_a_warm_start_takes_whichever_is_ahead_of_its_fit_and_its_checkpoint(
     tmp_path, stored_is_ahead, steps

@@ -20,6 +20,7 @@ from sk_bsde.processes._coordinates import CoordinateKinds
 from sk_bsde.solvers import _base
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("name", "max_iter", "seed"),
@@ -32,6 +33,7 @@ def test_the_truth_lies_within_the_bound(name, max_iter, seed):
     assert abs(solver.y0_ - equation.reference_y0) < solver.y0_error_ + slack
 
 
+@pytest.mark.long
 def test_a_misled_fit_is_rejected_and_made_again_without_guesses(monkeypatch, tmp_path):
     """The fault is planted by trusting what a coordinate seems to be at one time."""
     monkeypatch.setattr(CoordinateKinds, "holding_at", lambda self, *_: self)
@@ -56,6 +58,7 @@ def test_a_misled_fit_is_rejected_and_made_again_without_guesses(monkeypatch, tm
     assert loaded.predict(0.3, 1.0) == solver.predict(0.3, 1.0)
 
 
+@pytest.mark.long
 def test_the_report(tmp_path):
     solver = fitted(DeepGalerkinSolver)
     text = solver.report()
@@ -69,6 +72,7 @@ def test_the_report(tmp_path):
         FixedPointSolver().report()
 
 
+@pytest.mark.long
 def test_a_coordinate_that_never_moves():
     equation = call(
         x0=[100.0, 0.2],
@@ -85,6 +89,7 @@ def test_a_coordinate_that_never_moves():
         solver.predict(0.5, [105, 0.2])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("convert", [lambda x: x, np.asarray], ids=["traced", "called back"])
 def test_a_solver_answers_for_the_strike_that_it_was_fitted_with(convert):
     strike = 100.0
@@ -97,6 +102,7 @@ def test_a_solver_answers_for_the_strike_that_it_was_fitted_with(convert):
     np.testing.assert_allclose(solver.sample_paths(3).y, twin.sample_paths(3).y, atol=1e-4)
 
 
+@pytest.mark.long
 def test_a_change_that_cannot_be_kept_out_is_warned_of():
     strike = tf.Variable(100.0)
     solver = quiet_fit(FixedPointSolver(max_iter=1), call(g=lambda x: x[:, 0] - strike))
@@ -105,6 +111,7 @@ def test_a_change_that_cannot_be_kept_out_is_warned_of():
         solver.predict(1, 110.0)
 
 
+@pytest.mark.long
 def test_clipped_noise():
     equation = heat(1, x0=[0.3], T=0.4)
     equation.domain = 0.0, 1.0
@@ -114,6 +121,7 @@ def test_clipped_noise():
     assert low < 0.3002 < 0.49 < high
 
 
+@pytest.mark.long
 def test_a_wall_that_slides_in_within_minutes_gives_no_bound():
     equation = call(barrier=lambda t, x: 570 - 430 * np.tanh((t - 0.9) * 2e4) - x[:, 0])
     with pytest.warns(ConvergenceWarning, match="barrier moves too fast near t = 0.899"):
@@ -121,6 +129,7 @@ def test_a_wall_that_slides_in_within_minutes_gives_no_bound():
     assert solver.y0_error_ == np.inf
 
 
+@pytest.mark.long
 def test_a_fit_that_blew_up_gives_no_bound():
     solver = quiet_fit(
         DeepBSDERegressor(max_iter=100, random_state=0), everyday.large_liquidation()
@@ -152,6 +161,7 @@ def test_threads_build_the_graphs_once_and_leave_the_collector_on(monkeypatch):
     assert values[::2] == 3 * [pytest.approx(solver.y0_, 1e-5)]
 
 
+@pytest.mark.long
 def test_tensorflows_numpy_behavior_is_set_aside_and_put_back():
     """The call itself also adds methods to all tensors, for good, so only its switches are set."""
     before, on = _runtime.numpy_behavior(), (_runtime.ops.PromoMode.LEGACY, True)

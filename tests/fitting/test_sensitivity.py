@@ -29,6 +29,7 @@ def assert_within(found, truth, tolerance):
     assert abs(found.value - truth) <= found.error <= tolerance * abs(truth)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", VALUES)
 def test_the_greeks_of_a_call(name):
     solver = fitted_call()
@@ -37,6 +38,7 @@ def test_the_greeks_of_a_call(name):
     assert (solver.predict(0.5, 100.0), solver.n_iter_) == before
 
 
+@pytest.mark.long
 def test_at_other_points_and_after_loading(tmp_path):
     solver, spots = fitted_call(), np.array([90.0, 115.0])
     found = solver.sensitivity("vol", 0.5, spots)
@@ -50,6 +52,7 @@ def test_at_other_points_and_after_loading(tmp_path):
     assert loaded.sensitivity("vol", 0.5, 90.0).value == found.value[0]
 
 
+@pytest.mark.long
 def test_the_time_derivative():
     solver, t, spots = fitted_call(), np.array([0, 0.3, 0.7]), np.array([100.0, 95.0, 115.0])
     truth = (call_price(spots, T=1 - t - 1e-5) - call_price(spots, T=1 - t + 1e-5)) / 2e-5
@@ -62,6 +65,7 @@ def knock_out(level=85.0, vol=0.2):
     return call_price(vol=vol) - (level / 100) ** (0.1 / vol**2 - 1) * image
 
 
+@pytest.mark.long
 def test_a_barrier_and_its_own_level():
     solver = fitted_knock_out()
     assert_within(solver.sensitivity("vol"), slope_of(knock_out, "vol", 0.2), 5e-3)
@@ -77,6 +81,7 @@ def bermudan_put(vol=0.2, T=1.0):
     return np.exp(-0.025) * np.maximum(100 - spots, waiting).mean()
 
 
+@pytest.mark.long
 def test_an_obstacle_on_dates_the_last_of_which_moves_with_maturity():
     equation = priced(
         g=lambda x, strike: np.maximum(strike - x[:, 0], 0),
@@ -88,6 +93,7 @@ def test_an_obstacle_on_dates_the_last_of_which_moves_with_maturity():
         assert_within(solver.sensitivity(name), slope_of(bermudan_put, name, VALUES[name]), 1e-2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("solver_class", [*PAPER_SOLVERS, DeepGalerkinSolver])
 def test_a_nonlinear_driver_on_each_solver(solver_class):
     truth = slope_of(lambda lam: HJB(d=3, lam=lam).reference_y0, "lam", 1.0)
@@ -111,6 +117,7 @@ class Reverting(Equation):
         return x[:, 0] ** 2
 
 
+@pytest.mark.long
 def test_a_parameter_at_zero_and_one_that_moves_x0():
     solver = solve(Reverting(), max_iter=20, random_state=0)
     assert_within(solver.sensitivity("pull"), -2 * 1.5**2 - 1, 1e-2)
@@ -118,6 +125,7 @@ def test_a_parameter_at_zero_and_one_that_moves_x0():
     assert abs(solver.sensitivity("start", 0, 1.5).value) < 1e-3
 
 
+@pytest.mark.long
 def test_each_solver_of_a_loop_keeps_its_own_strike():
     solvers = {}
     for k in (95.0, 105.0):
@@ -151,12 +159,14 @@ def test_a_parameter_with_no_derivative_is_refused(name, message):
         saved(FixedPointSolver).sensitivity(name)
 
 
+@pytest.mark.long
 def test_a_fit_that_did_not_converge_warns():
     solver = quiet_fit(copy.copy(fitted_call()).set_params(max_iter=1, tol=1e-7), priced())
     with pytest.warns(UserWarning, match="did not converge"):
         solver.sensitivity("vol")
 
 
+@pytest.mark.long
 def test_a_parameter_that_brings_out_a_hidden_kink():
     knots = np.linspace(-8, 8, 9)
     equation = heat(
@@ -169,6 +179,7 @@ def test_a_parameter_that_brings_out_a_hidden_kink():
     assert_within(found, (2 / np.pi) ** 0.5, 0.2)
 
 
+@pytest.mark.long
 def test_an_attribute_that_the_constructor_would_reset_is_refused():
     class Scaled(Reverting):
         def __init__(self, pull=0.0):

@@ -20,6 +20,7 @@ from sk_bsde.equations import HJB
 from sk_bsde.fitting._resume import LastFit, study_going_on
 
 
+@pytest.mark.long
 def test_a_small_move_takes_few_steps_and_is_checked_afresh(tmp_path):
     solver = fitted_call().set_params(warm_start=True)
     cold_steps, moved = solver.n_iter_, priced([101.0], more={"vol": 0.202, "rate": 0.0505})
@@ -34,6 +35,7 @@ def test_a_small_move_takes_few_steps_and_is_checked_afresh(tmp_path):
         sk_bsde.load(tmp_path / "file", priced())
 
 
+@pytest.mark.long
 def test_a_large_move_trains_as_long_as_it_needs():
     solver = fitted_call().set_params(warm_start=True)
     solver.fit(priced([70.0], more={"vol": 0.45}).set_params(T=2.0))
@@ -41,6 +43,7 @@ def test_a_large_move_trains_as_long_as_it_needs():
     assert solver.converged_ and abs(solver.y0_ - truth) < solver.y0_error_ < 2e-4 * truth
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("solver_class", [DeepBSDERegressor, FixedPointSolver])
 def test_the_papers_methods_keep_what_they_learnt(solver_class):
     moved = HJB(d=3, lam=1.05, x0=0.05)
@@ -50,6 +53,7 @@ def test_the_papers_methods_keep_what_they_learnt(solver_class):
     assert abs(warm.y0_ - moved.reference_y0) < warm.y0_error_
 
 
+@pytest.mark.long
 def test_a_polished_fit_is_polished_again(tmp_path):
     solver = FixedPointSolver(max_iter=5, polish=True, warm_start=True, random_state=0)
     quiet_fit(solver, HJB(d=3))
@@ -60,6 +64,7 @@ def test_a_polished_fit_is_polished_again(tmp_path):
     assert sk_bsde.load(tmp_path / "file").n_iter_ == solver.n_iter_
 
 
+@pytest.mark.long
 def test_a_stored_fit_of_an_older_version_serves_as_a_start():
     solver = saved(DeepGalerkinSolver).set_params(warm_start=True, max_iter=2)
     before, moved = solver.n_iter_, HJB(d=3, lam=1.02)

@@ -107,6 +107,7 @@ def assert_answers(estimator, known):
 
 
 # Sorted, so that the versions of one equation follow each other and share their graphs.
+@pytest.mark.long
 @pytest.mark.parametrize("name", sorted([*FILES, *PICKLES]))
 def test_fitted_estimators_give_the_same_answers(name):
     assert_answers(opened(name), ANSWERS[name])
@@ -146,6 +147,7 @@ def test_a_checkpoint_resumes_as_it_would_have(tmp_path):
         assert_close(solver.history_[column], known)
 
 
+@pytest.mark.long
 def test_a_checkpoint_of_gauss_newton_does_too(tmp_path):
     """Rounding decides which trial steps it takes, so its later losses differ between machines."""
     name = "checkpoint-v2.skbsde"

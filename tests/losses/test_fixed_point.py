@@ -7,6 +7,7 @@ from sk_bsde import FixedPointSolver
 from sk_bsde.equations import HJB, OscillatingCIR, OscillatingSquare
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("scheme", ["A", "B", "Cbis"])
 def test_every_scheme_learns(scheme):
     equation = OscillatingSquare(d=2)
@@ -37,6 +38,7 @@ def test_the_gradient_goes_through_the_operator():
     assert float(slope) == pytest.approx(np.sum(gradients[0]), rel=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("scheme", ["B", "C"])
 def test_a_singular_sigma_gives_the_whole_gradient(scheme):
     equation = PROCESSES["brownian singular"]

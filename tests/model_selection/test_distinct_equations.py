@@ -116,6 +116,7 @@ def test_a_sweep_may_vary_what_a_subclass_passes_on(fits):
     assert search.best_params_ == {"equation__T": 1.0}
 
 
+@pytest.mark.long
 def test_the_cache_sees_a_payment_of_one_day(fits, tmp_path):
     def paying(day):
         return lambda t, x, u, du: tf.cast(abs(365 * t - day) < 0.5, t.dtype)

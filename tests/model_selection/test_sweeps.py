@@ -59,6 +59,7 @@ def test_a_sweep_over_what_a_polish_discards_does_not_polish(fits, polish, grid,
     assert search.best_estimator_.polish == expected
 
 
+@pytest.mark.long
 def test_polished_fits_tie_and_the_table_has_what_the_methods_reached():
     solver = FixedPointSolver(max_iter=20, polish=True, random_state=0)
     with pytest.warns(UserWarning, match="same score, since every fit was polished"):
@@ -83,6 +84,7 @@ def test_failures_are_recorded_unless_all_fail(fits):
         search.set_params(param_grid={"equation__r": [1]}).fit(EQUATION)
 
 
+@pytest.mark.long
 def test_a_stopped_sweep_resumes_and_an_edited_equation_does_not(fits, tmp_path):
     def stop_at_third(solver, equation):
         if len(fits) == 3:
@@ -132,6 +134,7 @@ def test_scikit_learns_own_searches(fits):
     assert scores[0] < scores[1]
 
 
+@pytest.mark.long
 def test_real_fits_agree_in_series_in_workers_and_on_a_cluster_that_loses_one(tmp_path):
     parent, marker = os.getpid(), tmp_path / "killed"
 

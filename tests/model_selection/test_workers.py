@@ -51,6 +51,7 @@ def assert_only_the_fatal_candidate_fails():
     assert type(search.best_estimator_) is type(solver)
 
 
+@pytest.mark.long
 def test_a_fit_that_kills_its_worker_fails_alone():
     assert_only_the_fatal_candidate_fails()
 
@@ -88,6 +89,7 @@ def test_independent_runs_keep_the_others():
         runs.fit(EQUATION)
 
 
+@pytest.mark.long
 def test_a_dask_worker_with_threads_gives_tensorflow_as_many_and_may_die(tmp_path, monkeypatch):
     def threads(solver, equation):
         return tf.config.threading.get_intra_op_parallelism_threads()

@@ -28,6 +28,7 @@ def dense(activation="tanh"):
     return lambda: keras.layers.Dense(16, activation)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "solver",
     [
@@ -73,6 +74,7 @@ def test_wrong_layers_are_refused_before_training(params, message):
         DeepBSDERegressor(**params, callback=pytest.fail).fit(EQUATION)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("network", ["f", "g"])
 def test_an_activation_reaches_dense_and_recurrent_layers(network):
     def outputs(activation):
@@ -85,6 +87,7 @@ def test_an_activation_reaches_dense_and_recurrent_layers(network):
     assert not np.allclose(outputs(tf.sin), outputs(None))
 
 
+@pytest.mark.long
 def test_the_residual_of_a_network_with_kinks_is_not_trusted():
     def has_residual_check(**params):
         return graphs_of(FixedPointSolver(**params), EQUATION).checker.residual is not None
@@ -94,6 +97,7 @@ def test_the_residual_of_a_network_with_kinks_is_not_trusted():
     assert not has_residual_check(network=model_with(dense("relu")))
 
 
+@pytest.mark.long
 def test_a_checkpoint_refuses_another_activation(tmp_path):
     solver = ForwardBackwardRegressor(max_iter=1, checkpoint=tmp_path / "fit", random_state=0)
     quiet_fit(solver.set_params(activation=tf.sin), EQUATION)

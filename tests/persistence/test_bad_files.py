@@ -172,6 +172,7 @@ PLACES = [
 ]
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore")
 @settings(max_examples=150)
 @given(where=st.sampled_from(PLACES), value=st.sampled_from(VALUES))

@@ -32,6 +32,7 @@ def test_files_of_format_1_open_whole(kind):
     np.testing.assert_allclose(found, expected, rtol=1e-4)
 
 
+@pytest.mark.long
 def test_predictions_are_identical_in_a_fresh_process(tmp_path):
     solver = saved(FixedPointSolver)
     solver.save(tmp_path / "copy")
@@ -41,6 +42,7 @@ def test_predictions_are_identical_in_a_fresh_process(tmp_path):
     assert os.listdir(tmp_path) == ["copy"]
 
 
+@pytest.mark.long
 def test_own_equations_and_priors_are_passed_again_and_checked(tmp_path):
     def prior(t, x):
         return tf.nn.softplus(x[:, 0] - 100)
@@ -118,6 +120,7 @@ def test_an_argument_that_the_fit_did_not_have_gives_a_warning(unused):
         sk_bsde.load(SAVED_FILES / "FixedPointSolver-v1.skbsde", **unused)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_a_region_that_holds_code_is_passed_again_and_checked(tmp_path):
     region, path = stats.exp(stats.Normal()), tmp_path / "file"

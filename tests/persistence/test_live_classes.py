@@ -120,6 +120,7 @@ def test_workers_take_new_globals_and_send_none_back(script):
     assert runs.predict(0, 0) == pytest.approx(runs.y0_)
 
 
+@pytest.mark.long
 def test_two_pickles_of_one_class_keep_their_own_globals_elsewhere(script, solver):
     first = pickle.dumps(solver)
     script.RATE = 0.5

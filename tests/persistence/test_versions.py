@@ -34,6 +34,7 @@ def test_each_part_decides_what_the_same_weights_mean(part, monkeypatch):
     assert np.abs(answers(relabelled) - answers(old)).max() > 1e-6
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", PAPER_SOLVERS)
 def test_a_new_fit_takes_the_latest_version_and_keeps_it(kind, monkeypatch, tmp_path):
     version = later_version.release(monkeypatch)
@@ -49,6 +50,7 @@ def test_a_new_fit_takes_the_latest_version_and_keeps_it(kind, monkeypatch, tmp_
         pickle.loads(pickled)
 
 
+@pytest.mark.long
 def test_a_warm_start_keeps_the_version_of_its_weights(monkeypatch, tmp_path):
     def continued():
         return quiet_fit(saved(FixedPointSolver).set_params(warm_start=True, max_iter=10), HJB(d=3))

@@ -52,6 +52,7 @@ def price_and_rate():
     )
 
 
+@pytest.mark.long
 def test_estimate_corrects_the_small_direction():
     solver = quiet_fit(FixedPointSolver(max_iter=1, random_state=0), price_and_rate())
     truth, x0 = 100 * np.exp(-0.5), np.zeros(100)

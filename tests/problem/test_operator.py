@@ -21,6 +21,7 @@ def test_a_solution_has_no_residual(process):
     np.testing.assert_allclose(operator, -sampler.problem.f(T, X, u, du), atol=1e-7)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "equation",
     [

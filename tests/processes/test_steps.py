@@ -34,6 +34,7 @@ def test_a_batch_of_d_rows_is_not_taken_for_a_matrix(n):
         np.testing.assert_allclose(x[1] - x[0], dw[0] @ covariance.T)
 
 
+@pytest.mark.long
 def test_the_general_step_has_weak_order_one():
     equation = heat(1, mu=lambda t, x: x**2 / 2, sigma=0.0)
     errors = [2 - ends(equation, n_steps, 1)[0, 0] for n_steps in (80, 160, 320)]

@@ -28,6 +28,7 @@ def test_u_arrives_at_g_without_a_jump(solver):
     assert np.abs(np.diff(solver.predict(np.linspace(0.9, 1, 2001), [100.0]))).max() < 0.1
 
 
+@pytest.mark.long
 def test_the_kinks_of_g_do_not_spoil_du_before_the_end():
     equation = NonLipschitzTerminal(d=2)
     solver = quiet_fit(FixedPointSolver(max_iter=300, random_state=0), equation)
@@ -42,6 +43,7 @@ def test_a_price_is_never_negative(solver):
     assert not solver.predict_gradient(0.9, SPOTS[prices == 0]).any()
 
 
+@pytest.mark.long
 def test_a_hessian_that_lacks_a_kink_says_so():
     solver = quiet_fit(FixedPointSolver(activation="relu", max_iter=1), heat(1))
     with pytest.warns(UserWarning, match="keeps the kinks.*polish=True"):

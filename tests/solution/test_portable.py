@@ -55,6 +55,7 @@ def test_shapes_dtypes_and_gradients_in_a_tf_function():
         tf.function(solver.predict)(0.4, tf.ones([5, 2]))
 
 
+@pytest.mark.long
 def test_an_export_runs_on_tensorflow_alone(tmp_path):
     solver = sk_bsde.load(SAVED_FILES / "knock-out-v2.skbsde", american_knock_out())
     solver.export(tmp_path / "model")
@@ -73,6 +74,7 @@ np.savez("found", u=model.value(t, x), du=model.gradient(t, x))
     assert (found["u"].dtype, found["u"][3], found["u"][4]) == (np.float64, 1, 5)
 
 
+@pytest.mark.long
 def test_a_function_that_is_not_traced_cannot_be_exported(tmp_path):
     spline = interpolate.CubicSpline([-9, 0, 9], [81, 0, 81])
     solver = quiet_fit(FixedPointSolver(max_iter=1), heat(1, g=lambda x: spline(x[:, 0])))
@@ -81,6 +83,7 @@ def test_a_function_that_is_not_traced_cannot_be_exported(tmp_path):
     assert not (tmp_path / "model").exists()
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("error")
 def test_a_valuation_adjustment_reads_the_first_fit():
     """A loss at the rate 0.02 of the call's value, and 0.01 of its hedge, which is a martingale."""
@@ -99,6 +102,7 @@ def test_a_valuation_adjustment_reads_the_first_fit():
     assert adjustment.estimate(0, 100.0, n_eval=500).value == pytest.approx(truth, rel=1e-2)
 
 
+@pytest.mark.long
 def test_a_fit_serves_as_a_prior():
     first, moved = saved(DeepGalerkinSolver), HJB(d=3, lam=1.1)
     solver = DeepGalerkinSolver(prior=first.predict, max_iter=5, random_state=0).fit(moved)
@@ -106,6 +110,7 @@ def test_a_fit_serves_as_a_prior():
     assert abs(solver.y0_ - moved.reference_y0) < solver.y0_error_
 
 
+@pytest.mark.long
 def test_reading_a_fit_where_it_is_not_known():
     first, solver = saved(FixedPointSolver), FixedPointSolver(max_iter=1, tol=1e9)
     reading = heat(f=lambda t, x, u, du: first.predict(t, x))

@@ -14,6 +14,7 @@ pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWa
 SPOTS = np.linspace(80, 125, 46)
 
 
+@pytest.mark.long
 class TestCall:
     @pytest.fixture(scope="class")
     @classmethod
@@ -56,6 +57,7 @@ class TestCall:
             sk_bsde.load(tmp_path / "file", parity)
 
 
+@pytest.mark.long
 def test_a_jump_in_a_coordinate_without_noise():
     """The integral of a Brownian motion is normal, with variance t^3 / 3."""
 
@@ -76,6 +78,7 @@ def test_a_jump_in_a_coordinate_without_noise():
     assert -solver.score() < 1e-4
 
 
+@pytest.mark.long
 def test_the_hessian_under_a_full_sigma_in_float64_with_a_prior():
     equation, x = PROCESSES["euler full"], np.array([0.9, 0.4])
     solver = DeepGalerkinSolver(
@@ -90,6 +93,7 @@ def test_the_hessian_under_a_full_sigma_in_float64_with_a_prior():
     np.testing.assert_allclose(solver.predict_hessian(0.5, x), hessian, atol=0.01)
 
 
+@pytest.mark.long
 def test_a_plain_network_learns_g_under_a_first_order_optimiser():
     solver = DeepGalerkinSolver(ansatz="plain", optimizer="soap", max_iter=500, random_state=0)
     quiet_fit(solver, heat(2))
@@ -97,6 +101,7 @@ def test_a_plain_network_learns_g_under_a_first_order_optimiser():
     assert abs(solver.y0_ - 4) < 1.5 * solver.y0_error_
 
 
+@pytest.mark.long
 def test_a_call_on_the_best_of_five():
     equation = call(
         x0=[100.0] * 5, g=lambda x: tf.nn.relu(tf.reduce_max(x, axis=1) - 100), reference=None

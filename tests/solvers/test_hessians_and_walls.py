@@ -23,6 +23,7 @@ def short_fit(equation, steps):
     return quiet_fit(DeepGalerkinSolver(max_iter=steps, random_state=0), equation)
 
 
+@pytest.mark.long
 def test_the_layers_carry_the_entries_that_autodiff_finds():
     equation = heat(
         3,
@@ -44,10 +45,12 @@ def test_the_layers_carry_the_entries_that_autodiff_finds():
     np.testing.assert_allclose(du(x)[:, 3:], np.transpose(differences) / 2e-5, 1e-6)
 
 
+@pytest.mark.long
 def test_the_butterfly_gets_the_viscosity_solution():
     assert_right(short_fit(cases.butterfly(), 40), cases.butterfly().reference_y0, 1e-2)
 
 
+@pytest.mark.long
 def test_a_power_utility_gives_mertons_policy_and_its_greek():
     def f(t, x, u, du, d2u, sharpe):
         return -(sharpe**2) / 2 * du[:, 0] ** 2 / d2u[:, 0, 0]
@@ -64,6 +67,7 @@ def test_a_power_utility_gives_mertons_policy_and_its_greek():
     assert np.log(wealth).std() == pytest.approx(1.4, 0.05)
 
 
+@pytest.mark.long
 def test_a_negative_diffusion_is_named():
     equation = heat(1, f=lambda t, x, u, du, d2u: -0.8 * d2u[:, 0, 0])
     with pytest.warns(UserWarning, match="not positive semidefinite"):
@@ -71,6 +75,7 @@ def test_a_negative_diffusion_is_named():
     assert not solver.converged_ and solver.y0_error_ == np.inf
 
 
+@pytest.mark.long
 def test_the_check_mends_a_flux_that_training_has_not_met():
     """u is 1 at the start, and the flux pays for a local time whose mean is E|W|."""
     equation = heat(1, x0=[0.0], g=lambda x: 1.0, reflecting_barrier=lambda t, x: x, flux=1.0)
@@ -78,11 +83,13 @@ def test_the_check_mends_a_flux_that_training_has_not_met():
     assert abs(solver.y0_ - 1 - np.sqrt(2 / np.pi)) < min(solver.y0_error_, 0.03)
 
 
+@pytest.mark.long
 def test_the_chance_of_ruin_is_the_limit_from_g_and_no_other_solution():
     equation = FunctionEquation([1.0], np.inf, 0.5, 1.0, barrier=lambda t, x: x, barrier_value=1.0)
     assert_right(short_fit(equation, 40), np.exp(-1), 1e-2)
 
 
+@pytest.mark.long
 @pytest.mark.quick
 def test_paths_that_a_wall_has_stopped_do_not_hold_u_to_g():
     """They go on through the wall, and may be inside again when they end."""
@@ -118,6 +125,7 @@ def fitted_queue():
     return short_fit(queue(), 40)
 
 
+@pytest.mark.long
 class TestAFitWithNoHorizonAWallAndJumps:
     def test_it_is_right_and_ignores_the_time(self):
         assert_right(solver := fitted_queue(), 1 + np.exp(-1), 1e-2)
@@ -145,6 +153,7 @@ class TestAFitWithNoHorizonAWallAndJumps:
             load(path, equation=queue().set_params(reflecting_barrier=lambda t, x: x + 0.1))
 
 
+@pytest.mark.long
 def test_the_sensitivity_of_an_endless_dividend_to_its_wall():
     level = {"reflecting_barrier": lambda t, x, level: level - x, "params": {"level": 3.0}}
     members = {"barrier": lambda t, x: x, "flux": 1.0} | level

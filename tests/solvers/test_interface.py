@@ -216,6 +216,7 @@ def test_repr_shows_only_what_was_changed():
     assert repr(DeepBSDERegressor("j", max_iter=5)) == "DeepBSDERegressor(max_iter=5, network='j')"
 
 
+@pytest.mark.long
 def test_many_points_stop_at_about_the_fits_own_bound():
     solver, x = fitted(FixedPointSolver), np.random.default_rng(0).normal(size=(20, 3))
     many, few = solver.estimate(0.9, x), solver.estimate(0.9, x[:2])

@@ -22,6 +22,7 @@ from sk_bsde import (
 from sk_bsde.losses._residual import Rows
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "steps"), [("merton_put", 20), ("self_exciting", 60), ("market_maker", 20)]
 )
@@ -31,6 +32,7 @@ def test_a_short_fit_is_within_its_bound(name, steps):
     assert_right(solver, equation.reference_y0, 3e-3)
 
 
+@pytest.mark.long
 def test_conditions_in_float64():
     """Early exercise of a call is worth nothing, and the wall is out of reach."""
     equation = call(
@@ -42,6 +44,7 @@ def test_conditions_in_float64():
     assert_right(solver, call_price() + np.exp(-0.025), 5e-2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", [DeepBSDERegressor, FixedPointSolver])
 def test_the_papers_losses_learn_the_jumps(kind):
     """Without them u(1/2, 1) would be 1.5, and no check corrects that point."""
@@ -90,6 +93,7 @@ def fitted_switching():
     return quiet_fit(DeepGalerkinSolver(max_iter=40, random_state=0), switching())
 
 
+@pytest.mark.long
 class TestAFitWithRegimesAndDates:
     def test_it_holds_in_the_regime_that_it_does_not_start_in_and_on_both_sides_of_a_date(self):
         assert_right(solver := fitted_switching(), switching_value(0, 2, 1), 1e-3)

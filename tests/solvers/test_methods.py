@@ -8,6 +8,7 @@ from sk_bsde import DeepBSDERegressor, FixedPointSolver, ForwardBackwardRegresso
 from sk_bsde.equations import HJB
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "solver",
     [
@@ -25,6 +26,7 @@ def test_paper_settings_only_report_even_in_one_dimension_with_one_path(solver):
     assert solver.predict_gradient(0.5, [0.1, 0.2]).shape == (2, 1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", [DeepBSDERegressor, FixedPointSolver])
 def test_one_fit_prices_a_range_of_spots(kind):
     solver = kind(region=(25, 45), random_state=0).fit(call(30.0, 0.04, 0.05))

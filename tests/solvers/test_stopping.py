@@ -18,6 +18,7 @@ def is_bracketed(solver, width):
     return low < truth < high < low + width * truth and low <= solver.y0_ <= high
 
 
+@pytest.mark.long
 class TestAmericanPut:
     @pytest.fixture(scope="class")
     @classmethod
@@ -46,6 +47,7 @@ class TestAmericanPut:
             solver.estimate(0, 36, method="fixed_point")
 
 
+@pytest.mark.long
 @pytest.mark.quick
 def test_a_barrier_with_a_rebate():
     solver = DeepGalerkinSolver(max_iter=30, **SMALL).fit(stopping.call_with_rebate(105))
@@ -56,6 +58,7 @@ def test_a_barrier_with_a_rebate():
         solver.predict_exercise(0, 100)
 
 
+@pytest.mark.long
 def test_dates_for_a_barrier_and_an_obstacle_together(tmp_path):
     equation = stopping.watched_on_dates(3, bermudan=True)
     solver = DeepBackwardSolver(max_iter=45, **SMALL).fit(equation)
@@ -68,6 +71,7 @@ def test_dates_for_a_barrier_and_an_obstacle_together(tmp_path):
         sk_bsde.load(tmp_path / "file", equation.set_params(exercise_times=[0.5, 1]))
 
 
+@pytest.mark.long
 def test_going_backward_solves_a_plain_equation():
     solver = quiet_fit(DeepBackwardSolver(max_iter=24, **SMALL), HJB(d=3))
     assert abs(solver.y0_ - HJB(d=3).reference_y0) < 1.5 * solver.y0_error_ < 5e-3
@@ -96,6 +100,7 @@ def test_the_lattice_gives_black_scholes():
     assert price == pytest.approx(black_scholes(0, 100.0, 100, 0.05, 0.2)[0], rel=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("equation", "kind", "steps", "width"),
     [
@@ -111,6 +116,7 @@ def test_the_truth_is_bracketed(equation, kind, steps, width):
     assert solver.history_["y0"][-1] == pytest.approx(equation.reference_y0, rel=0.02)
 
 
+@pytest.mark.long
 def test_the_bounds_cover_exercise_at_a_cap_between_nodes():
     solver = quiet_fit(DeepGalerkinSolver(max_iter=40, **SMALL), stopping.capped_call())
     assert is_bracketed(solver, 0.05)

@@ -129,6 +129,7 @@ def test_the_operations_are_as_plain_as_tensorflows(g, regularity):
     assert sampler.problem.regularity("g") is regularity and sampler.process.exact
 
 
+@pytest.mark.long
 def test_a_call_as_a_numpy_user_writes_it():
     call = FunctionEquation(
         x0=pd.Series({"spot": 100.0}),

@@ -24,6 +24,7 @@ def solver_with(optimizer, **params):
     return FixedPointSolver(optimizer=optimizer, **{"max_iter": 200, "random_state": 0} | params)
 
 
+@pytest.mark.long
 def test_keras_adam_takes_the_steps_of_ours():
     ours = solver_with("adam", max_iter=20, learning_rate_schedule="plateau", dtype="float64")
     theirs = clone(ours).set_params(optimizer=keras.optimizers.Adam(0.01, epsilon=1e-8))
@@ -31,6 +32,7 @@ def test_keras_adam_takes_the_steps_of_ours():
     np.testing.assert_allclose(first, second, rtol=1e-4)
 
 
+@pytest.mark.long
 def test_its_schedule_and_its_state_go_on_through_copies_and_files(tmp_path):
     optimizer = keras.optimizers.AdamW(Halving(), weight_decay=1e-4)
     whole = quiet_fit(clone(solver_with(optimizer)), EQUATION)

@@ -14,6 +14,7 @@ from sk_bsde.training._trainer import Trainer
 EQUATION = HJB(d=3)
 
 
+@pytest.mark.long
 def test_a_non_finite_loss_goes_back_at_a_lower_rate(monkeypatch):
     run_chunk, poisoned = Trainer._run_chunk, []
 
@@ -31,6 +32,7 @@ def test_a_non_finite_loss_goes_back_at_a_lower_rate(monkeypatch):
     assert solver.y0_ == pytest.approx(EQUATION.reference_y0, rel=0.02)
 
 
+@pytest.mark.long
 def test_a_loss_that_stays_non_finite_fails_clearly(monkeypatch):
     monkeypatch.setattr(_base, "_RARE_FAULT_PILOTS", 1)
     with pytest.raises(RuntimeError, match="diverged.*learning_rate"):

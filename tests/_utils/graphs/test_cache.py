@@ -123,6 +123,7 @@ def knock_out(strike, volatility, T):
     return call(strike, T / 20, volatility, T=T, barrier=lambda t, x: x[:, 0] - 0.85 * strike)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("solver", "one", "other"),
     [

@@ -17,6 +17,7 @@ def off_by(fraction):
     return lambda t, x: tuple((1 + fraction) * v for v in wave(t, x))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "process", ["brownian wide", "geometric full", "ornstein-uhlenbeck", "cir"]
 )
@@ -29,6 +30,7 @@ def test_a_five_percent_error_is_mended_and_bounded(process):
     assert np.all(estimate.gradient_std_error < 0.02)
 
 
+@pytest.mark.long
 def test_the_error_is_quadratic_in_the_networks_and_within_its_bound():
     fraction = tf.Variable(0.0, dtype=tf.float64)
     newton, equation = newton_around("brownian", off_by(fraction)), PROCESSES["brownian"]
@@ -41,6 +43,7 @@ def test_the_error_is_quadratic_in_the_networks_and_within_its_bound():
     assert np.log2(errors[1] / errors[0]) == pytest.approx(2, abs=0.4)
 
 
+@pytest.mark.long
 def test_the_time_step_error_is_second_order_for_an_exact_process():
     sampler = sampler_of(PROCESSES["ornstein-uhlenbeck"], "float64")
     newton, n = newton_around("ornstein-uhlenbeck", wave), 40_000
@@ -54,6 +57,7 @@ def test_the_time_step_error_is_second_order_for_an_exact_process():
     assert np.log2(coarse / fine) == pytest.approx(2, abs=0.4)
 
 
+@pytest.mark.long
 def test_standard_errors_of_mirrored_paths_match_their_scatter(monkeypatch):
     monkeypatch.setattr(_newton, "_MOST_STEPS_FOR_GIVEN_PATHS", 12)
     newton, x = newton_around("geometric full", off_by(0.01)), np.array([0.6, 0.4])
@@ -66,6 +70,7 @@ def test_standard_errors_of_mirrored_paths_match_their_scatter(monkeypatch):
     assert np.all((ratios > 0.7) & (ratios < 1.3))
 
 
+@pytest.mark.long
 def test_every_control_has_mean_zero():
     newton, n = newton_around("euler full", wave), 40_000
     sampler = newton.sampler
@@ -78,6 +83,7 @@ def test_every_control_has_mean_zero():
     assert np.all(np.abs(controls.mean(axis=0)) < 4 * controls.std(axis=0) / n**0.5)
 
 
+@pytest.mark.long
 def test_with_an_aim_it_stops_near_it(monkeypatch):
     monkeypatch.setattr(_newton, "_MOST_STEPS_FOR_GIVEN_PATHS", 12)
     newton, x = newton_around("brownian", off_by(0.01)), np.array([0.6, 0.4])

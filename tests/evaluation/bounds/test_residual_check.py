@@ -36,6 +36,7 @@ def around_the_wave(process, fraction):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("process", ["brownian singular", "geometric full", "cir"])
 def test_a_small_error_is_mended_and_bounded_far_below_the_time_steps(process):
     equation, x = PROCESSES[process], np.array([0.6, 0.4])
@@ -47,6 +48,7 @@ def test_a_small_error_is_mended_and_bounded_far_below_the_time_steps(process):
     assert np.all(gap < estimate.gradient_error) and np.all(estimate.gradient_error < 1.5e-3)
 
 
+@pytest.mark.long
 def test_the_error_is_quadratic_in_the_networks_and_within_its_bound():
     fraction = tf.Variable(0.0, dtype=tf.float64)
     residual, equation, errors = around_the_wave("brownian", fraction), PROCESSES["brownian"], []
@@ -69,6 +71,7 @@ def test_a_kink_that_fools_the_residual_meets_the_second_opinion():
     assert abs(found.value - price) < 1.5 * found.error < 1
 
 
+@pytest.mark.long
 def test_an_idle_noisy_coordinate_does_not_widen_the_bound_of_a_control():
     equation, rest = posted.idle_price(), 0.8**0.5
 
@@ -91,6 +94,7 @@ def test_an_operator_that_overflows_in_one_coordinate_is_not_taken_for_zero():
     assert Graph(loss.prepare)(Rows(t, x, 2 * t)).weight.numpy().tolist() == [0, 1]
 
 
+@pytest.mark.long
 def test_the_bound_holds_for_a_poor_network_where_paths_stick_to_a_floor():
     def value(t, x):
         width = 3 * tf.sqrt(10.1 - t) + 30 * x[:, 1]

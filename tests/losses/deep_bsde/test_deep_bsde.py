@@ -8,6 +8,7 @@ from sk_bsde.equations import HJB
 from sk_bsde.problem._problem import Problem
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("network", [*"abcdefghij", "han"])
 def test_every_network_learns(network):
     equation = HJB(d=4)
@@ -30,6 +31,7 @@ def test_a_source_linear_in_time_is_integrated_exactly_on_an_uneven_grid(monkeyp
     np.testing.assert_allclose(y[0] - y, loss.grid.times**2 / 2, atol=1e-12)
 
 
+@pytest.mark.long
 def test_twenty_steps_leave_no_first_order_bias_under_a_quadratic_driver():
     equation = heat(f=lambda t, x, u, du: -tf.reduce_sum(du**2, axis=1) / 2, sigma=0.5)
     # From the Riccati equation. Without the learnt bias of f, Y0 is 3.6 % off.
@@ -37,6 +39,7 @@ def test_twenty_steps_leave_no_first_order_bias_under_a_quadratic_driver():
     assert float(trained(DeepBSDERegressor(), equation, 500).y0()) == pytest.approx(truth, rel=5e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("time_scheme", ["milstein", "euler"])
 def test_all_steps_at_once_agree_with_one_after_another(time_scheme, monkeypatch):
     equation = heat(f=lambda t, x, u, du: tf.where(t < 0.3, 2 * t, t) * tf.reduce_sum(du**2, 1))

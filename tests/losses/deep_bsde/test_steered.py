@@ -8,6 +8,7 @@ from helpers import KEY, loss_of
 from sk_bsde import DeepBSDERegressor
 
 
+@pytest.mark.long
 def test_under_a_control_the_bias_of_the_step_is_of_second_order():
     """The start is Riccati's solution, so all that Y misses g by is due to the step."""
 
@@ -21,6 +22,7 @@ def test_under_a_control_the_bias_of_the_step_is_of_second_order():
     assert bias(40) < min(bias(10) / 8, 5e-3)
 
 
+@pytest.mark.long
 def test_a_long_horizon_gets_more_steps_unless_they_are_given():
     equation = everyday.long_bond()
     assert loss_of(DeepBSDERegressor(n_steps=20), equation).n_steps == 20

@@ -8,6 +8,7 @@ from helpers import call, heat, loss_of, trained
 from sk_bsde import DeepBSDERegressor, FixedPointSolver
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", [DeepBSDERegressor, FixedPointSolver])
 def test_units_do_not_matter(kind):
     def relative_result(unit):
@@ -19,6 +20,7 @@ def test_units_do_not_matter(kind):
     assert small == pytest.approx(large, abs=0.01)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("equation", "truth"),
     [
@@ -33,6 +35,7 @@ def test_payoffs_that_give_no_scale_or_no_slope(equation, truth):
     assert float(loss.y0()) == pytest.approx(truth, rel=0.03)
 
 
+@pytest.mark.long
 def test_a_good_prior_is_the_start_and_a_poor_one_does_no_harm():
     equation = heat(reference=lambda t, x: np.sum(x**2, axis=1) + 3 * (1 - t))
     good = FixedPointSolver(prior=lambda t, x: tf.reduce_sum(x**2, axis=1) + 3 * (1 - t))

@@ -23,6 +23,7 @@ def best_of_and_calls(x):
     return np.maximum(np.max(x, axis=1), 1.1) + np.sum(np.maximum(x - 1, 0), axis=1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("g", "sigma", "kinds"),
     [
@@ -49,6 +50,7 @@ def test_the_jets_agree_with_automatic_differentiation(g, sigma, kinds):
     np.testing.assert_allclose(several[:, 1], expected[0], rtol=1e-9)
 
 
+@pytest.mark.long
 def test_a_short_fit_of_a_chain_is_right_along_paths():
     equation = RotorChain(d=8)
     solver = quiet_fit(DeepGalerkinSolver(max_iter=40, batch_size=500, random_state=0), equation)
@@ -62,6 +64,7 @@ def test_a_short_fit_of_a_chain_is_right_along_paths():
     assert "8 like parts, which are coordinates, with up to 4 neighbours" in solver.report()
 
 
+@pytest.mark.long
 def test_a_fit_with_fewer_weights_than_x_would_need_is_saved_and_exported(tmp_path):
     equation, sizes = RotorChain(d=60), {"hidden_layer_sizes": (64,), "batch_size": 30}
     solver = quiet_fit(DeepBackwardSolver(max_iter=1, random_state=0, **sizes), equation)
