@@ -58,11 +58,55 @@ _NEED_FACTOR = 3
 
 
 @dataclasses.dataclass(frozen=True)
-class Settings:
+class StudySettings:
     """A solver's parameters at one moment, so that `set_params` after a fit cannot alter it.
 
     A method's subclass adds its own parameters, and says what follows from them.
     """
+
+    max_time: float | None
+    region: Any
+    prior: Callable[..., Any] | None
+    tol: float
+    dtype: Any
+    random_state: Any
+    verbose: bool | int
+
+    @classmethod
+    def read(cls, params: Params) -> Self:
+        """Parameters that a user's subclass of a solver adds are left out."""
+        params = _ADDED_PARAMETERS | params
+        values: list[Any] = [params[field.name] for field in dataclasses.fields(cls)]
+        return cls(*values)
+
+    def check(self) -> None:
+        check_real("max_time", self.max_time, positive=True, optional=True)
+        check_real("tol", self.tol, positive=True)
+        check_choice("dtype", _dtype_name(self.dtype), ["float32", "float64"])
+        if not isinstance(self.verbose, bool):
+            check_integer("verbose", self.verbose, 0)
+
+    def make_problem(self, equation: Equation, keeps_float64: bool = True) -> Problem:
+        return Problem(equation, _dtype_name(self.dtype), self.prior, keeps_float64)
+
+    def make_study(self, equation: Equation, seed: int, without_guesses: bool = False) -> Study:
+        return Study(self.make_problem(equation), self.region, seed, None, without_guesses)
+
+    def reopen(self, equation: Equation, state: FitState, is_same: bool = True) -> Study:
+        """The study of a stored fit. If the equation `is_same`, nothing is measured again."""
+        problem = self.make_problem(equation, state.conventions.keeps_float64)
+        # The fingerprint reports another dimension, for which no stored decision makes sense.
+        fits = problem.d == len(state.diagnosis.x_mean)
+        if fits and state.version in OLD_VERSIONS:
+            return OldStudy(state.version, problem, self.region, state.seed, state.diagnosis)
+        return Study(
+            problem, self.region, state.seed, state.diagnosis if fits and is_same else None
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings(StudySettings):
+    """Those of a solver that trains a network."""
 
     # Gradient steps of the first round, and what to try if a fit does not converge.
     first_round: ClassVar[int]
@@ -74,45 +118,27 @@ class Settings:
     batch_size: Any
     ansatz: str
     max_iter: int | None
-    max_time: float | None
     learning_rate: float
     learning_rate_schedule: str
     optimizer: Any
     validation_size: int
-    region: Any
-    prior: Callable[..., Any] | None
     refine: bool
-    tol: float
-    dtype: Any
     warm_start: bool
     checkpoint: str | os.PathLike[str] | None
-    random_state: Any
-    verbose: bool | int
     callback: Callable[[dict[str, Any]], Any] | None
 
-    @classmethod
-    def read(cls, params: Params) -> Self:
-        """Parameters that a user's subclass of a solver adds are left out."""
-        params = _ADDED_PARAMETERS | params
-        values: list[Any] = [params[field.name] for field in dataclasses.fields(cls)]
-        return cls(*values)
-
     def check(self) -> None:
+        super().check()
         check_integer("batch_size", self.batch_size, optional=self.sizes_its_batch)
         check_integer("validation_size", self.validation_size)
         check_integer("max_iter", self.max_iter, optional=True)
-        check_real("max_time", self.max_time, positive=True, optional=True)
         check_real("learning_rate", self.learning_rate, positive=True)
-        check_real("tol", self.tol, positive=True)
         check_choice("ansatz", self.ansatz, ["guided", "plain"])
         if not is_keras_optimizer(self.optimizer):
             check_choice("optimizer", self.optimizer, self.optimizers, "a Keras optimiser")
         check_choice("learning_rate_schedule", self.learning_rate_schedule, SCHEDULES)
-        check_choice("dtype", _dtype_name(self.dtype), ["float32", "float64"])
         check_flag("refine", self.refine)
         check_flag("warm_start", self.warm_start)
-        if not isinstance(self.verbose, bool):
-            check_integer("verbose", self.verbose, 0)
         self.widths(1)
         if self.prior is not None and not callable(self.prior):
             raise TypeError(f"prior must be a callable (t, x) -> u or None; got {self.prior!r}.")
@@ -143,23 +169,6 @@ class Settings:
 
     def widths(self, d: int) -> list[int]:
         return _layer_widths(self.hidden_layer_sizes, d)
-
-    def make_problem(self, equation: Equation, keeps_float64: bool = True) -> Problem:
-        return Problem(equation, _dtype_name(self.dtype), self.prior, keeps_float64)
-
-    def make_study(self, equation: Equation, seed: int, without_guesses: bool = False) -> Study:
-        return Study(self.make_problem(equation), self.region, seed, None, without_guesses)
-
-    def reopen(self, equation: Equation, state: FitState, is_same: bool = True) -> Study:
-        """The study of a stored fit. If the equation `is_same`, nothing is measured again."""
-        problem = self.make_problem(equation, state.conventions.keeps_float64)
-        # The fingerprint reports another dimension, for which no stored decision makes sense.
-        fits = problem.d == len(state.diagnosis.x_mean)
-        if fits and state.version in OLD_VERSIONS:
-            return OldStudy(state.version, problem, self.region, state.seed, state.diagnosis)
-        return Study(
-            problem, self.region, state.seed, state.diagnosis if fits and is_same else None
-        )
 
     def make_network(self, study: Study, conventions: Conventions) -> TrialFunction:
         """The network that gives u. With the diagnosis, it is all that `predict` needs."""
