@@ -70,6 +70,7 @@ def solve(equation: Any, **params: Any) -> BaseSolver:
     if settings.checkpoint is not None and Path(settings.checkpoint).exists():
         # The choice was made when the file was begun.
         resumed = SOLVERS.get(SolverFile.read(settings.checkpoint).solver, DeepGalerkinSolver)
+        resumed = resumed if issubclass(resumed, BaseSolver) else DeepGalerkinSolver
         return resumed(**params).fit(equation)
     study = settings.make_study(equation, resolve_seed(settings.random_state))
     preferred = _preferences(settings, study, params.get("optimizer"))

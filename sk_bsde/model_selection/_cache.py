@@ -11,13 +11,13 @@ from ..equations._base import Equation
 from ..persistence._content import digest
 from ..persistence._fingerprint import Fingerprint
 from ..sampling._sampler import Sampler
-from ..solvers._base import BaseSolver
+from ..solvers._estimator import Solver
 from ._trial import Trial, fit_once
 
 # A region and a prior enter by their values.
 _NOT_IN_KEY = {"prior", "region", "verbose"}
 # These may hold the user's code, and enter by their pickles.
-_PICKLED = ("activation", "callback", "network", "optimizer")
+_PICKLED = ("activation", "callback", "network", "optimizer", "regressor")
 
 
 def _fresh_seed() -> int:
@@ -40,7 +40,7 @@ def _values_of(sampler: Sampler) -> list[dict[str, Array] | Array]:
 
 
 @runs_tensorflow
-def fit_cached(memory: joblib.Memory, solver: BaseSolver, equation: Equation) -> Trial:
+def fit_cached(memory: joblib.Memory, solver: Solver[Any], equation: Equation) -> Trial:
     """Functions enter the key by their values, which an edit changes and a restart does not."""
     params = solver.get_params()
     settings = solver._settings_type.read(params)

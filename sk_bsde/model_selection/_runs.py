@@ -141,6 +141,6 @@ class IndependentRuns(EquationEstimator):
         check_is_fitted(self)
 
         def mean(t: Array, x: Array) -> Array:
-            return np.mean([run._live().solution.value(t, x) for run in self.estimators_], axis=0)
+            return np.mean([run._values(t, x) for run in self.estimators_], axis=0)
 
         return self.estimators_[0]._score_of(mean, equation)

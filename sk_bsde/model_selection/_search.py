@@ -112,7 +112,7 @@ class GridSearch(EquationEstimator):
             grid if isinstance(grid, ParameterGrid | ParameterSampler) else ParameterGrid(grid)
         )
         allowed = [*self.solver.get_params(), *(_EQUATION + key for key in settable(equation))]
-        allowed.remove("checkpoint")
+        allowed = [key for key in allowed if key != "checkpoint"]
         for key in set().union(*candidates) - set(allowed):
             raise ValueError(
                 f"param_grid has the unknown key {key!r}; allowed: {', '.join(allowed)}."

@@ -14,7 +14,7 @@ from sklearn.base import clone
 
 from .._utils import Notice, collecting, resolve_seed
 from ..equations._base import Equation
-from ..solvers._base import BaseSolver
+from ..solvers._estimator import Solver
 
 Scorers = dict[str, Callable[..., float]]
 # What is noted of every fit, beside its scores.
@@ -33,9 +33,9 @@ class Trial:
 
 
 def check_solver(solver: Any) -> None:
-    if not isinstance(solver, BaseSolver):
+    if not isinstance(solver, Solver):
         raise TypeError(f"solver must be a solver such as DeepBSDERegressor(); got {solver!r}.")
-    if solver.get_params()["checkpoint"] is not None:
+    if solver.get_params().get("checkpoint") is not None:
         raise ValueError(
             "The fits would all write to the solver's one checkpoint. Set checkpoint=None; "
             "GridSearch resumes through memory=."

@@ -3,35 +3,30 @@
 import copy
 import os
 from collections.abc import Callable
-from typing import Any, Generic, Self, TypeVar, cast
+from typing import Any, Self
 
 import numpy as np
 import tensorflow as tf
-from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.exceptions import ConvergenceWarning
 
 from .._utils import (
     Array,
-    EquationEstimator,
     Key,
     Params,
-    Points,
     Stopwatch,
     Stream,
     as_finite_array,
-    as_points,
     check_choice,
     check_flag,
     check_integer,
     is_keras_optimizer,
     outside_graphs,
-    resolve_seed,
     runs_tensorflow,
-    tracing_lock,
     warn,
 )
 from ..diagnosis._study import Study
 from ..equations._base import Equation, as_equation
-from ..equations._features import as_times, features_of
+from ..equations._features import as_times
 from ..evaluation._paths import paths_at
 from ..evaluation._results import Estimate, Paths, Sensitivity
 from ..evaluation._score import score
@@ -42,51 +37,17 @@ from ..fitting._report import report
 from ..fitting._resume import LastFit
 from ..fitting._sensitivity import sensitivity
 from ..fitting._settings import Settings
-from ..persistence._layout import pop_from_pickle, to_pickle
-from ..persistence._solver_file import SolverFile
-from ..persistence._state import FitResult, FitState
+from ..persistence._state import FitState
 from ..tracing._program import Regularity
-from ._registry import refusal
-
-_Value = TypeVar("_Value")
+from ._estimator import Derived, Solver
 
 
-def _warn_of_changes(names: list[str]) -> None:
-    if names:
-        warn(
-            f"The equation's {', '.join(names)} changed after the fit, perhaps through a global "
-            "variable, so results may be wrong. Undo the change, or fit again."
-        )
-
-
-class _Derived(Generic[_Value]):
-    """A fitted attribute that follows from the fit's state, so that older pickles have it too.
-
-    Unlike a property it can be set, as a user's subclass may already do under the same name.
-    """
-
-    def __init__(self, compute: Callable[[Any], _Value]) -> None:
-        self._compute = compute
-
-    def __get__(self, solver: Any, owner: type | None = None) -> _Value:
-        return cast(_Value, self) if solver is None else self._compute(solver)
-
-
-class BaseSolver(EquationEstimator):
-    """A method supplies its constructor, and the `Settings` that say what follows from it."""
+class BaseSolver(Solver[FitGraphs]):
+    """One that trains a network."""
 
     _settings_type: type[Settings]
-    _supported_features: frozenset[str]
-    # What graphs are built from, if `equation_` or a parameter has a class whose globals are live.
-    _as_pickled: tuple[Equation, Params] | None = None
     # For the pickles, and the users' subclasses, that are older than the parameter.
     callback: Callable[[dict[str, Any]], Any] | None = None
-
-    def _store_parameters(self, arguments: dict[str, Any]) -> None:
-        """Keep each of a constructor's arguments under its name, as scikit-learn asks."""
-        for name, value in arguments.items():
-            if value is not self:
-                setattr(self, name, value)
 
     def __sklearn_clone__(self) -> Self:
         """A Keras optimiser is shared: a fit never changes it, and a deep copy may fail."""
@@ -126,9 +87,7 @@ class BaseSolver(EquationEstimator):
         settings = self._settings_type.read(params)
         settings.check()
         defaults = settings.read(type(self)().get_params())
-        equation = equation if study else copy.deepcopy(as_equation(equation))
-        if not (features := features_of(equation)) <= self._supported_features:
-            raise refusal(name, self._supported_features, features)
+        equation = self._supported(equation if study else copy.deepcopy(as_equation(equation)))
         last = None
         if self.__sklearn_is_fitted__():
             last = LastFit(
@@ -149,35 +108,19 @@ class BaseSolver(EquationEstimator):
         return self
 
     def _adopt(self, equation: Equation, state: FitState, graphs: FitGraphs | None = None) -> None:
-        """Graphs that are not given are built when first needed."""
-        result = state.result
-        assert result is not None
-        if graphs:
-            graphs.problem.freeze()
-        self._fit_state, self._graphs, self.interrupted_ = state, graphs, result.interrupted
-        self.equation_, self._as_pickled = equation, None
-        self.y0_, self.z0_ = result.y0, result.z0.copy()
-        self.y0_error_, self.converged_ = result.y0_error, result.converged
+        super()._adopt(equation, state, graphs)
         self.history_, self.n_iter_ = state.history(), state.n_steps
-        self.n_parameters_ = result.n_parameters
+        self.n_parameters_ = self._result().n_parameters
 
-    def _result(self) -> FitResult:
-        if not self.__sklearn_is_fitted__():
-            raise NotFittedError(
-                f"This {type(self).__name__} is not fitted yet. Call fit(equation) first."
-            )
-        assert self._fit_state.result is not None
-        return self._fit_state.result
+    def _make_graphs(self, settings: Settings, study: Study, state: FitState) -> FitGraphs:
+        return FitGraphs(settings, study, state.conventions)
 
-    @_Derived
-    def polished_(self) -> bool:
-        return self._result().polished
+    def _adopt_state(self, state: dict[str, Any]) -> None:
+        super()._adopt_state(state)
+        if self.__sklearn_is_fitted__():
+            self.history_ = self._fit_state.history() | state.get("history_", {})
 
-    @_Derived
-    def y0_bounds_(self) -> tuple[float, float]:
-        return self._result().interval
-
-    @_Derived
+    @Derived
     @runs_tensorflow
     def solution_error_(self) -> float:
         return self._live().solution_error
@@ -187,39 +130,6 @@ class BaseSolver(EquationEstimator):
         # scikit-learn's own list reads each name too.
         names = set(object.__dir__(self)) - {"solution_error_"}
         return [name for name in names if hasattr(self, name)]
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_fit_state")
-
-    @outside_graphs()
-    def _live(self) -> FitGraphs:
-        self._result()
-        if self._graphs is None:
-            with tracing_lock:
-                self._graphs = self._graphs or self._rebuild_graphs()
-        functions = self._graphs.problem.functions
-        _warn_of_changes([name for name, function in functions.items() if function.has_changed()])
-        return self._graphs
-
-    @runs_tensorflow
-    def _rebuild_graphs(self) -> FitGraphs:
-        state = self._fit_state
-        equation, params = self._as_pickled or (self.equation_, state.params)
-        settings = self._settings_type.read(params)
-        graphs = FitGraphs(settings, settings.reopen(equation, state), state.conventions)
-        _warn_of_changes(state.fingerprint.differences(graphs.problem))
-        graphs.restore(state)
-        graphs.problem.freeze()
-        return graphs
-
-    def _points(self, t: Any, x: Any) -> Points:
-        if not (problem := self._live().problem).is_stationary:
-            return as_points(t, x, problem.d, problem.T)
-        points = as_points(t, x, problem.d, np.inf)
-        return points._replace(t=np.zeros(len(points.t)))
-
-    def _seed(self, random_state: Any) -> int:
-        return self._fit_state.seed if random_state is None else resolve_seed(random_state)
 
     @runs_tensorflow
     def predict(self, t: Any, x: Any) -> Any:
@@ -363,30 +273,14 @@ class BaseSolver(EquationEstimator):
             warn("The fit did not converge, so neither this value nor its bound can be trusted.")
         return found
 
-    def score(self, equation: Any = None, y: None = None) -> float:
-        """Return minus the relative root-mean-square error of u on fresh paths.
-
-        Parameters
-        ----------
-        equation : Equation or a list of one, optional
-            By default the one that was fitted. The error is taken against its reference, or
-            against Monte Carlo estimates if it has none.
-        y : None
-            Ignored; scikit-learn's tools pass it.
-        """
-        return self._score_of(self._live().solution.value, equation)
+    def _values(self, t: Array, x: Array) -> Array:
+        return self._live().solution.value(t, x)
 
     @runs_tensorflow
     def _score_of(self, predict: Any, equation: Any) -> float:
         graphs = self._live()
-        equation = self.equation_ if equation is None else as_equation(equation)
-        if equation is self.equation_:
+        if (equation := self._to_score_on(equation)) is self.equation_:
             return score(predict, equation, graphs.sampler, lambda: graphs.checker.sharper)
-        if (equation.d, equation.T) != (self.equation_.d, self.equation_.T):
-            raise ValueError(
-                f"The solver was fitted to {self.equation_!r}, and cannot be scored on "
-                f"{equation!r}: d or T differs."
-            )
         state = self._fit_state
         sampler = graphs.settings.reopen(equation, state, is_same=False).sampler
         if sampler.problem.features and equation.reference is None:
@@ -453,12 +347,6 @@ class BaseSolver(EquationEstimator):
         graphs = self._live()
         return report(type(self).__name__, graphs.study.diagnosis, self._fit_state, graphs.solution)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted solver to one file, atomically. `sk_bsde.load` reads it."""
-        self._live()
-        params = self.get_params(deep=False)
-        SolverFile(type(self).__name__, params, self.equation_, self._fit_state).write(path)
-
     @runs_tensorflow
     def export(self, folder: str | os.PathLike[str]) -> None:
         """Write a TensorFlow SavedModel, which runs without this package.
@@ -473,24 +361,6 @@ class BaseSolver(EquationEstimator):
             If u is built on a function that could not be traced.
         """
         self._live().portable.export(folder)
-
-    def _portable_state(self) -> dict[str, Any]:
-        attributes = super()._portable_state()
-        if self.__sklearn_is_fitted__():
-            del attributes["_graphs"]
-            attributes.pop("_as_pickled", None)
-            attributes |= to_pickle(attributes.pop("_fit_state"))
-        return attributes
-
-    def _adopt_state(self, state: dict[str, Any]) -> None:
-        if fit_state := pop_from_pickle(state):
-            self._fit_state, self._graphs = fit_state, None
-            state["history_"] = fit_state.history() | state.get("history_", {})
-        super()._adopt_state(state)
-
-    def _note_frozen_twin(self, twin: Self) -> None:
-        if self.__sklearn_is_fitted__():
-            self._as_pickled = twin.equation_, twin._fit_state.params
 
 
 class PolishableSolver(BaseSolver):
