@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -25,6 +26,13 @@ _ERROR_SAMPLES = ((4000, 4), (400, 48), (160, 512))
 # The most evaluations of the network that a later row may take; the first shrinks to half of it.
 _MOST_ERROR_EFFORT = 5_000_000
 _Predict = Callable[[Array, Array], Array]
+
+
+class _Estimator(Protocol):
+    def estimate_roughly(
+        self, t: Array, x: Array, n_paths: int, key: Key, /
+    ) -> tuple[Array, Any, Array]:
+        """Values of u, anything, and their standard errors."""
 
 
 def fresh_paths(sampler: Sampler, n: int, n_steps: int) -> Array:
@@ -51,7 +59,7 @@ def _fresh_points(sampler: Sampler, n: int) -> tuple[Array, Array]:
 
 
 def score(
-    predict: _Predict, equation: Equation, sampler: Sampler, estimator: Callable[[], MonteCarlo]
+    predict: _Predict, equation: Equation, sampler: Sampler, estimator: Callable[[], _Estimator]
 ) -> float:
     """Minus the error against the equation's reference, or else against Monte Carlo."""
     if equation.reference is not None:

@@ -13,6 +13,7 @@ from ..diagnosis._structure import warn_of_callbacks
 from ..diagnosis._study import Study
 from ..equations._base import Equation
 from ..evaluation.audit._audit import DISAGREES
+from ..evaluation.audit._steered import Curvature
 from ..legacy._keys import OLD_VERSIONS
 from ..persistence._fingerprint import Fingerprint
 from ..persistence._solver_file import SolverFile
@@ -122,7 +123,11 @@ class Fit:
         if checked.converged and not checked.interrupted:
             graphs.correct_later(checked, deadline)
             watch.charge("later")
-        result, audit, objection = review(study, checked, solution, settings.tol, self._deadline)
+        curvature = Curvature(problem.hessian.entries, solution.curvature)
+        fitted = solution.network_values, curvature if problem.hessian else None
+        result, audit, objection = review(
+            study, checked, solution.diagnosis, settings.tol, self._deadline, *fitted
+        )
         watch.charge("audit")
         own = explain(verdict, settings, study, checked.polished)
         failure = f"{objection} Besides, {own}" if objection and own else objection or own

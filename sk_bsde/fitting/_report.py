@@ -16,6 +16,23 @@ _WIDTH, _INDENT = 100, 14
 
 
 def report(name: str, diagnosis: Diagnosis, state: FitState, solution: Solution) -> str:
+    result, own = state.result, []
+    assert result is not None
+    if record := result.record:
+        own = [("polished", _before_polish(state, record.own_y0, result.y0))] * result.polished
+        own += [("network", f"{record.network_y0:.8g} at (0, x0), before the check corrects it")]
+    head = f"{name}, d = {solution.problem.d}, after {state.n_steps} steps"
+    return _text(head, diagnosis, state, own, list(_switched_on(solution.network, state)))
+
+
+def untrained_report(name: str, state: FitState, method: str) -> str:
+    head = f"{name}, d = {len(state.diagnosis.x_mean)}"
+    return _text(head, state.diagnosis, state, [("method", method)], [])
+
+
+def _text(
+    head: str, diagnosis: Diagnosis, state: FitState, own: list[tuple[str, str]], used: list[str]
+) -> str:
     result = state.result
     assert result is not None
     record, verdict = result.record, "converged" if result.converged else "NOT converged"
@@ -25,19 +42,12 @@ def report(name: str, diagnosis: Diagnosis, state: FitState, solution: Solution)
     else:
         parts = (f"{part} {size:.2g}" for part, size in record.bound_parts.items() if size)
         rows += [("why not", record.failure)] * bool(record.failure)
-        rows += [("polished", _before_polish(state, record.own_y0, result.y0))] * result.polished
-        rows += [
-            ("bound", ", ".join(parts)),
-            ("network", f"{record.network_y0:.8g} at (0, x0), before the check corrects it"),
-            ("audit", _audit(record.audit)),
-        ]
-    measured, used = str(diagnosis).splitlines(), list(_switched_on(solution.network, state))
-    for label, lines in (("measured", measured), ("switched on", used)):
+        rows += [*own[:-1], ("bound", ", ".join(parts)), own[-1], ("audit", _audit(record.audit))]
+    for label, lines in (("measured", str(diagnosis).splitlines()), ("switched on", used)):
         rows += [("" if i else label, line) for i, line in enumerate(lines)]
     if record:
         seconds = ", ".join(f"{part} {time:.1f}" for part, time in record.seconds.items())
         rows.append(("seconds", f"{sum(record.seconds.values()):.1f}: {seconds}"))
-    head = f"{name}, d = {solution.problem.d}, after {state.n_steps} steps"
     wrap = functools.partial(textwrap.fill, width=_WIDTH, subsequent_indent=" " * (_INDENT + 2))
     body = (wrap(text, initial_indent=label.ljust(_INDENT)) for label, text in rows)
     return "\n".join([head, *body])

@@ -6,11 +6,12 @@ import math
 import numpy as np
 
 from .._utils import Key, Stream, warn
+from ..diagnosis._diagnosis import Diagnosis
 from ..diagnosis._study import Study
-from ..evaluation.audit._audit import DISAGREES, Audit, audit
+from ..evaluation.audit._audit import DISAGREES, UNDECIDED, Audit, audit
+from ..evaluation.audit._plain import Fit
 from ..evaluation.audit._steered import Curvature
 from ..persistence._state import FitResult
-from ..solution._solution import Solution
 
 # The most that clipping to the domain may change the payoff of a path, in spreads of u.
 _CLIPPING_EFFECT = 4
@@ -18,15 +19,21 @@ _AUDIT_STEPS = 32
 
 
 def review(
-    study: Study, result: FitResult, solution: Solution, tol: float, deadline: float
+    study: Study,
+    result: FitResult,
+    scales: Diagnosis,
+    tol: float,
+    deadline: float,
+    fit: Fit | None,
+    curvature: Curvature | None = None,
 ) -> tuple[FitResult, Audit, str | None]:
     """The result with a bound that covers what is found; and why it fails, if it now does."""
     problem, diagnosis = study.problem, study.diagnosis
     y0, failure = result.y0, None
-    size = solution.diagnosis.size_of(y0)
+    size = scales.size_of(y0)
     if clipped := diagnosis.clipped_fraction:
         low, high = result.interval
-        margin = _CLIPPING_EFFECT * clipped * solution.diagnosis.y_scale
+        margin = _CLIPPING_EFFECT * clipped * scales.y_scale
         result = _covering(result, low - margin, high + margin)
         notice = (
             f"the noise carries {clipped:.1%} of the paths to the edge of the equation's domain, "
@@ -48,11 +55,11 @@ def review(
     rng = Key.of(study.seed, Stream.AUDIT).numpy_rng()
     # With no horizon it may choose one that its Euler steps can follow.
     horizon = problem.T * min(1, 4 * _AUDIT_STEPS / study.sampler.process.least_steps)
-    fit, times = solution.network_values, np.r_[variation, dates]
-    curvature = Curvature(problem.hessian.entries, solution.curvature) if problem.hessian else None
-    found = audit(
-        problem.equation, fit, result.interval, size, rng, times, deadline, curvature, horizon
-    )
+    found, times = Audit(UNDECIDED, "it needs u along paths"), np.r_[variation, dates]
+    if fit:
+        found = audit(
+            problem.equation, fit, result.interval, size, rng, times, deadline, curvature, horizon
+        )
     if found.outcome == DISAGREES:
         result = _covering(result, found.low, found.high)
         failure = failure or (
