@@ -176,6 +176,10 @@ class Problem(Coefficients):
         return not self.program("f").depending_on(2).is_constant
 
     @property
+    def driver_reads_du(self) -> bool:
+        return not self.program("f").depending_on(3).is_constant
+
+    @property
     def is_linear(self) -> bool:
         """Whether f is local, and affine in u and Du. By its code: values may hide a kink."""
         is_local = not (self.reads or self.hessian)

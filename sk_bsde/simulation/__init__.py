@@ -1,0 +1,1 @@
+"""Methods that simulate u at a point: multilevel Picard, nesting, branching. Private."""
