@@ -168,15 +168,21 @@ class Sampler:
             yield (x := guard(move, x, moved) if guard else moved)
 
     def paths(
-        self, key: Key, n: Any, grid: TimeGrid, start: Start | None = None, explores: bool = False
+        self,
+        key: Key,
+        n: Any,
+        grid: TimeGrid,
+        start: Start | Tensor | None = None,
+        explores: bool = False,
     ) -> tuple[Tensor, Tensor]:
         """Plain paths: X of shape (n_steps + 1, n, d), and dW of shape (n_steps, n, m).
 
-        If it `explores`, they have rare jumps more often.
+        `start` is a law, or the n points. If it `explores`, they have rare jumps more often.
         """
         fine, places = (grid, np.zeros(0)) if self.process.exact else self.legs(grid)
         t, dt = self.problem.tensor(fine.nodes), self.problem.tensor(fine.steps)
-        first = (start or self.start).draw(key.fold(0), n)
+        law = self.start if start is None else start
+        first = law if isinstance(law, tf.Tensor) else law.draw(key.fold(0), n)
         dw = self.normal(key.fold(1), fine.n_steps, n) * tf.sqrt(dt)[:, None, None]
         transitions = self.exploring if explores else self.transitions
         transit = (transitions, key.fold(2)) if transitions else None

@@ -1,0 +1,1 @@
+"""Backward regression on paths, and its check. Private."""
