@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 from .._utils import Array, Key, Stream
 from ..sampling._sampler import Sampler
@@ -41,9 +42,13 @@ class Checker:
         size = _SOBOL_FOR_PARTS if self.diagnosis.parts else 1
         self._linear: LinearCheck | None = LinearCheck(sampler, size)
         # The only one that is right, where there is one.
-        self._only: MonteCarlo | None = StoppingEstimator.if_needed(sampler, network)
+        self._only = self._for_stopping(sampler, network)
         if self.problem.hessian and not self._only:
             self._only = ResidualEstimator(sampler, network)
+
+    @staticmethod
+    def _for_stopping(sampler: Sampler, network: Any) -> MonteCarlo | None:
+        return StoppingEstimator.if_needed(sampler, network)
 
     @functools.cached_property
     def residual(self) -> ResidualEstimator | None:
