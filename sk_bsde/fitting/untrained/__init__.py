@@ -1,0 +1,1 @@
+"""Fits with no network to train. Private."""
