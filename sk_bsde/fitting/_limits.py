@@ -18,7 +18,7 @@ _GRACE_SECONDS = 3.0
 _SIZES = ("batch_size", "n_steps", "n_inner", "chunk_size", "hidden_layer_sizes")
 
 
-def _available_bytes() -> float:
+def available_bytes() -> float:
     limits = [gpu_memory_limit()]
     if hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -33,7 +33,7 @@ def _bytes_needed(settings: Settings, problem: Problem) -> float:
 
 
 def fits_in_memory(settings: Settings, problem: Problem) -> bool:
-    return _bytes_needed(settings, problem) <= _available_bytes()
+    return _bytes_needed(settings, problem) <= available_bytes()
 
 
 def _advice(settings: Settings, defaults: Settings, problem: Problem) -> str:
@@ -50,7 +50,7 @@ def _advice(settings: Settings, defaults: Settings, problem: Problem) -> str:
 @contextlib.contextmanager
 def within_memory(settings: Settings, defaults: Settings, problem: Problem) -> Iterator[None]:
     """Refuses at once what cannot fit. How much of a GPU is free shows only when it runs out."""
-    needed, available = _bytes_needed(settings, problem), _available_bytes()
+    needed, available = _bytes_needed(settings, problem), available_bytes()
     if needed > available:
         raise ValueError(
             f"These settings need about {needed / 1e9:,.1f} GB of memory, and "

@@ -97,6 +97,10 @@ class Conditions:
     def offers_exercise(self) -> bool:
         return bool(self.obstacle)
 
+    @property
+    def always_offers_exercise(self) -> bool:
+        return self.obstacle.schedule.always
+
     def paid_if_out(self, t: Tensor, x: Tensor) -> Tensor:
         return tf.where(self.is_out(t, x), self.barrier.payment(t, x), 0)
 
