@@ -16,8 +16,15 @@ from .solvers._deep_bsde import DeepBSDERegressor
 from .solvers._deep_galerkin import DeepGalerkinSolver
 from .solvers._fixed_point import FixedPointSolver
 from .solvers._forward_backward import ForwardBackwardRegressor
+from .solvers.classical._regression import RegressionSolver
+from .solvers.classical._simulating import (
+    BranchingSolver,
+    MultilevelPicardSolver,
+    NestedMonteCarloSolver,
+)
 
 __all__ = [
+    "BranchingSolver",
     "DeepBSDERegressor",
     "DeepBackwardSolver",
     "DeepGalerkinSolver",
@@ -30,7 +37,10 @@ __all__ = [
     "GridSearch",
     "IndependentRuns",
     "Jumps",
+    "MultilevelPicardSolver",
+    "NestedMonteCarloSolver",
     "Paths",
+    "RegressionSolver",
     "Sensitivity",
     "__version__",
     "check_equation",

@@ -9,16 +9,17 @@ from typing import Any
 
 from ._utils import Params, runs_tensorflow, warn
 from .approximations._mollified import RewrittenPayoff
+from .diagnosis._study import Study
 from .equations._base import Equation, as_equation
 from .fitting._graphs import FitGraphs
-from .fitting._settings import Settings
+from .fitting._settings import Settings, StudySettings
 from .networks._keras import as_activation
 from .persistence._archive import blaming, damaged
 from .persistence._solver_file import SolverFile
 from .persistence._state import FitState
 from .persistence._values import EXTERNAL
-from .solvers._base import BaseSolver
 from .solvers._registry import SOLVERS
+from .solvers.classical._base import ClassicalSolver
 
 # Ten thousand times the paper's.
 _MOST_TIME_STEPS = 1_000_000
@@ -37,7 +38,8 @@ def load(
     optimizer: Any = None,
     network: Callable[..., Any] | None = None,
     activation: Callable[..., Any] | None = None,
-) -> BaseSolver:
+    regressor: Any = None,
+) -> Any:
     """Read a solver that `save` wrote. No pickle is run, and nothing is imported.
 
     Parameters
@@ -56,6 +58,8 @@ def load(
     callback, optimizer : optional
         For further training: neither a callback nor a Keras optimiser is saved. The optimiser's
         state is, and goes to the one that is passed.
+    regressor : scikit-learn regressor, optional
+        Needed, and checked, if a `RegressionSolver` had one. It is fitted again to the file's data.
 
     Returns
     -------
@@ -74,6 +78,7 @@ def load(
         raise damaged(path, f"it names the unknown solver {stored.solver!r}")
     state = stored.state
     code = {"prior": prior, "region": region, "network": network, "activation": activation}
+    code["regressor"] = regressor
     needed = {name for name in code if state.params.get(name) is EXTERNAL}
     for name, value in code.items():
         _put_back(name, value, stored)
@@ -81,6 +86,8 @@ def load(
         as_activation(activation)
     if "network" in needed and not callable(network):
         raise TypeError(f"network must be the function that was fitted with; got {network!r}.")
+    if issubclass(SOLVERS[stored.solver], ClassicalSolver):
+        return _load_untrained(path, stored, equation, bool(needed))
     state.params["callback"], stored.params["callback"] = None, callback
     if stored.params.get("optimizer") is EXTERNAL:
         stored.params["optimizer"] = optimizer or _UNSAVED_OPTIMIZER
@@ -95,6 +102,44 @@ def load(
     if state.result is None:
         return solver.set_params(checkpoint=os.fspath(path))
 
+    equation, study, is_users = _reopen(path, stored, settings, equation, bool(needed))
+    if "region" in needed and not study.has_same_starts():
+        warn("region draws other starts than the one that was fitted; predict is not affected.")
+    has_own_layers = bool(needed & {"network", "activation"})
+    blame = blaming(path, unless=(RewrittenPayoff,) if is_users else ())
+    with contextlib.nullcontext() if has_own_layers else blame:
+        graphs = FitGraphs(settings, study, state.conventions)
+        graphs.restore(state)
+        if has_own_layers:  # those that `predict` does not need are compared here
+            graphs.loss.weights.restore(state.training.best)
+    solver._adopt(equation, state, graphs)
+    return solver
+
+
+def _load_untrained(
+    path: str | os.PathLike[str], stored: SolverFile, equation: Equation | None, has_code: bool
+) -> ClassicalSolver[Any]:
+    with contextlib.nullcontext() if has_code else blaming(path):
+        solver = SOLVERS[stored.solver](**stored.params)
+        settings = solver._settings_type.read(stored.state.params)
+        settings.check()
+    equation, study, _ = _reopen(path, stored, settings, equation, False)
+    with contextlib.nullcontext() if has_code else blaming(path):
+        method = solver._make_graphs(settings, study, stored.state)
+        method.restore(stored.state)
+        solver._adopt(equation, stored.state, method)
+    return solver
+
+
+def _reopen(
+    path: str | os.PathLike[str],
+    stored: SolverFile,
+    settings: StudySettings,
+    equation: Equation | None,
+    has_code: bool,
+) -> tuple[Equation, Study, bool]:
+    """The fitted equation and its study; and whether the user passed it."""
+    state = stored.state
     if equation is not None:
         stored.equation = copy.deepcopy(as_equation(equation))
     if stored.equation is None:
@@ -105,7 +150,7 @@ def load(
     differences = ["d"]
     if stored.equation.d == len(state.diagnosis.x_mean):
         # What the user passed has errors of its own.
-        passed = equation is not None or needed
+        passed = equation is not None or has_code
         with contextlib.nullcontext() if passed else blaming(path):
             study = settings.reopen(stored.equation, state)
         with blaming(path):
@@ -114,17 +159,7 @@ def load(
         raise ValueError(
             f"The equation does not match the one that was saved: {', '.join(differences)} differs."
         )
-    if "region" in needed and not study.has_same_starts():
-        warn("region draws other starts than the one that was fitted; predict is not affected.")
-    has_own_layers = bool(needed & {"network", "activation"})
-    blame = blaming(path, unless=(RewrittenPayoff,) if equation is not None else ())
-    with contextlib.nullcontext() if has_own_layers else blame:
-        graphs = FitGraphs(settings, study, state.conventions)
-        graphs.restore(state)
-        if has_own_layers:  # those that `predict` does not need are compared here
-            graphs.loss.weights.restore(state.training.best)
-    solver._adopt(stored.equation, state, graphs)
-    return solver
+    return stored.equation, study, equation is not None
 
 
 def _put_back(name: str, value: Any, stored: SolverFile) -> None:

@@ -12,13 +12,13 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from distributed import Client, LocalCluster
-from helpers import SAVED_FILES
+from helpers import SAVED_FILES, heat
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.exceptions import FitFailedWarning
 
 import sk_bsde
-from sk_bsde import FixedPointSolver, GridSearch, IndependentRuns
+from sk_bsde import BranchingSolver, FixedPointSolver, GridSearch, IndependentRuns
 from sk_bsde.equations import HJB
 from sk_bsde.model_selection import _workers
 from sk_bsde.model_selection._trial import Trial, derive_seeds
@@ -105,4 +105,6 @@ def test_a_dask_worker_with_threads_gives_tensorflow_as_many_and_may_die(tmp_pat
     ):
         search = GridSearch(solver_that_dies(lambda solver: False), {}, scoring=threads, n_jobs=2)
         assert search.fit(EQUATION).best_score_ == 2
+        runs = IndependentRuns(BranchingSolver(tol=0.1, random_state=0), 2, n_jobs=2).fit(heat(2))
+        assert runs.predict(0.5, [1, 1]) == pytest.approx(3, rel=0.03)
         assert_only_the_fatal_candidate_fails()

@@ -55,7 +55,7 @@ def test_a_solver_that_lists_it_is_named_and_chosen(monkeypatch):
 def test_the_manuals_table_has_it():
     header, *rows = feature_table()
     assert header[:3] == ["solver", "obstacle", "barrier"] and header[-1] == "toll"
-    assert ["DeepGalerkinSolver", *["yes"] * (len(header) - 2), "no"] in rows and len(rows) == 5
+    assert ["DeepGalerkinSolver", *["yes"] * (len(header) - 2), "no"] in rows and len(rows) == 9
 
 
 def test_the_fingerprint_changes_with_each_of_its_members():

@@ -1,0 +1,1 @@
+"""The estimators of the methods without networks. Private."""
