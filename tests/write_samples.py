@@ -8,11 +8,15 @@ import stored_equations as own
 from helpers import SAVED_FILES, quiet_fit
 
 from sk_bsde import (
+    BranchingSolver,
     DeepBackwardSolver,
     DeepBSDERegressor,
     DeepGalerkinSolver,
     FixedPointSolver,
+    MultilevelPicardSolver,
+    RegressionSolver,
 )
+from sk_bsde.equations import AllenCahn, BermudanMaxCall
 from sk_bsde.persistence._versions import latest_version
 
 LAST_RELEASED_VERSION = 2
@@ -33,6 +37,22 @@ SAMPLES = {
     "walls.skbsde": (DeepGalerkinSolver(**SMALL), own.uncertain_between_walls()),
     "perpetuity.skbsde": (DeepGalerkinSolver(**SMALL), own.perpetuity()),
 }
+UNTRAINED = {
+    "picard.skbsde": MultilevelPicardSolver(tol=0.1, random_state=0),
+    "branching.skbsde": BranchingSolver(tol=0.1, random_state=0),
+    "regression.skbsde": RegressionSolver(n_paths=2000, random_state=0),
+}
+
+
+def write_untrained(version):
+    known = {}
+    for name, solver in UNTRAINED.items():
+        equation = BermudanMaxCall() if isinstance(solver, RegressionSolver) else AllenCahn(d=2)
+        quiet_fit(solver, equation).save(path := SAVED_FILES / name.replace(".", f"-v{version}."))
+        point = 0.1, (equation.x0 + [0.5, -0.2]).tolist()
+        u = solver.predict(*point)
+        known[path.name] = {"y0_bounds_": solver.y0_bounds_, "point": point, "u": u}
+    (SAVED_FILES / f"untrained-v{version}.json").write_text(json.dumps(known) + "\n")
 
 
 def answers(solver):
@@ -63,5 +83,6 @@ if __name__ == "__main__":
             path.write_bytes(pickle.dumps(solver))
         else:
             solver.save(path)
+    write_untrained(version)
     text = json.dumps(known, default=lambda value: value.tolist())
     (SAVED_FILES / f"answers-v{version}.json").write_text(text + "\n")

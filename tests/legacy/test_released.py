@@ -212,3 +212,15 @@ def test_so_is_one_with_a_further_window_of_a_day():
         sk_bsde.load(
             SAVED_FILES / "late-window-v3.skbsde", own.late_window().set_params(barrier=barrier)
         )
+
+
+@pytest.mark.parametrize(
+    "table", sorted(SAVED_FILES.glob("untrained-*.json")), ids=lambda p: p.name
+)
+def test_solvers_without_networks_give_the_same_answers(table):
+    for name, known in json.loads(table.read_text()).items():
+        solver = sk_bsde.load(SAVED_FILES / name)
+        assert list(solver.y0_bounds_) == known["y0_bounds_"]
+        # A simulation may change within its own error bar.
+        allowed = solver.estimate(*known["point"]).error if hasattr(solver, "estimate") else 0.0
+        assert solver.predict(*known["point"]) == pytest.approx(known["u"], 1e-5, 2 * allowed)
