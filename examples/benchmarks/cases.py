@@ -16,12 +16,16 @@ import posted
 import stopping
 
 from sk_bsde import (
+    BranchingSolver,
     DeepBackwardSolver,
     DeepBSDERegressor,
     DeepGalerkinSolver,
     Equation,
     FixedPointSolver,
     ForwardBackwardRegressor,
+    MultilevelPicardSolver,
+    NestedMonteCarloSolver,
+    RegressionSolver,
     metrics,
     solve,
 )
@@ -109,7 +113,6 @@ class Case:
     name: str
     solver: object
     equation: Equation
-    target: str = ""
     measure: Callable = nothing_more
 
 
@@ -118,10 +121,7 @@ BARENBLATT, DEFAULT_RISK = eq.BlackScholesBarenblatt(), eq.BlackScholesDefaultRi
 PUT = extra.call(100.0, 100.0, 0.05, 0.3, put=True)
 BASKET = extra.basket_call()
 DEAR_CALL, BLACK_SCHOLES = extra.call_with_dear_borrowing()
-OWN = {
-    "geometric basket, d = 10": extra.geometric_basket(),
-    "Heston call": extra.heston_call(),
-}
+OWN = {"geometric basket, d = 10": extra.geometric_basket(), "Heston call": extra.heston_call()}
 STOPPED = ("AmericanPut", "BermudanMaxCall")
 CALIBRATION = {
     **{
@@ -140,73 +140,74 @@ REFERENCE_ERROR = {eq.BlackScholesDefaultRisk: 5e-4, eq.DifferentRates: 2e-4}
 deep, fixed, forward = DeepBSDERegressor, FixedPointSolver, ForwardBackwardRegressor
 galerkin = DeepGalerkinSolver
 SQUARE, AS_TRAINED = eq.OscillatingSquare(d=10), {"polish": False, "refine": False}
-# For u(0, x0), and for u and Du on paths.
-SMOOTH, KINK = "1e-5, 3e-4, 3e-3 in 60 s", "1e-4, 5e-4, 3e-3 in 60 s"
 
 EVERYDAY = {name: make() for name, make in everyday.SAMPLES.items()}
 VARIATIONS = {name: make() for name, make in everyday.VARIATIONS.items()}
 MISLEADING = {name: make() for name, make in misleading.CASES.items()}
 
+COMMON = {
+    "Allen-Cahn": eq.AllenCahn(),
+    "OscillatingSquare": SQUARE,
+    "basket": BASKET,
+    "default risk": DEFAULT_RISK,
+    "max-call": stopping.max_call(5),
+    "Heston call": OWN["Heston call"],
+}
+PLAIN = list(COMMON)[:3]
+# Branching refuses the f of OscillatingSquare.
+EACH_SOLVER = {
+    "Deep Galerkin": (galerkin(), PLAIN),
+    "Deep Backward": (DeepBackwardSolver(), ["basket", "max-call"]),
+    "Deep BSDE": (deep(), PLAIN),
+    "fixed point": (fixed(), PLAIN),
+    "forward-backward": (forward(), PLAIN),
+    "multilevel Picard": (MultilevelPicardSolver(), [*PLAIN, "default risk"]),
+    "nested Monte Carlo": (NestedMonteCarloSolver(), PLAIN),
+    "branching": (BranchingSolver(), ["Allen-Cahn", "basket", "Heston call"]),
+    "regression": (RegressionSolver(), [*PLAIN, "default risk", "max-call"]),
+}
+
 PARTS = {
-    "everyday": [
-        Case(name, solve, equation, "1e-3 in 120 s") for name, equation in EVERYDAY.items()
-    ]
-    + [Case("ring, d = 100", solve, everyday.ring(100), "5e-4 in 180 s")],
-    "many": [
-        Case(name, solve, make(), f"{target} in 120 s", path_errors)
-        for (name, make), target in zip(
-            many.SAMPLES.items(),
-            np.repeat(["3e-5, 3e-4, 5e-3", "1e-4, 1e-3, 2e-2", "1e-4, 2e-3, 2e-2"], 3).tolist(),
-            strict=True,
-        )
-    ],
+    "everyday": [Case(name, solve, equation) for name, equation in EVERYDAY.items()]
+    + [Case("ring, d = 100", solve, everyday.ring(100))],
+    "many": [Case(name, solve, make(), path_errors) for name, make in many.SAMPLES.items()],
     "many_variations": [
-        Case(name, solve, make(), "", path_errors) for name, make in many.VARIATIONS.items()
+        Case(name, solve, make(), path_errors) for name, make in many.VARIATIONS.items()
     ],
     "many_large": [
-        Case("ridges, d = 300", solve, many.ridges(300), "1e-3"),
-        Case("rotors, d = 200", solve, eq.RotorChain(d=200), "1e-3"),
+        Case("ridges, d = 300", solve, many.ridges(300)),
+        Case("rotors, d = 200", solve, eq.RotorChain(d=200)),
     ],
     "default_risk": [
-        Case(label, solver, DEFAULT_RISK, target, against_pathwise_gradient)
-        for label, solver, target in (
-            ("solve", solve, "Du 5e-2"),
-            ("Deep BSDE, network f", deep("f", polish=False), ""),
-            ("fixed point, scheme C", fixed("C", polish=False), ""),
+        Case(label, solver, DEFAULT_RISK, against_pathwise_gradient)
+        for label, solver in (
+            ("solve", solve),
+            ("Deep BSDE, network f", deep("f", polish=False)),
+            ("fixed point, scheme C", fixed("C", polish=False)),
         )
     ],
-    "posted": [Case(name, solve, make(), "1e-3 in 120 s") for name, make in posted.SAMPLES.items()],
+    "posted": [Case(name, solve, make()) for name, make in posted.SAMPLES.items()],
     "posted_variations": [Case(name, solve, make()) for name, make in posted.VARIATIONS.items()],
     "stopping": [
-        Case(name, solve, equation, target, width_of_bounds)
-        for name, equation, target in (
-            ("American put", eq.AmericanPut(), "2e-4, 1e-3 in 60 s"),
-            ("Heston American put", stopping.heston_put(), "5e-4, 2e-3 in 60 s"),
-            *(
-                (f"put on the product, d = {d}", stopping.product_put(d), "5e-4, 3e-3 in 120 s")
-                for d in (5, 10, 20, 40)
-            ),
-            *(
-                (f"max-call, d = {d}", stopping.max_call(d), "3e-3 wide in 120 s")
-                for d in (2, 5, 10)
-            ),
-            ("call, out at 95", stopping.call_with_rebate(95), "5e-4, 3e-3 in 60 s"),
-            ("call, out at 105", stopping.call_with_rebate(105), "5e-4, 3e-3 in 60 s"),
-            ("call, out at 80 and 120", stopping.double_knock_out(), "5e-4, 3e-3 in 60 s"),
-            ("knock-out basket, d = 10", stopping.basket_knock_out(), "1e-3, 3e-3 in 120 s"),
-            ("unit ball, d = 20", stopping.unit_ball(), "1e-3 in 120 s"),
-            ("Bermudan put, out on 12 dates", stopping.watched_on_dates(12, True), ""),
+        Case(name, solve, equation, width_of_bounds)
+        for name, equation in (
+            ("American put", eq.AmericanPut()),
+            ("Heston American put", stopping.heston_put()),
+            *((f"put on the product, d = {d}", stopping.product_put(d)) for d in (5, 10, 20, 40)),
+            *((f"max-call, d = {d}", stopping.max_call(d)) for d in (2, 5, 10)),
+            ("call, out at 95", stopping.call_with_rebate(95)),
+            ("call, out at 105", stopping.call_with_rebate(105)),
+            ("call, out at 80 and 120", stopping.double_knock_out()),
+            ("knock-out basket, d = 10", stopping.basket_knock_out()),
+            ("unit ball, d = 20", stopping.unit_ball()),
+            ("Bermudan put, out on 12 dates", stopping.watched_on_dates(12, True)),
         )
     ],
     "stopping_large": [
-        Case(f"max-call, d = {d}", solve, stopping.max_call(d), "300 s", width_of_bounds)
-        for d in (20, 50)
+        Case(f"max-call, d = {d}", solve, stopping.max_call(d), width_of_bounds) for d in (20, 50)
     ],
-    "jumps": [
-        Case(name, solve, make(), "2e-4 in 120 s")
-        for name, make in jumps_and_events.SAMPLES.items()
-    ]
-    + [Case("crashing_basket, d = 100", solve, jumps_and_events.crashing_basket(100), "1e-3")],
+    "jumps": [Case(name, solve, make()) for name, make in jumps_and_events.SAMPLES.items()]
+    + [Case("crashing_basket, d = 100", solve, jumps_and_events.crashing_basket(100))],
     "jumps_variations": [
         Case(name, solve, make()) for name, make in jumps_and_events.VARIATIONS.items()
     ],
@@ -220,180 +221,143 @@ PARTS = {
         for label, kind in (("Deep BSDE", deep), ("fixed point", fixed))
     ],
     "hessians_and_walls": [
-        Case(name, solve, make(), "5e-4 in 120 s")
-        for name, make in hessians_and_walls.SAMPLES.items()
+        Case(name, solve, make()) for name, make in hessians_and_walls.SAMPLES.items()
     ],
     "hessians_and_walls_50": [
-        Case("call_spread, d = 50", solve, hessians_and_walls.call_spread_50(), "2e-3 in 240 s"),
-        Case("control_in_a_box, d = 50", solve, hessians_and_walls.control_in_a_box(50), "2e-3"),
+        Case("call_spread, d = 50", solve, hessians_and_walls.call_spread_50()),
+        Case("control_in_a_box, d = 50", solve, hessians_and_walls.control_in_a_box(50)),
     ],
     "hessians_and_walls_variations": [
         Case(name, solve, make()) for name, make in hessians_and_walls.VARIATIONS.items()
     ],
     "everyday_polished": [
-        Case(f"{name}, {label}", kind(), equation, "1e-3 in 120 s")
+        Case(f"{name}, {label}", kind(), equation)
         for name, equation in EVERYDAY.items()
         for label, kind in (("Deep BSDE", deep), ("fixed point", fixed))
     ],
     "variations": [Case(name, solve, equation) for name, equation in VARIATIONS.items()],
     "misleading": [
-        Case(name, functools.partial(solve, **params), equation, "1e-3")
+        Case(name, functools.partial(solve, **params), equation)
         for name, (equation, params) in MISLEADING.items()
     ]
-    + [
-        Case(
-            "table_plain, Deep Backward", DeepBackwardSolver(), MISLEADING["table_plain"][0], "1e-3"
-        )
-    ],
+    + [Case("table_plain, Deep Backward", DeepBackwardSolver(), MISLEADING["table_plain"][0])],
     "galerkin": [
         *(
-            Case(name, galerkin(), equation, target, along_paths)
-            for name, equation, target in (
-                ("OscillatingSquare, r = 3", eq.OscillatingSquare(r=3), SMOOTH),
-                ("OscillatingSquare, d = 1, T = 2", HARD, SMOOTH),
-                ("OscillatingCIR, d = 10", eq.OscillatingCIR(d=10), SMOOTH),
-                ("anisotropic control, d = 20", extra.anisotropic_control(), SMOOTH),
-                ("Heston call", extra.heston_call(), KINK),
-                ("call with two rates", DEAR_CALL, KINK),
-                ("digital", extra.digital(), KINK),
-                ("Asian call", extra.asian_call(), KINK),
-                ("digital on an integral", extra.digital_on_an_integral(), KINK),
-                ("geometric basket, d = 10", extra.geometric_basket(), "2e-4, 2e-3, 1e-2 in 60 s"),
-                ("Barenblatt", BARENBLATT, "1e-5, 3e-5, 1e-3 in 120 s"),
-                ("HJB", eq.HJB(), ""),
+            Case(name, galerkin(), equation, along_paths)
+            for name, equation in (
+                ("OscillatingSquare, r = 3", eq.OscillatingSquare(r=3)),
+                ("OscillatingSquare, d = 1, T = 2", HARD),
+                ("OscillatingCIR, d = 10", eq.OscillatingCIR(d=10)),
+                ("anisotropic control, d = 20", extra.anisotropic_control()),
+                ("Heston call", extra.heston_call()),
+                ("call with two rates", DEAR_CALL),
+                ("digital", extra.digital()),
+                ("Asian call", extra.asian_call()),
+                ("digital on an integral", extra.digital_on_an_integral()),
+                ("geometric basket, d = 10", extra.geometric_basket()),
+                ("Barenblatt", BARENBLATT),
+                ("HJB", eq.HJB()),
             )
         ),
-        Case(
-            "call, spots 25 to 45",
-            galerkin(region=(25, 45)),
-            extra.call(),
-            "3e-3, 2e-3",
-            over_spots,
-        ),
-        Case("put, spots 75 to 130", galerkin(region=(75, 130)), PUT, "1e-2, 2e-3", over_spots),
+        Case("call, spots 25 to 45", galerkin(region=(25, 45)), extra.call(), over_spots),
+        Case("put, spots 75 to 130", galerkin(region=(75, 130)), PUT, over_spots),
     ],
     "deep_bsde": [
-        Case("HJB", deep(), eq.HJB(), "5e-5 in 30 s", papers_measures),
-        Case("AllenCahn", deep(), eq.AllenCahn(), "2e-4 in 30 s"),
-        Case("default risk", deep(), DEFAULT_RISK, "1e-3 in 15 s"),
-        Case("Barenblatt", deep(), BARENBLATT, "1e-4 in 30 s", along_paths),
+        Case("HJB", deep(), eq.HJB(), papers_measures),
+        Case("AllenCahn", deep(), eq.AllenCahn()),
+        Case("default risk", deep(), DEFAULT_RISK),
+        Case("Barenblatt", deep(), BARENBLATT, along_paths),
     ],
     "polish": [
-        Case(f"{name}, {label}", kind(region=region), equation, target, measure)
-        for name, equation, region, target, measure in (
-            ("Burgers", eq.Burgers(), None, "1e-3", nothing_more),
-            ("DifferentRates", eq.DifferentRates(), None, "1e-3", nothing_more),
-            ("anisotropic control", extra.anisotropic_control(), None, "1e-3", score),
-            ("put, spots 75 to 130", PUT, (75, 130), "worst price 0.1", over_spots),
+        Case(f"{name}, {label}", kind(region=region), equation, measure)
+        for name, equation, region, measure in (
+            ("Burgers", eq.Burgers(), None, nothing_more),
+            ("DifferentRates", eq.DifferentRates(), None, nothing_more),
+            ("anisotropic control", extra.anisotropic_control(), None, score),
+            ("put, spots 75 to 130", PUT, (75, 130), over_spots),
         )
         for label, kind in (("Deep BSDE", deep), ("fixed point", fixed))
     ],
-    "short": [
-        Case(name, deep(max_iter=100), equation)
-        for name, equation in (
-            ("HJB", eq.HJB()),
-            ("AllenCahn", eq.AllenCahn()),
-            ("default risk", DEFAULT_RISK),
-        )
+    "each_solver": [
+        Case(f"{name}, {label}", solver, COMMON[name])
+        for label, (solver, names) in EACH_SOLVER.items()
+        for name in names
     ],
     "time_against_error": [
-        *(Case(f"HJB, Deep BSDE, {n} steps", deep(max_iter=n), eq.HJB()) for n in (10, 30, 100)),
-        Case("HJB, Deep BSDE", deep(), eq.HJB()),
-        Case("HJB, fixed point", fixed(), eq.HJB()),
-        Case("HJB, solve", solve, eq.HJB()),
-        *(Case(f"basket, fixed point, {n} steps", fixed(max_iter=n), BASKET) for n in (100, 400)),
-        Case("basket, fixed point", fixed(), BASKET, "a bound of 2e-4 in 10 s"),
-        Case("basket, solve", solve, BASKET),
+        Case(f"{name}, {label}, {setting}={value}", kind(**{setting: value}), COMMON[name])
+        for name, label, kind, setting, values in (
+            ("Allen-Cahn", "Deep BSDE", deep, "max_iter", [30]),
+            ("Allen-Cahn", "multilevel Picard", MultilevelPicardSolver, "tol", [0.1, 0.003]),
+            ("Allen-Cahn", "branching", BranchingSolver, "tol", [0.1, 0.003]),
+            ("Allen-Cahn", "nested Monte Carlo", NestedMonteCarloSolver, "tol", [0.1]),
+            ("max-call", "regression", RegressionSolver, "n_paths", [5000]),
+        )
+        for value in values
     ],
-    "strong_driver": [Case("HJB, lam = 40", fixed(), eq.HJB(lam=40), "1e-3 in 90 s")],
+    "scaling": [
+        Case(f"d = {d}, {label}", solver, eq.HJB(d=d))
+        for label, solver in (("Deep BSDE", deep()), ("regression", RegressionSolver()))
+        for d in (10, 100, 1000)
+    ],
+    "strong_driver": [Case("HJB, lam = 40", fixed(), eq.HJB(lam=40))],
     "hard": [
-        Case("HJB, lam = 10", fixed(), eq.HJB(lam=10), "2e-4 in 60 s"),
-        Case(
-            "NonLipschitzTerminal",
-            fixed(),
-            eq.NonLipschitzTerminal(),
-            "5e-4 in 180 s",
-            papers_measures,
-        ),
+        Case("HJB, lam = 10", fixed(), eq.HJB(lam=10)),
+        Case("NonLipschitzTerminal", fixed(), eq.NonLipschitzTerminal(), papers_measures),
     ],
-    "large": [Case("HJB, d = 1000", deep(), eq.HJB(d=1000), "1e-4 in 360 s, 4 GB")],
+    "large": [Case("HJB, d = 1000", deep(), eq.HJB(d=1000))],
     "networks": [
-        Case(name, deep(name, **AS_TRAINED, max_iter=400), SQUARE, "", papers_measures)
+        Case(name, deep(name, **AS_TRAINED, max_iter=400), SQUARE, papers_measures)
         for name in [*"abcdefghij", "han"]
     ],
     "schemes": [
-        Case(name, fixed(name, **AS_TRAINED, max_iter=1100), SQUARE, "", papers_measures)
+        Case(name, fixed(name, **AS_TRAINED, max_iter=1100), SQUARE, papers_measures)
         for name in ("A", "B", "C", "Cbis")
     ],
     "later": [
-        Case(f"{type(equation).__name__}, {label}", solver, equation, target, at_later_times)
+        Case(f"{type(equation).__name__}, {label}", solver, equation, at_later_times)
         for equation in (eq.HJB(d=100), eq.AllenCahn(d=100), eq.BlackScholesBarenblatt(d=100))
-        for label, solver, target in (
-            ("solve", solve, "1e-3"),
-            ("Deep BSDE", deep(), "1e-2"),
-            ("fixed point", fixed(), "1e-2"),
-        )
+        for label, solver in (("solve", solve), ("Deep BSDE", deep()), ("fixed point", fixed()))
     ],
     "everyday_unpolished": [
-        Case(f"{name}, {label}", kind(polish=False), equation, "1e-3")
+        Case(f"{name}, {label}", kind(polish=False), equation)
         for name, equation in EVERYDAY.items()
         for label, kind in (("Deep BSDE", deep), ("fixed point", fixed))
     ],
     "fixed_point": [
         *(
-            Case(
-                f"OscillatingSquare, {scheme}",
-                fixed(scheme),
-                eq.OscillatingSquare(),
-                "1e-2 in 90 s",
-            )
+            Case(f"OscillatingSquare, {scheme}", fixed(scheme), eq.OscillatingSquare())
             for scheme in ("A", "B", "C", "Cbis")
         ),
-        Case("OscillatingSquare, r = 3", fixed(), eq.OscillatingSquare(r=3), "1e-2 in 90 s"),
-        Case("OscillatingSquare, d = 1, T = 2", fixed(), HARD, "1e-2 in 90 s"),
-        Case("HJB", fixed(), eq.HJB(), "1e-3 in 90 s"),
-        Case("Barenblatt", fixed(), BARENBLATT, "integrals 5e-2, 0.2", papers_measures),
+        Case("OscillatingSquare, r = 3", fixed(), eq.OscillatingSquare(r=3)),
+        Case("OscillatingSquare, d = 1, T = 2", fixed(), HARD),
+        Case("HJB", fixed(), eq.HJB()),
+        Case("Barenblatt", fixed(), BARENBLATT, papers_measures),
         Case("default risk", fixed(), DEFAULT_RISK),
         Case("OscillatingCIR", fixed(), eq.OscillatingCIR()),
         Case("OscillatingInverse", fixed(), eq.OscillatingInverse()),
     ],
     "regions": [
-        Case("call, Deep BSDE", deep(region=(25, 45)), extra.call(), "0.02 in 60 s", over_spots),
-        Case("call, fixed point", fixed(region=(25, 45)), extra.call(), "0.02 in 60 s", over_spots),
-        Case(
-            "Barenblatt, Deep BSDE", deep(region=(0.5, 1.5)), BARENBLATT, "2e-3 in 120 s", over_box
-        ),
-        Case(
-            "Barenblatt, fixed point",
-            fixed(region=(0.5, 1.5)),
-            BARENBLATT,
-            "2e-3 in 120 s",
-            over_box,
-        ),
+        Case("call, Deep BSDE", deep(region=(25, 45)), extra.call(), over_spots),
+        Case("call, fixed point", fixed(region=(25, 45)), extra.call(), over_spots),
+        Case("Barenblatt, Deep BSDE", deep(region=(0.5, 1.5)), BARENBLATT, over_box),
+        Case("Barenblatt, fixed point", fixed(region=(0.5, 1.5)), BARENBLATT, over_box),
     ],
     "forward_backward": [
-        Case("Barenblatt", forward(), BARENBLATT, "2e-3 in 120 s", along_paths),
+        Case("Barenblatt", forward(), BARENBLATT, along_paths),
         Case(
             "the same, one-step loss",
             forward(loss="one_step", batch_size=80, max_iter=1100),
             BARENBLATT,
-            "",
             along_paths,
         ),
     ],
     "prior": [
-        Case(
-            f"{steps} steps, {label}",
-            fixed(max_iter=steps, prior=prior),
-            DEAR_CALL,
-            "",
-            along_paths,
-        )
+        Case(f"{steps} steps, {label}", fixed(max_iter=steps, prior=prior), DEAR_CALL, along_paths)
         for label, prior in (("no prior", None), ("Black-Scholes prior", BLACK_SCHOLES))
         for steps in (100, 400, 1600)
     ],
     "own_equations": [
-        Case(f"{name}, {label}", solver, equation, "", score)
+        Case(f"{name}, {label}", solver, equation, score)
         for name, equation in OWN.items()
         for label, solver in (("Deep BSDE", deep()), ("fixed point", fixed()))
     ],
@@ -404,25 +368,13 @@ PARTS = {
     ],
     "paper_table": [
         Case(
-            "NonLipschitzTerminal",
-            fixed(max_iter=4000),
-            eq.NonLipschitzTerminal(),
-            "6.8e-3, 2.3e-2, 2.2e-2, 4.1e-3",
-            papers_measures,
+            "NonLipschitzTerminal", fixed(max_iter=4000), eq.NonLipschitzTerminal(), papers_measures
         ),
-        Case(
-            "HJB", deep(max_iter=1500), eq.HJB(), "6.9e-4, 9.9e-4, 9.0e-3, 1.7e-3", papers_measures
-        ),
-        Case(
-            "Barenblatt",
-            fixed(max_iter=32000),
-            BARENBLATT,
-            "7.4e-2, 2.9e-1, 1.5e-1, 2.0",
-            papers_measures,
-        ),
+        Case("HJB", deep(max_iter=1500), eq.HJB(), papers_measures),
+        Case("Barenblatt", fixed(max_iter=8000), BARENBLATT, papers_measures),
     ],
     "paper_settings": [
-        Case("network f", deep.paper(network="f"), eq.NonLipschitzTerminal(), "", papers_measures)
+        Case("network f", deep.paper(network="f"), eq.NonLipschitzTerminal(), papers_measures)
     ],
     # Fixed budgets, one of them starved. The calibration table pools these with all other fits.
     "budgets": [
@@ -445,3 +397,24 @@ PARTS = {
         )
     ],
 }
+
+# The kinds of problem in the manual's table, each with the part that `solve` is tried on.
+KINDS = {
+    "everyday": "everyday",
+    "many directions": "many",
+    "posted by users": "posted",
+    "misleading code": "misleading",
+    "exercise, barriers": "stopping",
+    "jumps, events": "jumps",
+    "Hessians, walls, no horizon": "hessians_and_walls",
+}
+
+
+def page(per_kind):
+    """(part, case) for all that the manual shows. A kind's cases are evenly spaced in its part."""
+    chosen = []
+    for part in KINDS.values():
+        places = (np.arange(per_kind) + 0.5) / per_kind * len(PARTS[part])
+        chosen += [(part, PARTS[part][i]) for i in np.unique(places.astype(int))]
+    whole = "each_solver", "time_against_error", "scaling", "paper_table"
+    return chosen + [(part, case) for part in whole for case in PARTS[part]]

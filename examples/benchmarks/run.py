@@ -1,6 +1,7 @@
-"""Run the accuracy benchmark, or chosen parts of it, and write its tables.
+"""Run the benchmark of the manual, or whole parts of cases.py, and write the tables as CSV.
 
-    python examples/benchmarks/run.py deep_bsde --seeds 5
+    python examples/benchmarks/run.py --jobs 2
+    python examples/benchmarks/run.py many stopping --seeds 5
 
 Each finished fit is logged in the output folder and not repeated; remove the folder to start
 afresh. Times are those of the whole machine only with --jobs 1.
@@ -16,7 +17,7 @@ import warnings
 from pathlib import Path
 
 import pandas as pd
-from cases import PARTS, REFERENCE_ERROR
+from cases import KINDS, PARTS, REFERENCE_ERROR, page
 from sklearn.base import clone
 
 from sk_bsde.model_selection._workers import run_all
@@ -56,54 +57,58 @@ def fit(part, case, seed, n_jobs):
         "seconds by stage": {stage: round(s, 1) for stage, s in record.seconds.items()},
         "made again": solver._fit_state.diagnosis.structure.without_guesses,
         "seconds": seconds,
-        "steps": solver.n_iter_,
+        "steps": getattr(solver, "n_iter_", 0),
         "GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
         "more": more,
     }
 
 
-def part_table(part, fits):
+def case_table(fits):
     rows = []
-    for case in PARTS[part]:
-        runs = fits[(fits["part"] == part) & (fits["case"] == case.name)]
-        if len(runs):
-            more = pd.DataFrame(list(runs["more"])).median()
-            rows.append(
-                {
-                    "case": case.name,
-                    "error": f"{runs['error'].median():.1e}",
-                    "worst": f"{runs['error'].max():.1e}",
-                    "bound": f"{runs['bound'].median():.1e}",
-                    "seconds": f"{runs['seconds'].median():.0f}",
-                    "converged": f"{runs['converged'].sum()} of {len(runs)}",
-                    "polished": runs["polished"].sum(),
-                    "other errors": "; ".join(
-                        f"{name} {value:.6g}" if name in PRICES else f"{name} {value:.1e}"
-                        for name, value in more.items()
-                    ),
-                    "target": case.target,
-                }
-            )
-    table = pd.DataFrame(rows)
-    return table.loc[:, (table != "").any()]
+    for (part, case), runs in fits.groupby(["part", "case"]):
+        more = pd.DataFrame(list(runs["more"])).median()
+        rows.append(
+            {
+                "part": part,
+                "case": case,
+                "error": f"{runs['error'].median():.1e}",
+                "worst": f"{runs['error'].max():.1e}",
+                "bound": f"{runs['bound'].median():.1e}",
+                "seconds": f"{runs['seconds'].median():.1f}",
+                "converged": f"{runs['converged'].sum()} of {len(runs)}",
+                "polished": runs["polished"].sum(),
+                "other errors": "; ".join(
+                    f"{name} {value:.6g}" if name in PRICES else f"{name} {value:.1e}"
+                    for name, value in more.items()
+                ),
+            }
+        )
+    return pd.DataFrame(rows)
 
 
-def calibration_table(fits):
-    # A fit that diverged gave no bound, so it neither holds nor misses.
-    fits = fits[fits["bound"] != math.inf]
-    error = (fits["error"] - fits["slack"]).clip(lower=0)
-    groups = {"all": fits.index >= 0, "converged": fits["converged"], "warned": ~fits["converged"]}
-    return pd.DataFrame(
-        {
-            "fits": name,
-            "number": int(rows.sum()),
-            "truth within the bound": f"{(error <= fits['bound'])[rows].mean():.1%}",
-            "off by over 3 bounds": int((error > 3 * fits["bound"])[rows].sum()),
-            "median bound / error": f"{(fits['bound'] / fits['error'])[rows].median():.1f}",
-        }
-        for name, rows in groups.items()
-        if rows.any()
-    )
+def summary(fits):
+    """Accuracy and time of all fits, and the calibration of those that converged."""
+    good = fits[fits["converged"]]
+    bounds_off = (good["error"] - good["slack"]).clip(lower=0) / good["bound"]
+    return {
+        "fits": len(fits),
+        "error": f"{fits['error'].median():.1e}",
+        "worst error": f"{fits['error'].max():.1e}",
+        "seconds": f"{fits['seconds'].median():.0f}",
+        "most seconds": f"{fits['seconds'].max():.0f}",
+        "converged": len(good),
+        "truth within the bound": int((bounds_off <= 1).sum()),
+        "most bounds off": f"{bounds_off.max():.1f}",
+        "median bound / error": f"{(good['bound'] / good['error']).median():.1f}",
+    }
+
+
+def kind_table(fits):
+    """A row for each kind of problem, for each solver on the common problems, and for all."""
+    kinds = fits["part"].replace({part: kind for kind, part in KINDS.items()})
+    kinds = kinds.where(fits["part"] != "each_solver", fits["case"].str.split(", ").str[-1])
+    groups = [*fits.groupby(kinds, sort=False), ("all", fits)]
+    return pd.DataFrame({"kind": kind} | summary(rows) for kind, rows in groups)
 
 
 def audit_table(fits):
@@ -125,8 +130,9 @@ def audit_table(fits):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}")
+    parser.add_argument("--per-kind", type=int, default=3, help="cases of each kind, with no parts")
+    parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--output", type=Path, default=Path("build/benchmarks"))
     options = parser.parse_args()
@@ -138,11 +144,11 @@ def main():
     log.touch()
     records = [json.loads(line) for line in log.read_text().splitlines()]
     done = {(record["part"], record["case"], record["seed"]) for record in records}
+    chosen = [(part, case) for part in options.parts for case in PARTS[part]]
     tasks = [
         functools.partial(fit, part, case, seed, options.jobs)
         for seed in range(options.seeds)
-        for part in options.parts or PARTS
-        for case in PARTS[part]
+        for part, case in chosen or page(options.per_kind)
         if (part, case.name, seed) not in done
     ]
     for _, record in run_all(tasks, options.jobs, verbose=True):
@@ -151,10 +157,7 @@ def main():
             print(json.dumps(record), file=file)
 
     fits = pd.DataFrame(records)
-    tables = {
-        part: part_table(part, fits) for part in fits["part"].unique() if "budgets" not in part
-    }
-    tables |= {"calibration": calibration_table(fits), "audit": audit_table(fits)}
+    tables = {"cases": case_table(fits), "kinds": kind_table(fits), "audit": audit_table(fits)}
     for name, table in tables.items():
         table.to_csv(options.output / f"{name}.csv", index=False)
         print(f"\n{name}\n{table.to_string(index=False)}")

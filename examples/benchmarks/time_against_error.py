@@ -1,4 +1,4 @@
-"""Draw the manual's picture from the log of `run.py time_against_error stopping`, and peers.csv.
+"""Draw the manual's picture from the log of run.py, and peers.csv.
 
 python examples/benchmarks/time_against_error.py build/benchmarks doc/time_against_error.png
 """
@@ -10,40 +10,36 @@ import matplotlib.pyplot as plt
 import pandas as pd
 
 TITLES = {
-    "HJB": "HJB, d = 100",
+    "Allen-Cahn": "Allen-Cahn, d = 100",
     "basket": "Basket call, d = 5",
     "max-call": "Bermudan max-call, d = 5",
 }
-COLOURS = {"Deep BSDE": "C0", "fixed point": "C1", "solve": "C2"}
 
 
 def our_points(folder):
     fits = pd.read_json(folder / "fits.jsonl", lines=True)
-    fits.loc[fits["case"] == "max-call, d = 5", ["part", "case"]] = (
-        "time_against_error",
-        "max-call, solve",
-    )
-    fits = fits[fits["part"] == "time_against_error"]
+    fits = fits[fits["part"].isin(["each_solver", "time_against_error"])]
     # An error below that of the reference cannot be told.
     fits = fits.assign(error=fits[["error", "slack"]].max(axis=1))
-    points = fits.groupby("case", as_index=False)[["seconds", "error", "steps"]].median()
+    points = fits.groupby("case", as_index=False)[["seconds", "error"]].median()
     names = points["case"].str.split(", ")
-    return points.assign(problem=names.str[0], method=names.str[1]).sort_values("steps")
+    return points.assign(problem=names.str[0], method=names.str[1]).sort_values("seconds")
 
 
 def main(folder, picture):
-    peers = pd.read_csv(Path(__file__).with_name("peers.csv"))
-    points = pd.concat([our_points(folder), peers])
-    figure, axes = plt.subplots(1, 3, figsize=(11, 3.4), sharey=True, layout="constrained")
+    ours, peers = our_points(folder), pd.read_csv(Path(__file__).with_name("peers.csv"))
+    styles = {method: f"C{i}o-" for i, method in enumerate(sorted(set(ours["method"])))}
+    styles |= {method: f"k{'s^vDx'[i]}--" for i, method in enumerate(peers["method"].unique())}
+    points, lines = pd.concat([ours, peers]), {}
+    shared = {"sharex": True, "sharey": True}
+    figure, axes = plt.subplots(1, 3, figsize=(12, 3.8), layout="constrained", **shared)
     for ax, (problem, title) in zip(axes, TITLES.items(), strict=True):
-        styles = iter(["ks--", "k^:"])
         for method, rows in points[points["problem"] == problem].groupby("method", sort=False):
-            style = f"{COLOURS[method]}o-" if method in COLOURS else next(styles)
-            ax.loglog(rows["seconds"], rows["error"], style, label=method, markersize=4)
+            (lines[method],) = ax.loglog(rows["seconds"], rows["error"], styles[method], ms=5)
         ax.set(title=title, xlabel="seconds")
         ax.grid(alpha=0.3)
-        ax.legend(fontsize="small")
     axes[0].set_ylabel("relative error of u(0, x0)")
+    figure.legend(map(lines.get, styles), styles, loc="outside right center", fontsize="small")
     figure.savefig(picture, dpi=100)
 
 
