@@ -173,6 +173,12 @@ class Coefficients:
         except LookupError:  # g uses an operation that has no gradient
             return tf.zeros([tf.shape(x)[0], self.hessian.size], x.dtype)
 
+    def payoff_and_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        try:
+            return value_and_gradient(self.g, x)
+        except LookupError:  # g uses an operation that has no gradient
+            return self.g(x), tf.zeros_like(x)
+
     def g(self, x: Tensor) -> Tensor:
         return self.per_row(self.functions["g"](x), x)
 

@@ -18,11 +18,6 @@ class Variables:
     def __init__(self, problem: Problem, kind: str) -> None:
         self.problem, self.kind = problem, kind
         self._values, self._chained = Graph(self._of), Graph(self._chain)
-        self.size = 1 + {"coordinates": problem.d, "moments": 2}.get(kind, self._n_extremes + 1)
-
-    @property
-    def _n_extremes(self) -> int:
-        return min(_N_EXTREMES, self.problem.d - 1)
 
     def _summaries(self, x: Tensor) -> Tensor:
         if self.kind == "coordinates":
@@ -32,7 +27,7 @@ class Variables:
             return tf.concat([mean, tf.reduce_mean((x - mean) ** 2, 1, keepdims=True)], axis=1)
         # Several times as fast as a sort, whose gradient is slower still.
         rest, extremes = x if self.kind == "largest" else -x, []
-        for _ in range(self._n_extremes):
+        for _ in range(min(_N_EXTREMES, self.problem.d - 1)):
             is_top = tf.one_hot(tf.argmax(rest, axis=1), x.shape[1], True, False)
             extremes.append(tf.reduce_sum(tf.where(is_top, x, 0), axis=1, keepdims=True))
             rest = tf.where(~is_top, rest, -np.inf)
@@ -45,14 +40,11 @@ class Variables:
         def own(x: Tensor) -> Tensor:
             return tf.reduce_sum(self._summaries(x) * slopes[:, 1:], axis=1)
 
-        try:
-            of_payoff = finite_or_zero(value_and_gradient(self.problem.g, x)[1])
-        except LookupError:  # g uses an operation that has no gradient
-            of_payoff = tf.zeros_like(x)
+        of_payoff = finite_or_zero(self.problem.payoff_and_slope(x)[1])
         return slopes[:, :1] * of_payoff + value_and_gradient(own, x)[1]
 
     def __call__(self, x: Array | Tensor) -> Array:
-        """(n, size)."""
+        """A row for each point: g, then the summaries."""
         return self._values(self.problem.tensor(x)).numpy()
 
     def gradient(self, x: Array | Tensor, slopes: Array) -> Array:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 import tensorflow as tf
 
-from .._utils import Graph, Key, Tensor, finite_or_zero, value_and_gradient
+from .._utils import Graph, Key, Tensor, finite_or_zero
 from ..problem._calendar import MOMENT
 from ..sampling._sampler import Move, Sampler
 
@@ -141,10 +141,7 @@ class _Parts:
 
     def guess(self, t: Tensor, x: Tensor) -> Tensor:
         """g and its z, which are u and its z at T."""
-        try:
-            g, slope = value_and_gradient(self._problem.g, x)
-        except LookupError:  # g uses an operation that has no gradient
-            g, slope = self._problem.g(x), tf.zeros_like(x)
+        g, slope = self._problem.payoff_and_slope(x)
         return tf.concat([g[:, None], self._problem.project(t, x, finite_or_zero(slope))], axis=1)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.utils import gen_batches
 from tqdm.auto import tqdm
 
-from ..._utils import Array, Key, Stopwatch, Stream, value_and_gradient, warn
+from ..._utils import Array, Key, Stopwatch, Stream, warn
 from ...diagnosis._study import Study
 from ...diagnosis._survey import BLIND_SPOTS
 from ...evaluation._results import Estimate
@@ -224,7 +224,7 @@ class Simulated(Method):
         shapes = [t.shape, x.shape, t.shape, t.shape, x.shape, x.shape]
         columns = [np.zeros(shape) for shape in shapes]
         if (is_last := t >= problem.T).any():
-            g, slope = value_and_gradient(problem.g, problem.tensor(x[is_last]))
+            g, slope = problem.payoff_and_slope(problem.tensor(x[is_last]))
             columns[0][is_last], columns[1][is_last] = g, slope
         (before,) = np.nonzero(~is_last)
         for block in gen_batches(len(before), _BLOCK) if len(before) else ():

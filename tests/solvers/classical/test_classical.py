@@ -153,3 +153,9 @@ def test_any_regressor_serves_and_is_fitted_again_from_a_file(tmp_path):
         sk_bsde.load(path, regressor=Ridge())
     with pytest.warns(UserWarning, match="far from the paths"):
         solver.predict(0.05, [30, 30])
+
+
+def test_a_payoff_with_no_gradient_is_still_given_at_the_horizon():
+    equation = heat(2, g=lambda x: tf.truncatemod(x[:, 0] ** 2, 1000.0), reference=None)
+    solver = small(MultilevelPicardSolver).fit(equation)
+    assert solver.predict(equation.T, [3.0, 1.0]) == 9
